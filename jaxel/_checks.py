@@ -1,0 +1,62 @@
+"""Checks of arguments that several public calls share."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxel.errors import InputError
+
+Floats = NDArray[np.float64]
+
+
+def as_floats(value: Any, name: str) -> Floats:
+    """A float64 copy of `value`, in which masked entries are NaN."""
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("it holds complex numbers")
+        if np.ma.isMaskedArray(value):
+            return np.array(value.astype(np.float64).filled(np.nan))
+        return np.array(value, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(
+            f"{name} is not a rectangular array of real numbers ({error}). "
+            "Give numbers only, with the same number in every row."
+        ) from None
+
+
+def refuse_rows(bad: NDArray[np.bool_], values: Floats, name: str, problem: str, fix: str) -> None:
+    """Raise for the first entry of `values` that `bad` marks."""
+    if not bad.any():
+        return
+    index = np.unravel_index(np.argmax(bad), bad.shape)
+    place = f"row {index[0]}" if index else "its value"
+    if bad.ndim > 1 and bad.shape[1] > 1:
+        place += f", column {index[1]},"
+    others = f" ({bad.sum() - 1} more like it)" if bad.sum() > 1 else ""
+    raise InputError(f"{name}: {place} is {float(values[index])!r}, {problem}{others}. {fix}")
+
+
+def require_finite(values: Floats, name: str) -> None:
+    refuse_rows(
+        ~np.isfinite(values), values, name, "not a finite number", "Correct or remove that row."
+    )
+
+
+def check_level(level: Any, name: str = "level") -> float:
+    """`level` as a float strictly between 0 and 1."""
+    value = as_floats(level, name)
+    if value.ndim or not 0 < value < 1:
+        raise InputError(
+            f"{name} must lie strictly between 0 and 1, not {level!r}. For 95%, give 0.95."
+        )
+    return float(value)
+
+
+def check_whole(value: Any, name: str, least: int = 1) -> int:
+    """`value` as an int of at least `least`. A float such as 1e4 is taken if it is whole."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not is_number or not abs(value) < float("inf") or value != int(value) or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)

@@ -1,0 +1,31 @@
+"""What jaxel raises and warns."""
+
+import os
+import sys
+import warnings
+
+_PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+
+
+class JaxelError(Exception):
+    """Base of every error whose message is meant for the user as it stands."""
+
+
+class InputError(JaxelError, ValueError):
+    """An argument or a file is wrong. The message names the cause, the place and the fix."""
+
+
+class SolverError(JaxelError, RuntimeError):
+    """A computation did not reach an answer that can be trusted, so none is given."""
+
+
+class JaxelWarning(UserWarning):
+    """A doubt about a valid result."""
+
+
+def warn(message: str) -> None:
+    """Give a `JaxelWarning` that points at the first caller outside the package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, JaxelWarning, stacklevel=level)
