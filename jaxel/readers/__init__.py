@@ -1,0 +1,1 @@
+"""From the files and frames that users have to `BanditData`."""

@@ -1,0 +1,29 @@
+"""What a reader returns."""
+
+from dataclasses import dataclass, field
+
+from jaxel.data import BanditData
+
+
+@dataclass(frozen=True)
+class Log:
+    """A log that has been read: its data, and an account of how it was read.
+
+    Attributes:
+        data: The distinct rows and their counts. Where events were dropped from the log
+            (`pdrop`), the counts add up to an effective size, which is less than `events`.
+        events: The number of events used.
+        skipped: For each reason, how many lines or events were left out.
+        lower_is_better: True when `data.rewards` holds costs, as they stand in the log.
+        assumptions: What the reader had to assume, such as each weight bound, in sentences.
+        warnings: Doubts about the log, in sentences.
+        source: The path as it was given, or a few words on what was read.
+    """
+
+    data: BanditData
+    events: float
+    skipped: dict[str, int] = field(default_factory=dict)
+    lower_is_better: bool = False
+    assumptions: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    source: str = "data"
