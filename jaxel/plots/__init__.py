@@ -1,0 +1,1 @@
+"""Plots of plain arrays, in one style. Each module loads Matplotlib, so import it on first use."""

@@ -1,0 +1,78 @@
+"""Contours of a density of two variables, with its marginals along the edges."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from numpy.typing import ArrayLike
+
+from jaxel.plots.density import visible_range
+from jaxel.plots.style import BLUE, LINE_STYLES, ORANGE, axes_or_new, plain, style
+
+_MARGIN = 0.16  # a marginal's height, as a share of the main panel's
+
+
+@style()
+def plot_joint(
+    x: ArrayLike,
+    y: ArrayLike,
+    density: ArrayLike,
+    *,
+    levels: Mapping[float, float],
+    marginals: Sequence[tuple[ArrayLike, ArrayLike]],
+    labels: Sequence[str],
+    shaded: ArrayLike | None = None,
+    shade_label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the HPD regions of a joint density, and return the main Axes.
+
+    Args:
+        x, y, density: Two-dimensional arrays of one shape. The grid may be sheared.
+        levels: For each region, its mass and the density at its edge.
+        marginals: `(points, density)` of x, and of y.
+        labels: The names of x and y.
+        shaded: A mask of the grid's shape, where an event holds.
+    """
+    ax = axes_or_new(ax, size=(5.6, 5.2))
+    x, y, density = (np.asarray(array, dtype=float) for array in (x, y, density))
+    key: list[Artist] = []
+    for rank, (mass, threshold) in enumerate(sorted(levels.items(), reverse=True)):
+        dashes = LINE_STYLES[rank % len(LINE_STYLES)]
+        # A flat top lies at its own threshold, and would be drawn as noise or not at all.
+        edge = threshold * (1 - 1e-6)
+        ax.contourf(x, y, density, [edge, np.inf], colors=[BLUE], alpha=0.14)
+        if density.min() < edge:
+            ax.contour(x, y, density, [edge], colors=[BLUE], linestyles=[dashes], linewidths=1.3)
+        name = f"{100 * mass:g}% HPD region"
+        key.append(Line2D([], [], color=BLUE, linestyle=dashes, label=name))
+    if shaded is not None:
+        event = np.asarray(shaded, dtype=float)
+        ax.contourf(x, y, event, [0.5, 1.5], colors=[ORANGE], alpha=0.2, zorder=0.5)
+        if event.min() < event.max():
+            ax.contour(x, y, event, [0.5], colors=[ORANGE], linewidths=1.2)
+        key.append(Patch(color=ORANGE, alpha=0.3, label=plain(shade_label or "Event")))
+
+    (x_points, x_density), (y_points, y_density) = (
+        [np.asarray(array, dtype=float) for array in marginal] for marginal in marginals
+    )
+    top = ax.inset_axes((0, 1.01, 1, _MARGIN), sharex=ax)
+    side = ax.inset_axes((1.01, 0, _MARGIN, 1), sharey=ax)
+    top.fill_between(x_points, x_density, facecolor=(BLUE, 0.25), edgecolor=BLUE)
+    side.fill_betweenx(y_points, y_density, facecolor=(BLUE, 0.25), edgecolor=BLUE)
+    top.set_ylim(bottom=0)
+    side.set_xlim(left=0)
+    top.set_axis_off()
+    side.set_axis_off()
+    ax.set(
+        xlim=visible_range(x_points, x_density),
+        ylim=visible_range(y_points, y_density),
+        xlabel=plain(labels[0]),
+        ylabel=plain(labels[1]),
+    )
+    ax.locator_params(nbins=5)
+    ax.legend(handles=key, loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=2)
+    return ax

@@ -1,0 +1,127 @@
+"""A table that shows as text in a terminal, as HTML in a notebook, and converts to a data frame."""
+
+import numbers
+import unicodedata
+from collections.abc import Iterable, Sequence
+from html import escape
+from typing import Any
+
+from jaxel._extras import import_extra
+
+# Keeps a notebook from reading a name between dollar signs as a formula.
+NO_MATHJAX = "tex2jax_ignore mathjax_ignore"
+
+
+class Table:
+    """Rows of cells under named columns.
+
+    A cell is text, a number, a `(low, high)` tuple, or None for "does not apply". Numbers are
+    rounded for display only.
+
+    >>> Table(["policy", "mean", "95% HPD"], [["new", 0.63717, (0.54851, 0.72449)]])
+    policy    mean           95% HPD
+    ------  ------  ----------------
+    new     0.6372  (0.5485, 0.7245)
+    """
+
+    def __init__(
+        self, columns: Iterable[str], rows: Iterable[Iterable[Any]], title: str | None = None
+    ) -> None:
+        self.columns = tuple(columns)
+        self.rows = tuple(tuple(row) for row in rows)
+        self.title = title
+        if any(len(row) != len(self.columns) for row in self.rows):
+            raise ValueError(f"Every row needs one cell for each of {self.columns}.")
+
+    def to_frame(self) -> Any:
+        """A pandas data frame, unrounded. A column of intervals becomes "… low" and "… high"."""
+        pandas = import_extra("pandas", "frames", "A data frame")
+        names, columns = [], []
+        for name, cells in zip(self.columns, self._cells_by_column(), strict=True):
+            if any(isinstance(cell, tuple) for cell in cells):
+                pairs = [cell if isinstance(cell, tuple) else (cell, cell) for cell in cells]
+                names += [f"{name} low", f"{name} high"]
+                columns += zip(*pairs, strict=True)
+            else:
+                names.append(name)
+                columns.append(cells)
+        return pandas.DataFrame(list(zip(*columns, strict=True)), columns=names)
+
+    def __repr__(self) -> str:
+        lines = [[format_cell(cell) for cell in row] for row in (self.columns, *self.rows)]
+        widths = [max(map(_width, column)) for column in zip(*lines, strict=True)]
+        lines.insert(1, ["-" * width for width in widths])
+        layout = list(zip(widths, self._numeric_columns(), strict=True))
+        text = [
+            "  ".join(_pad(cell, *how) for cell, how in zip(line, layout, strict=True)).rstrip()
+            for line in lines
+        ]
+        return "\n".join([printable(self.title), *text] if self.title else text)
+
+    def _repr_html_(self) -> str:
+        sides = ["right" if numeric else "left" for numeric in self._numeric_columns()]
+
+        def row_html(row: Sequence[Any], tag: str) -> str:
+            cells = (
+                f'<{tag} style="text-align:{side}">{escape(format_cell(cell))}</{tag}>'
+                for cell, side in zip(row, sides, strict=True)
+            )
+            return f"<tr>{''.join(cells)}</tr>"
+
+        caption = f"<caption>{escape(printable(self.title))}</caption>" if self.title else ""
+        body = "".join(row_html(row, "td") for row in self.rows)
+        return (
+            f'<table class="{NO_MATHJAX}">{caption}'
+            f"<thead>{row_html(self.columns, 'th')}</thead><tbody>{body}</tbody></table>"
+        )
+
+    def _cells_by_column(self) -> list[tuple[Any, ...]]:
+        return [tuple(row[index] for row in self.rows) for index in range(len(self.columns))]
+
+    def _numeric_columns(self) -> list[bool]:
+        return [
+            any(isinstance(cell, numbers.Real | tuple) for cell in cells)
+            for cells in self._cells_by_column()
+        ]
+
+
+def format_cell(cell: Any) -> str:
+    """A cell as shown: four significant digits, or enough to tell an interval's ends apart."""
+    if cell is None:
+        return "-"
+    if isinstance(cell, tuple):
+        low, high = cell
+        digits = 4
+        while digits < 15 and 0 < abs(high - low) < max(abs(low), abs(high)) * 10 ** (2 - digits):
+            digits += 1
+        return f"({format_number(low, digits)}, {format_number(high, digits)})"
+    if isinstance(cell, numbers.Real) and not isinstance(cell, bool):
+        return format_number(float(cell))
+    return printable(str(cell))
+
+
+def format_number(value: float, digits: int = 4) -> str:
+    """`value` to `digits` significant digits, keeping every digit before the point."""
+    if 10**digits - 1 <= abs(value) < 1e15:
+        return f"{value:.0f}"
+    return f"{value + 0.0:.{digits}g}"  # adding 0.0 drops the sign of -0.0
+
+
+def printable(text: str) -> str:
+    """`text` with control characters spelled out, so that a name cannot drive a terminal."""
+    return "".join(
+        ascii(char)[1:-1] if unicodedata.category(char) in ("Cc", "Cs", "Zl", "Zp") else char
+        for char in text
+    )
+
+
+def _width(text: str) -> int:
+    return sum(
+        2 if unicodedata.east_asian_width(char) in "WF" else not unicodedata.combining(char)
+        for char in text
+    )
+
+
+def _pad(text: str, width: int, to_right: bool) -> str:
+    gap = " " * (width - _width(text))
+    return gap + text if to_right else text + gap
