@@ -59,7 +59,7 @@ def write(
 ) -> None:
     """Store `arrays` and JSON-like `meta` at exactly `path`; `kind` says what they describe."""
     header = {"format_version": FORMAT_VERSION, "kind": kind, "meta": meta}
-    encoded = np.frombuffer(json.dumps(header, default=_plain).encode(), dtype=np.uint8)
+    encoded = np.frombuffer(json.dumps(header, default=as_json).encode(), dtype=np.uint8)
     with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
         for name, array in {**arrays, _HEADER: encoded}.items():
             # ZipInfo's fixed date makes equal results equal files.
@@ -114,7 +114,8 @@ def _foreign(path: PathLike) -> InputError:
     return InputError(f"{path} is not a file that jaxel saved. Give one written by .save(path).")
 
 
-def _plain(value: Any) -> Any:
+def as_json(value: Any) -> Any:
+    """For `json.dumps(default=...)`: NumPy values as plain ones."""
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
     raise TypeError(f"{type(value).__name__} cannot be stored as JSON")

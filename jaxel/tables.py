@@ -1,7 +1,10 @@
-"""A table that shows as text in a terminal, as HTML in a notebook, and converts to a data frame."""
+"""Tables and notes that show as text in a terminal and as HTML in a notebook."""
 
 import numbers
+import re
+import textwrap
 import unicodedata
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any
@@ -10,6 +13,10 @@ from jaxel._extras import import_extra
 
 # Keeps a notebook from reading a name between dollar signs as a formula.
 NO_MATHJAX = "tex2jax_ignore mathjax_ignore"
+# Controls, line and direction marks, and what UTF-8 or XML cannot hold.
+_UNPRINTABLE = re.compile(
+    r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
+)
 
 
 class Table:
@@ -85,6 +92,52 @@ class Table:
         ]
 
 
+class Notes:
+    """Sentences under a title."""
+
+    def __init__(self, title: str, sentences: Iterable[str]) -> None:
+        self.title = title
+        self.sentences = tuple(printable(sentence) for sentence in sentences)
+
+    def __repr__(self) -> str:
+        wrapper = textwrap.TextWrapper(
+            96, "- ", "  ", break_long_words=False, break_on_hyphens=False
+        )
+        return "\n".join([self.title, *map(wrapper.fill, self.sentences)])
+
+    def _repr_html_(self) -> str:
+        items = "".join(f"<li>{escape(sentence)}</li>" for sentence in self.sentences)
+        return f'<p><b>{escape(self.title)}</b></p><ul class="{NO_MATHJAX}">{items}</ul>'
+
+
+class Displayed(ABC):
+    """A result that shows as a run of tables and notes. Empty notes are left out."""
+
+    @abstractmethod
+    def _blocks(self) -> Sequence[Table | Notes]: ...
+
+    def _shown(self) -> list[Table | Notes]:
+        return [block for block in self._blocks() if isinstance(block, Table) or block.sentences]
+
+    def __repr__(self) -> str:
+        return "\n\n".join(map(repr, self._shown()))
+
+    def _repr_html_(self) -> str:
+        return "\n".join(block._repr_html_() for block in self._shown())
+
+
+class Probability(float):
+    """A number that shows to three decimals, and never as a certainty."""
+
+    def __str__(self) -> str:
+        return "< 0.001" if self < 0.001 else "> 0.999" if self > 0.999 else f"{self:.3f}"
+
+
+def format_level(level: float) -> str:
+    """0.95 as "95%"."""
+    return f"{100 * level:.10g}%"
+
+
 def format_cell(cell: Any) -> str:
     """A cell as shown: four significant digits, or enough to tell an interval's ends apart."""
     if cell is None:
@@ -95,7 +148,7 @@ def format_cell(cell: Any) -> str:
         while digits < 15 and 0 < abs(high - low) < max(abs(low), abs(high)) * 10 ** (2 - digits):
             digits += 1
         return f"({format_number(low, digits)}, {format_number(high, digits)})"
-    if isinstance(cell, numbers.Real) and not isinstance(cell, bool):
+    if isinstance(cell, numbers.Real) and not isinstance(cell, bool | Probability):
         return format_number(float(cell))
     return printable(str(cell))
 
@@ -109,10 +162,7 @@ def format_number(value: float, digits: int = 4) -> str:
 
 def printable(text: str) -> str:
     """`text` with control characters spelled out, so that a name cannot drive a terminal."""
-    return "".join(
-        ascii(char)[1:-1] if unicodedata.category(char) in ("Cc", "Cs", "Zl", "Zp") else char
-        for char in text
-    )
+    return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
 def _width(text: str) -> int:

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import matplotlib as mpl
 from matplotlib.axes import Axes
@@ -72,13 +72,18 @@ def offscreen_axes(size: tuple[float, float] | None = None) -> Axes:
     return Figure(figsize=size).subplots()
 
 
-@style()
 def save_figure(figure: Any, path: PathLike) -> None:
     """Write `figure`, whole or not at all, in the format that the path's suffix names."""
     suffix = Path(path).suffix[1:].lower() or "png"
     formats = sorted(figure.canvas.get_supported_filetypes())
     if suffix not in formats:
         raise InputError(f"{path}: no picture format is called {suffix!r}. Use one of {formats}.")
-    with atomic_write(path) as file, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from font")
-        figure.savefig(file, format=suffix)
+    with atomic_write(path) as file:
+        render(figure, file, suffix)
+
+
+@style()
+def render(figure: Any, file: IO[bytes], picture_format: str, **options: Any) -> None:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from font")  # from users' names
+        figure.savefig(file, format=picture_format, **options)

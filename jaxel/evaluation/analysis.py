@@ -1,0 +1,208 @@
+"""Compute every entry of an evaluation."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from jaxel import __version__, robustness
+from jaxel._checks import Floats, check_level, check_whole
+from jaxel.baselines import ips, snips
+from jaxel.data import BanditData
+from jaxel.diagnostics import PolicyDiagnostics, diagnose_policy, require_data
+from jaxel.errors import warn
+from jaxel.evaluation.result import Evaluation
+from jaxel.inference import posterior
+from jaxel.progress import progress
+from jaxel.readers.log import Log
+from jaxel.robustness.prior_check import PriorCheck
+from jaxel.robustness.priors import (
+    FLAT,
+    ValuePrior,
+    collected_warnings,
+    joint_difference,
+    probability_better,
+    value_prior,
+)
+from jaxel.storage import FORMAT_VERSION
+from jaxel.tables import format_cell
+
+_CURVE_CELLS = 400
+_CURVE_TAIL = 1e-4
+
+
+def evaluate(
+    log_or_data: Log | BanditData,
+    *,
+    level: float = 0.95,
+    prior: Any = None,
+    sensitivity: bool = False,
+    lower_is_better: bool = False,
+    seed: int = 0,
+) -> Evaluation:
+    """Evaluate each policy, and compare each with the first. This is `jaxel evaluate`.
+
+    A policy's entry comes from its own likelihood, and a comparison from that pair alone: from the
+    likelihood of the difference, or with a `prior` from the pair's joint posterior. Warns when the
+    prior, and not the data, decides an answer.
+
+    Args:
+        log_or_data: What `read_log` returns, or a `BanditData`.
+        level: The mass of every interval.
+        prior: A prior on each policy's value, or a list with one a policy. None is flat.
+        sensitivity: Whether to repeat the analysis under other weight bounds and priors.
+        lower_is_better: Whether the rewards are costs. A log that was read as costs says so itself.
+        seed: Decides the draws behind the choice among three or more policies.
+
+    >>> data = BanditData([0, 2, 2], [1, 0, 1], (0, 2), counts=[99, 40, 71], names=["new"])
+    >>> round(evaluate(data).to_dict()["policies"]["new"]["estimate"], 3)
+    0.64
+    """
+    log = _as_log(log_or_data)
+    log = replace(log, lower_is_better=log.lower_is_better or bool(lower_is_better))
+    data, level, seed = log.data, check_level(level), check_whole(seed, "seed", least=0)
+    analysis = _Analysis(log, value_prior(prior, data.names), level)
+    with progress("Evaluating", 2 * data.policies - 1, unit="posteriors") as advance:
+        for index in range(data.policies):
+            analysis.add_policy(index)
+            advance(1)
+        for index in range(1, data.policies):
+            analysis.add_comparison(index)
+            advance(1)
+    if sensitivity:
+        analysis.add_sensitivity(prior)
+    evaluation = analysis.result()
+    for message in evaluation.warnings:
+        if message not in log.warnings:  # the reader has given those
+            warn(message)
+    return evaluation
+
+
+class _Analysis:
+    """An evaluation in the making."""
+
+    def __init__(self, log: Log, prior: ValuePrior, level: float) -> None:
+        self._log, self._prior, self._level = log, prior, level
+        self._check = PriorCheck(log.data, prior, level)
+        self._warnings = list(log.warnings)
+        self._arrays: dict[str, Floats] = {}
+        self._entries: dict[str, Any] = {"policies": {}, "comparisons": [], "diagnostics": {}}
+
+    def add_policy(self, index: int) -> None:
+        data = self._log.data.select(index)
+        (name,) = data.names
+        with collected_warnings() as doubts:
+            diagnostics = diagnose_policy(data, self._level)
+            post = self._prior.posterior(data)
+            summary = self._summary(post, f"policy {index}")
+        self._entries["policies"][name] = _policy_entry(data, diagnostics) | summary
+        self._entries["diagnostics"][name] = asdict(diagnostics)
+        self._warnings += diagnostics.warnings
+        self._warnings += [f"{name!r}: {doubt}" for doubt in doubts]
+        self._warnings += self._check.of_policy(data, post, diagnostics)
+
+    def add_comparison(self, index: int) -> None:
+        pair, lower_is_better = self._log.data.select(0, index), self._log.lower_is_better
+        baseline, policy = pair.names
+        with collected_warnings() as doubts:
+            if self._prior is FLAT:
+                kind, difference = "difference", posterior(pair, contrast=[-1, 1])
+            else:
+                kind, difference = "joint", joint_difference(pair, self._prior)
+            summary = self._summary(difference, f"comparison {index - 1}")
+        self._entries["comparisons"].append(
+            {
+                "baseline": baseline,
+                "policy": policy,
+                "posterior": kind,
+                "p_better": probability_better(difference, lower_is_better),
+                **summary,
+            }
+        )
+        self._warnings += [f"{policy!r} against {baseline!r}: {doubt}" for doubt in doubts]
+        self._warnings += self._check.of_pair(pair, difference, lower_is_better)
+
+    def add_sensitivity(self, prior: Any) -> None:
+        log = self._log
+        with collected_warnings() as doubts:
+            result = robustness.sensitivity(
+                log.data, level=self._level, prior=prior, lower_is_better=log.lower_is_better
+            )
+        self._entries["sensitivity"] = [asdict(row) for row in result.rows]
+        self._warnings += doubts
+
+    def result(self) -> Evaluation:
+        log = self._log
+        record = {
+            "format_version": FORMAT_VERSION,
+            "events": int(log.events) if float(log.events).is_integer() else log.events,
+            "skipped": log.skipped,
+            "level": self._level,
+            **self._entries,
+            "warnings": list(dict.fromkeys(self._warnings)),
+            "assumptions": [*log.assumptions, *self._assumptions()],
+            "prior": self._prior.label,
+            "lower_is_better": log.lower_is_better,
+            "reward_range": log.data.reward_range,
+            "source": log.source,
+            "jaxel_version": __version__,
+        }
+        return Evaluation(record, self._arrays)
+
+    def _summary(self, post: Any, curve_name: str) -> dict[str, Any]:
+        """The mean and HPD region of a one-dimensional posterior. Keeps its curve for plots."""
+        region = post.hpd(self._level)
+        pieces = [(float(low), float(high)) for low, high in region.intervals]
+        if len(pieces) > 1:
+            warn(
+                f"The HPD region is split into {', '.join(map(format_cell, pieces))}. "
+                "The interval given is their hull."
+            )
+        self._arrays[curve_name] = _curve(post)
+        return {"mean": post.mean, "hpd": (region.low, region.high), "hpd_pieces": pieces}
+
+    def _assumptions(self) -> list[str]:
+        data = self._log.data
+        low, high = data.reward_range
+        kind, better = ("cost", "lower") if self._log.lower_is_better else ("reward", "higher")
+        sentences = [
+            f"Every possible {kind} lies in [{low:g}, {high:g}], and {better} is better.",
+            "Events are independent, the propensities are right, no weight could pass its bound, "
+            "and the logging policy could take every action that the other policies take.",
+            f"The prior on each policy's value is {self._prior.label}.",
+        ]
+        if data.policies > 1:
+            sentences[-1] += (
+                " A comparison uses the likelihood of the difference, with a flat prior on it."
+                if self._prior is FLAT
+                else " A comparison carries these priors over, through the pair's joint posterior."
+            )
+        return sentences
+
+
+def _as_log(log_or_data: Log | BanditData) -> Log:
+    if isinstance(log_or_data, Log):
+        return log_or_data
+    require_data(log_or_data)
+    return Log(log_or_data, log_or_data.events)
+
+
+def _policy_entry(data: BanditData, diagnostics: PolicyDiagnostics) -> dict[str, Any]:
+    normalised = snips(data)[0]
+    return {
+        "estimate": sum(diagnostics.mle_set) / 2,
+        "mle_set": diagnostics.mle_set,
+        "wilks": diagnostics.wilks,
+        "ips": ips(data)[0],
+        "snips": None if np.isnan(normalised) else normalised,
+        "weight_bounds": data.weight_bounds[0],
+    }
+
+
+def _curve(post: Any) -> Floats:
+    """Points in the first row, and the posterior density at them in the second."""
+    edges = np.linspace(
+        post.quantile(_CURVE_TAIL), post.quantile(1 - _CURVE_TAIL), _CURVE_CELLS + 1
+    )
+    edges = np.unique(edges)
+    return np.stack([(edges[1:] + edges[:-1]) / 2, np.diff(post.cdf(edges)) / np.diff(edges)])

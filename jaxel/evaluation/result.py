@@ -1,0 +1,77 @@
+"""An evaluation's figures, and the ways to show and keep them."""
+
+import copy
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from jaxel import storage
+from jaxel._checks import Floats
+from jaxel.diagnostics import Diagnostics, PolicyDiagnostics
+from jaxel.evaluation import wording
+from jaxel.robustness.sweep import Sensitivity, SensitivityRow
+from jaxel.tables import Displayed, Notes, Table
+
+KIND = "evaluation"
+
+
+class Evaluation(Displayed):
+    """What `evaluate` returns. It prints as tables, in a terminal or a notebook.
+
+    It holds results and no rows of the log, so a saved one is small.
+
+    Attributes:
+        warnings: Every doubt about the result, in sentences.
+        diagnostics: What `diagnose` gives for the same data.
+        sensitivity: What `sensitivity` gives, or None if it was not asked for.
+    """
+
+    def __init__(self, record: Mapping[str, Any], arrays: Mapping[str, Floats]) -> None:
+        # Through JSON, so that a fresh evaluation and a loaded one are the same.
+        self._record = json.loads(json.dumps(record, default=storage.as_json, allow_nan=False))
+        self._arrays = dict(arrays)
+        self.warnings: list[str] = list(self._record["warnings"])
+        self.diagnostics = Diagnostics(
+            PolicyDiagnostics(**_with_tuples(entry))
+            for entry in self._record["diagnostics"].values()
+        )
+        rows = [SensitivityRow(**_with_tuples(row)) for row in self._record.get("sensitivity", [])]
+        self.sensitivity = Sensitivity(rows, self._record["level"]) if rows else None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain numbers, lists and text: what `jaxel evaluate --json` prints."""
+        return copy.deepcopy(self._record)
+
+    def to_frame(self) -> Any:
+        """A pandas data frame with one row a policy, and its comparison with the baseline."""
+        keys = ["estimate", "mle_set", "mean", "hpd", "wilks", "ips", "snips", "weight_bounds"]
+        rows = [
+            [name, *(_with_tuples(entry)[key] for key in keys)]
+            for name, entry in self._record["policies"].items()
+        ]
+        if comparisons := self._record["comparisons"]:
+            keys += ["p_better", "difference", "difference hpd", "posterior"]
+            rows[0] += [None] * 4
+            for row, entry in zip(rows[1:], comparisons, strict=True):
+                row += [entry["p_better"], entry["mean"], tuple(entry["hpd"]), entry["posterior"]]
+        return Table(["policy", *keys], rows).to_frame()
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write a file that `jaxel.load` opens."""
+        storage.write(path, KIND, self._record, self._arrays)
+
+    def _blocks(self) -> list[Table | Notes]:
+        record = self._record
+        return [
+            Notes(wording.heading(record), wording.answers(record)),
+            *wording.answer_tables(record, self.diagnostics),
+            self.diagnostics._table(),
+            Notes("Notes", self.diagnostics.notes),
+            *(self.sensitivity._blocks() if self.sensitivity else []),
+            Notes("Assumptions", record["assumptions"]),
+            Notes("Warnings", self.warnings),
+        ]
+
+
+def _with_tuples(entry: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: tuple(value) if isinstance(value, list) else value for key, value in entry.items()}

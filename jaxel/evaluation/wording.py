@@ -1,0 +1,74 @@
+"""An evaluation's record as sentences and tables, shared by the terminal and the report."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from jaxel.diagnostics import Diagnostics
+from jaxel.tables import Probability, Table, format_cell, format_level, printable
+
+Record = Mapping[str, Any]
+
+
+def heading(record: Record) -> str:
+    """What was read, with every line accounted for."""
+    text = f"{record['source']}: {record['events']:,.12g} event{'s' * (record['events'] != 1)}"
+    skipped = [f"{count:,} ({reason})" for reason, count in record["skipped"].items()]
+    return printable(f"{text}; skipped {', '.join(skipped)}" if skipped else text)
+
+
+def answers(record: Record) -> list[str]:
+    """The answer: a sentence for each comparison, or for the one policy."""
+    level = format_level(record["level"])
+    quantity = "mean cost" if record["lower_is_better"] else "mean reward"
+    sentences = [
+        f"{entry['policy']!r} is better than {entry['baseline']!r} with probability "
+        f"{Probability(entry['p_better'])}, under the {record['prior']} prior. The change in "
+        f"{quantity} lies in {format_cell(tuple(entry['hpd']))} with probability {level}."
+        for entry in record["comparisons"]
+    ] or [
+        f"The {quantity} of {name!r} lies in {format_cell(tuple(entry['hpd']))} with probability "
+        f"{level}, under the {record['prior']} prior."
+        for name, entry in record["policies"].items()
+    ]
+    if count := len(record["warnings"]):
+        sentences.append(f"Read the {f'{count} warnings' if count > 1 else 'warning'} first.")
+    return sentences
+
+
+def answer_tables(record: Record, diagnostics: Diagnostics) -> list[Table]:
+    level = format_level(record["level"])
+    values = Table(
+        ["policy", "estimate", "mean", f"{level} HPD", f"{level} Wilks", "IPS", "SNIPS"],
+        (
+            [
+                name,
+                tuple(entry["mle_set"])
+                if diagnostics.policies[name].flat_maximum
+                else entry["estimate"],
+                *(entry["mean"], tuple(entry["hpd"]), tuple(entry["wilks"])),
+                *(entry["ips"], entry["snips"]),
+            ]
+            for name, entry in record["policies"].items()
+        ),
+        "Values (costs: lower is better)" if record["lower_is_better"] else "Values",
+    )
+    comparisons = Table(
+        [
+            "policy",
+            "baseline",
+            "P(better)",
+            "mean difference",
+            f"{level} HPD",
+            "posterior",
+            "prior",
+        ],
+        (
+            [
+                *(entry["policy"], entry["baseline"], Probability(entry["p_better"])),
+                *(entry["mean"], tuple(entry["hpd"]), entry["posterior"], record["prior"]),
+            ]
+            for entry in record["comparisons"]
+        ),
+        "Comparisons (policy minus baseline)",
+    )
+    return [values, comparisons] if comparisons.rows else [values]

@@ -1,0 +1,100 @@
+"""The report's plots, as pictures that sit inside the page."""
+
+import base64
+import io
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxel._checks import Floats
+from jaxel.evaluation.wording import Record
+from jaxel.plots.density import plot_density
+from jaxel.plots.forest import forest_size, plot_forest
+from jaxel.plots.style import GREY, offscreen_axes, render, style
+from jaxel.robustness import Sensitivity
+from jaxel.tables import Probability, format_level
+
+_DENSITY_SIZE = (4.8, 3.0)
+_MOST_DENSITIES = 16  # of policies; past that the forest plot alone shows them
+
+
+class Picture(NamedTuple):
+    source: str  # a data URL
+    caption: str
+    wide: bool = False
+
+
+@style()
+def answer_pictures(record: Record, arrays: Mapping[str, Floats]) -> list[Picture]:
+    """The values side by side, then each comparison's posterior and each policy's."""
+    policies = record["policies"]
+    pictures = [_values(record)] if len(policies) > 1 else []
+    if len(policies) <= _MOST_DENSITIES:
+        for index, entry in enumerate(record["comparisons"]):
+            pictures.append(_comparison(record, entry, arrays[f"comparison {index}"]))
+        for index, name in enumerate(policies):
+            pictures.append(_policy(record, name, arrays[f"policy {index}"]))
+    return pictures
+
+
+def sensitivity_picture(sensitivity: Sensitivity) -> Picture:
+    ax = sensitivity.plot(offscreen_axes((8.0, forest_size(len(sensitivity.rows))[1])))
+    caption = "Each row changes one assumption. A square marks the analysis as it was given."
+    return _picture(ax, caption, wide=True)
+
+
+def _values(record: Record) -> Picture:
+    entries = list(record["policies"].values())
+    lows, highs = np.transpose([entry["hpd"] for entry in entries])
+    ax = plot_forest(
+        list(record["policies"]),
+        *([entry["mean"] for entry in entries], lows, highs),
+        label=_quantity(record).capitalize(),
+        ax=offscreen_axes(forest_size(len(entries))),
+    )
+    level = format_level(record["level"])
+    return _picture(ax, f"Each policy's posterior mean and {level} HPD interval.")
+
+
+def _comparison(record: Record, entry: Mapping[str, Any], curve: Floats) -> Picture:
+    points, density = curve
+    ax = plot_density(
+        *(points, density),
+        label=f"{entry['policy']} − {entry['baseline']}",
+        shaded=points < 0 if record["lower_is_better"] else points > 0,
+        shade_label=f"Better: {Probability(entry['p_better'])}",
+        ax=offscreen_axes(_DENSITY_SIZE),
+    )
+    ax.axvline(0, color=GREY, linestyle="--", linewidth=1)
+    return _picture(
+        ax, f"The {_quantity(record)} of {entry['policy']!r} minus that of {entry['baseline']!r}."
+    )
+
+
+def _policy(record: Record, name: str, curve: Floats) -> Picture:
+    points, density = curve
+    pieces = record["policies"][name]["hpd_pieces"]
+    ax = plot_density(
+        *(points, density),
+        label=f"{_quantity(record).capitalize()} of {name}",
+        shaded=np.any([(points >= low) & (points <= high) for low, high in pieces], axis=0),
+        shade_label=f"{format_level(record['level'])} HPD",
+        ax=offscreen_axes(_DENSITY_SIZE),
+    )
+    return _picture(ax, f"The posterior of {name!r}, under the {record['prior']} prior.")
+
+
+def _quantity(record: Record) -> str:
+    return "mean cost" if record["lower_is_better"] else "mean reward"
+
+
+def _picture(ax: Axes, caption: str, wide: bool = False) -> Picture:
+    buffer = io.BytesIO()
+    # Text stays text, so the reader's browser supplies letters that Matplotlib's font lacks.
+    with mpl.rc_context({"svg.fonttype": "none"}):
+        render(ax.figure, buffer, "svg", metadata={"Date": None, "Creator": None})
+    encoded = base64.b64encode(buffer.getvalue()).decode()
+    return Picture(f"data:image/svg+xml;base64,{encoded}", caption, wide)

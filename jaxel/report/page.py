@@ -1,0 +1,40 @@
+"""Fill the report's template."""
+
+from importlib.resources import files
+
+from jinja2 import Environment, StrictUndefined
+
+from jaxel.errors import InputError
+from jaxel.evaluation import Evaluation, wording
+from jaxel.report import figures
+from jaxel.storage import PathLike, atomic_write
+from jaxel.tables import printable
+
+
+def write_report(evaluation: Evaluation, path: PathLike, command: str | None = None) -> None:
+    """Write one page that needs no other file, script or network.
+
+    The answer comes first, then plots, diagnostics, assumptions and `command`, which says how the
+    evaluation was made.
+    """
+    if not isinstance(evaluation, Evaluation):
+        raise InputError(
+            f"evaluation is a {type(evaluation).__name__}. Give what jaxel.evaluate(...) returns."
+        )
+    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    environment.filters["printable"] = printable
+    template = files(__package__).joinpath("template.html").read_text(encoding="utf-8")
+    record, sensitivity = evaluation.to_dict(), evaluation.sensitivity
+    page = environment.from_string(template).render(
+        record=record,
+        heading=wording.heading(record),
+        answers=wording.answers(record),
+        answer_tables=wording.answer_tables(record, evaluation.diagnostics),
+        pictures=figures.answer_pictures(record, evaluation._arrays),
+        diagnostics=evaluation.diagnostics,
+        sensitivity=sensitivity,
+        sensitivity_picture=sensitivity and figures.sensitivity_picture(sensitivity),
+        command=command,
+    )
+    with atomic_write(path) as file:
+        file.write(page.encode())

@@ -1,0 +1,103 @@
+"""Priors on each policy's value: the user's, and the ones that it is checked against."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+from jaxel.data import BanditData
+from jaxel.diagnostics import logged_reward_moments
+from jaxel.errors import InputError, JaxelWarning
+from jaxel.inference import posterior
+from jaxel.posteriors.priors import BetaPrior, beta_prior
+
+
+@dataclass(frozen=True)
+class ValuePrior:
+    """Independent priors on the policies' values, which apply to any selection of the policies."""
+
+    label: str
+    by_name: dict[str, Any] | None  # None is flat
+
+    def posterior(self, data: BanditData, seed: int = 0) -> Any:
+        """The joint posterior of the values of the policies in `data`."""
+        priors = None if self.by_name is None else [self.by_name[name] for name in data.names]
+        return posterior(data, prior=priors, seed=seed)
+
+
+FLAT = ValuePrior("flat", None)
+
+
+def value_prior(prior: Any, names: Sequence[str]) -> ValuePrior:
+    """From None, a density of one value (with `logpdf`, or a function), or a list of them."""
+    if prior is None:
+        return FLAT
+    priors = list(prior) if isinstance(prior, list | tuple) else [prior] * len(names)
+    if len(priors) != len(names) or not all(hasattr(p, "logpdf") or callable(p) for p in priors):
+        raise InputError(
+            f"prior is {prior!r}. Give a prior on one policy's value, such as "
+            f"jaxel.beta_prior(mean=0.01, strength=100), or a list of {len(names)}: one a policy."
+        )
+    labels = [_label(one) for one in priors]
+    densities = [one if hasattr(one, "logpdf") else SimpleNamespace(logpdf=one) for one in priors]
+    label = labels[0] if len(set(labels)) == 1 else "; ".join(labels)
+    return ValuePrior(label, dict(zip(names, densities, strict=True)))
+
+
+def beta_on_values(a: float, b: float, data: BanditData) -> ValuePrior:
+    """Beta(a, b) over the reward range, rounded so that its label is the prior itself."""
+    a, b = float(f"{a:.2g}"), float(f"{b:.2g}")
+    if a == b == 1:
+        return FLAT
+    return value_prior(beta_prior(a, b, reward_range=data.reward_range), data.names)
+
+
+def anchored_prior(data: BanditData, times: float = 1) -> ValuePrior:
+    """A weak prior that says: policies earn roughly what the log earned.
+
+    Its mean is the logged mean reward, and it is as wide as a Beta density with that mean can be
+    and stay finite, but no wider than the rewards themselves. It is worth at most a tenth of the
+    log. It comes from the data, so it probes an answer and never gives one.
+    """
+    mean, variance = logged_reward_moments(data)
+    tiny = 1e-300
+    strength = max(1 / max(min(mean, 1 - mean), tiny), mean * (1 - mean) / max(variance, tiny) - 1)
+    strength = min(strength, 2 + data.events / 10)
+    a, b = max(1, mean * strength), max(1, (1 - mean) * strength)
+    return beta_on_values(times * a, times * b, data)
+
+
+def probability_better(difference: Any, lower_is_better: bool) -> float:
+    """P(better) from the posterior of a policy's value minus the baseline's."""
+    below = min(max(float(difference.cdf(0.0)), 0.0), 1.0)
+    return below if lower_is_better else 1 - below
+
+
+def joint_difference(pair: BanditData, prior: ValuePrior) -> Any:
+    """The posterior of the second value minus the first, through their joint posterior."""
+    return prior.posterior(pair).combination([-1, 1])
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Hold back the `JaxelWarning`s of a block; their texts are in the list once it ends."""
+    messages: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", JaxelWarning)
+        yield messages
+    for item in caught:
+        if issubclass(item.category, JaxelWarning):
+            messages.append(str(item.message))
+        else:
+            warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
+
+
+def _label(prior: Any) -> str:
+    if isinstance(prior, BetaPrior):
+        return f"Beta({prior.a:g}, {prior.b:g})"
+    if hasattr(prior, "dist") and hasattr(prior, "kwds"):  # a frozen SciPy distribution
+        arguments = [*map(str, prior.args), *(f"{key}={arg}" for key, arg in prior.kwds.items())]
+        return f"{prior.dist.name}({', '.join(arguments)})"
+    return "custom"
