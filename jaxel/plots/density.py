@@ -41,7 +41,9 @@ def plot_density(
             label=plain(shade_label) if shade_label else None,
         )
         if shade_label:
-            ax.legend(loc="best")
+            # Left to itself, `legend` skips a label that starts with an underscore.
+            labelled = [*ax.lines, *ax.patches, *ax.collections]
+            ax.legend(handles=[a for a in labelled if not str(a.get_label()).startswith("_child")])
     ax.set(xlabel=plain(label), ylabel="Posterior density")
     ax.set_ylim(0, 1.15 * max(ax.dataLim.y1, np.finfo(float).tiny))
     ax.locator_params(axis="x", nbins=6)
