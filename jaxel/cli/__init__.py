@@ -1,0 +1,53 @@
+"""The `jaxel` command. Nothing heavy is imported until a command needs it."""
+
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from jaxel.cli.parser import parse
+from jaxel.errors import JaxelError, JaxelWarning, SolverError
+
+__all__ = ["main"]
+
+NO_ANSWER, BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 1, 2, 130, 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a console may lack a name's letters
+    try:
+        arguments = parse(words)
+    except SystemExit as stop:  # argparse has printed the help, or its complaint
+        return int(stop.code or 0)
+    try:
+        from jaxel.cli import commands
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", JaxelWarning)
+            warnings.showwarning = lambda message, *_, **__: commands.tell("warning", message)
+            if arguments.command == "demo":
+                commands.demo(arguments)
+            else:
+                commands.evaluate(arguments, words)
+        sys.stdout.flush()
+    except JaxelError as error:
+        commands.tell("error", error)
+        return NO_ANSWER if isinstance(error, SolverError) else BAD_INPUT
+    except MemoryError:
+        print("jaxel: error: out of memory. Use fewer policies or rows.", file=sys.stderr)
+        return NO_ANSWER
+    except KeyboardInterrupt:
+        print("jaxel: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    except OSError as error:
+        # Python flushes standard output once more at exit, which would fail again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if isinstance(error, BrokenPipeError):
+            return CLOSED_PIPE
+        print(f"jaxel: error: {error}", file=sys.stderr)
+        return NO_ANSWER
+    return 0

@@ -1,0 +1,104 @@
+"""What each command does."""
+
+import json
+import re
+import shlex
+import sys
+import warnings
+from argparse import Namespace
+from typing import Any
+
+from jaxel._cache import enable_compilation_cache
+from jaxel._checks import check_level, check_whole
+from jaxel.cli.outputs import checked_outputs, stream_identity
+from jaxel.errors import InputError, JaxelWarning
+from jaxel.readers import read_log
+from jaxel.readers.options import checked_reward_range, parse_policy
+from jaxel.tables import printable
+
+_READER_OPTIONS = (
+    *("policy", "reward", "propensity", "action", "count", "max_weight", "reward_range"),
+    *("costs", "skip_bad_rows", "format", "sheet", "decimal"),
+)
+_PRIORS = (
+    r"beta:(?P<a>[^,]+),(?P<b>[^,]+)",
+    r"mean:(?P<mean>[^,]+),strength:(?P<strength>[^,]+)",
+    r"strength:(?P<strength>[^,]+),mean:(?P<mean>[^,]+)",
+)
+
+
+def tell(kind: str, message: object) -> None:
+    """One line on standard error. Text from a user's file cannot drive the terminal."""
+    print(f"jaxel: {kind}: {printable(str(message))}", file=sys.stderr, flush=True)
+
+
+def evaluate(arguments: Namespace, words: list[str]) -> None:
+    level = check_level(arguments.level, "--level")
+    seed = check_whole(arguments.seed, "--seed", least=0)
+    files = [parse_policy(spec).path for spec in arguments.policy or ()]
+    outputs = checked_outputs(
+        {"--report": arguments.report, "--save": arguments.save},
+        [arguments.file, *filter(None, files)],
+    )
+    prior = _prior(arguments.prior, checked_reward_range(arguments.reward_range))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JaxelWarning)  # the evaluation lists them all
+        log = read_log(arguments.file, **{key: getattr(arguments, key) for key in _READER_OPTIONS})
+        enable_compilation_cache()
+        from jaxel import evaluation
+
+        result = evaluation.evaluate(
+            log, level=level, prior=prior, sensitivity=arguments.sensitivity, seed=seed
+        )
+
+    # The tables end with the warnings, which a reader of both streams should not get twice.
+    if arguments.json or stream_identity(sys.stdout) != stream_identity(sys.stderr):
+        for message in result.warnings:
+            tell("warning", message)
+    try:
+        if "--save" in outputs:
+            result.save(outputs["--save"])
+        if "--report" in outputs:
+            from jaxel.report import write_report
+
+            write_report(result, outputs["--report"], shlex.join(["jaxel", *words]))
+    finally:  # a full disk should not cost the answer, nor a closed pipe the files
+        print(json.dumps(result.to_dict(), indent=2) if arguments.json else result)
+
+
+def demo(arguments: Namespace) -> None:
+    outputs = checked_outputs({"--plot": None if arguments.no_plot else arguments.plot}, [])
+    path = outputs.get("--plot")
+    if path and path.suffix:
+        from matplotlib.backend_bases import FigureCanvasBase
+
+        formats = sorted(FigureCanvasBase.get_supported_filetypes())
+        if path.suffix[1:].lower() not in formats:
+            raise InputError(f"--plot {path} is not a picture. End it in one of {formats}.")
+    enable_compilation_cache()
+    from jaxel.demo import run_demo
+
+    run_demo(path)
+
+
+def _prior(spec: str | None, reward_range: tuple[float, float]) -> Any:
+    if spec is None or spec == "flat":
+        return None
+    text = spec.lower().replace(" ", "").replace("=", ":")
+    parts = next(filter(None, (re.fullmatch(form, text) for form in _PRIORS)), None)
+    try:
+        numbers = {key: float(value) for key, value in parts.groupdict().items()} if parts else {}
+    except ValueError:
+        numbers = {}
+    if not numbers:
+        raise InputError(
+            f"--prior is {spec!r}. Give beta:A,B or mean:M,strength:S, such as beta:1,199 or "
+            "mean:0.005,strength:200. The strength is the number of events that it is worth."
+        )
+    from jaxel.posteriors.priors import beta_prior
+
+    try:
+        return beta_prior(**numbers, reward_range=reward_range)
+    except InputError as error:
+        raise InputError(f"--prior {spec}: {error}") from None

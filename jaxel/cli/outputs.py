@@ -1,0 +1,75 @@
+"""Check output paths before the work, so that neither a result nor an input is lost."""
+
+import os
+import sys
+import tempfile
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import IO, Any
+
+from jaxel.errors import InputError
+
+
+def checked_outputs(outputs: Mapping[str, str | None], inputs: Sequence[str]) -> dict[str, Path]:
+    """The paths that were given, by flag. None of them is an input or another output."""
+    taken = {_identity(path): f"the input {path}" for path in inputs if path != "-"}
+    if "-" in inputs:
+        taken[stream_identity(sys.stdin)] = "the file on standard input"
+    paths = {}
+    for flag, given in outputs.items():
+        if given is None:
+            continue
+        path = _writable(flag, given)
+        identity = _identity(given)
+        if identity in taken:
+            raise InputError(
+                f"{flag} {given} would overwrite {taken[identity]}. Give another name."
+            )
+        taken[identity], paths[flag] = f"the output of {flag}", path
+    return paths
+
+
+def stream_identity(stream: IO[Any] | None) -> object:
+    """Equal for two streams, or a stream and a path, that lead to one file."""
+    with suppress(OSError, ValueError):
+        if stream is not None:
+            status = os.fstat(stream.fileno())
+            return status.st_dev, status.st_ino
+    return object()
+
+
+def _identity(given: str) -> object:
+    path = os.path.expanduser(given)
+    try:
+        status = os.stat(path)  # sees through links of both kinds
+    except OSError:
+        return os.path.realpath(path)
+    return status.st_dev, status.st_ino
+
+
+def _writable(flag: str, given: str) -> Path:
+    path = Path(os.path.expanduser(given))
+    if given in ("", "-") or given.endswith(("/", os.sep)) or os.path.isdir(path):
+        raise InputError(f"{flag} is {given!r}. Give the name of a file to write.")
+    try:
+        exists = _exists(path)
+        if exists and not os.access(path, os.W_OK):
+            raise PermissionError("it is read-only")
+        if not exists or path.is_file():  # a device or a pipe is written in place
+            tempfile.TemporaryFile(dir=os.path.dirname(os.path.realpath(path))).close()
+    except OSError as error:
+        raise InputError(
+            f"{flag} {given} cannot be written: {error.strerror or error}. "
+            "Give a file name in a folder that exists and is writable."
+        ) from None
+    return path
+
+
+def _exists(path: Path) -> bool:
+    """Unlike `Path.exists`, this raises for a name that is too long or a loop of links."""
+    try:
+        path.stat()
+    except FileNotFoundError:
+        return False
+    return True

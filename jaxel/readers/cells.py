@@ -1,0 +1,144 @@
+"""Numbers and action labels from cells, as people and spreadsheets write them."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from jaxel._checks import Floats
+from jaxel.readers.chunks import Cells
+
+_MISSING = {"", "-", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "\\n"}
+_TRUTHS = {
+    **dict.fromkeys(["true", "yes", "wahr", "vrai", "verdadero"], 1.0),
+    **dict.fromkeys(["false", "no", "falsch", "faux", "falso"], 0.0),
+}
+_LONGEST_NUMBER = 400
+_NUMBER = re.compile(r"([+-]?)([\d.,' ]*\d[.,]?)(?:e([+-]?\d{1,4}))? ?(%?)")
+_GROUPED = re.compile(r"[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*")
+_TWO_READINGS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+# A cell whose last mark cannot be a thousands separator.
+_PROOF = {
+    mark: re.compile(
+        rf"^ *[+\-−]?(?:(?:0?|\d{{4,}}|\d+(?:[{other}]\d{{3}})+)[{mark}]\d+"
+        rf"|\d+[{mark}](?:\d{{1,2}}|\d{{4,}}))(?:[eE][+-]?\d+)?[^\S\n]?%? *$",
+        re.MULTILINE,
+    )
+    for mark, other in (".,", ",.")
+}
+
+
+class NumberReader:
+    """Reads the numbers of one file, whose other cells settle whether 1,234 is about 1 or 1,000."""
+
+    def __init__(self, decimal: str | None, usual: str | None) -> None:
+        self._given, self._usual = decimal, usual
+        self._proven: set[str] = set()
+
+    def observe(self, columns: Iterable[Cells]) -> None:
+        for cells in columns:
+            if isinstance(cells, list):
+                text = _joined(cells) or "\n".join(c for c in cells if isinstance(c, str))
+                for mark, proof in _PROOF.items():
+                    if mark not in self._proven and mark in text and proof.search(text):
+                        self._proven.add(mark)
+
+    @property
+    def _mark(self) -> str | None:
+        if self._given or len(self._proven) == 1:
+            return self._given or next(iter(self._proven))
+        return None
+
+    def read(self, cells: Cells, *, probability: bool = False) -> Floats:
+        """The cells as floats, with NaN for those that are not numbers."""
+        if isinstance(cells, np.ndarray):
+            return cells.astype(np.float64)
+        text = _joined(cells)
+        if text is None:
+            if set(map(type, cells)) <= {float, int, bool}:
+                with suppress(OverflowError):
+                    return np.array(cells, dtype=np.float64)
+            return np.array([self._value(cell, probability) for cell in cells])
+        if "_" not in text and all(self._is_decimal(mark) for mark in ".," if mark in text):
+            plain = [cell.replace(",", ".") for cell in cells] if "," in text else cells
+            with suppress(ValueError):
+                return np.fromiter(map(float, plain), np.float64, len(cells))
+        values = {cell: self._value(cell, probability) for cell in set(cells)}
+        return np.fromiter(map(values.__getitem__, cells), np.float64, len(cells))
+
+    def is_ambiguous(self, cell: Any) -> bool:
+        """Whether `cell` went unread only because its mark has two readings."""
+        return isinstance(cell, str) and not np.isnan(self._value(cell, probability=True))
+
+    def _is_decimal(self, mark: str) -> bool:
+        return mark == self._mark or (not self._mark and not self._proven and mark == self._usual)
+
+    def _value(self, cell: Any, probability: bool) -> float:
+        if not isinstance(cell, str):
+            try:
+                return np.nan if isinstance(cell, bytes | np.ndarray) else float(cell)
+            except (TypeError, ValueError, OverflowError):
+                return np.nan
+        text = _folded(cell.strip()[: _LONGEST_NUMBER + 1])
+        text = text.replace("−", "-").replace("’", "'")
+        parts = _NUMBER.fullmatch(text)
+        if not parts or len(text) > _LONGEST_NUMBER:
+            return _TRUTHS.get(text, np.nan)
+        sign, digits, exponent, percent = parts.groups()
+        # Shifting the exponent keeps 7% equal to 0.07, which dividing by 100 does not promise.
+        power = int(exponent or 0) - 2 * len(percent)
+        try:
+            return float(f"{sign}{self._plain(digits.strip(), probability or exponent)}e{power}")
+        except ValueError:
+            return np.nan
+
+    def _plain(self, digits: str, never_thousands: object) -> str:
+        """`digits` with no grouping and a decimal point. Raises ValueError if it is ambiguous."""
+        if _TWO_READINGS.fullmatch(digits):
+            if never_thousands or self._is_decimal(digits[-4]):
+                return digits.replace(",", ".")
+            if not self._mark:
+                raise ValueError(digits)
+        whole, fraction = digits, ""
+        last = max(digits.rfind("."), digits.rfind(","))
+        if last >= 0 and not _GROUPED.fullmatch(digits):
+            whole, fraction = digits[:last], digits[last + 1 :]
+            if digits[last] in whole:
+                raise ValueError(digits)
+        if _GROUPED.fullmatch(whole):
+            whole = re.sub(r"\D", "", whole)
+        return f"{whole}.{fraction}"
+
+
+def is_missing(cell: Any) -> bool:
+    return str(cell).strip().casefold() in _MISSING
+
+
+def action_label(cell: Any) -> str | None:
+    """One spelling for an action, so that 3, 3.0 and ' 3' agree. None for an empty cell."""
+    text = unicodedata.normalize("NFKC", str(cell)).strip()
+    if not text or (not isinstance(cell, str) and is_missing(cell)):
+        return None
+    if text in ("NA", "NaN", "nan", "NULL", "null", "#N/A", "\\N"):  # "none" can be an action
+        return None
+    whole = re.fullmatch(r"(-?\d+)[.,]0{1,2}|(-?\d+)\.0+", text)
+    return (whole[1] or whole[2]) if whole else text
+
+
+def loose_label(label: str) -> str:
+    """What two labels share if they are probably one action, typed in two ways."""
+    return _folded(label).rstrip(".").lstrip("0")
+
+
+def _folded(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).casefold().strip()
+
+
+def _joined(cells: list[Any]) -> str | None:
+    try:
+        return "\n".join(cells)
+    except TypeError:
+        return None

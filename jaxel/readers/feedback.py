@@ -1,0 +1,146 @@
+"""Open Bandit Pipeline's `bandit_feedback` dictionary."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from jaxel._checks import Floats, as_floats, refuse_rows
+from jaxel.errors import InputError
+from jaxel.readers.chunks import CONTINUOUS, SLATES, Account, Cells, Chunk, unsupported
+from jaxel.readers.columnar import ROW_FROM_0
+from jaxel.readers.log import Log
+from jaxel.readers.options import Options, Policy, checked_max_weight, checked_reward_range
+from jaxel.readers.policy_file import SUM_TOLERANCE
+from jaxel.readers.read import flags_explained
+from jaxel.readers.tally import build_log
+
+
+def read_bandit_feedback(
+    feedback: Mapping[str, Any],
+    action_dist: ArrayLike | Mapping[str, ArrayLike],
+    *,
+    logging: bool = False,
+    max_weight: float | None = None,
+    reward_range: ArrayLike = (0, 1),
+    costs: bool = False,
+    skip_bad_rows: bool = False,
+) -> Log:
+    """Read Open Bandit Pipeline's logged data, with the target policies' action distributions.
+
+    Args:
+        feedback: Holds `action`, `reward` and `pscore`, and may hold `position` and `pi_b`.
+        action_dist: Shape (rounds, actions, positions), for one policy, which is named "target";
+            or a dictionary of such arrays by name.
+        logging: Put the logging policy first, as the baseline.
+
+    The other arguments are those of `read_log`.
+
+    >>> feedback = {"action": [0, 1], "reward": [1, 0], "pscore": [0.5, 0.5], "position": None}
+    >>> read_bandit_feedback(feedback, [[[1.0], [0.0]], [[1.0], [0.0]]]).data
+    BanditData(2 events in 2 rows; weights of 'target' in [0, 2]; rewards in [0, 1])
+    """
+    with flags_explained():
+        cells = _columns(feedback)
+        rounds = len(cells["reward"])
+        action, position = (
+            _indices(feedback, "action", rounds),
+            _indices(feedback, "position", rounds),
+        )
+        named = action_dist if isinstance(action_dist, Mapping) else {"target": action_dist}
+        policies = [Policy("logging", "logging")] if logging else []
+        for name, given in named.items():
+            if str(name) in cells:
+                raise InputError(f"A policy cannot be named {name!r}. Give it another name.")
+            table = _distribution(given, f"action_dist of {name!r}", action, position)
+            cells[str(name)] = table[np.arange(rounds), action, position]
+            policies.append(Policy("column", str(name), str(name)))
+        options = Options(
+            tuple(policies),
+            "reward",
+            "pscore",
+            checked_max_weight(max_weight),
+            checked_reward_range(reward_range),
+            bool(costs),
+            bool(skip_bad_rows),
+        )
+        chunk, account = Chunk(range(rounds), cells), Account("bandit_feedback", ROW_FROM_0)
+        if feedback.get("pi_b") is not None:
+            listed = _distribution(feedback["pi_b"], "pi_b", action, np.zeros_like(position))
+            chunk.smallest = np.where(listed > 0, listed, 1).min(axis=(1, 2))
+        return build_log([chunk], account, options, {})
+
+
+def _columns(feedback: Mapping[str, Any]) -> dict[str, Cells]:
+    if not isinstance(feedback, Mapping):
+        raise InputError(
+            f"feedback is a {type(feedback).__name__}. Give the bandit_feedback dictionary."
+        )
+    if feedback.get("slate_id") is not None:
+        raise InputError(f"feedback: {unsupported(SLATES, 'slate_id')}")
+    for key in ("action", "reward", "pscore"):
+        if feedback.get(key) is None:
+            raise InputError(
+                f"feedback has no {key!r}. Give action, reward and pscore, the logging policy's "
+                "probability of each logged action."
+            )
+    rounds = as_floats(feedback["reward"], "feedback['reward']").size
+    if not rounds:
+        raise InputError("feedback has no rounds. Give at least one logged event.")
+    return {key: _column(feedback, key, rounds) for key in ("reward", "pscore")}
+
+
+def _column(feedback: Mapping[str, Any], key: str, rounds: int) -> Floats:
+    values = as_floats(feedback[key], f"feedback[{key!r}]")
+    if values.shape != (rounds,):
+        raise InputError(
+            f"feedback[{key!r}] has shape {values.shape}, not ({rounds},). Give one number a "
+            "round in each entry. Slates, with several actions a round, are not supported."
+        )
+    return values
+
+
+def _indices(feedback: Mapping[str, Any], key: str, rounds: int) -> NDArray[np.intp]:
+    if feedback.get(key) is None:
+        return np.zeros(rounds, np.intp)
+    values = _column(feedback, key, rounds)
+    if key == "action" and (values[np.isfinite(values)] % 1).any():
+        raise InputError(f"feedback: {unsupported(CONTINUOUS, 'an action with a fraction')}")
+    refuse_rows(
+        ~((values >= 0) & (values < 2**31) & (values == np.floor(values))),
+        values,
+        f"feedback[{key!r}]",
+        "not an index",
+        "Give whole numbers, counted from 0.",
+    )
+    return values.astype(np.intp)
+
+
+def _distribution(
+    given: Any, name: str, action: NDArray[np.intp], position: NDArray[np.intp]
+) -> Floats:
+    # These arrays can be most of the memory, so a plain one is not copied.
+    is_plain = type(given) is np.ndarray and given.dtype.kind == "f"
+    table = given if is_plain else as_floats(given, name)
+    table = table[:, :, None] if table.ndim == 2 else table
+    if table.ndim != 3 or len(table) != len(action):
+        raise InputError(
+            f"{name} has shape {table.shape}. Give shape ({len(action)}, actions, positions)."
+        )
+    for key, index, size in zip(
+        ("action", "position"), (action, position), table.shape[1:], strict=True
+    ):
+        refuse_rows(
+            index >= size,
+            index.astype(np.float64),
+            f"feedback[{key!r}]",
+            f"but {name} has only {size} {key}(s)",
+            f"Count {key}s from 0.",
+        )
+    rounds = np.arange(len(table))
+    sums, least = table.sum(axis=1)[rounds, position], table.min(axis=1)[rounds, position]
+    fix = "Give probabilities that add up to 1 over the actions, the second axis."
+    refuse_rows(~(abs(sums - 1) <= SUM_TOLERANCE), sums, f"The sum of {name}", "not 1", fix)
+    refuse_rows(least < 0, least, f"The least entry of {name}", "which is negative", fix)
+    return table

@@ -1,0 +1,140 @@
+"""Tell a source's format from its content, and start that format's reader."""
+
+import os
+import re
+from collections.abc import Callable, Generator, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any, cast
+
+from jaxel.errors import InputError
+from jaxel.readers import dsjson, vw_text
+from jaxel.readers.chunks import Account, Chunk, Wanted
+from jaxel.readers.columnar import read_frame, read_parquet
+from jaxel.readers.delimited import read_delimited
+from jaxel.readers.headers import HEADER_ROWS, likeness
+from jaxel.readers.json_lines import read_json_lines
+from jaxel.readers.source import Source, open_source
+from jaxel.readers.text import MAX_LINE, Block, read_blocks
+from jaxel.readers.workbook import read_workbook
+
+VW_FORMATS = ("dsjson", "cb", "cb_adf")
+FORMATS = ("csv", "tsv", "jsonl", "parquet", "xlsx", *VW_FORMATS)
+
+_BINARY = {b"PAR1": "parquet", b"PK\x03\x04": "xlsx"}
+_UNREAD = {
+    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook. Save it as xlsx or CSV",
+    b"\x28\xb5\x2f\xfd": "compressed with Zstandard. Pipe it in: zstdcat FILE | jaxel evaluate -",
+    b"ARROW1": "an Arrow (Feather) file. Save it as Parquet, or read it into a data frame",
+    b"\x1f\x8b": "compressed twice. Decompress it once",
+}
+_DSJSON = re.compile(
+    r'"(_label_cost|_label_probability|_label_ca|_outcomes|_skipLearn|EnqueuedTimeUtc)"\s*:'
+)
+_JSON = re.compile(r'\s*(\[\s*)?\{\s*("|$)|\s*\[\s*$')
+
+
+@dataclass
+class Opened:
+    """A source whose format is known. `chunks` starts the reading, once."""
+
+    format: str
+    account: Account
+    chunks: Callable[[Wanted], Iterator[Chunk]]
+
+
+@contextmanager
+def open_table(
+    given: Any,
+    format: str | None = None,
+    *,
+    sheet: str | None = None,
+    show_progress: bool = False,
+    headless: Callable[[Block], Block] | None = None,
+) -> Iterator[Opened]:
+    """Open a path, a stream or a frame. `headless` may put a header above delimited text."""
+    with ExitStack() as stack:
+        if isinstance(given, str | os.PathLike) or callable(getattr(type(given), "read", None)):
+            source = stack.enter_context(open_source(given, show_progress))
+            account = Account(source.name)
+            format, start = _reader(source, account, format, sheet, headless)
+        else:
+            account = Account("the data frame")
+            format, start = "frame", lambda wanted: read_frame(given, wanted, account)
+        if sheet is not None and format != "xlsx":
+            raise InputError(f"{account.name} is not a workbook. Leave out --sheet.")
+
+        def chunks(wanted: Wanted) -> Iterator[Chunk]:
+            reader = stack.enter_context(closing(cast(Generator[Chunk], start(wanted))))
+            return (chunk for chunk in reader if len(chunk.places))
+
+        yield Opened(format, account, chunks)
+
+
+def _reader(
+    source: Source,
+    account: Account,
+    format: str | None,
+    sheet: str | None,
+    headless: Callable[[Block], Block] | None,
+) -> tuple[str, Callable[[Wanted], Iterator[Chunk]]]:
+    for magic, advice in _UNREAD.items():
+        if source.head.startswith(magic):
+            raise InputError(f"{source.name} is {advice}.")
+    format = format or _BINARY.get(source.head[:4])
+    if format == "parquet":
+        return format, lambda wanted: read_parquet(source, wanted, account)
+    if format == "xlsx":
+        return format, lambda wanted: read_workbook(source, wanted, account, sheet)
+
+    rest = read_blocks(source, account)
+    first = _first_block(rest)
+    if not likeness(first.lines[:HEADER_ROWS], None):
+        raise InputError(
+            f"{source.name} is empty, or begins with {HEADER_ROWS} empty lines: no rows were "
+            "found. Check the export that made it."
+        )
+    format = format or _text_format(first.lines, source.name)
+    if headless and format == "csv":
+        first = headless(first)
+    blocks = chain([first], rest)
+    readers: dict[str, Callable[[Wanted], Iterator[Chunk]]] = {
+        "csv": lambda wanted: read_delimited(blocks, wanted, account),
+        "tsv": lambda wanted: read_delimited(blocks, wanted, account, "\t"),
+        "jsonl": lambda wanted: read_json_lines(blocks, wanted, account),
+        "dsjson": lambda wanted: dsjson.read_dsjson(blocks, wanted or (), account),
+        "cb": lambda wanted: vw_text.read_cb(blocks, account),
+        "cb_adf": lambda wanted: vw_text.read_cb_adf(blocks, account),
+    }
+    return format, readers[format]
+
+
+def _first_block(blocks: Iterator[Block]) -> Block:
+    """Enough lines to find the format and the header in, even where lines are long."""
+    first = next(blocks)
+    while (
+        not first.last and len(first.lines) < HEADER_ROWS and sum(map(len, first.lines)) < MAX_LINE
+    ):
+        block = next(blocks)
+        first = block._replace(start=first.start, lines=first.lines + block.lines)
+    return first
+
+
+def _text_format(lines: list[str], name: str) -> str:
+    filled = [line for line in lines if line.strip()]
+    top = filled[:HEADER_ROWS]
+    # A table's rows may quote JSON, so only lines that begin as JSON count.
+    objects = [line for line in filled if _JSON.match(line)]
+    if objects and (_JSON.match(top[0]) or _mostly_json(top)):
+        return "dsjson" if any(_DSJSON.search(line) for line in objects) else "jsonl"
+    if top and top[0].lstrip().startswith("<"):
+        raise InputError(f"{name} is HTML or XML, not a log. Export it as CSV or JSON Lines.")
+    if top and vw_text.looks_like_vw(lines):
+        return vw_text.vw_kind(lines, name)
+    return "csv"
+
+
+def _mostly_json(lines: list[str]) -> bool:
+    whole = [line for line in map(str.strip, lines) if line[0] in "[{" and line[-1] in "]}"]
+    return 3 * len(whole) >= len(lines)

@@ -1,0 +1,85 @@
+"""Find the user's columns among a table's names, and the header among its first rows."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+
+from jaxel.errors import InputError
+from jaxel.readers.chunks import SLATES, Wanted, listed, shown, unsupported
+
+HEADER_ROWS = 100
+_LONGEST_NAME = 1000
+
+
+@lru_cache(maxsize=4096)
+def _plain(name: str) -> str:
+    return re.sub(r"[\s_\-\u200b]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
+
+
+def matches(wanted: str, names: Sequence[str]) -> list[int]:
+    """Where `wanted` stands: exactly, or else but for letter case, spaces and underscores."""
+    if wanted in names:
+        return [index for index, name in enumerate(names) if name == wanted]
+    key = _plain(wanted)
+    return [
+        index
+        for index, name in enumerate(names)
+        if len(name) <= _LONGEST_NAME and _plain(name) == key
+    ]
+
+
+def likeness(names: Sequence[str], wanted: Wanted) -> int:
+    """How many of the wanted columns a row names. When all are wanted, any name will do."""
+    if wanted is None:
+        return any(name.strip() for name in names)
+    return sum(bool(matches(name, names)) for name in wanted)
+
+
+def best_header(rows: Iterable[Sequence[str]], wanted: Wanted) -> int:
+    """The first of the rows that name the most wanted columns, or else the first full one."""
+    scores, widths = [], []
+    for row in rows:
+        scores.append(likeness(row, wanted))
+        if scores[-1] == len(wanted or [None]):
+            return len(scores) - 1
+        widths.append(sum(bool(name.strip()) for name in row))
+    ranks = scores if any(scores) else widths
+    return ranks.index(max(ranks))
+
+
+def locate(names: Sequence[str], wanted: Wanted, where: str) -> dict[str, int]:
+    """The position of each wanted column."""
+    refuse_slates(names, where)
+    if wanted is None:
+        wanted = [name for name in names if name.strip()]
+        if len(set(wanted)) == len(wanted):
+            return {name: index for index, name in enumerate(names) if name.strip()}
+    positions = {}
+    for name in wanted:
+        found = matches(name, names)
+        if not found:
+            raise InputError(f"{where}: {absent(name, names)}")
+        if len(found) > 1:
+            raise InputError(
+                f"{where}: {shown(name)} could be column {found[0] + 1} or {found[1] + 1} "
+                f"({listed(names[index] for index in found)}). Give each a name of its own."
+            )
+        positions[name] = found[0]
+    return positions
+
+
+def absent(name: str, names: Sequence[str], kind: str = "column") -> str:
+    known = [known.strip()[:_LONGEST_NAME] for known in names if known.strip()]
+    close = difflib.get_close_matches(name, known[:1000], n=1)
+    fix = f"Did you mean {shown(close[0])}?" if close else "Name one of these."
+    return f"there is no {kind} {shown(name)}. The {kind}s are {listed(known) or 'none'}. {fix}"
+
+
+def refuse_slates(names: Sequence[str], where: str) -> None:
+    if matches("slate_id", names):
+        raise InputError(
+            f"{where}: {unsupported(SLATES, 'slate_id')} "
+            "If each row is a decision of its own, rename or remove slate_id."
+        )

@@ -1,0 +1,118 @@
+"""JSON Lines: one object a line. No schema is inferred, so no field can be overlooked."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxel.readers.chunks import (
+    CONTINUOUS,
+    CUT_OFF,
+    EMPTY,
+    SLATES,
+    Account,
+    BadEvent,
+    Chunk,
+    Fault,
+    Wanted,
+    listed,
+    shown,
+)
+from jaxel.readers.headers import absent, matches, refuse_slates
+from jaxel.readers.text import Block
+
+MAX_DEPTH = 200
+_decode = json.JSONDecoder(strict=False).decode  # a raw tab in a text does no harm
+
+
+def read_json_lines(blocks: Iterator[Block], wanted: Wanted, account: Account) -> Iterator[Chunk]:
+    for block in blocks:
+        places: list[int] = []
+        rows, faults = [], {}
+        for place, line in numbered_lines(block, account):
+            row = None
+            try:
+                record = parse_object(line, place, block, account)
+                if "slate_id" in record:
+                    refuse_slates(list(record), account.at(place))
+                wanted = list(record) if wanted is None else wanted
+                row = [field(record, name) for name in wanted]
+            except BadEvent as bad:
+                faults[len(places)] = Fault(*bad.args)
+            places.append(place)
+            rows.append(row)
+        yield Chunk(places, columns_of(rows, wanted or ()), faults)
+
+
+def columns_of(rows: list[Any], names: Any) -> dict[str, Any]:
+    """Columns from rows, of which the unusable ones are None."""
+    return {name: [row[at] if row else np.nan for row in rows] for at, name in enumerate(names)}
+
+
+def numbered_lines(block: Block, account: Account) -> Iterator[tuple[int, str]]:
+    """The lines that hold something, stripped. The others are counted."""
+    for place, line in enumerate(block.lines, block.start):
+        if line := line.strip():
+            yield place, line
+        else:
+            account.skipped[EMPTY] += 1
+
+
+def parse_object(line: str, place: int, block: Block, account: Account) -> dict[str, Any]:
+    if line.count("{") + line.count("[") > MAX_DEPTH and _depth(line) > MAX_DEPTH:
+        raise account.error(
+            place,
+            f"the JSON is nested deeper than the limit of {MAX_DEPTH} levels. "
+            "Flatten or remove the nested fields.",
+        )
+    try:
+        record = _decode(line)
+    except (ValueError, RecursionError) as error:
+        cause = str(error).replace("line 1 column", "column").partition(" (char")[0][:100]
+        if place == block.open_end and line.startswith("{") and not line.endswith("}"):
+            raise BadEvent(
+                CUT_OFF, f"the file seems cut off inside this line ({cause}). Copy it again."
+            ) from None
+        raise BadEvent(
+            "malformed line",
+            f"{shown(line, 30)} is not complete, valid JSON ({cause}). Write one whole object a "
+            "line; `jq -c '.[]'` makes that of an array.",
+        ) from None
+    if not isinstance(record, dict):
+        raise BadEvent(
+            "malformed line",
+            "this is a JSON array or a bare value. Write one object a line; "
+            "`jq -c '.[]'` makes that of an array.",
+        )
+    if "_outcomes" in record:
+        problem = f"conditional contextual bandits (CCB) or {SLATES}"
+        raise account.unsupported(place, problem, "_outcomes")
+    if "_label_ca" in record:
+        raise account.unsupported(place, CONTINUOUS, "_label_ca")
+    return record
+
+
+def field(record: dict[str, Any], name: str) -> Any:
+    """The value under `name`, which may be a path such as `outcome.click`."""
+    if name in record:
+        return record[name]
+    keys = list(record)
+    found = [keys[index] for index in matches(name, keys)]
+    if len(found) > 1:
+        raise BadEvent(
+            "ambiguous field", f"{shown(name)} could be any of {listed(found)}. Spell it exactly."
+        )
+    if found:
+        return record[found[0]]
+    parent, _, child = name.partition(".")
+    if child and isinstance(inner := field(record, parent), dict):
+        return field(inner, child)
+    raise BadEvent(f"missing field {name}", absent(name, keys, "field"))
+
+
+def _depth(line: str) -> int:
+    outside_strings = "".join(line.replace("\\\\", "").replace('\\"', "").split('"')[::2])
+    codes = np.frombuffer(outside_strings.encode("ascii", "ignore"), np.uint8) | 0x20  # [ is {
+    steps = (codes == ord("{")).astype(np.int8) - (codes == ord("}"))
+    return int(np.cumsum(steps[steps != 0]).max(initial=0))

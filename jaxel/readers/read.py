@@ -1,0 +1,178 @@
+"""`read_log`: from any source and the user's options to a `Log`."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from jaxel.errors import InputError
+from jaxel.readers import dsjson, vw_text
+from jaxel.readers.chunks import listed, shown
+from jaxel.readers.formats import FORMATS, VW_FORMATS, Opened, open_table
+from jaxel.readers.log import Log
+from jaxel.readers.options import (
+    Options,
+    as_text,
+    as_texts,
+    checked_max_weight,
+    checked_reward_range,
+    parse_policy,
+)
+from jaxel.readers.policy_file import open_policy_file
+from jaxel.readers.tally import build_log
+
+_OTHER_NAMES = {"ndjson": "jsonl", "json": "jsonl", "excel": "xlsx", "adf": "cb_adf"}
+
+
+def read_log(
+    source: Any,
+    *,
+    policy: str | Sequence[str] | None = None,
+    reward: str | None = None,
+    propensity: str | None = None,
+    weight: str | Sequence[str] | None = None,
+    action: str | None = None,
+    count: str | None = None,
+    max_weight: float | None = None,
+    reward_range: ArrayLike = (0, 1),
+    costs: bool = False,
+    skip_bad_rows: bool = False,
+    format: str | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    progress: bool = True,
+) -> Log:
+    """Read a log. Each option is the flag of `jaxel evaluate` that has the same name.
+
+    Args:
+        source: A path, `"-"` for standard input, an open file, or a pandas or Polars frame.
+        policy: One target policy or several, the baseline first. Each is a column of the policy's
+            probability of the logged action, `"logging"`, `"uniform:K"`, `"uniform"` (where the
+            format gives K), `"action:COLUMN"` (chosen actions), `"file:PATH"` or
+            `"file:PATH#COLUMN"` (probabilities, one row an event), or `"weight:COLUMN"`.
+        reward: The column of rewards. Vowpal Wabbit's formats need neither this nor `propensity`.
+        propensity: The column of the logging policy's probability of the logged action.
+        weight: Columns of ready-made importance weights. They follow the policies in `policy`.
+        action: The column of logged actions, for policies that choose among them.
+        count: The column that says how many events each row stands for.
+        max_weight: The largest weight that could occur, for every policy but `"logging"`.
+            By default it is inferred from the smallest propensity.
+        reward_range: The least and the greatest possible reward, or cost.
+        costs: The rewards are costs: they stay as they are, and lower is better.
+        skip_bad_rows: Count and leave out damaged rows, which otherwise are an error.
+        format: csv, tsv, jsonl, parquet, xlsx, dsjson, cb or cb_adf. By default it is detected.
+        sheet: The worksheet, where several could be the log.
+        decimal: The decimal mark, `"."` or `","`, where the file leaves it in doubt.
+        progress: Show progress on standard error when reading takes a while.
+
+    >>> import io
+    >>> text = io.StringIO("click,p\\n1,0.25\\n0,0.75\\n0,0.75\\n")
+    >>> read_log(text, reward="click", propensity="p", policy="uniform:2").data
+    BanditData(3 events in 2 rows; weights of 'uniform' in [0, 2]; rewards in [0, 1])
+    """
+    with flags_explained(), ExitStack() as stack:
+        specs = as_texts(policy, "--policy")
+        specs += [f"weight:{name}" for name in as_texts(weight, "--weight")]
+        options = Options(
+            tuple(map(parse_policy, specs)),
+            as_text(reward, "--reward"),
+            as_text(propensity, "--propensity"),
+            checked_max_weight(max_weight),
+            checked_reward_range(reward_range),
+            bool(costs),
+            bool(skip_bad_rows),
+            as_text(action, "--action"),
+            as_text(count, "--count"),
+            decimal,
+        )
+        opened = stack.enter_context(
+            open_table(
+                source, _format(format), sheet=as_text(sheet, "--sheet"), show_progress=progress
+            )
+        )
+        options = (_for_vw if opened.format in VW_FORMATS else _for_table)(options, opened)
+        files = {
+            target.name: stack.enter_context(open_policy_file(target, decimal))
+            for target in options.policies
+            if target.kind == "file"
+        }
+        return build_log(opened.chunks(options.columns), opened.account, options, files)
+
+
+@contextmanager
+def flags_explained() -> Iterator[None]:
+    """Messages name the command line's flags. A traceback adds their spelling in Python."""
+    try:
+        yield
+    except InputError as error:
+        if flags := dict.fromkeys(re.findall(r"(?<!\S)--(?!cb)([a-z][a-z-]+)", str(error))):
+            pairs = ", ".join(f"--{flag} is {flag.replace('-', '_')}=" for flag in flags)
+            error.add_note(f"In Python, {pairs}")
+        raise
+
+
+def _format(given: str | None) -> str | None:
+    if given is None:
+        return None
+    name = str(given).lower().replace("-", "_").removeprefix("vw_")
+    name = _OTHER_NAMES.get(name, name)
+    if name not in FORMATS:
+        raise InputError(f"--format is {shown(given)}. Give one of {', '.join(FORMATS)}.")
+    return name
+
+
+def _for_table(options: Options, opened: Opened) -> Options:
+    needs = {
+        "--reward, the column of rewards": options.reward is None,
+        "--propensity, the column of the logging policy's probabilities": (
+            options.propensity is None and options.needs_propensity
+        ),
+        "--action, the column of logged actions": options.action is None and options.has("action"),
+    }
+    if missing := [flag for flag, is_missing in needs.items() if is_missing]:
+        first = next(opened.chunks(None), None)
+        columns = f" Its columns are {listed(first.cells)}." if first and first.cells else ""
+        raise InputError(
+            f"{opened.account.name} is a table ({opened.format}), so give "
+            f"{'; and '.join(missing)}.{columns}"
+        )
+    _require_action_count(options, opened)
+    return options
+
+
+def _for_vw(options: Options, opened: Opened) -> Options:
+    """The options with the format's own cost and propensity filled in."""
+    is_json = opened.format == "dsjson"
+    costs = (dsjson.COST, dsjson.REAL_COST) if is_json else (vw_text.COST,)
+    probability = dsjson.PROBABILITY if is_json else vw_text.PROBABILITY
+    opening = f"{opened.account.name} is in Vowpal Wabbit's {opened.format} format"
+    if (
+        options.reward not in (None, *costs)
+        or options.propensity not in (None, probability)
+        or options.action
+    ):
+        raise InputError(
+            f"{opening}, which defines its own cost, propensity and action. Leave out --reward, "
+            "--propensity and --action, or name the right format with --format."
+        )
+    options = replace(
+        options, reward=options.reward or costs[0], propensity=probability, negate=not options.costs
+    )
+    if not is_json and (options.count or options.has("column", "action", "weight")):
+        raise InputError(
+            f"{opening}, which has no columns. Give --policy logging, uniform:K or file:PATH."
+        )
+    if opened.format == "cb":
+        _require_action_count(options, opened)
+    return options
+
+
+def _require_action_count(options: Options, opened: Opened) -> None:
+    if any(policy.kind == "uniform" and not policy.actions for policy in options.policies):
+        raise InputError(
+            f"{opened.account.name} ({opened.format}) does not say how many actions there are. "
+            "Give --policy uniform:K, with K that number."
+        )

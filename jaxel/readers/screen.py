@@ -1,0 +1,96 @@
+"""Decide which events of a chunk are used, which are skipped, and which stops the reading."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxel._checks import Floats
+from jaxel.readers.cells import NumberReader, is_missing
+from jaxel.readers.chunks import SLATES, Account, Cells, Chunk, shown, unsupported
+
+Mask = NDArray[np.bool_]
+
+
+class Screen:
+    """Checks run a column at a time, yet the error that is raised is the earliest line's."""
+
+    def __init__(
+        self, chunk: Chunk, account: Account, numbers: NumberReader, skip_bad_rows: bool
+    ) -> None:
+        self.chunk, self.account, self.numbers = chunk, account, numbers
+        self.usable = np.ones(len(chunk.places), bool)
+        self.bad_rows = 0
+        self.first_bad: tuple[int, str] | None = None
+        self._skip = skip_bad_rows
+        self._first_fatal: tuple[int, str] | None = None
+        for index, fault in chunk.faults.items():
+            self.usable[index] = False
+            account.skipped[fault.reason] += 1
+            if fault.message is not None:
+                self.bad_rows += 1
+                self.first_bad = _earlier(self.first_bad, index, fault.message)
+
+    def reject(self, mask: Mask, reason: str, describe: Callable[[int], str]) -> None:
+        """Mark bad rows, which the user may ask to skip."""
+        rows = np.flatnonzero(mask & self.usable)
+        if len(rows):
+            self.usable[rows] = False
+            self.account.skipped[reason] += len(rows)
+            self.bad_rows += len(rows)
+            self.first_bad = _earlier(self.first_bad, rows[0], describe(rows[0]))
+
+    def refuse(self, mask: Mask, describe: Callable[[int], str]) -> None:
+        """Mark rows that may well be right, so that leaving them out would bias the answer."""
+        rows = np.flatnonzero(mask & self.usable)
+        if len(rows):
+            self.usable[rows] = False
+            self._first_fatal = _earlier(self._first_fatal, rows[0], describe(rows[0]))
+
+    def settle(self) -> None:
+        """Raise for the earliest row that stops the reading, if there is one."""
+        stop = self._first_fatal
+        if self.first_bad and not self._skip:
+            index, message = self.first_bad
+            stop = _earlier(stop, index, f"{message} To leave such rows out, give --skip-bad-rows.")
+        if stop:
+            raise self.account.error(self.chunk.places[stop[0]], stop[1])
+
+    def column(self, name: str, role: str, *, probability: bool = False) -> Floats:
+        """A column as numbers, with every cell that is not a finite number marked."""
+        cells = self.chunk.cells[name]
+        values = self.numbers.read(cells, probability=probability)
+        unread = ~np.isfinite(values) & self.usable
+        if unread.any():
+            self._mark_unread(cells, unread, f"the {role} ({shown(name)})", role)
+        return values
+
+    def _mark_unread(self, cells: Cells, unread: Mask, what: str, role: str) -> None:
+        def where(test: Callable[[object], bool]) -> Mask:
+            mask = unread & self.usable
+            mask[mask] = [test(cells[index]) for index in np.flatnonzero(mask)]
+            return mask
+
+        self.reject(
+            where(is_missing), f"missing {role}", lambda _: f"{what} is missing. Fill it in."
+        )
+        self.refuse(
+            where(lambda cell: isinstance(cell, list | np.ndarray) and len(cell) > 1),
+            lambda _: unsupported(SLATES, f"a list as {what}"),
+        )
+        self.refuse(
+            where(self.numbers.is_ambiguous),
+            lambda at: (
+                f"{what} is {shown(cells[at])}, in which the mark could be a decimal mark "
+                "or a thousands separator. Name the decimal mark with --decimal , or --decimal ."
+            ),
+        )
+        self.reject(
+            unread,
+            f"{role} not a number",
+            lambda at: f"{what} is {shown(cells[at])}, not a finite number. Correct it.",
+        )
+
+
+def _earlier(known: tuple[int, str] | None, index: int, message: str) -> tuple[int, str]:
+    return known if known and known[0] <= index else (int(index), message)

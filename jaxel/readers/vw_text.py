@@ -1,0 +1,207 @@
+"""Vowpal Wabbit's text formats: `--cb`, one line an event, and `--cb_adf`, one line an action."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxel.errors import InputError
+from jaxel.readers.chunks import (
+    CONTINUOUS,
+    CUT_OFF,
+    EMPTY,
+    SLATES,
+    Account,
+    Chunk,
+    Decisions,
+    Fault,
+    shown,
+)
+from jaxel.readers.text import Block
+
+COST, PROBABILITY = "cost", "probability"
+_OTHER_PROBLEMS = {
+    "ccb": f"conditional contextual bandits (CCB) or {SLATES}",
+    "slates": SLATES,
+    "ca": CONTINUOUS,
+}
+_LINE = re.compile(r"\s*(shared\b|ccb\s|slates\s|ca\s|\||[^\s,;|:]+:[^\s,;|:]+:|(\d+\s+)+\d+:)")
+_NO_LABEL = Fault("no label")
+
+
+class _Label(NamedTuple):
+    action: str
+    cost: str
+    probability: str
+
+    @property
+    def is_placeholder(self) -> bool:
+        """A probability of 0 marks an action that was not taken, if another one was."""
+        try:
+            return float(self.probability) == 0
+        except ValueError:
+            return False
+
+
+@dataclass
+class _Event:
+    place: int
+    labels: list[tuple[int, float, _Label]] = field(default_factory=list)  # line, action, label
+    actions: float = np.nan
+    fault: Fault | None = None
+
+    def spoil(self, place: int, reason: str, message: str) -> None:
+        if self.fault is None:
+            self.place, self.fault = place, Fault(reason, message)
+
+    def taken(self) -> list[tuple[int, float, _Label]]:
+        return [entry for entry in self.labels if not entry[2].is_placeholder]
+
+
+def looks_like_vw(lines: list[str]) -> bool:
+    filled = [line for line in lines[:200] if line.strip()]
+    return 2 * sum("|" in line and bool(_LINE.match(line)) for line in filled) >= len(filled)
+
+
+def vw_kind(lines: list[str], name: str) -> str:
+    """Tell `cb` from `cb_adf` by how the labels fall between the blank lines."""
+    heads = [line.partition("|")[0] if line.strip() else None for line in lines]
+    if any(head.split()[:1] == ["shared"] for head in heads if head):
+        return "cb_adf"
+    runs = groupby(heads, lambda head: head is not None)
+    groups = [[str(head).count(":") >= 2 for head in run] for filled, run in runs if filled]
+    crowded = sum(sum(group) > 1 for group in groups)
+    if all(map(all, groups)) or 2 * crowded > len(groups):
+        return "cb"
+    if len(groups) > 1 or any(re.match(r"\s*(0:|ccb\s|slates\s)", head) for head in heads if head):
+        return "cb_adf"
+    raise InputError(
+        f"{name} could be one --cb_adf event, or --cb events of which most have no label. "
+        "Choose with --format cb_adf or --format cb. A label is action:cost:probability, "
+        "followed by a space and the bar."
+    )
+
+
+def read_cb(blocks: Iterator[Block], account: Account) -> Iterator[Chunk]:
+    for block in blocks:
+        events = []
+        for place, line in enumerate(block.lines, block.start):
+            if not line.strip():
+                account.skipped[EMPTY] += 1
+                continue
+            event = _Event(place)
+            words = _label_words(line, place, block, event, account)
+            if words[:1] == ["shared"]:
+                raise account.error(place, "a shared line belongs to --format cb_adf, not to cb.")
+            for label in _labels(words, place, event):
+                if re.fullmatch(r"0*[1-9]\d{0,14}", label.action):
+                    event.labels.append((place, float(label.action), label))
+                else:
+                    event.spoil(
+                        place,
+                        "action out of range",
+                        f"the action is {shown(label.action)}, but --cb actions run from 1 to K. "
+                        "Correct it or, if a line is one action, give --format cb_adf.",
+                    )
+            events.append(event)
+        yield _chunk(events)
+
+
+def read_cb_adf(blocks: Iterator[Block], account: Account) -> Iterator[Chunk]:
+    event: _Event | None = None
+    fewest = np.inf
+    for block in blocks:
+        events = []
+        for place, line in enumerate(block.lines, block.start):
+            if line.strip():
+                event = event or _Event(place, actions=0)
+                _add_action_line(event, line, place, block, account)
+            elif event:
+                events.append(event)
+                event, fewest = None, min(fewest, event.actions)
+        if block.last and event:
+            events.append(event)
+            if block.open_end and event.actions < fewest < np.inf:
+                account.doubt(
+                    event.place,
+                    "the last event has fewer actions than any other, and no line end. "
+                    "Check that the file is not cut off.",
+                )
+        yield _chunk(events)
+
+
+def _add_action_line(event: _Event, line: str, place: int, block: Block, account: Account) -> None:
+    words = _label_words(line, place, block, event, account)
+    if words[:1] == ["shared"]:
+        if event.actions:
+            message = "a shared line follows action lines. Put a blank line between events."
+            event.spoil(place, "malformed event", message)
+        return
+    event.actions += 1
+    labels = [(place, event.actions, label) for label in _labels(words, place, event)]
+    if labels and not event.fault:
+        event.labels += labels
+        if len(event.taken()) > 1:
+            event.spoil(
+                place,
+                "two labels",
+                "this is the event's second label. Label one action, and put a blank line between "
+                "events. If each line is an event, give --format cb.",
+            )
+        event.labels = event.taken() or event.labels[:1]
+
+
+def _label_words(line: str, place: int, block: Block, event: _Event, account: Account) -> list[str]:
+    """The words before the first bar, without the tag."""
+    head, bar, _ = line.partition("|")
+    words = head.split()
+    if len(words) > 1 and words[0] in _OTHER_PROBLEMS:
+        raise account.unsupported(place, _OTHER_PROBLEMS[words[0]], f"the label {words[0]!r}")
+    if not bar and words != ["shared"]:
+        event.spoil(
+            place,
+            CUT_OFF if place == block.open_end else "malformed line",
+            f"{shown(line, 30)} has no '|', so it is cut off or is not Vowpal Wabbit text. "
+            "Complete or remove it.",
+        )
+        return []
+    if words and words != ["shared"] and (not head[-1].isspace() or words[-1].startswith("'")):
+        tag = words.pop()
+        if not words and tag.count(":") == 2 and not tag.startswith("'"):
+            account.doubt(
+                place,
+                "what looks like a label touches the bar, which makes it a tag, so it was not "
+                "used. If it is a label, put a space before the bar.",
+            )
+    return words
+
+
+def _labels(words: list[str], place: int, event: _Event) -> Iterator[_Label]:
+    for word in words:
+        parts = word.split(":")
+        if len(parts) == 3:
+            yield _Label(*parts)
+        elif len(parts) > 3:
+            message = f"the label {shown(word)} is not action:cost:probability. Correct it."
+            event.spoil(place, "malformed line", message)
+
+
+def _chunk(events: list[_Event]) -> Chunk:
+    places, costs, probabilities, faults = [], [], [], {}
+    numbers = np.full((len(Decisions._fields), len(events)), np.nan)
+    decisions = Decisions(*numbers)
+    decisions.pdrop[:] = 0
+    for index, event in enumerate(events):
+        if event.fault or not event.labels:
+            faults[index] = event.fault or _NO_LABEL
+            place, action, label = event.place, np.nan, _Label("", "0", "1")
+        else:
+            place, action, label = (event.taken() or event.labels)[0]
+        decisions.action[index], decisions.actions[index] = action, event.actions
+        places.append(place)
+        costs.append(label.cost)
+        probabilities.append(label.probability)
+    return Chunk(places, {COST: costs, PROBABILITY: probabilities}, faults, decisions)
