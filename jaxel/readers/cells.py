@@ -119,7 +119,7 @@ def is_missing(cell: Any) -> bool:
 
 def action_label(cell: Any) -> str | None:
     """One spelling for an action, so that 3, 3.0 and ' 3' agree. None for an empty cell."""
-    text = unicodedata.normalize("NFKC", str(cell)).strip()
+    text = unicodedata.normalize("NFKC", str(cell)).strip("\0").strip()
     if not text or (not isinstance(cell, str) and is_missing(cell)):
         return None
     if text in ("NA", "NaN", "nan", "NULL", "null", "#N/A", "\\N"):  # "none" can be an action

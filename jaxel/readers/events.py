@@ -182,6 +182,15 @@ def _uniform(screen: Screen, given: int | None) -> Floats:
 
 def _agreement(screen: Screen, name: str, logged: Labels) -> Floats:
     chosen = _labels(screen, screen.chunk.cells[name], shown(name))
+    if decisions := screen.chunk.decisions:
+        numbers = screen.numbers.read(list(chosen))
+        screen.refuse(
+            ~((numbers >= 1) & (numbers <= decisions.actions) & (numbers % 1 == 0)),
+            lambda at: (
+                f"{shown(name)} chooses {shown(chosen[at])}, but this event's actions are "
+                f"numbered 1 to {decisions.actions[at]:g}. Count them from 1."
+            ),
+        )
     pairs = list(zip(chosen, logged, strict=True))
     alike = {
         (a, b) for a, b in set(pairs) if a and b and a != b and loose_label(a) == loose_label(b)
@@ -203,9 +212,9 @@ def _check_rewards(screen: Screen, rewards: Floats, options: Options) -> None:
     screen.refuse(
         (rewards < low) | (rewards > high),
         lambda at: (
-            f"{what} is {float(rewards[at])!r}, outside the range [{low:.12g}, "
-            f"{high:.12g}]. Give the least and the greatest possible {goal} with "
-            f"--reward-range LO HI. Those read with it run from {seen.min():.12g} to {seen.max():.12g}."
+            f"{what} is {float(rewards[at])!r}, outside the range [{low:.12g}, {high:.12g}]. "
+            f"Give the least and the greatest possible {goal} with --reward-range LO HI. "
+            f"Those seen so far include {seen.min():.12g} and {seen.max():.12g}."
         ),
     )
 

@@ -32,7 +32,7 @@ _UNREAD = {
 _DSJSON = re.compile(
     r'"(_label_cost|_label_probability|_label_ca|_outcomes|_skipLearn|EnqueuedTimeUtc)"\s*:'
 )
-_JSON = re.compile(r'\s*(\[\s*)?\{\s*("|$)|\s*\[\s*$')
+_JSON = re.compile(r'\s*(\[\s*)?\{\s*"')
 
 
 @dataclass
@@ -91,10 +91,10 @@ def _reader(
     rest = read_blocks(source, account)
     first = _first_block(rest)
     if not likeness(first.lines[:HEADER_ROWS], None):
-        raise InputError(
-            f"{source.name} is empty, or begins with {HEADER_ROWS} empty lines: no rows were "
-            "found. Check the export that made it."
-        )
+        found = f"begins with {HEADER_ROWS} empty lines"
+        if len(first.lines) < HEADER_ROWS:
+            found = "is empty: it has no rows"
+        raise InputError(f"{source.name} {found}. Check the export that made it.")
     format = format or _text_format(first.lines, source.name)
     if headless and format == "csv":
         first = headless(first)
@@ -124,13 +124,18 @@ def _first_block(blocks: Iterator[Block]) -> Block:
 def _text_format(lines: list[str], name: str) -> str:
     filled = [line for line in lines if line.strip()]
     top = filled[:HEADER_ROWS]
+    if top[0].strip() in ("[", "{") or (len(filled) == 1 and re.match(r"\s*\[\s*\{", top[0])):
+        raise InputError(
+            f"{name} is a JSON array, or JSON spread over several lines. Write one object a line: "
+            "`jq -c '.[]'` makes that of an array, and `jq -c .` of indented objects."
+        )
     # A table's rows may quote JSON, so only lines that begin as JSON count.
     objects = [line for line in filled if _JSON.match(line)]
     if objects and (_JSON.match(top[0]) or _mostly_json(top)):
         return "dsjson" if any(_DSJSON.search(line) for line in objects) else "jsonl"
-    if top and top[0].lstrip().startswith("<"):
+    if top[0].lstrip().startswith("<"):
         raise InputError(f"{name} is HTML or XML, not a log. Export it as CSV or JSON Lines.")
-    if top and vw_text.looks_like_vw(lines):
+    if vw_text.looks_like_vw(lines):
         return vw_text.vw_kind(lines, name)
     return "csv"
 

@@ -8,9 +8,10 @@ import numpy as np
 
 from jaxel._checks import Floats
 from jaxel.errors import InputError
-from jaxel.readers.cells import NumberReader, action_label
+from jaxel.readers.cells import NumberReader, action_label, is_missing
 from jaxel.readers.chunks import Chunk, listed, shown
 from jaxel.readers.formats import VW_FORMATS, Opened, open_table
+from jaxel.readers.headers import HEADER_ROWS
 from jaxel.readers.options import Policy
 from jaxel.readers.screen import Screen
 from jaxel.readers.text import Block
@@ -44,12 +45,14 @@ class PolicyFile:
                 f"rows. {_ONE_ROW_AN_EVENT}",
             )
         places, table = rows[:, 0].astype(int), rows[:, 1:]
+        bad = ~((table >= 0) & (table <= 1))
         screen.reject(
-            ~np.all((table >= 0) & (table <= 1), axis=1),
+            np.any(bad, axis=1),
             "bad row in a policy file",
             lambda at: (
-                f"its row in {self.account.at(places[at])} is not {table.shape[1]} "
-                "number(s) in [0, 1]. Correct that row, with 0 for an action that was not on offer."
+                f"its row in {self.account.at(places[at])} has the wrong number of fields, or no "
+                f"number in [0, 1] under {shown(self._names[bad[at].argmax()])}. That file holds "
+                "only probabilities, with 0 for an action that was not on offer."
             ),
         )
         if table.shape[1] == 1:
@@ -77,10 +80,13 @@ class PolicyFile:
                 f"{self.account.name} has one column an action, so name the log's column of "
                 "actions with --action. Or choose one column with file:PATH#COLUMN."
             )
-        labels = [action_label(name) for name in self._names]
+        labels = [action_label(name) or name for name in self._names]
         if decisions := screen.chunk.decisions:  # these formats number their actions from 1
-            labels = [str(number + 1) for number in range(len(labels))]
-            beyond = np.arange(len(labels)) >= decisions.actions[:, None]
+            numbers = np.arange(len(labels))
+            if all(re.fullmatch("[0-9]{1,9}", label) for label in labels):
+                numbers = np.argsort(np.argsort([int(label) for label in labels]))
+            labels = [str(number + 1) for number in numbers]
+            beyond = numbers >= decisions.actions[:, None]
             screen.refuse(
                 np.any(beyond & (table > 0), axis=1),
                 lambda at: (
@@ -88,7 +94,10 @@ class PolicyFile:
                     f"{decisions.actions[at]:g} actions. Check that its rows match the events."
                 ),
             )
-        known = {label: at for at, label in enumerate(labels)}
+        known: dict[str | None, int] = {label: at for at, label in enumerate(labels)}
+        folded = {label.casefold(): at for at, label in enumerate(labels)}
+        if len(folded) == len(labels):  # then letter case tells no two actions apart
+            known = {label: folded.get(label.casefold(), -1) for label in set(logged) if label}
         columns = [known.get(label, -1) for label in logged]
         screen.refuse(
             np.array(columns) < 0,
@@ -128,18 +137,31 @@ def open_policy_file(policy: Policy, decimal: str | None) -> Iterator[PolicyFile
 
 
 def _with_header(block: Block) -> Block:
-    """Put names above a first line that already holds probabilities."""
-    line = next(line for line in block.lines if line.strip())
-    separator = next((mark for mark in "\t;," if mark in line), "\t")
-    if re.fullmatch(r"\s*[01],\d{2,}\s*|\s*0,[2-9]\s*", line):  # one number with a decimal comma
-        separator = "\t"
-    values = NumberReader(None, ".").read(line.split(separator), probability=True)
-    is_row = len(values) == 1 or abs(values.sum() - 1) <= SUM_TOLERANCE
+    """Blank the titles above the header, or put names above a first line of probabilities."""
+    filled = [at for at, line in enumerate(block.lines[:HEADER_ROWS]) if line.strip()]
+    top = filled[0]
+    for below in filled[1:]:
+        upper, lower = _fields(block.lines[top])[1], _fields(block.lines[below])[1]
+        names = [cell for cell in lower if cell.strip()]
+        is_text = all(re.search(r"[^\W\deE]", cell) and not is_missing(cell) for cell in names)
+        if not (names and is_text) and not sum(map(bool, upper)) == 1 < len(names) - 1:
+            break
+        top = below
+    lines = [""] * top + block.lines[top:]
+    separator, cells = _fields(lines[top])
+    values = NumberReader(None, ".").read(cells, probability=True)
+    is_row = ((values >= 0) & (values <= 1)).all() and (
+        len(values) == 1 or abs(values.sum() - 1) <= SUM_TOLERANCE
+    )
     # "0,1" is also how two actions are named. If it is a row, the count of rows will show it.
-    if not (is_row and ((values >= 0) & (values <= 1)).all()) or line.split(separator) == [
-        "0",
-        "1",
-    ]:
-        return block
+    if not is_row or cells == ["0", "1"]:
+        return block._replace(lines=lines)
     header = separator.join(f"column {number + 1}" for number in range(len(values)))
-    return block._replace(start=block.start - 1, lines=[header, *block.lines])
+    return block._replace(start=block.start - 1, lines=[header, *lines])
+
+
+def _fields(line: str) -> tuple[str, list[str]]:
+    separator = next((mark for mark in "\t;," if mark in line), "\t")
+    if re.fullmatch(r"\s*([01],\d{2,}|0,[2-9])\s*", line):  # one number with a decimal comma
+        separator = "\t"
+    return separator, line.split(separator)

@@ -51,6 +51,7 @@ class _Event:
     place: int
     labels: list[tuple[int, float, _Label]] = field(default_factory=list)  # line, action, label
     actions: float = np.nan
+    shared: bool = False
     fault: Fault | None = None
 
     def spoil(self, place: int, reason: str, message: str) -> None:
@@ -69,7 +70,7 @@ def looks_like_vw(lines: list[str]) -> bool:
 def vw_kind(lines: list[str], name: str) -> str:
     """Tell `cb` from `cb_adf` by how the labels fall between the blank lines."""
     heads = [line.partition("|")[0] if line.strip() else None for line in lines]
-    if any(head.split()[:1] == ["shared"] for head in heads if head):
+    if any(head.lower().split()[:1] == ["shared"] for head in heads if head):
         return "cb_adf"
     runs = groupby(heads, lambda head: head is not None)
     groups = [[str(head).count(":") >= 2 for head in run] for filled, run in runs if filled]
@@ -112,7 +113,7 @@ def read_cb(blocks: Iterator[Block], account: Account) -> Iterator[Chunk]:
 
 def read_cb_adf(blocks: Iterator[Block], account: Account) -> Iterator[Chunk]:
     event: _Event | None = None
-    fewest = np.inf
+    fewest, any_shared = np.inf, False
     for block in blocks:
         events = []
         for place, line in enumerate(block.lines, block.start):
@@ -121,7 +122,8 @@ def read_cb_adf(blocks: Iterator[Block], account: Account) -> Iterator[Chunk]:
                 _add_action_line(event, line, place, block, account)
             elif event:
                 events.append(event)
-                event, fewest = None, min(fewest, event.actions)
+                fewest = min(fewest, event.actions)
+                event = None
         if block.last and event:
             events.append(event)
             if block.open_end and event.actions < fewest < np.inf:
@@ -130,6 +132,14 @@ def read_cb_adf(blocks: Iterator[Block], account: Account) -> Iterator[Chunk]:
                     "the last event has fewer actions than any other, and no line end. "
                     "Check that the file is not cut off.",
                 )
+        for closed in events:
+            if any_shared and not closed.shared and not closed.fault:
+                account.doubt(
+                    closed.place,
+                    "this event has no shared line, though an earlier one has. If a stray blank "
+                    "line splits one event in two, remove it: the number of actions is wrong.",
+                )
+            any_shared |= closed.shared
         yield _chunk(events)
 
 
@@ -139,7 +149,11 @@ def _add_action_line(event: _Event, line: str, place: int, block: Block, account
         if event.actions:
             message = "a shared line follows action lines. Put a blank line between events."
             event.spoil(place, "malformed event", message)
+        event.shared = True
         return
+    if words and words[0].lower() == "shared":
+        message = f"{shown(words[0])} would count as an action. Write 'shared' in lower case."
+        event.spoil(place, "malformed event", message)
     event.actions += 1
     labels = [(place, event.actions, label) for label in _labels(words, place, event)]
     if labels and not event.fault:
