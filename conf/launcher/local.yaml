@@ -1,0 +1,3 @@
+# @package _global_
+# This machine's GPUs, or else its CPU cores.
+jobs: 1

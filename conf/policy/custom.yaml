@@ -1,0 +1,2 @@
+# policy=custom +policy.mine._target_=my_module.MyPolicy
+{}

@@ -1,0 +1,6 @@
+defaults:
+  - paper
+  - _self_
+
+oracle:
+  _target_: jaxel.simulation.Oracle

@@ -1,0 +1,64 @@
+"""The simulated bandit of the paper's section 4."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxel._checks import check_whole
+from jaxel.simulation._checks import check_real
+
+
+class PaperContext(NamedTuple):
+    common: Array  # (dimension,), Dirichlet(1, ..., 1)
+    by_arm: Array  # (arms, dimension), standard normal
+    covariates: Array  # (arms,), by_arm @ common
+
+
+@dataclass(frozen=True)
+class PaperBandit:
+    """Arm a pays 1 with chance logistic(intercept + slope * x_c · x_a). Logging is uniform."""
+
+    arms: int = 10
+    dimension: int = 12
+    intercept: float = 0.0
+    slope: float = 3.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "arms", check_whole(self.arms, "arms", least=2))
+        object.__setattr__(self, "dimension", check_whole(self.dimension, "dimension"))
+        check_real(self.intercept, "intercept")
+        check_real(self.slope, "slope")
+
+    @property
+    def max_weight(self) -> float:
+        return float(self.arms)
+
+    def context(self, key: Array) -> PaperContext:
+        common_key, along_key, across_key = jax.random.split(key, 3)
+        # Scaled exponentials are a flat Dirichlet, without the gamma sampler's rejection loop.
+        lengths = jax.random.exponential(common_key, (self.dimension,))
+        common = lengths / lengths.sum()
+        # Each x_a is drawn as its parts along and across x_c. Rewards depend on the first alone, so
+        # the compiler drops the second, and most of the cost, unless a policy reads `by_arm`.
+        norm = jnp.linalg.norm(common)
+        direction = common / norm
+        along = jax.random.normal(along_key, (self.arms,))
+        noise = jax.random.normal(across_key, (self.arms, self.dimension))
+        by_arm = noise + jnp.outer(along - noise @ direction, direction)
+        return PaperContext(common, by_arm, norm * along)
+
+    def features(self, context: PaperContext) -> Array:
+        """Each arm's one covariate: shape (arms, 1)."""
+        return context.covariates[:, None]
+
+    def logging_probabilities(self, context: PaperContext) -> Array:
+        return jnp.full(self.arms, 1 / self.arms)
+
+    def mean_rewards(self, context: PaperContext) -> Array:
+        return jax.nn.sigmoid(self.intercept + self.slope * context.covariates)
+
+    def reward(self, key: Array, context: PaperContext, action: Array) -> Array:
+        return jax.random.bernoulli(key, self.mean_rewards(context)[action])

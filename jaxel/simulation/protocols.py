@@ -1,0 +1,64 @@
+"""What a simulation needs of an environment and a policy. A class need not inherit from these.
+
+Each method sees one round. It must be pure JAX, because it is compiled and mapped over many rounds.
+A context is any array, or any tuple or dict of arrays.
+"""
+
+from typing import Any, Protocol, runtime_checkable
+
+from jax import Array
+
+from jaxel.errors import InputError
+
+
+class Environment(Protocol):
+    """A contextual bandit, with the policy that logs its data.
+
+    It may also have `reward_range`, a pair that defaults to (0, 1); `all_contexts()`, the equally
+    likely contexts stacked on a first axis, which makes true values exact; and `features(context)`,
+    of shape (arms, features), for `UpperBoundLearner`.
+    """
+
+    @property
+    def max_weight(self) -> float:
+        """The bound on importance weights: at least 1 over the least logging probability."""
+
+    def context(self, key: Array) -> Any:
+        """Draw one context."""
+
+    def logging_probabilities(self, context: Any) -> Array:
+        """The chance that the logging policy picks each arm: shape (arms,)."""
+
+    def mean_rewards(self, context: Any) -> Array:
+        """The expected reward of each arm: shape (arms,)."""
+
+    def reward(self, key: Array, context: Any, action: Array) -> Array:
+        """Draw the reward of one arm."""
+
+
+class Policy(Protocol):
+    """A fixed policy to evaluate."""
+
+    def probabilities(self, context: Any) -> Array:
+        """The chance of picking each arm: shape (arms,)."""
+
+
+@runtime_checkable
+class Learner(Protocol):
+    """Stands wherever a policy can, and is fitted once, before anything is evaluated."""
+
+    def fit(self, environment: Environment, seed: int) -> Policy:
+        """The policy learned in `environment`. Equal seeds must give equal policies."""
+
+
+def require_members(candidate: object, protocol: type, place: str) -> None:
+    """Raise unless `candidate` has every public member of `protocol`."""
+    if isinstance(candidate, type):
+        raise InputError(f"{place} is the class {candidate.__name__}. Give an instance of it.")
+    wanted = [name for name in vars(protocol) if not name.startswith("_")]
+    missing = [name for name in wanted if not hasattr(candidate, name)]
+    if missing:
+        raise InputError(
+            f"{place} ({type(candidate).__name__}) lacks {', '.join(missing)}. "
+            f"Give an object that follows jaxel's {protocol.__name__} protocol."
+        )

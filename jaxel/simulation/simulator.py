@@ -1,0 +1,230 @@
+"""Logs and true values of fixed policies in an environment."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxel._checks import Floats, check_whole
+from jaxel._precision import float64
+from jaxel.data import BanditData, index_of
+from jaxel.errors import InputError
+from jaxel.simulation._checks import check_real
+from jaxel.simulation.protocols import Environment, Learner, Policy, require_members
+from jaxel.simulation.rounds import (
+    BLOCK_ROUNDS,
+    Stream,
+    block_keys,
+    check_seed,
+    play_round,
+    stream_key,
+)
+
+# Replicate i always takes lane i % LANES of a device call, whatever else was asked for.
+LANES = 8
+# Probabilities made in float32 sum to 1 about this closely.
+SLACK = 1e-5
+
+
+class TrueValues(NamedTuple):
+    values: Floats  # (policies,)
+    standard_errors: Floats  # (policies,), 0 where the value is exact
+
+
+@dataclass(frozen=True, eq=False)
+class Logs:
+    """One simulated log a replicate."""
+
+    weights: Floats  # (replicates, size, policies)
+    rewards: Floats  # (replicates, size)
+    names: tuple[str, ...]
+    max_weight: float
+    reward_range: tuple[float, float]
+
+    def datasets(self, size: int, *policies: int | str) -> list[BanditData]:
+        """The first `size` rounds of each log, for the given policies or else for all."""
+        if check_whole(size, "size") > self.rewards.shape[1]:
+            raise InputError(f"size is {size}, but the logs have {self.rewards.shape[1]} rounds.")
+        columns = [index_of(policy, self.names) for policy in policies or self.names]
+        names = [self.names[column] for column in columns]
+        return [
+            BanditData(weights, rewards, (0, self.max_weight), None, names, self.reward_range)
+            for weights, rewards in zip(
+                self.weights[:, :size, columns], self.rewards[:, :size], strict=True
+            )
+        ]
+
+
+class _Scored(NamedTuple):
+    weights: Any  # (policies,)
+    reward: Any
+    surprise: Any  # the reward less its stated mean
+    values: Any  # (policies,): expected rewards given the context
+    improper: Any  # (1 + policies,): the logging policy first
+    overweight: Any  # (policies,)
+
+
+def check_problem(environment: Environment, policies: Mapping[str, Policy | Learner]) -> None:
+    """Raise unless the environment and the policies follow their protocols."""
+    require_members(environment, Environment, "environment")
+    check_real(environment.max_weight, "The environment's max_weight", least=1)
+    if not isinstance(policies, Mapping) or not policies:
+        raise InputError("policies must map at least one name to a policy or a learner.")
+    for name, policy in policies.items():
+        protocol = Learner if isinstance(policy, Learner) else Policy
+        require_members(policy, protocol, f"policy {name!r}")
+
+
+class Simulator:
+    """An environment with named policies. Learners among them are fitted here, once.
+
+    >>> from jaxel.simulation import Oracle, PaperBandit
+    >>> logs = Simulator(PaperBandit(), {"oracle": Oracle()}).logs(range(3), size=50, seed=0)
+    >>> logs.datasets(20)[0]
+    BanditData(20 events in 20 rows; weights of 'oracle' in [0, 10]; rewards in [0, 1])
+    """
+
+    def __init__(
+        self,
+        environment: Environment,
+        policies: Mapping[str, Policy | Learner],
+        learning_seed: int = 0,
+    ) -> None:
+        check_problem(environment, policies)
+        seed = check_seed(learning_seed, "learning_seed")
+        self.environment = environment
+        self.policies: dict[str, Policy] = {}
+        for name, policy in policies.items():
+            with float64():
+                fitted = policy.fit(environment, seed) if isinstance(policy, Learner) else policy
+            require_members(fitted, Policy, f"policy {name!r}")
+            self.policies[name] = fitted
+
+    def logs(self, replicates: Sequence[int], size: int, seed: int = 0) -> Logs:
+        """The logs with the given indices. Each depends only on `seed` and its own index."""
+        size = check_whole(size, "size")
+        indices = [check_whole(index, "A replicate's index", least=0) for index in replicates]
+        if not indices:
+            raise InputError("replicates is empty. Give indices, such as range(100).")
+        blocks = -(-size // BLOCK_ROUNDS)
+        played = {
+            group: self._play(seed, Stream.REPLICATES, group, blocks)
+            for group in {index // LANES for index in indices}
+        }
+        return Logs(
+            np.stack([played[index // LANES].weights[index % LANES, :size] for index in indices]),
+            np.stack([played[index // LANES].reward[index % LANES, :size] for index in indices]),
+            tuple(self.policies),
+            float(self.environment.max_weight),
+            self._reward_range,
+        )
+
+    def true_values(self, points: int = 1_000_000) -> TrueValues:
+        """Each policy's value: exact over `all_contexts()`, or else by Monte Carlo on `points`."""
+        points = check_whole(points, "points", least=2)
+        contexts = getattr(self.environment, "all_contexts", None)
+        blocks = 8 if contexts else -(-points // (LANES * BLOCK_ROUNDS))
+        played = self._play(0, Stream.TRUE_VALUES, 0, blocks)
+        _require_centred(played.surprise, float(np.ptp(self._reward_range)))
+        if contexts:
+            with float64():
+                return TrueValues(self.values_on(contexts()), np.zeros(len(self.policies)))
+        values = played.values.reshape(-1, len(self.policies))[:points]
+        return TrueValues(values.mean(axis=0), values.std(axis=0, ddof=1) / np.sqrt(points))
+
+    def values_on(self, contexts: Any) -> Floats:
+        """Each policy's expected reward, averaged over `contexts` stacked on a first axis."""
+        with float64():
+            values = jax.jit(jax.vmap(lambda context: self._judge(context)[1]))(contexts)
+        return np.asarray(values).mean(axis=0)
+
+    @property
+    def _reward_range(self) -> tuple[float, float]:
+        return getattr(self.environment, "reward_range", (0.0, 1.0))
+
+    def _judge(self, context: Any) -> tuple[Array, Array, Array]:
+        """Every policy's probabilities and value in a context, and the arms' mean rewards."""
+        logging = jnp.asarray(self.environment.logging_probabilities(context), dtype=float)
+
+        def by_arm(given: Any, source: str) -> Array:
+            array = jnp.asarray(given, dtype=float)
+            if array.shape != logging.shape:
+                raise InputError(
+                    f"{source} returned shape {array.shape}, but the environment has "
+                    f"{len(logging)} arms. Return one number an arm."
+                )
+            return array
+
+        means = by_arm(self.environment.mean_rewards(context), "mean_rewards")
+        targets = [
+            by_arm(policy.probabilities(context), f"Policy {name!r}")
+            for name, policy in self.policies.items()
+        ]
+        chances = jnp.stack([logging, *targets])
+        return chances, (chances[1:] * means).sum(axis=1), means
+
+    def _score(self, key: Array) -> _Scored:
+        context, action, propensity, reward = play_round(self.environment, key)
+        chances, values, means = self._judge(context)
+        proper = (chances >= 0).all(axis=1) & (abs(chances.sum(axis=1) - 1) <= SLACK)
+        bound = self.environment.max_weight
+        return _Scored(
+            # Rounding may carry a weight past its bound; more than that is reported below.
+            jnp.minimum(chances[1:, action] / propensity, bound),
+            reward,
+            reward - means[action],
+            values,
+            ~proper,
+            (chances[1:] > chances[0] * bound * (1 + SLACK)).any(axis=1),
+        )
+
+    @cached_property
+    def _score_block(self) -> Callable[[Array, int, int], _Scored]:
+        def score_block(key: Array, group: Array, block: Array) -> _Scored:
+            lanes = group * LANES + jnp.arange(LANES)
+            keys = jax.vmap(lambda lane: block_keys(jax.random.fold_in(key, lane), block))(lanes)
+            scored = jax.vmap(self._score)(keys.reshape(-1))  # one flat map compiles faster
+            return jax.tree.map(lambda field: field.reshape(keys.shape + field.shape[1:]), scored)
+
+        return jax.jit(score_block)
+
+    def _play(self, seed: int, stream: Stream, group: int, blocks: int) -> _Scored:
+        """A group of replicates, as NumPy arrays of shape (LANES, rounds, ...)."""
+        with float64():
+            key = stream_key(seed, stream)
+            parts = [self._score_block(key, group, block) for block in range(blocks)]
+        played = _Scored(*(np.concatenate(field, axis=1) for field in zip(*parts, strict=True)))
+        names = [f"policy {name!r}" for name in self.policies]
+        if played.improper.any():
+            culprit = ["the logging policy", *names][played.improper.any(axis=(0, 1)).argmax()]
+            raise InputError(
+                f"The probabilities of {culprit} are not a distribution in some context. "
+                "Return finite, non-negative numbers that sum to 1."
+            )
+        if played.overweight.any():
+            raise InputError(
+                f"A weight of {names[played.overweight.any(axis=(0, 1)).argmax()]} can exceed the "
+                f"environment's max_weight, {self.environment.max_weight:g}. Raise max_weight to 1 "
+                "over the least logging probability, and log every arm that the policy can pick."
+            )
+        return played
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"environment": self.environment, "policies": self.policies}
+
+
+def _require_centred(surprises: Floats, span: float) -> None:
+    """True values come from `mean_rewards` and logs from `reward`, so the two must agree."""
+    gap = surprises.mean()
+    # Wide enough for chance never to trip it, even where rewards are so rare that none is seen.
+    allowed = 7 * surprises.std() / np.sqrt(surprises.size) + 50 * span / surprises.size
+    if not abs(gap) <= allowed:
+        raise InputError(
+            f"The environment's rewards differ from its mean_rewards by {gap:.3g} on average, so "
+            "the true values would be wrong. Make mean_rewards the expectation of reward."
+        )

@@ -1,0 +1,27 @@
+"""The paper's studies, and one runner that stores, resumes and spreads any study."""
+
+from jaxel.studies.bmi import BmiStudy
+from jaxel.studies.bmi_data import fetch_bmi, read_bmi
+from jaxel.studies.comparison import ComparisonStudy
+from jaxel.studies.coverage import CoverageStudy
+from jaxel.studies.methods import HPDInterval, Inference, WilksInterval
+from jaxel.studies.policies import PoliciesStudy
+from jaxel.studies.protocols import IntervalMethod, Results, Study
+from jaxel.studies.runner import load_results, run_study
+
+__all__ = [
+    "BmiStudy",
+    "ComparisonStudy",
+    "CoverageStudy",
+    "HPDInterval",
+    "Inference",
+    "IntervalMethod",
+    "PoliciesStudy",
+    "Results",
+    "Study",
+    "WilksInterval",
+    "fetch_bmi",
+    "load_results",
+    "read_bmi",
+    "run_study",
+]

@@ -1,0 +1,129 @@
+"""The comparison study of the paper's section 4.2."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxel._checks import Floats, check_whole
+from jaxel.errors import InputError
+from jaxel.simulation._checks import check_real
+from jaxel.studies.methods import Inference
+from jaxel.studies.protocols import Arrays, Results, Row
+from jaxel.studies.simulated import SimulatedStudy
+
+DIFFERENCE = (-1.0, 1.0)
+# A difference says nothing of a ratio, so only the joint posterior answers the relative question.
+QUESTIONS = (("joint", "absolute"), ("joint", "relative"), ("difference", "absolute"))
+_PICTURE_CELLS = 160
+
+
+@dataclass(frozen=True, kw_only=True)
+class ComparisonStudy(SimulatedStudy):
+    """The posterior probability that the second policy beats the first by each margin.
+
+    Its arrays `joint_absolute`, `joint_relative` and `difference_absolute` have shape
+    (replicates, sizes, margins). The figure shows the posteriors of replicate 0 at `example_size`.
+    """
+
+    name: ClassVar[str] = "comparison"
+
+    inference: Inference = Inference()
+    margins: Sequence[float] = (0.0, 0.05, 0.10)
+    example_size: int = 100
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if len(self.policies) != 2:
+            raise InputError(
+                f"A comparison takes two policies, the baseline first, not {list(self.policies)}."
+            )
+        check_whole(self.example_size, "example_size")
+        margins = self.margins if np.ndim(self.margins) == 1 else ()
+        if not 0 < len({check_real(margin, "A margin") for margin in margins}) == len(margins):
+            raise InputError(f"margins is {self.margins!r}. Give distinct numbers: [0, 0.05].")
+
+    def prepare(self) -> Arrays:
+        return {**super().prepare(), **self._example()}
+
+    def compute(self, replicates: range, constants: Arrays) -> Arrays:
+        logs = self.logs(replicates)
+        margins = np.array(self.margins, dtype=float)
+        found = np.empty((len(QUESTIONS), len(replicates), len(self.sizes), len(margins)))
+        absolute, relative, difference = found
+        for column, size in enumerate(self.sizes):
+            datasets = logs.datasets(size)
+            for row, joint in enumerate(self.inference.posteriors(datasets)):
+                greater = joint.probability_greater
+                absolute[row, column] = [greater(1, 0, margin=margin) for margin in margins]
+                relative[row, column] = [greater(1, 0, factor=1 + margin) for margin in margins]
+            for row, posterior in enumerate(self.inference.posteriors(datasets, DIFFERENCE)):
+                difference[row, column] = 1 - posterior.cdf(margins)
+        return dict(zip(map("_".join, QUESTIONS), found, strict=True))
+
+    def summarise(self, results: Results) -> list[Row]:
+        return [
+            {"n": size, "posterior": posterior, "kind": kind, "margin": float(margin)}
+            | _spread(results.arrays[f"{posterior}_{kind}"][:, row, column])
+            for row, size in enumerate(self.sizes)
+            for posterior, kind in QUESTIONS
+            for column, margin in enumerate(self.margins)
+        ]
+
+    def draw(self, results: Results) -> dict[str, Any]:
+        from jaxel.studies.figures.comparison import draw_comparison
+
+        names = list(self.policies)
+        return {
+            "comparison": draw_comparison(
+                results.summary, results.constants, names, self.example_size
+            )
+        }
+
+    def _example(self) -> Arrays:
+        """One log's two posteriors, as densities coarse enough to store."""
+        from jaxel.inference import log_likelihood
+
+        (data,) = datasets = self.simulator.logs([0], self.example_size, self.seed).datasets(
+            self.example_size
+        )
+        (joint,) = self.inference.posteriors(datasets)
+        (difference,) = self.inference.posteriors(datasets, DIFFERENCE)
+        curves = np.array(
+            [density_curve(each) for each in (*map(joint.marginal, (0, 1)), difference)]
+        )
+        points = np.stack(np.meshgrid(curves[0, 0], curves[1, 0], indexing="ij"), axis=-1)
+        heights = log_likelihood(data, points.reshape(-1, 2))
+        mass = np.exp(heights - heights.max())  # under the flat prior
+        covariance = np.cov(points.reshape(-1, 2).T, aweights=mass)
+        return {
+            "example_curves": curves,
+            "example_mass": (mass / mass.sum()).reshape(points.shape[:2]),
+            "example_correlation": covariance[0, 1] / np.sqrt(covariance.diagonal().prod()),
+            "example_p_better": np.array([joint.probability_greater(1, 0), 1 - difference.cdf(0)]),
+        }
+
+
+def density_curve(posterior: Any) -> tuple[Floats, Floats]:
+    """Points and density of a one-dimensional posterior, few enough to store for a figure."""
+    edges = np.linspace(posterior.quantile(1e-5), posterior.quantile(1 - 1e-5), _PICTURE_CELLS + 1)
+    return (edges[1:] + edges[:-1]) / 2, np.diff(posterior.cdf(edges)) / np.diff(edges)
+
+
+def _spread(probabilities: Floats) -> Row:
+    """The mean with its 95% confidence interval, and the middle 95% of replicates."""
+    from scipy.special import stdtrit
+
+    count, mean = len(probabilities), float(probabilities.mean())
+    reach = 1.0  # one replicate says nothing of the spread
+    if count > 1:
+        reach = float(stdtrit(count - 1, 0.975) * probabilities.std(ddof=1) / np.sqrt(count))
+    return {
+        "replicates": count,
+        "mean": mean,
+        "low": max(0.0, mean - reach),
+        "high": min(1.0, mean + reach),
+        "q025": float(np.quantile(probabilities, 0.025)),
+        "q975": float(np.quantile(probabilities, 0.975)),
+    }

@@ -1,0 +1,76 @@
+"""The coverage study of the paper's section 4.1."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxel.studies.methods import HPDInterval, WilksInterval
+from jaxel.studies.protocols import Arrays, IntervalMethod, Results, Row
+from jaxel.studies.scoring import Scores, check_methods, coverage_columns, score_intervals
+from jaxel.studies.simulated import SimulatedStudy
+
+
+def _paper_methods() -> dict[str, IntervalMethod]:
+    return {"hpd": HPDInterval(), "wilks": WilksInterval()}
+
+
+@dataclass(frozen=True, kw_only=True)
+class CoverageStudy(SimulatedStudy):
+    """How often each interval method covers each policy's true value, and how wide it is.
+
+    Its arrays `low`, `high`, `width` and `miss` (the distance to the true value, 0 if covered) have
+    shape (replicates, policies, sizes, methods, levels).
+    """
+
+    name: ClassVar[str] = "coverage"
+
+    methods: Mapping[str, IntervalMethod] = field(default_factory=_paper_methods)
+    levels: Sequence[float] = (0.90, 0.95)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_methods(self.methods, self.levels)
+
+    def compute(self, replicates: range, constants: Arrays) -> Arrays:
+        logs = self.logs(replicates)
+        cells = (len(self.policies), len(self.sizes), len(self.methods), len(self.levels))
+        scores = np.empty((len(Scores._fields), len(replicates), *cells))
+        for policy, size in np.ndindex(cells[:2]):
+            datasets = logs.datasets(self.sizes[size], policy)
+            for column, (name, method) in enumerate(self.methods.items()):
+                scores[:, :, policy, size, column] = score_intervals(
+                    name, method, datasets, self.levels, constants["true_value"][policy]
+                )
+        return dict(zip(Scores._fields, scores, strict=True))
+
+    def summarise(self, results: Results) -> list[Row]:
+        width, miss = results.arrays["width"], results.arrays["miss"]
+        policies, methods = list(self.policies), list(self.methods)
+        rows = []
+        for cell in np.ndindex(width.shape[1:]):
+            policy, size, method, level = cell
+            truth, widths = results.constants["true_value"][policy], width[:, *cell]
+            rows.append(
+                {
+                    "policy": policies[policy],
+                    "n": self.sizes[size],
+                    "method": methods[method],
+                    "level": float(self.levels[level]),
+                    **coverage_columns(truth, widths, miss[:, *cell]),
+                    "width_q05": float(np.quantile(widths, 0.05)),
+                    "width_q95": float(np.quantile(widths, 0.95)),
+                }
+            )
+        return rows
+
+    def draw(self, results: Results) -> dict[str, Any]:
+        from jaxel.studies.figures.coverage import draw_coverage, draw_widths
+
+        labels = (list(self.policies), self.sizes, list(self.methods), self.levels)
+        covered = results.arrays["miss"] == 0
+        return {
+            "coverage": draw_coverage(covered, *labels),
+            "widths": draw_widths(covered, results.arrays["width"], *labels),
+        }

@@ -1,0 +1,1 @@
+"""The studies' figures, from stored arrays. Each module loads Matplotlib."""

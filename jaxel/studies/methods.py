@@ -1,0 +1,76 @@
+"""The paper's two intervals, as interval methods, and the settings of its posteriors."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxel._checks import Floats, check_level, check_whole
+from jaxel.data import BanditData
+from jaxel.errors import InputError
+
+
+@dataclass(frozen=True)
+class Inference:
+    """How a study computes posteriors. The defaults are the paper's grids and sub-support.
+
+    Args:
+        method: "grid" fills the grid from adaptively placed solves; "exact" solves every point.
+        grid_size, joint_grid_size: The grid's points in one dimension, and in two.
+        sub_support: The level of the Wilks region that the grid spans; None keeps the tails.
+    """
+
+    method: str = "grid"
+    grid_size: int = 10_000
+    joint_grid_size: int = 1_000_000
+    sub_support: float | None = 0.9999
+
+    def __post_init__(self) -> None:
+        if self.method not in ("grid", "exact"):
+            raise InputError(f"The inference method is {self.method!r}. Give 'grid' or 'exact'.")
+        check_whole(self.grid_size, "grid_size", least=16)
+        check_whole(self.joint_grid_size, "joint_grid_size", least=256)
+        if self.sub_support is not None:
+            check_level(self.sub_support, "sub_support")
+
+    def posteriors(
+        self, datasets: Sequence[BanditData], contrast: Any = None, prior: Any = None
+    ) -> Iterator[Any]:
+        """The posterior of each data set, solved in batches."""
+        from jaxel.inference import grid_posteriors
+
+        joint = contrast is None and datasets[0].policies > 1
+        size = self.joint_grid_size if joint else self.grid_size
+        return grid_posteriors(
+            datasets, contrast, prior, size, method=self.method, sub_support=self.sub_support
+        )
+
+
+@dataclass(frozen=True)
+class HPDInterval:
+    """The highest-posterior-density region, under `prior` as `jaxel.posterior` takes it."""
+
+    inference: Inference = Inference()
+    prior: Any = None
+
+    def intervals(self, datasets: Sequence[BanditData], levels: Sequence[float]) -> Floats:
+        regions = [
+            posterior.hpd(level).intervals
+            for posterior in self.inference.posteriors(datasets, prior=self.prior)
+            for level in levels
+        ]
+        ends = np.full((len(regions), max(map(len, regions)), 2), np.nan)
+        for slots, region in zip(ends, regions, strict=True):
+            slots[: len(region)] = region
+        return ends.reshape(len(datasets), len(levels), -1, 2)
+
+
+@dataclass(frozen=True)
+class WilksInterval:
+    """The likelihood-ratio interval, calibrated by Wilks' theorem."""
+
+    def intervals(self, datasets: Sequence[BanditData], levels: Sequence[float]) -> Floats:
+        from jaxel.inference import wilks_intervals
+
+        return wilks_intervals(datasets, levels)

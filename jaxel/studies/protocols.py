@@ -1,0 +1,59 @@
+"""What the runner needs of a study, and what a study needs of an interval method."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol
+
+from numpy.typing import ArrayLike, NDArray
+
+from jaxel.data import BanditData
+
+Arrays = Mapping[str, NDArray[Any]]
+Row = dict[str, Any]
+
+
+class IntervalMethod(Protocol):
+    """An interval for one policy's value."""
+
+    def intervals(self, datasets: Sequence[BanditData], levels: Sequence[float]) -> ArrayLike:
+        """The ends (low, high) for each data set and level: shape (datasets, levels, 2).
+
+        The data sets have one row an event, and share their size, bounds and reward range. A result
+        must depend on its own data set alone, so a random method takes its seed from the data. A
+        region in pieces has shape (datasets, levels, pieces, 2), with NaN in unused pieces.
+        """
+
+
+@dataclass(frozen=True, repr=False)
+class Results:
+    """Everything that a study's folder holds."""
+
+    study: str
+    replicates: int
+    arrays: Arrays  # the first axis of each is the replicate
+    constants: Arrays
+    settings: Mapping[str, Any]
+    runs: Sequence[Row]  # each run that computed a part: when, on what, and its core-seconds
+    summary: Sequence[Row] = ()  # the rows of summary.csv
+
+    def __repr__(self) -> str:
+        shapes = ", ".join(f"{name} {array.shape}" for name, array in self.arrays.items())
+        return f"Results({self.study} study, {self.replicates:,} replicates: {shapes})"
+
+
+class Study(Protocol):
+    """A dataclass whose fields are all the settings that decide its numbers."""
+
+    name: ClassVar[str]
+
+    def prepare(self) -> Arrays:
+        """What all replicates share, such as true values. It is computed and stored once."""
+
+    def compute(self, replicates: range, constants: Arrays) -> Arrays:
+        """Arrays with one entry a replicate. An entry depends on its own index alone."""
+
+    def summarise(self, results: Results) -> Sequence[Row]:
+        """The rows of summary.csv."""
+
+    def draw(self, results: Results) -> Mapping[str, Any]:
+        """Matplotlib figures by file name, without a suffix, from stored results alone."""

@@ -1,0 +1,211 @@
+"""Describe a study's settings as JSON, so that results of different settings are never mixed."""
+
+import ast
+import dataclasses
+import functools
+import hashlib
+import inspect
+import numbers
+import os
+import sys
+import sysconfig
+import textwrap
+from collections.abc import Iterator, Mapping
+from types import CodeType, FunctionType
+from typing import Any
+
+import joblib
+import numpy as np
+
+from jaxel.errors import InputError
+
+_LIBRARY_FOLDERS = (
+    os.path.dirname(os.path.dirname(__file__)) + os.sep,
+    sysconfig.get_path("stdlib") + os.sep,
+)
+
+
+def describe(value: Any, _within: tuple[int, ...] = ()) -> Any:
+    """`value` as JSON that is the same in every process, and changes when the value does.
+
+    An object is its class and its attributes. A user's own classes and functions include a digest
+    of their code, so that an edited class is not taken for the one that filled a folder.
+    """
+    if value is None or isinstance(value, bool | str):
+        return value
+    if isinstance(value, numbers.Real):
+        return _number(value)
+    if id(value) in _within:
+        return "itself"
+    inner = functools.partial(describe, _within=(*_within, id(value)))
+    if isinstance(value, Mapping):
+        return {str(key): inner(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [inner(item) for item in value]
+    if isinstance(value, set | frozenset):
+        return sorted((inner(item) for item in value), key=repr)
+    if inspect.ismodule(value):
+        return value.__name__
+    if inspect.isclass(value):
+        return _name(value)
+    if hasattr(value, "__array__"):
+        return inner(_array(value))
+    return inner(_parts(value))
+
+
+def differences(stored: Any, asked: Any, place: str = "") -> Iterator[str]:
+    """Where two descriptions differ. The order of names counts: it is the order of results."""
+    if isinstance(stored, dict) and isinstance(asked, dict):
+        if list(stored) != list(asked) and stored.get("class") == asked.get("class"):
+            yield f"{place or 'the study'} has {list(stored)} there and {list(asked)} here"
+            return
+        for key in (key for key in stored if key in asked):
+            yield from differences(stored[key], asked[key], f"{place}.{key}".lstrip("."))
+    elif stored != asked:
+        yield f"{place} is {stored!r} there and {asked!r} here"
+
+
+def _number(value: Any) -> int | float | str:
+    if not abs(value) < float("inf"):
+        return str(value)
+    return int(value) if value == int(value) else float(value)
+
+
+def _array(value: Any) -> Any:
+    import jax
+
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    array = np.asarray(value)
+    if array.size <= 16 or array.dtype == object:
+        return array.tolist()
+    return f"array of shape {array.shape}, digest {_digest(array.dtype.str, array.tobytes())}"
+
+
+def _parts(value: Any) -> dict[str, Any]:
+    if isinstance(value, functools.partial):
+        return {"function": value.func, "args": value.args, "keywords": value.keywords}
+    if inspect.ismethod(value):
+        return {"method": value.__name__, "of": value.__self__}
+    if callable(value) and hasattr(value, "__wrapped__"):  # jax.jit and other decorators
+        return {"function": value.__wrapped__, "closure": _closure(value)}
+    if isinstance(value, FunctionType):
+        return _function(value)
+    kind = type(value)
+    if all(hasattr(value, name) for name in ("dist", "args", "kwds")):
+        # A frozen SciPy distribution also holds NumPy's global random state, which is no setting.
+        return {"class": type(value.dist), "args": value.args, "keywords": value.kwds}
+    attributes = {
+        name: item
+        for name, item in getattr(value, "__dict__", {}).items()
+        if not isinstance(inspect.getattr_static(kind, name, None), functools.cached_property)
+    }
+    if dataclasses.is_dataclass(value):
+        fields = {
+            field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)
+        }
+        attributes = fields | attributes
+    elif not hasattr(value, "__dict__"):
+        try:
+            attributes = {"state": joblib.hash(value)}
+        except Exception as error:
+            raise InputError(
+                f"A {_name(kind)} among the study's settings cannot be recorded ({error}). "
+                "Keep only numbers, text, arrays and functions in settings."
+            ) from None
+    members = {
+        name: _unbound(member)
+        for base in reversed(kind.__mro__)
+        if _is_users(base)
+        for name, member in vars(base).items()
+        if _is_written(name, member)
+    }
+    return {"class": kind, **attributes, **({"members": members} if members else {})}
+
+
+def _unbound(member: Any) -> Any:
+    for holder in ("fget", "__func__"):
+        member = getattr(member, holder, member)
+    return member.func if isinstance(member, functools.cached_property) else member
+
+
+def _is_written(name: str, member: Any) -> bool:
+    """Whether a class member is its author's, and not one that Python or a decorator added."""
+    if name.startswith("__"):
+        return name == "__call__"
+    return not name.startswith(
+        ("_abc_", "_is_protocol", "_is_runtime_protocol")
+    ) and not inspect.ismemberdescriptor(member)
+
+
+def _function(function: FunctionType) -> dict[str, Any]:
+    if not _is_users(function):
+        return {"function": _name(function), "closure": _closure(function)}
+    used = {
+        name: function.__globals__[name]
+        for name in sorted(_names_in(function.__code__))
+        if name in function.__globals__
+    }
+    return {
+        "code": _code_digest(function),
+        "defaults": [function.__defaults__, function.__kwdefaults__],
+        "closure": _closure(function),
+        "globals": {name: item for name, item in used.items() if _is_constant(item)},
+    }
+
+
+def _closure(function: Any) -> list[Any]:
+    cells = getattr(function, "__closure__", None) or ()
+    return [cell.cell_contents for cell in cells]
+
+
+def _is_constant(value: Any) -> bool:
+    """Whether a global counts as a setting. Lists and dicts are often caches, and so do not."""
+    if callable(value):
+        return _is_users(inspect.unwrap(value)) and not inspect.isclass(value)
+    is_array = hasattr(value, "__array__") and not inspect.ismodule(value)
+    return is_array or isinstance(value, numbers.Real | str | tuple)
+
+
+def _names_in(code: CodeType) -> set[str]:
+    nested = (_names_in(item) for item in code.co_consts if isinstance(item, CodeType))
+    return set(code.co_names).union(*nested)
+
+
+def _code_digest(function: FunctionType) -> str:
+    try:
+        if function.__name__ != "<lambda>":  # whose source is its whole line
+            return _digest(ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(function)))))
+    except (OSError, SyntaxError):
+        pass
+    return _bytecode_digest(function.__code__)
+
+
+def _bytecode_digest(code: CodeType) -> str:
+    constants = [
+        _bytecode_digest(item) if isinstance(item, CodeType) else describe(item)
+        for item in code.co_consts
+    ]
+    return _digest(code.co_code, code.co_names, constants)
+
+
+def _is_users(thing: Any) -> bool:
+    """Whether a class or function is from a script or notebook, not an installed package."""
+    name = getattr(thing, "__module__", None)
+    if name is None or name in sys.builtin_module_names:
+        return False
+    file = getattr(sys.modules.get(name), "__file__", None) or ""
+    return not file.startswith(_LIBRARY_FOLDERS) and "-packages" + os.sep not in file
+
+
+def _name(thing: Any) -> str:
+    # Only the package is named, so that moving a class between its modules strands no folder.
+    package = "" if _is_users(thing) else thing.__module__.partition(".")[0] + "."
+    return package + thing.__qualname__
+
+
+def _digest(*parts: Any) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(part if isinstance(part, bytes) else repr(part).encode())
+    return digest.hexdigest()[:16]

@@ -1,0 +1,76 @@
+"""The settings that every study of simulated logs shares."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxel._checks import check_whole
+from jaxel.errors import InputError
+from jaxel.simulation import Environment, Learner, PaperBandit, Policy, Simulator, paper_policies
+from jaxel.simulation.rounds import check_seed
+from jaxel.simulation.simulator import Logs, check_problem
+from jaxel.studies.protocols import Arrays
+
+PAPER_SIZES = (8, 14, 24, 40, 69, 118, 203, 348, 597, 1024)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """An environment and its policies. The defaults are the paper's.
+
+    Args:
+        policies: Policies or learners, by name. Learners are fitted once, from `learning_seed`.
+        true_value_points: The Monte Carlo points behind each true value.
+    """
+
+    environment: Environment = field(default_factory=PaperBandit)
+    policies: Mapping[str, Policy | Learner] = field(default_factory=paper_policies)
+    learning_seed: int = 0
+    true_value_points: int = 1_000_000
+
+    def __post_init__(self) -> None:
+        check_problem(self.environment, self.policies)
+        check_seed(self.learning_seed, "learning_seed")
+        check_whole(self.true_value_points, "true_value_points", least=2)
+
+    @cached_property
+    def simulator(self) -> Simulator:
+        return Simulator(self.environment, self.policies, self.learning_seed)
+
+    def prepare(self) -> Arrays:
+        values, errors = self.simulator.true_values(self.true_value_points)
+        return {
+            "policies": np.array(list(self.policies)),
+            "true_value": values,
+            "true_value_se": errors,
+        }
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Workers get the fitted policies, so that none of them fits its own.
+        return {**vars(self), "simulator": self.simulator}
+
+
+@dataclass(frozen=True, kw_only=True)
+class SimulatedStudy(Problem):
+    """A problem with one log a replicate, drawn from `seed`; `sizes` are its nested prefixes."""
+
+    sizes: Sequence[int] = PAPER_SIZES
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_seed(self.seed)
+        object.__setattr__(self, "sizes", check_sizes(self.sizes))
+
+    def logs(self, replicates: range) -> Logs:
+        return self.simulator.logs(replicates, max(self.sizes), self.seed)
+
+
+def check_sizes(sizes: Any) -> tuple[int, ...]:
+    """Distinct sample sizes, in increasing order."""
+    if np.ndim(sizes) != 1 or not 0 < len(set(sizes)) == len(sizes):
+        raise InputError(f"sizes is {sizes!r}. Give a list of distinct sizes, such as [8, 118].")
+    return tuple(sorted(check_whole(size, "Each of sizes") for size in sizes))

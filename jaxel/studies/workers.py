@@ -1,0 +1,161 @@
+"""Compute shards in worker processes, one for each GPU or CPU core.
+
+Threads would not do: the batched solves are driven from Python, which holds the interpreter's lock.
+"""
+
+import os
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from typing import Any
+
+import jax
+import joblib
+import numpy as np
+from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
+from joblib.externals.loky.backend.reduction import dumps, loads
+
+from jaxel._cache import enable_compilation_cache
+from jaxel._precision import float64
+from jaxel.errors import InputError, JaxelError
+from jaxel.studies.protocols import Arrays, Row, Study
+from jaxel.studies.store import Part, span
+
+_THREAD_LIMITS = ("NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_worker: dict[str, Any] = {}
+
+
+class Recorder:
+    """Turns computations into parts, each charged the process's CPU time since the one before."""
+
+    def __init__(self, run: Row, since: float) -> None:
+        self._run, self._since = run, since
+
+    def constants(self, study: Study) -> Part:
+        return self._record(study.prepare, range(0))
+
+    def shard(self, study: Study, replicates: range, constants: Arrays) -> Part:
+        try:
+            part = self._record(lambda: study.compute(replicates, constants), replicates)
+        except JaxelError as error:
+            error.args = (f"In replicates {span(replicates)} of the {study.name} study: {error}",)
+            raise
+        for name, array in part.arrays.items():
+            if array.shape[:1] != (len(replicates),):
+                raise InputError(
+                    f"The {study.name} study returned {name!r} with shape {array.shape} for "
+                    f"{len(replicates)} replicates. Return one entry a replicate."
+                )
+        return part
+
+    def _record(self, compute: Callable[[], Arrays], replicates: range) -> Part:
+        # Stored with the numbers, a warning reaches the user from any worker and after any resume.
+        with warnings.catch_warnings(record=True) as caught, float64():
+            warnings.simplefilter("always", UserWarning)
+            warnings.filterwarnings("ignore", ".*persistent compilation cache")
+            arrays = {name: np.asarray(array) for name, array in compute().items()}
+        messages = list(dict.fromkeys(str(warning.message) for warning in caught))
+        before, self._since = self._since, time.process_time()
+        return Part(arrays, replicates, self._run, self._since - before, messages)
+
+
+def device_count() -> int:
+    """The GPUs that JAX sees, or else the CPU cores that this process may use."""
+    backend = jax.default_backend()
+    if backend == "cpu":
+        return int(joblib.cpu_count())
+    # Other accelerators cannot be shared out among processes.
+    return jax.local_device_count() if backend == "gpu" else 1
+
+
+def compute_in_workers(
+    study: Study, constants: Arrays, shards: Iterator[range], workers: int, run: Row
+) -> Generator[Part, None, None]:
+    """Each shard's results as they come. A shard is taken from `shards` when a worker is free."""
+    try:
+        # Unpickled in a task, not as the worker starts, so that a failure shows its cause.
+        job = bytes(dumps((study, dict(constants), run)))
+    except Exception as error:
+        raise InputError(
+            f"The study cannot be sent to worker processes ({error}). Keep open files and the like "
+            "out of its settings, or give workers=1."
+        ) from error
+    pools = [_start_pool(index, workers) for index in range(workers)]
+    running: dict[Future[Part], ProcessPoolExecutor] = {}
+
+    def submit(pool: ProcessPoolExecutor, job: bytes | None) -> None:
+        if (shard := next(shards, None)) is not None:
+            running[pool.submit(_compute, job, shard)] = pool
+
+    try:
+        for pool in pools:
+            submit(pool, job)
+        while running:
+            done = wait(running, return_when=FIRST_COMPLETED).done
+            for future in _successes_first(list(done)):
+                yield future.result()
+                submit(running.pop(future), None)
+    except BrokenProcessPool as error:
+        raise JaxelError(
+            "A worker process ended without a result; it may have run out of memory. Finished "
+            "shards are kept. Run the study again, with fewer workers or a smaller shard_size."
+        ) from error
+    finally:
+        for pool in pools:
+            pool.shutdown(kill_workers=True)
+
+
+def _successes_first(futures: Sequence[Future[Part]]) -> list[Future[Part]]:
+    return sorted(futures, key=lambda future: future.exception() is not None)
+
+
+def _start_pool(index: int, workers: int) -> ProcessPoolExecutor:
+    on_gpu = jax.default_backend() == "gpu"
+    threads = str(max(1, joblib.cpu_count() // workers))
+    return ProcessPoolExecutor(
+        max_workers=1,
+        initializer=_start_worker,
+        initargs=(
+            os.getpid(),
+            jax.local_devices()[index % device_count()].local_hardware_id if on_gpu else None,
+            jax.config.jax_compilation_cache_dir,
+            jax.config.jax_threefry_partitionable,
+        ),
+        env=dict.fromkeys(_THREAD_LIMITS, threads) | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"},
+    )
+
+
+def _start_worker(parent: int, gpu: int | None, cache: str | None, partitionable: bool) -> None:
+    # A terminal or a scheduler signals every process. The parent alone decides what follows, so
+    # that a pre-empted job is requeued and not reported as a broken worker.
+    for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), signal.SIG_IGN)
+    threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+    if gpu is None:
+        jax.config.update("jax_platforms", "cpu")
+    else:
+        jax.config.update("jax_cuda_visible_devices", str(gpu))
+        jax.config.update("jax_rocm_visible_devices", str(gpu))
+    jax.config.update("jax_compilation_cache_dir", cache)
+    jax.config.update("jax_threefry_partitionable", partitionable)
+    enable_compilation_cache()
+
+
+def _end_with(parent: int) -> None:
+    """A killed parent cannot end its workers, so each watches for that."""
+    while os.getppid() == parent:
+        time.sleep(0.2)
+    os._exit(1)
+
+
+def _compute(job: bytes | None, shard: range) -> Part:
+    """One shard. The study comes only with the first, so that its compiled functions stay."""
+    if job is not None:
+        with float64():
+            study, constants, run = loads(job)
+        _worker.update(study=study, constants=constants, recorder=Recorder(run, since=0.0))
+    return _worker["recorder"].shard(_worker["study"], shard, _worker["constants"])
