@@ -82,10 +82,11 @@ class NumberReader:
                 return np.nan if isinstance(cell, bytes | np.ndarray) else float(cell)
             except (TypeError, ValueError, OverflowError):
                 return np.nan
-        text = _folded(cell.strip()[: _LONGEST_NUMBER + 1])
-        text = text.replace("−", "-").replace("’", "'")
+        if len(cell.strip()) > _LONGEST_NUMBER:
+            return np.nan
+        text = _folded(cell).replace("−", "-").replace("’", "'")
         parts = _NUMBER.fullmatch(text)
-        if not parts or len(text) > _LONGEST_NUMBER:
+        if not parts:
             return _TRUTHS.get(text, np.nan)
         sign, digits, exponent, percent = parts.groups()
         # Shifting the exponent keeps 7% equal to 0.07, which dividing by 100 does not promise.
@@ -115,6 +116,14 @@ class NumberReader:
 
 def is_missing(cell: Any) -> bool:
     return str(cell).strip().casefold() in _MISSING
+
+
+def action_labels(cells: list[Any]) -> list[str | None]:
+    kinds = set(map(type, cells))
+    if len(kinds) > 1 or not kinds <= {str, int, float}:  # a set would merge 1 and True
+        return [action_label(cell) for cell in cells]
+    labels = {cell: action_label(cell) for cell in set(cells)}
+    return [labels[cell] for cell in cells]
 
 
 def action_label(cell: Any) -> str | None:

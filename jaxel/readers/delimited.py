@@ -12,6 +12,7 @@ from jaxel.readers.text import MAX_LINE, Block, too_long
 
 # Where a line has no separator at all, the first is taken, which leaves decimal commas whole.
 SEPARATORS = "\t;,|"
+MAX_COLUMNS = 100_000
 
 
 def read_delimited(
@@ -19,7 +20,7 @@ def read_delimited(
 ) -> Iterator[Chunk]:
     with _long_fields():
         first = next(blocks)
-        index, separator = _find_header(first.lines, wanted, separators)
+        index, separator = _find_header(first, wanted, separators, account)
         if separator == ";":
             account.usual_decimal = None
         count_above_header((line.split(separator) for line in first.lines[:index]), account)
@@ -41,13 +42,22 @@ def _long_fields() -> Iterator[None]:
         csv.field_size_limit(before)
 
 
-def _find_header(lines: list[str], wanted: Wanted, separators: str) -> tuple[int, str]:
-    """The header's index among `lines`, and the separator."""
+def _find_header(
+    block: Block, wanted: Wanted, separators: str, account: Account
+) -> tuple[int, str]:
+    """The header's index among the block's lines, and the separator."""
+    lines = block.lines
     chosen: list[str] = []
 
     def candidates() -> Iterator[list[str]]:
         for index in range(min(len(lines), HEADER_ROWS)):
             splits = {mark: _first_row(lines[index : index + 10], mark) for mark in separators}
+            if max(map(len, splits.values())) > MAX_COLUMNS:
+                raise account.error(
+                    block.start + index,
+                    f"this line has more than the limit of {MAX_COLUMNS:,} columns. "
+                    "Write one event a line, or export fewer columns.",
+                )
             if wanted is None:
                 mark = next((mark for mark in splits if len(splits[mark]) > 1), separators[0])
             else:

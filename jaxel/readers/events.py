@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxel._checks import Floats
 from jaxel.data import ROUNDING
-from jaxel.readers.cells import action_label, loose_label
+from jaxel.readers.cells import action_labels, loose_label
 from jaxel.readers.chunks import SLATES, Cells, shown, unsupported
 from jaxel.readers.options import Options, Policy
 from jaxel.readers.policy_file import PolicyFile
@@ -124,7 +124,7 @@ def _labels(screen: Screen, cells: Cells, what: str) -> Labels:
         np.array([isinstance(item, list | np.ndarray) for item in items]),
         lambda _: unsupported(SLATES, f"a list of actions in {what}"),
     )
-    labels = [action_label(item) for item in items]
+    labels = action_labels(items)
     screen.reject(
         np.array([label is None for label in labels]),
         "missing action",

@@ -29,6 +29,8 @@ class Grid:
         self._header, self._account = header, account
         names = [str(name) for name in header]
         self._positions = locate(names, wanted, account.at(place))
+        if not self._positions:
+            raise account.error(place, "the header names no column. Put names in the first row.")
         self._named = max(index + 1 for index, name in enumerate(names) if name.strip())
         self._widths = range(self._named, len(header) + 1)
         self._first_width: int | None = None

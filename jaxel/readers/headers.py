@@ -23,11 +23,8 @@ def matches(wanted: str, names: Sequence[str]) -> list[int]:
     if wanted in names:
         return [index for index, name in enumerate(names) if name == wanted]
     key = _plain(wanted)
-    return [
-        index
-        for index, name in enumerate(names)
-        if len(name) <= _LONGEST_NAME and _plain(name) == key
-    ]
+    alike = {name for name in set(names) if len(name) <= _LONGEST_NAME and _plain(name) == key}
+    return [index for index, name in enumerate(names) if name in alike] if alike else []
 
 
 def likeness(names: Sequence[str], wanted: Wanted) -> int:

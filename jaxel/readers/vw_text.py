@@ -64,7 +64,9 @@ class _Event:
 
 def looks_like_vw(lines: list[str]) -> bool:
     filled = [line for line in lines[:200] if line.strip()]
-    return 2 * sum("|" in line and bool(_LINE.match(line)) for line in filled) >= len(filled)
+    return 2 * sum("|" in line and bool(_LINE.match(line, 0, 10_000)) for line in filled) >= len(
+        filled
+    )
 
 
 def vw_kind(lines: list[str], name: str) -> str:

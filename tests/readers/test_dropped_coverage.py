@@ -6,9 +6,9 @@ import warnings
 
 import numpy as np
 import pytest
+from jaxel.inference import wilks_intervals
 
 from jaxel import BanditData, JaxelWarning, read_log
-from jaxel.inference import wilks_intervals
 
 LOGGING = np.array([0.7, 0.3])
 CLICK_RATES = np.array([0.1, 0.4])
@@ -23,7 +23,7 @@ DROPPING = {
 
 
 def simulated(pdrop, rng):
-    """A log's text, one line for each kind of event, and the sum of 1/(1 - pdrop) and its square."""
+    """A log, one line for each kind of event, and the sums of 1/(1 - pdrop) and of its square."""
     clicks = np.stack([1 - CLICK_RATES, CLICK_RATES], axis=1)
     chances = np.broadcast_to((LOGGING[:, None] * clicks / 2)[..., None], (2, 2, 2))
     kept = rng.binomial(rng.multinomial(EVENTS, chances.ravel()).reshape(2, 2, 2), 1 - pdrop)

@@ -129,6 +129,8 @@ def test_a_missing_value_in_a_frame_gives_its_row(frame, read):
         ("[\n" + RECORD + "]\n", "JSON array"),
         ("[" + RECORD.strip() + "]", "JSON array"),
         ("<html><table>", "HTML"),
+        ("a," * 100_001, "limit of 100,000 columns"),
+        (HEADER + "1,1,1." + " " * 500 + "x", "not a finite number"),
         (bytes(range(256)) * 4, "not text"),
         (b"PAR1 and no more", "Parquet.*cut off"),
         (b"PK\x03\x04 and no more", "xlsx.*cut off"),

@@ -61,6 +61,7 @@ def test_a_policy_file_stays_in_step_past_skipped_rows(read, write, rows):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
+        ('""\n""\n', "names no column"),
         ("1\n0\n", "line 4: .*ends after 2 rows"),
         ("1\n0\n1\n1\n", "q, line 4: .*one more than the log's 3"),
         ("1\n7\n1\n", r"log, line 3: .*q, line 2 .*\[0, 1\]"),
