@@ -30,7 +30,7 @@ _UNREAD = {
     b"\x1f\x8b": "compressed twice. Decompress it once",
 }
 _DSJSON = re.compile(
-    r'"(_label_cost|_label_probability|_label_ca|_outcomes|_skipLearn|EnqueuedTimeUtc)"\s*:'
+    r'"(_label_cost|_label_probability|_label_ca|_outcomes|_slots|_skipLearn|EnqueuedTimeUtc)"\s*:'
 )
 _JSON = re.compile(r'\s*(\[\s*)?\{\s*"')
 

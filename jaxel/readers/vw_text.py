@@ -28,7 +28,8 @@ _OTHER_PROBLEMS = {
     "slates": SLATES,
     "ca": CONTINUOUS,
 }
-_LINE = re.compile(r"\s*(shared\b|ccb\s|slates\s|ca\s|\||[^\s,;|:]+:[^\s,;|:]+:|(\d+\s+)+\d+:)")
+_OPENING = re.compile(r"\s*(shared\s|shared$|ccb\s|slates\s|ca\s|[^\s,;:]+:[^\s,;:]+:|$)")
+_PROBABLE_LABEL = re.compile(r"(?<!\S)\d+:[-+.\de]+:(0?\.\d+|[01](\.0*)?|[.\d]+e-\d+)\s")
 _NO_LABEL = Fault("no label")
 
 
@@ -63,9 +64,11 @@ class _Event:
 
 
 def looks_like_vw(lines: list[str]) -> bool:
-    filled = [line for line in lines[:200] if line.strip()]
-    return 2 * sum("|" in line and bool(_LINE.match(line, 0, 10_000)) for line in filled) >= len(
-        filled
+    """Tables have bars too, but begin with a header, and their clock times are not labels."""
+    filled = [line for line in lines[:1000] if line.strip()]
+    heads = [line.partition("|")[0][:1000] for line in filled if "|" in line]
+    return 2 * len(heads) >= len(filled) and bool(
+        _OPENING.match(heads[0]) or any(map(_PROBABLE_LABEL.search, heads))
     )
 
 
@@ -115,7 +118,8 @@ def read_cb(blocks: Iterator[Block], account: Account) -> Iterator[Chunk]:
 
 def read_cb_adf(blocks: Iterator[Block], account: Account) -> Iterator[Chunk]:
     event: _Event | None = None
-    fewest, any_shared = np.inf, False
+    previous: _Event | None = None
+    fewest = np.inf
     for block in blocks:
         events = []
         for place, line in enumerate(block.lines, block.start):
@@ -135,14 +139,19 @@ def read_cb_adf(blocks: Iterator[Block], account: Account) -> Iterator[Chunk]:
                     "Check that the file is not cut off.",
                 )
         for closed in events:
-            if any_shared and not closed.shared and not closed.fault:
+            if previous and _seem_split(previous, closed):
                 account.doubt(
                     closed.place,
-                    "this event has no shared line, though an earlier one has. If a stray blank "
-                    "line splits one event in two, remove it: the number of actions is wrong.",
+                    "this event has no shared line, and it or the one before has no label. If a "
+                    "stray blank line splits one event, remove it: the count of actions is wrong.",
                 )
-            any_shared |= closed.shared
+            previous = closed
         yield _chunk(events)
+
+
+def _seem_split(first: _Event, second: _Event) -> bool:
+    both_labelled = first.labels and second.labels
+    return first.shared and not (second.shared or second.fault or both_labelled)
 
 
 def _add_action_line(event: _Event, line: str, place: int, block: Block, account: Account) -> None:

@@ -6,6 +6,7 @@ import gzip
 import io
 import json
 import lzma
+import re
 import sys
 import tracemalloc
 
@@ -42,6 +43,7 @@ FORMS = {
     "clean": CLEAN,
     "tabs": CLEAN.replace(",", "\t"),
     "bars": CLEAN.replace(",", "|"),
+    "bars and clock times": re.sub("(?m)^(?!city)\\w+", "12:30:01 ", CLEAN).replace(",", "|"),
     "semicolons": CLEAN.replace(",", ";"),
     "semicolons and decimal commas": GERMAN,
     "tabs and decimal commas": GERMAN.replace(";", "\t"),

@@ -140,6 +140,7 @@ def test_a_bad_dsjson_line(text, message):
     [
         (event() + '{"_outcomes": [{"_label_cost": 0}], "_skipLearn": true}', "slates"),
         (event() + '{"_label_ca": {"cost": 0}}', "continuous actions"),
+        ('{"c": {"_multi": [{}], "_slots": [{}]}}', "slates"),
         ("ccb shared |u\nccb action |a\nccb slot 0:1:0.5 |s\n", "CCB"),
         ("slates shared 0.8 |u\nslates action 0 |a\nslates slot 0:0.8 |s\n", "slates"),
         ("ca 1.2:0.6:0.1 |u\nca 1.3:0.6:0.1 |u\n", "continuous actions"),
@@ -168,7 +169,21 @@ def test_cb_adf_events(write, rows):
     assert (rows(log), log.skipped) == ({(1, 1): 5, (2, 0): 1}, {"no label": 1})
     path = write("0,1,0,0\n" * 6 + "0.25,0.75,0,0\n")
     assert rows(vw(text, f"file:{path}")) == {(4, 1): 5, (1, 0): 1}
-    assert rows(vw("|x\n1:0:0.5 |y\n\n" * 2)) == {(1, 0): 2}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("text", "events"),
+    [
+        ("|x\n1:0:0.5 |y\n\n" * 2, 2),
+        ("a|x\nb|x\nc|x\n0:0:0.25 d|y\n\n" * 2, 2),
+        ("1:1 2:0:0.5 |x\n" * 3, 3),
+        ("1:0:0.5 |x\n\n" * 3, 3),
+        (ADF + "|x\n0:0:0.5 |y\n", 2),
+    ],
+)
+def test_text_formats_are_told_apart(text, events):
+    assert vw(text, "logging").events == events
 
 
 @pytest.mark.parametrize(
