@@ -1,8 +1,11 @@
 """From a Hydra command line to the study runner. Each script here calls `main`."""
 
 import dataclasses
+import difflib
 import itertools
+import logging
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -49,7 +52,7 @@ def main(name: str, schema: type[RunConfig], build: Build) -> None:
     paths = [os.environ.get("PYTHONPATH"), str(HERE), os.getcwd()]
     os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach the handler below
-    app = CheckSweep.app = App(name, build)
+    app = CheckSweep.app = App(name, schema, build)
     try:
         try:
             hydra.main(str(HERE.parent / "conf"), name, version_base="1.3")(app.run)()
@@ -119,8 +122,9 @@ class Run:
 class App:
     """Hydra's task. A cluster's jobs each get a copy of it."""
 
-    def __init__(self, name: str, build: Build) -> None:
+    def __init__(self, name: str, schema: type[RunConfig], build: Build) -> None:
         self.name, self.build = name, build
+        self.keys = [field.name for field in dataclasses.fields(schema)]
         self.swept: set[str] = set()
         self.arrays: list[Run] = []
 
@@ -156,6 +160,8 @@ class App:
             run.merge()
 
     def _plan(self, config: DictConfig, overrides: Sequence[str]) -> Run:
+        if unknown := [key for key in config if key not in self.keys]:
+            raise InputError(f"There is no key {unknown[0]!r}. The keys are {self.keys}.")
         varied = sorted(line for line in overrides if line.partition("=")[0] in self.swept)
         return Run(self.build, config, quote(",".join(varied), safe="=,[]+@"))
 
@@ -179,6 +185,7 @@ class CheckSweep(Callback):
 def _set_up_process() -> None:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # workers share the GPUs
     enable_compilation_cache()
+    logging.getLogger("fontTools").setLevel(logging.WARNING)  # Hydra would print its every step
     warnings.formatwarning = lambda message, *args, **kwargs: f"warning: {message}\n"
 
 
@@ -187,7 +194,14 @@ def _explain(error: BaseException) -> str:
     if isinstance(error, InstantiationException) and isinstance(cause, JaxelError):
         key = str(error).rpartition("full_key: ")[2]
         return f"{key}: {cause}"
-    if isinstance(cause, OmegaConfBaseException) and "append to your config" not in str(error):
+    if misspelt := re.match(r"Could not override '(.+)'.\nTo append to your config", str(error)):
+        near = difflib.get_close_matches(misspelt[1], CheckSweep.app.keys, n=1)
+        return (
+            f"There is no key {misspelt[1]!r}. "
+            + (f"Did you mean {near[0]!r}? " if near else "")
+            + "--help lists the keys; a new key for a class of your own starts with +."
+        )
+    if isinstance(cause, OmegaConfBaseException):
         return f"{error}: {cause}"
     return str(error)
 

@@ -1,6 +1,6 @@
 """The BMI application of the paper's section 5."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -38,7 +38,7 @@ class BmiStudy:
 
     trial: Trial
     threshold: float = 2.6
-    inference: Inference = Inference()
+    inference: Inference = field(default_factory=Inference)
 
     def __post_init__(self) -> None:
         check_real(self.threshold, "threshold")

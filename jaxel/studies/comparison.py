@@ -1,7 +1,7 @@
 """The comparison study of the paper's section 4.2."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -29,7 +29,7 @@ class ComparisonStudy(SimulatedStudy):
 
     name: ClassVar[str] = "comparison"
 
-    inference: Inference = Inference()
+    inference: Inference = field(default_factory=Inference)
     margins: Sequence[float] = (0.0, 0.05, 0.10)
     example_size: int = 100
 

@@ -1,7 +1,7 @@
 """The paper's two intervals, as interval methods, and the settings of its posteriors."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -51,7 +51,7 @@ class Inference:
 class HPDInterval:
     """The highest-posterior-density region, under `prior` as `jaxel.posterior` takes it."""
 
-    inference: Inference = Inference()
+    inference: Inference = field(default_factory=Inference)
     prior: Any = None
 
     def intervals(self, datasets: Sequence[BanditData], levels: Sequence[float]) -> Floats:

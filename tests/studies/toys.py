@@ -1,0 +1,106 @@
+"""A user's own classes, outside the package. They need no solver, so they are quick."""
+
+import os
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import NormalDist
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxel.errors import SolverError, warn
+from jaxel.studies import CoverageStudy
+
+
+@dataclass(frozen=True)
+class Coins:
+    """Two arms that pay with chances x and 1 - x, for a uniform x."""
+
+    max_weight: float = 4.0
+
+    def context(self, key):
+        return jax.random.uniform(key)
+
+    def logging_probabilities(self, context):
+        return jnp.array([0.25, 0.75])
+
+    def mean_rewards(self, context):
+        return jnp.array([context, 1 - context])
+
+    def reward(self, key, context, action):
+        return jax.random.bernoulli(key, self.mean_rewards(context)[action])
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """In `Coins`, its value is 1/2 + cut - cut**2."""
+
+    cut: float = 0.5
+
+    def probabilities(self, context):
+        return jnp.where(context > self.cut, jnp.array([1.0, 0.0]), jnp.array([0.0, 1.0]))
+
+
+class Soft:
+    def probabilities(self, context):
+        return Coins().mean_rewards(context)
+
+
+class Undrawn(CoverageStudy):
+    def draw(self, results):
+        return {}
+
+
+class Wald:
+    def intervals(self, datasets, levels):
+        terms = np.array([data.weights[:, 0] * data.rewards for data in datasets])
+        z = np.array([NormalDist().inv_cdf((1 + level) / 2) for level in levels])
+        reach = np.outer(terms.std(axis=1) / np.sqrt(terms.shape[1]), z)
+        return terms.mean(axis=1)[:, None, None] + reach[:, :, None] * [-1, 1]
+
+
+@dataclass(frozen=True)
+class Dice:
+    """A study that misbehaves as environment variables say, since those are no settings."""
+
+    name: ClassVar[str] = "dice"
+
+    seed: int = 0
+
+    def prepare(self):
+        return {"sides": np.array(6)}
+
+    def compute(self, replicates, constants):
+        if journal := os.environ.get("DICE_JOURNAL"):
+            with Path(journal).open("a") as file:
+                file.writelines(f"{os.getpid()} {index}\n" for index in replicates)
+        fault, _, index = os.environ.get("DICE_FAULT", "none -1").partition(" ")
+        if int(index) in replicates:
+            {"hang": _hang, "die": _die, "fail": _fail, "warn": _warn}[fault]()
+        generators = (np.random.default_rng([self.seed, index]) for index in replicates)
+        return {"rolls": np.array([each.random(3) * constants["sides"] for each in generators])}
+
+    def summarise(self, results):
+        return [{"name": "=1+1", "mean": results.arrays["rolls"].mean()}]
+
+    def draw(self, results):
+        return {}
+
+
+def _hang():
+    time.sleep(120)
+
+
+def _die():
+    os._exit(1)
+
+
+def _fail():
+    raise SolverError("It did not converge.")
+
+
+def _warn():
+    warn("A die is loaded.")
