@@ -54,7 +54,7 @@ class _Lines:
 
     def __init__(self, label: str, total: float | None, unit: str, done: float) -> None:
         self._label, self._total, self._unit, self._done = label, total, unit, done
-        self._start = time.monotonic()
+        self._start, self._done_before = time.monotonic(), done
         self._due = FIRST_LINE_SECONDS
         self._printed: float | None = None
 
@@ -78,5 +78,9 @@ class _Lines:
             )
         amount = f"{amount} {unit}".rstrip()
         elapsed = time.monotonic() - self._start
-        print(f"{self._label}: {amount} after {elapsed:.0f} s", file=sys.stderr, flush=True)
+        line = f"{self._label}: {amount} after {elapsed:,.0f} s"
+        if self._total and self._done_before < self._done < self._total:
+            left = elapsed * (self._total - self._done) / (self._done - self._done_before)
+            line += f", about {left:,.0f} s left"
+        print(line, file=sys.stderr, flush=True)
         self._printed = self._done

@@ -23,6 +23,7 @@ def test_a_log_file_gets_a_few_whole_lines(capsys, monkeypatch):
     out, err = capsys.readouterr()
     assert not out and "\r" not in err
     assert 10 <= len(err.splitlines()) <= 20
+    assert err.splitlines()[0].endswith("101 of 700 steps after 2 s, about 1,198 s left")
     assert err.splitlines()[-1].startswith("Work: 100%, 700 of 700 steps")
 
 
