@@ -86,10 +86,11 @@ class Run:
             )
         if not config.out:
             raise InputError("out is empty. Give the path of a folder.")
-        self.resolved: Any = OmegaConf.to_container(
+        resolved: Any = OmegaConf.to_container(
             config, resolve=True, throw_on_missing=True, enum_to_str=True
         )
-        settings = {key: value for key, value in self.resolved.items() if key not in _RUN_KEYS}
+        self.resolved = resolved
+        settings = {key: value for key, value in resolved.items() if key not in _RUN_KEYS}
         with float64():
             arguments = instantiate(settings, _convert_="all")
             if "policy" in arguments:
@@ -143,12 +144,12 @@ class App:
         choices = {}
         for override in parser.parse_overrides([*preset, *config.hydra.overrides.task]):
             key = override.get_key_element()
-            choices[key] = [override.input_line]
+            choices[key] = [str(override.input_line)]
             if override.is_sweep_override():
                 choices[key] = [f"{key}={value}" for value in override.sweep_string_iterator()]
                 self.swept.add(key)
         self.swept -= {"job", "out"}
-        runs = {}
+        runs: dict[Path, Run] = {}
         for overrides in itertools.product(*choices.values()):
             run = self._plan(hydra.compose(self.name, list(overrides)), overrides)
             if runs.setdefault(run.store.folder, run) is run:
@@ -185,7 +186,8 @@ class CheckSweep(Callback):
 def _set_up_process() -> None:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # workers share the GPUs
     enable_compilation_cache()
-    logging.getLogger("fontTools").setLevel(logging.WARNING)  # Hydra would print its every step
+    for library in ("fontTools", "jax", "matplotlib"):  # Hydra would print their every step
+        logging.getLogger(library).setLevel(logging.WARNING)
     warnings.formatwarning = lambda message, *args, **kwargs: f"warning: {message}\n"
 
 

@@ -92,7 +92,7 @@ class UpperBoundLearner:
         return UpperBoundPolicy(
             features_of,
             np.array([fit.coefficients for fit in fits]),
-            np.linalg.inv([fit.information for fit in fits]),
+            np.array([np.linalg.inv(fit.information) for fit in fits]),
             self.optimism,
             self.sharpness,
             self.top,

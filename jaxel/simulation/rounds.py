@@ -93,6 +93,7 @@ def _player(environment: Environment) -> Callable[[Array, int], Round]:
 
 
 # Only an environment that cannot change may keep its compiled code from one call to the next.
+_frozen_player: Callable[..., Callable[[Array, int], Round]]
 _frozen_player = functools.lru_cache(maxsize=8)(_player)
 
 

@@ -34,14 +34,14 @@ class CoverageStudy(SimulatedStudy):
         check_methods(self.methods, self.levels)
 
     def compute(self, replicates: range, constants: Arrays) -> Arrays:
-        logs = self.logs(replicates)
+        logs, truths = self.logs(replicates), constants["true_value"].tolist()
         cells = (len(self.policies), len(self.sizes), len(self.methods), len(self.levels))
         scores = np.empty((len(Scores._fields), len(replicates), *cells))
         for policy, size in np.ndindex(cells[:2]):
             datasets = logs.datasets(self.sizes[size], policy)
             for column, (name, method) in enumerate(self.methods.items()):
                 scores[:, :, policy, size, column] = score_intervals(
-                    name, method, datasets, self.levels, constants["true_value"][policy]
+                    name, method, datasets, self.levels, truths[policy]
                 )
         return dict(zip(Scores._fields, scores, strict=True))
 
@@ -51,7 +51,7 @@ class CoverageStudy(SimulatedStudy):
         rows = []
         for cell in np.ndindex(width.shape[1:]):
             policy, size, method, level = cell
-            truth, widths = results.constants["true_value"][policy], width[:, *cell]
+            truth, widths = float(results.constants["true_value"][policy]), width[:, *cell]
             rows.append(
                 {
                     "policy": policies[policy],

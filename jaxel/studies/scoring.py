@@ -50,7 +50,7 @@ def score_intervals(
         )
     pieces = ends.reshape(*leading, -1, 2)
     low, high = np.sort(pieces, axis=2).transpose(3, 0, 1, 2)
-    unused = np.isnan(pieces).all(axis=3)
+    unused = np.isnan(pieces[..., 0]) & np.isnan(pieces[..., 1])
     sound = np.isfinite(pieces).all(axis=3) & (pieces[..., 0] <= pieces[..., 1])
     overlapping = (high[..., :-1] > low[..., 1:]).any(axis=2)
     bad = unused.all(axis=2) | ~(sound | unused).all(axis=2) | overlapping

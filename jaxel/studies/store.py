@@ -99,7 +99,8 @@ class Store:
         start, stop = part.replicates.start, part.replicates.stop
         name = f"{start:08d}-{stop - 1:08d}" if part.replicates else "constants"
         meta = part._asdict() | {"replicates": [start, stop], "settings_hash": self._hash}
-        storage.write(self.folder / "shards" / f"{name}.npz", "study", meta, meta.pop("arrays"))
+        del meta["arrays"]
+        storage.write(self.folder / "shards" / f"{name}.npz", "study", meta, part.arrays)
 
     def constants(self) -> Arrays | None:
         """What the study prepared, if that is stored."""

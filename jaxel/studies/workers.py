@@ -8,7 +8,7 @@ import signal
 import threading
 import time
 import warnings
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any
 
@@ -25,6 +25,7 @@ from jaxel.studies.protocols import Arrays, Row, Study
 from jaxel.studies.store import Part, span
 
 _THREAD_LIMITS = ("NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_INHERITED = ("jax_compilation_cache_dir", "jax_default_prng_impl", "jax_threefry_partitionable")
 _worker: dict[str, Any] = {}
 
 
@@ -121,14 +122,13 @@ def _start_pool(index: int, workers: int) -> ProcessPoolExecutor:
         initargs=(
             os.getpid(),
             jax.local_devices()[index % device_count()].local_hardware_id if on_gpu else None,
-            jax.config.jax_compilation_cache_dir,
-            jax.config.jax_threefry_partitionable,
+            {name: value for name, value in jax.config.values.items() if name in _INHERITED},
         ),
         env=dict.fromkeys(_THREAD_LIMITS, threads) | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"},
     )
 
 
-def _start_worker(parent: int, gpu: int | None, cache: str | None, partitionable: bool) -> None:
+def _start_worker(parent: int, gpu: int | None, settings: Mapping[str, Any]) -> None:
     # A terminal or a scheduler signals every process. The parent alone decides what follows, so
     # that a pre-empted job is requeued and not reported as a broken worker.
     for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2"):
@@ -140,8 +140,8 @@ def _start_worker(parent: int, gpu: int | None, cache: str | None, partitionable
     else:
         jax.config.update("jax_cuda_visible_devices", str(gpu))
         jax.config.update("jax_rocm_visible_devices", str(gpu))
-    jax.config.update("jax_compilation_cache_dir", cache)
-    jax.config.update("jax_threefry_partitionable", partitionable)
+    for name, value in settings.items():
+        jax.config.update(name, value)
     enable_compilation_cache()
 
 

@@ -53,15 +53,15 @@ def draw_widths(
     levels: Sequence[float],
 ) -> Figure:
     """The distribution of widths, at the three cells where Wilks (or any method) covers least."""
-    judged = methods.index("wilks") if "wilks" in methods else slice(None)
+    judged = [methods.index("wilks")] if "wilks" in methods else list(range(len(methods)))
     coverage = covered.mean(axis=0)
-    shortfall = (np.asarray(levels) - coverage)[:, :, np.atleast_1d(np.r_[: len(methods)][judged])]
+    shortfall = (np.asarray(levels) - coverage)[:, :, judged]
     by_cell = shortfall.mean(axis=3).max(axis=2)
     worst = np.sort(np.argsort(-by_cell, axis=None, kind="stable")[:3])
     figure = Figure(figsize=(max(6, 3.5 * len(worst)), 2.9 * len(levels) + 0.3))
     axes = figure.subplots(len(levels), len(worst), squeeze=False)
     for (level, column), ax in np.ndenumerate(axes):
-        policy, size = np.unravel_index(worst[column], by_cell.shape)
+        policy, size = divmod(int(worst[column]), len(sizes))
         cell = widths[:, policy, size, :, level]
         # A coarse range keeps the bins apart even where all widths are equal but for rounding.
         pad = 0.01 * cell.max() or 0.01
