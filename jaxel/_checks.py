@@ -60,3 +60,11 @@ def check_whole(value: Any, name: str, least: int = 1) -> int:
     if not is_number or not abs(value) < float("inf") or value != int(value) or value < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def check_number(value: Any, name: str) -> float:
+    """`value` as one finite float."""
+    array = as_floats(value, name)
+    if array.ndim or not np.isfinite(array):
+        raise InputError(f"{name} is {value!r}. Give one finite number.")
+    return float(array)

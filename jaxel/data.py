@@ -56,7 +56,7 @@ class BanditData:
         self.weights = _checked_weights(weights)
         rows, policies = self.weights.shape
         self.names = _checked_names(names, policies)
-        self.reward_range = _checked_reward_range(reward_range)
+        self.reward_range = checked_reward_range(reward_range)
         self.rewards = _checked_rewards(rewards, rows, self.reward_range)
         self.counts = _checked_counts(counts, rows)
         self.weight_bounds = _checked_bounds(weight_bounds, policies)
@@ -147,7 +147,7 @@ def _checked_column(values: ArrayLike, name: str, rows: int) -> Floats:
     return array.reshape(rows)
 
 
-def _checked_reward_range(reward_range: ArrayLike) -> tuple[float, float]:
+def checked_reward_range(reward_range: ArrayLike) -> tuple[float, float]:
     ends = as_floats(reward_range, "reward_range")
     if ends.shape != (2,) or not 0 < float(ends[1]) - float(ends[0]) < np.inf:
         raise InputError(

@@ -1,0 +1,284 @@
+"""The main calls: NumPy in and out, on the scale of the rewards."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxel._checks import Floats, as_floats, check_level, check_whole, require_finite
+from jaxel.contrasts import Targets, targets_of
+from jaxel.data import Atoms, BanditData
+from jaxel.errors import InputError
+from jaxel.estimates import Interval, Maximum
+from jaxel.likelihood.lines import Lines, wilks_drop
+from jaxel.likelihood.surface import Surface
+from jaxel.posteriors.base import Posterior
+from jaxel.posteriors.grid import GridSettings, line_posteriors, plane_posteriors
+from jaxel.posteriors.priors import Prior
+from jaxel.support import has_interior
+
+T = TypeVar("T")
+
+MAX_GRID_SIZE = 25_000_000
+_DEFAULT_GRID_SIZE = {1: 10**4, 2: 10**6}
+_GRID_METHODS = ("grid", "exact")
+_DRAW_METHODS = ("draws", "variational")
+# A batch of data sets holds at most this many rows, and this many points of line grids.
+_ROWS_A_BATCH = 2**15
+_POINTS_A_BATCH = 2**22
+
+
+def log_likelihood(data: BanditData, values: ArrayLike, contrast: ArrayLike | None = None) -> Any:
+    """The log empirical likelihood, solved exactly at each row of `values`.
+
+    It is the paper's dual without its constant, −Σᵢ cᵢ log(1 + βᵀ(wᵢ − 1) + τᵀ(T wᵢrᵢ − v)) at the
+    optimum: at most 0, and -inf only where the likelihood is zero. A failed solve raises
+    `SolverError`.
+
+    Args:
+        data: The log.
+        values: Shape (points, targets), or (points,) for one target. One point on its own (a
+            number, or one number a target) gives a float.
+        contrast: The matrix T, (targets, policies), or one row. None is the policy values
+            themselves, and [-1, 1] the second policy's value less the first's.
+
+    >>> data = BanditData([2, 2, 0, 0], [1, 0, 1, 0], weight_bounds=(0, 2))
+    >>> log_likelihood(data, [0.25, 0.75, 1.0]).round(4).tolist()
+    [-0.2877, -0.2877, -inf]
+    """
+    targets = _targets([data], contrast)
+    given, count = as_floats(values, "values"), len(targets.names)
+    single = given.shape == (() if count == 1 else (count,))
+    if not (single or given.shape[1:] == (count,) or (count == 1 and given.ndim == 1)):
+        raise InputError(
+            f"values has shape {given.shape}, but there are {count} target(s). "
+            f"Give shape (points, {count})."
+        )
+    points = given.reshape(-1, count)
+    require_finite(points, "values")
+    unit = (np.ascontiguousarray(points.T) - targets.offset[:, None]) / targets.scale[:, None]
+    result = Surface(data._atoms, targets.matrix).log_likelihood(unit)
+    return float(result[0]) if single else result
+
+
+def mle(data: BanditData, contrast: ArrayLike | None = None) -> Maximum:
+    """The maximum of the likelihood, with the ends of the set on which it is flat (Appendix B).
+
+    >>> mle(BanditData([0, 0, 0, 2], [0, 0, 0, 1], weight_bounds=(0, 10)))
+    Maximum(value=0.7, low=0.4, high=1, log_likelihood=-0.198298)
+    """
+    return mles([data], contrast)[0]
+
+
+def wilks_interval(
+    data: BanditData, level: float = 0.95, contrast: ArrayLike | None = None
+) -> Interval:
+    """The confidence interval from Wilks' theorem (Appendix D). Unpacks as (low, high).
+
+    With several targets, `low` and `high` are arrays: each target's own interval at `level`, from
+    the profile of the joint likelihood. They do not hold simultaneously.
+
+    >>> wilks_interval(BanditData([2, 2, 0], [1, 0, 0], (0, 2), counts=[71, 40, 99]))
+    Interval(low=0.547838, high=0.724971)
+    """
+    return Interval(*map(_plain, wilks_intervals([data], [level], contrast)[0, 0]))
+
+
+def posterior(
+    data: BanditData,
+    contrast: ArrayLike | None = None,
+    prior: Any = None,
+    grid_size: int | None = None,
+    *,
+    method: str = "auto",
+    sub_support: float | None = None,
+    seed: int = 0,
+    effective_size: int | None = None,
+) -> Any:
+    """The posterior of the policies' values, or of contrasts between them.
+
+    Args:
+        data: The log.
+        contrast: As in `log_likelihood`.
+        prior: A density over the targets, on their own scale: None (flat), an object with `logpdf`
+            (a univariate one applies to each target), a list of such objects, or a function that
+            takes one array a target and returns a log density.
+        grid_size: The total number of grid points: by default 10⁴ for one target and 10⁶ for two.
+            At most 25,000,000.
+        method: "grid" fills the grid from adaptively placed solves, and "exact" solves every grid
+            point. "draws" samples, with a check against the exact likelihood. "variational" is the
+            fit that "draws" starts from, uncorrected. "auto" is "grid" for one or two targets and
+            "draws" for more.
+        sub_support: The level of the Wilks region that a flat prior's grid spans; the paper's is
+            0.9999. By default the grid leaves out under 10⁻⁶ of the posterior. With any other
+            prior, the grid follows the posterior.
+        seed: For draws.
+        effective_size: For draws, the effective sample size to reach: 20,000 by default.
+
+    >>> data = BanditData([2, 2, 0], [1, 0, 0], (0, 2), counts=[71, 40, 99])
+    >>> [round(end, 3) for end in posterior(data).hpd(0.95)]
+    [0.548, 0.725]
+    """
+    targets = _targets([data], contrast)
+    if method == "auto":
+        method = "grid" if len(targets.names) in _DEFAULT_GRID_SIZE else "draws"
+    if method not in _GRID_METHODS + _DRAW_METHODS:
+        raise InputError(
+            f"method is {method!r}. Give one of {['auto', *_GRID_METHODS, *_DRAW_METHODS]}."
+        )
+    if method in _GRID_METHODS:
+        _refuse_unused(method, effective_size=effective_size)
+        return next(
+            grid_posteriors(
+                [data], contrast, prior, grid_size, method=method, sub_support=sub_support
+            )
+        )
+    _refuse_unused(method, grid_size=grid_size, sub_support=sub_support)
+    from jaxel.posteriors.sampling import draw_posterior
+
+    _require_interior(targets, data)
+    return draw_posterior(
+        data._atoms,
+        targets,
+        None if prior is None else Prior(prior, targets),
+        corrected=method == "draws",
+        seed=check_whole(seed, "seed", least=0),
+        effective_size=check_whole(
+            20_000 if effective_size is None else effective_size, "effective_size"
+        ),
+    )
+
+
+def mles(datasets: Sequence[BanditData], contrast: ArrayLike | None = None) -> list[Maximum]:
+    """`mle` of each data set, in batched calls. They must share bounds and the reward range."""
+    targets = _targets(datasets, contrast)
+
+    def maxima(batch: list[Atoms]) -> Iterator[Maximum]:
+        peaks = Lines(batch, targets.matrix).peaks
+        ends = targets.to_user(peaks.ends.reshape(len(batch), -1, 2).mT)
+        for (low, high), top in zip(ends, peaks.log_likelihood[:: len(targets.names)], strict=True):
+            yield Maximum(_plain((low + high) / 2), _plain(low), _plain(high), float(top))
+
+    return list(_batched(datasets, maxima))
+
+
+def wilks_intervals(
+    datasets: Sequence[BanditData], levels: Sequence[float], contrast: ArrayLike | None = None
+) -> Floats:
+    """`wilks_interval` of each data set at each level, as (datasets, levels, 2[, targets])."""
+    targets = _targets(datasets, contrast)
+    drops = [wilks_drop(check_level(level)) for level in levels]
+
+    def intervals(batch: list[Atoms]) -> Floats:
+        ends = Lines(batch, targets.matrix).crossings(drops).reshape(len(batch), -1, len(drops), 2)
+        return targets.to_user(np.moveaxis(ends, 1, -1))
+
+    result = np.array(list(_batched(datasets, intervals)))
+    return result[..., 0] if len(targets.names) == 1 else result
+
+
+def grid_posteriors(
+    datasets: Sequence[BanditData],
+    contrast: ArrayLike | None = None,
+    prior: Any = None,
+    grid_size: int | None = None,
+    *,
+    method: str = "grid",
+    sub_support: float | None = None,
+) -> Iterator[Posterior]:
+    """`posterior` of each data set on a grid, in batched calls and in order."""
+    targets = _targets(datasets, contrast)
+    dimensions = len(targets.names)
+    if method not in _GRID_METHODS or dimensions not in _DEFAULT_GRID_SIZE:
+        raise InputError(
+            f"method is {method!r} for {dimensions} target(s), but a grid takes one of "
+            f"{list(_GRID_METHODS)} and at most two targets. Give method='draws', or a contrast."
+        )
+    _require_interior(targets, datasets[0])
+    size = _DEFAULT_GRID_SIZE[dimensions] if grid_size is None else grid_size
+    size = check_whole(size, "grid_size", least=4**dimensions)
+    if size > MAX_GRID_SIZE:
+        raise InputError(
+            f"grid_size is {size:,}, too large to hold. It is the total number of points, not the "
+            f"number along an axis: give at most {MAX_GRID_SIZE:,}."
+        )
+    settings = GridSettings(
+        targets,
+        None if prior is None else Prior(prior, targets),
+        size,
+        method == "exact",
+        None if sub_support is None else check_level(sub_support, "sub_support"),
+    )
+    if dimensions == 2:
+        return _batched(datasets, lambda batch: plane_posteriors(batch, settings))
+    return _batched(
+        datasets, lambda batch: line_posteriors(batch, settings), _POINTS_A_BATCH // size
+    )
+
+
+def _batched(
+    datasets: Sequence[BanditData], compute: Callable[[list[Atoms]], Iterable[T]], most: int = 1024
+) -> Iterator[T]:
+    """`compute`'s result for each data set, in order. Equal data sets are computed once."""
+    first_seen: dict[Any, int] = {}
+    originals = [
+        first_seen.setdefault(tuple(array.tobytes() for array in data._atoms), index)
+        for index, data in enumerate(datasets)
+    ]
+
+    def results() -> Iterator[T]:
+        batch: list[Atoms] = []
+        rows = 0
+        for index in first_seen.values():
+            atoms = datasets[index]._atoms
+            size = len(atoms.counts) + 31  # with the most padding that it can get
+            if batch and (len(batch) >= most or rows + size > _ROWS_A_BATCH):
+                yield from compute(batch)
+                batch, rows = [], 0
+            batch.append(atoms)
+            rows += size
+        yield from compute(batch)
+
+    last_use = {original: index for index, original in enumerate(originals)}
+    fresh, kept = results(), {}
+    for index, original in enumerate(originals):
+        if original == index:
+            kept[index] = next(fresh)
+        yield kept.pop(original) if last_use[original] == index else kept[original]
+
+
+def _targets(datasets: Sequence[BanditData], contrast: ArrayLike | None) -> Targets:
+    if not len(datasets) or not all(isinstance(data, BanditData) for data in datasets):
+        raise InputError(
+            "data must be a jaxel.BanditData. Build one from weights and rewards, or take the "
+            ".data of a log that was read."
+        )
+    first = datasets[0]
+    for index, data in enumerate(datasets):
+        if data.reward_range != first.reward_range or not np.array_equal(
+            data.weight_bounds, first.weight_bounds
+        ):
+            raise InputError(
+                f"Data set {index} differs from the first in its weight bounds or reward range. "
+                "Give data sets that share both."
+            )
+    return targets_of(first, contrast)
+
+
+def _require_interior(targets: Targets, data: BanditData) -> None:
+    if not has_interior(targets.matrix, data._atoms.bounds):
+        raise InputError(
+            "Policies whose weight_bounds fix the weight at 1 are all the logging policy and have "
+            "the same value, so these targets have no density. Keep one of those policies."
+        )
+
+
+def _refuse_unused(method: str, **arguments: Any) -> None:
+    for name, value in arguments.items():
+        if value is not None:
+            raise InputError(f"{name} has no meaning for the method {method!r}. Leave it out.")
+
+
+def _plain(values: Floats) -> Any:
+    return values.item() if values.size == 1 else values

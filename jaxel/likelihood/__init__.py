@@ -1,0 +1,1 @@
+"""The empirical likelihood of the paper's Appendices A to D."""

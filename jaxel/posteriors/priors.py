@@ -1,0 +1,158 @@
+"""Priors: every accepted form becomes one log density over the targets."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import lgamma
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxel._checks import Floats, as_floats, check_number
+from jaxel._precision import float64
+from jaxel.contrasts import Targets
+from jaxel.data import checked_reward_range
+from jaxel.errors import InputError
+
+_LANDMARK_QUANTILES = np.array([0, 1e-6, 0.02, 0.16, 0.5, 0.84, 0.98, 1 - 1e-6, 1])
+
+
+@dataclass(frozen=True)
+class BetaPrior:
+    """Beta(a, b), stretched over `reward_range`."""
+
+    a: float
+    b: float
+    reward_range: tuple[float, float] = (0.0, 1.0)
+
+    def logpdf(self, value: ArrayLike) -> Floats:
+        low, high = self.reward_range
+        x = np.asarray(value, dtype=np.float64)
+        result = lgamma(self.a + self.b) - lgamma(self.a) - lgamma(self.b) - np.log(high - low)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            for power, distance in ((self.a - 1, x - low), (self.b - 1, high - x)):
+                result = result + (power * np.log(distance / (high - low)) if power else 0)
+        return np.where((x >= low) & (x <= high), result, -np.inf)
+
+
+def beta_prior(
+    a: float | None = None,
+    b: float | None = None,
+    reward_range: ArrayLike = (0, 1),
+    *,
+    mean: float | None = None,
+    strength: float | None = None,
+) -> BetaPrior:
+    """A Beta prior on a policy's value, from its parameters or from a mean and a strength.
+
+    `mean` is on the scale of `reward_range`. `strength` is a + b: the prior weighs as much as
+    that many events logged by the policy itself.
+
+    >>> beta_prior(mean=0.25, strength=40)
+    BetaPrior(a=10.0, b=30.0, reward_range=(0.0, 1.0))
+    """
+    low, high = checked_reward_range(reward_range)
+    if a is None and b is None and mean is not None and strength is not None:
+        share, total = (
+            (check_number(mean, "The prior's mean") - low) / (high - low),
+            check_number(strength, "The prior's strength"),
+        )
+        if not 0 < share < 1 or not total > 0:
+            raise InputError(
+                f"The prior has mean {mean!r} and strength {strength!r}. Give a mean strictly "
+                f"inside the reward range [{low:g}, {high:g}] and a positive strength."
+            )
+        return BetaPrior(share * total, (1 - share) * total, (low, high))
+    if a is None or b is None or mean is not None or strength is not None:
+        raise InputError("Give the prior either a and b, or mean and strength.")
+    if not min(check_number(a, "The prior's a"), check_number(b, "The prior's b")) > 0:
+        raise InputError(f"The prior is Beta({a!r}, {b!r}). Give two positive parameters.")
+    return BetaPrior(float(a), float(b), (low, high))
+
+
+class Prior:
+    """A user's prior as a log density, up to a constant, of targets on the unit scale."""
+
+    def __init__(self, prior: Any, targets: Targets) -> None:
+        self._targets = targets
+        count = len(targets.names)
+        self.factors: list[Any] | None = None  # one a target, if they are independent
+        if isinstance(prior, list | tuple):
+            if len(prior) != count or not all(p is None or hasattr(p, "logpdf") for p in prior):
+                raise InputError(
+                    f"prior is a list of {len(prior)}, for {count} target(s). Give one object with "
+                    "a logpdf method (or None, for flat) for each target. For Beta(a, b), give "
+                    "jaxel.beta_prior(a, b)."
+                )
+            self.factors = list(prior)
+        elif hasattr(prior, "logpdf"):
+            if _is_univariate(prior, count):
+                self.factors = [prior] * count
+            self._joint = lambda *columns: prior.logpdf(np.stack(columns, axis=-1))
+        elif callable(prior):
+            self._joint = prior
+        else:
+            raise InputError(
+                f"prior is {prior!r}. Give None, an object with a logpdf method, a list of such "
+                "objects, or a function of the targets that returns a log density."
+            )
+
+    def __call__(self, *coordinates: Floats) -> Floats:
+        """One array a target. They broadcast against each other."""
+        offset, scale = self._targets.offset, self._targets.scale
+        columns = [o + s * c for o, s, c in zip(offset, scale, coordinates, strict=True)]
+        shape = np.broadcast_shapes(*(column.shape for column in columns))
+        if self.factors is None:
+            return _evaluated(self._joint, [np.broadcast_to(c, shape) for c in columns])
+        parts = (
+            _evaluated(factor.logpdf, [column])
+            for factor, column in zip(self.factors, columns, strict=True)
+            if factor is not None
+        )
+        return sum(parts, np.zeros(shape))
+
+    def landmarks(self, target: int) -> Floats:
+        """Quantiles, where the prior tells them, so that a search cannot step over it."""
+        factor = self.factors[target] if self.factors else None
+        quantile = getattr(factor, "ppf", None) or getattr(factor, "icdf", None)
+        points = np.ravel(quantile(_LANDMARK_QUANTILES)) if quantile else np.empty(0)
+        points = (points - self._targets.offset[target]) / self._targets.scale[target]
+        return points[np.isfinite(points)]
+
+
+def _is_univariate(prior: Any, targets: int) -> bool:
+    """A univariate density gives a number for each number, a joint one for each row."""
+    probe = np.full((targets + 1, targets), 1 / targets)
+    try:
+        with np.errstate(all="ignore"):
+            return targets == 1 or np.shape(prior.logpdf(probe)) == probe.shape
+    except (TypeError, ValueError):
+        return False
+
+
+def _evaluated(function: Callable[..., Any], columns: list[Floats]) -> Floats:
+    shape = columns[0].shape
+    values = called_on_targets(function, [column.ravel() for column in columns], "prior")
+    values = as_floats(values, "The prior's log density")
+    bad = np.isnan(values) | (values == np.inf)
+    if bad.any():
+        place = ", ".join(f"{column.ravel()[bad.argmax()]:g}" for column in columns)
+        raise InputError(
+            f"prior has the log density {values[bad.argmax()]} at ({place}). It must be a number "
+            "wherever the targets can lie: return -inf for values that it rules out."
+        )
+    return values.reshape(shape)
+
+
+def called_on_targets(function: Callable[..., Any], columns: list[Floats], name: str) -> Any:
+    """A user's function of one flat array a target, checked to give one result a point."""
+    try:
+        with np.errstate(all="ignore"), float64():
+            result = np.asarray(function(*columns))
+        return np.broadcast_to(result, columns[0].shape)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{name} must take {len(columns)} array(s), one a target, and give one result for "
+            f"each of their entries, but: {error}. Work on whole arrays: write & and | for `and` "
+            "and `or`, and np.where for `if`."
+        ) from error
