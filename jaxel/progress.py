@@ -1,9 +1,10 @@
 """Progress on standard error: a bar in terminals and notebooks, a few plain lines in logs."""
 
+import os
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 BAR_DELAY_SECONDS = 0.5
 FIRST_LINE_SECONDS = 1.0
@@ -41,12 +42,21 @@ def progress(
             unit=unit if unit == "B" else f" {unit}",
             unit_scale=unit == "B",
             delay=BAR_DELAY_SECONDS,
+            **_size_if_unknown(),
         ) as bar:
             yield bar.update
     else:
         lines = _Lines(label, total, unit, done)
         yield lines.advance
         lines.finish()
+
+
+def _size_if_unknown() -> dict[str, int]:
+    """tqdm draws nothing in a terminal that reports no size, as those of containers often do."""
+    with suppress(OSError, ValueError):
+        if 0 in os.get_terminal_size(sys.stderr.fileno()):
+            return {"ncols": 80, "nrows": 24}
+    return {}
 
 
 class _Lines:

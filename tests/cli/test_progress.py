@@ -1,4 +1,5 @@
 import io
+import os
 import sys
 from types import SimpleNamespace
 
@@ -40,8 +41,13 @@ def test_reading_draws_a_bar_in_a_terminal(show, tmp_path, monkeypatch):
         def isatty(self):
             return True
 
+        def fileno(self):
+            return 2
+
+    monkeypatch.setattr("os.get_terminal_size", lambda _: os.terminal_size((0, 0)))
     monkeypatch.setattr(module, "BAR_DELAY_SECONDS", 0)
     monkeypatch.setattr(sys, "stderr", terminal := Terminal())
     (path := tmp_path / "log.csv").write_text("click\n1\n0\n")
     read_log(path, reward="click", policy="logging", progress=show)
-    assert ("Reading log.csv: 100%|" in terminal.getvalue()) == show
+    last = terminal.getvalue().rpartition("\r")[2].rstrip()
+    assert (last.startswith("Reading log.csv: 100%|") and len(last) == 80) == show
