@@ -67,4 +67,7 @@ def _save_plot(value: Any, joint: Any, difference: Any, path: Path) -> None:
         value.plot(ax=left)
         joint.plot(ax=middle, event=lambda baseline, new: new > 1.2 * baseline)
         difference.plot(ax=right, event=lambda gain: gain > 0.10)
+        left.set_title("The new policy's value")
+        middle.set_title("new > 1.2 × baseline", y=1.18)  # above the marginal
+        right.set_title("new − baseline > 0.10")
         save_figure(figure, path)

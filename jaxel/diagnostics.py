@@ -217,8 +217,8 @@ def _notes(policy: PolicyDiagnostics, data: BanditData, level: float) -> tuple[s
 
 
 def _weight_warnings(policy: PolicyDiagnostics, max_log_likelihood: float) -> tuple[str, ...]:
-    name, gap = repr(policy.name), abs(policy.shortfall)
-    if gap < _ROUNDED_PROPENSITIES:
+    name = repr(policy.name)
+    if abs(policy.shortfall) < _ROUNDED_PROPENSITIES:
         return ()
     found = (
         f"The mean weight of {name} is {format_number(1 - policy.shortfall)} (standard error "
@@ -235,12 +235,11 @@ def _weight_warnings(policy: PolicyDiagnostics, max_log_likelihood: float) -> tu
         )
     if policy.effective_sample_size == 0:
         return (f"Every weight of {name} is 0: the log says nothing about its value. {advice}",)
-    if policy.effective_sample_size >= _FEW_EVENTS and (
-        gap > _MANY_STANDARD_ERRORS * policy.shortfall_se
-    ):
+    many_errors = policy.shortfall > _MANY_STANDARD_ERRORS * policy.shortfall_se
+    if many_errors and policy.effective_sample_size >= _FEW_EVENTS:
         return (
-            f"{found}, too far from 1 for the propensities and the policy to be right, unless the "
-            f"log missed rare events of very large weight. {advice}",
+            f"{found}, far short of 1. Either the log missed rare events of very large weight, or "
+            f"the propensities or the policy are wrong. {advice}",
         )
     return ()
 

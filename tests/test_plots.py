@@ -20,14 +20,14 @@ def density(ax):
     return plot_density(X, BELL, label=NAME, shaded=X > 1, shade_label=NAME, ax=ax)
 
 
-def joint(ax):
+def joint(ax, event=None):
     x, noise = np.meshgrid(X, X, indexing="ij")
     return plot_joint(
         *(x, x + noise, np.exp(-(x**2 + noise**2) / 2)),
         levels={0.95: 0.05},
         marginals=[(X, BELL), (X * np.sqrt(2), BELL)],
         labels=[NAME, "y"],
-        shaded=noise > 0,
+        shaded=event or noise > 0,
         shade_label=NAME,
         ax=ax,
     )
@@ -63,6 +63,11 @@ def test_contour_on_a_sheared_grid_is_the_ellipse():
     lines = joint(offscreen_axes()).collections[1]
     x, y = lines.get_paths()[0].vertices.T
     np.testing.assert_allclose(x**2 + (y - x) ** 2, -2 * np.log(0.05), rtol=2e-3)
+
+
+def test_an_event_given_as_a_function_is_shaded_beyond_the_grid():
+    region = joint(offscreen_axes(), lambda x, y: y > x).collections[-1].get_paths()[0]
+    assert region.contains_points([(-3.4, 4.9), (0, 0.1), (0, -0.1)]).tolist() == [True, True, False]
 
 
 def test_flat_density_fills_its_whole_region():

@@ -19,9 +19,9 @@ from jaxel.robustness.prior_check import PriorCheck
 from jaxel.robustness.priors import (
     FLAT,
     ValuePrior,
+    always_equal,
     collected_warnings,
-    joint_difference,
-    probability_better,
+    p_better,
     value_prior,
 )
 from jaxel.storage import FORMAT_VERSION
@@ -104,23 +104,27 @@ class _Analysis:
     def add_comparison(self, index: int) -> None:
         pair, lower_is_better = self._log.data.select(0, index), self._log.lower_is_better
         baseline, policy = pair.names
-        with collected_warnings() as doubts:
-            if self._prior is FLAT:
-                kind, difference = "difference", posterior(pair, contrast=[-1, 1])
-            else:
-                kind, difference = "joint", joint_difference(pair, self._prior)
-            summary = self._summary(difference, f"comparison {index - 1}")
-        self._entries["comparisons"].append(
-            {
-                "baseline": baseline,
-                "policy": policy,
-                "posterior": kind,
-                "p_better": probability_better(difference, lower_is_better),
-                **summary,
-            }
-        )
-        self._warnings += [f"{policy!r} against {baseline!r}: {doubt}" for doubt in doubts]
-        self._warnings += self._check.of_pair(pair, difference, lower_is_better)
+        flat = self._prior is FLAT
+        entry: dict[str, Any] = {
+            "baseline": baseline,
+            "policy": policy,
+            "posterior": "difference" if flat else "joint",
+        }
+        if always_equal(pair):
+            entry |= {"p_better": 0.0, "mean": 0.0, "hpd": (0.0, 0.0), "hpd_pieces": [(0.0, 0.0)]}
+            self._warnings.append(
+                f"{policy!r} and {baseline!r} both have a weight fixed at 1. They are the logging "
+                "policy and have the same value, so neither is better."
+            )
+        else:
+            with collected_warnings() as doubts:
+                post = posterior(pair, contrast=[-1, 1]) if flat else self._prior.posterior(pair)
+                difference = post if flat else post.combination([-1, 1])
+                entry["p_better"] = p_better(post, lower_is_better)
+                entry |= self._summary(difference, f"comparison {index - 1}")
+            self._warnings += [f"{policy!r} against {baseline!r}: {doubt}" for doubt in doubts]
+            self._warnings += self._check.of_pair(pair, difference, lower_is_better)
+        self._entries["comparisons"].append(entry)
 
     def add_sensitivity(self, prior: Any) -> None:
         log = self._log

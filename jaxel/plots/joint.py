@@ -1,6 +1,6 @@
 """Contours of a density of two variables, with its marginals along the edges."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -13,6 +13,7 @@ from jaxel.plots.density import visible_range
 from jaxel.plots.style import BLUE, LINE_STYLES, ORANGE, axes_or_new, plain, style
 
 _MARGIN = 0.16  # a marginal's height, as a share of the main panel's
+_EVENT_POINTS = 600  # along each axis
 
 
 @style()
@@ -24,7 +25,7 @@ def plot_joint(
     levels: Mapping[float, float],
     marginals: Sequence[tuple[ArrayLike, ArrayLike]],
     labels: Sequence[str],
-    shaded: ArrayLike | None = None,
+    shaded: ArrayLike | Callable[..., ArrayLike] | None = None,
     shade_label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -35,7 +36,8 @@ def plot_joint(
         levels: For each region, its mass and the density at its edge.
         marginals: `(points, density)` of x, and of y.
         labels: The names of x and y.
-        shaded: A mask of the grid's shape, where an event holds.
+        shaded: Where an event holds: a mask of the grid's shape, or a function of x and y, which
+            also shades beyond the grid.
     """
     ax = axes_or_new(ax, size=(5.6, 5.2))
     x, y, density = (np.asarray(array, dtype=float) for array in (x, y, density))
@@ -49,12 +51,6 @@ def plot_joint(
             ax.contour(x, y, density, [edge], colors=[BLUE], linestyles=[dashes], linewidths=1.3)
         name = f"{100 * mass:g}% HPD region"
         key.append(Line2D([], [], color=BLUE, linestyle=dashes, label=name))
-    if shaded is not None:
-        event = np.asarray(shaded, dtype=float)
-        ax.contourf(x, y, event, [0.5, 1.5], colors=[ORANGE], alpha=0.2, zorder=0.5)
-        if event.min() < event.max():
-            ax.contour(x, y, event, [0.5], colors=[ORANGE], linewidths=1.2)
-        key.append(Patch(color=ORANGE, alpha=0.3, label=plain(shade_label or "Event")))
 
     (x_points, x_density), (y_points, y_density) = (
         [np.asarray(array, dtype=float) for array in marginal] for marginal in marginals
@@ -73,6 +69,15 @@ def plot_joint(
         xlabel=plain(labels[0]),
         ylabel=plain(labels[1]),
     )
+    if shaded is not None:
+        if callable(shaded):
+            x, y = np.meshgrid(
+                *(np.linspace(*ends, _EVENT_POINTS) for ends in (ax.get_xlim(), ax.get_ylim()))
+            )
+            shaded = shaded(x, y)
+        event = np.asarray(shaded, dtype=float)
+        ax.contourf(x, y, event, [0.5, 1.5], colors=[ORANGE], alpha=0.25, zorder=0.5)
+        key.append(Patch(color=ORANGE, alpha=0.25, label=plain(shade_label or "Event")))
     ax.locator_params(nbins=5)
     ax.legend(handles=key, loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=2)
     return ax

@@ -34,7 +34,8 @@ def answer_pictures(record: Record, arrays: Mapping[str, Floats]) -> list[Pictur
     pictures = [_values(record)] if len(policies) > 1 else []
     if len(policies) <= _MOST_DENSITIES:
         for index, entry in enumerate(record["comparisons"]):
-            pictures.append(_comparison(record, entry, arrays[f"comparison {index}"]))
+            if (curve := arrays.get(f"comparison {index}")) is not None:  # else it is exactly 0
+                pictures.append(_comparison(record, entry, curve))
         for index, name in enumerate(policies):
             pictures.append(_policy(record, name, arrays[f"policy {index}"]))
     return pictures
@@ -53,7 +54,7 @@ def _values(record: Record) -> Picture:
         list(record["policies"]),
         *([entry["mean"] for entry in entries], lows, highs),
         label=_quantity(record).capitalize(),
-        ax=offscreen_axes(forest_size(len(entries))),
+        ax=offscreen_axes(_forest_size(len(entries))),
     )
     level = format_level(record["level"])
     return _picture(ax, f"Each policy's posterior mean and {level} HPD interval.")
@@ -85,6 +86,11 @@ def _policy(record: Record, name: str, curve: Floats) -> Picture:
         ax=offscreen_axes(_DENSITY_SIZE),
     )
     return _picture(ax, f"The posterior of {name!r}, under the {record['prior']} prior.")
+
+
+def _forest_size(rows: int) -> tuple[float, float]:
+    """As wide as a density, and no less tall."""
+    return _DENSITY_SIZE[0], max(_DENSITY_SIZE[1], forest_size(rows)[1])
 
 
 def _quantity(record: Record) -> str:

@@ -15,8 +15,7 @@ from jaxel.robustness.priors import (
     ValuePrior,
     anchored_prior,
     collected_warnings,
-    joint_difference,
-    probability_better,
+    joint_p_better,
 )
 from jaxel.tables import format_cell, format_level
 
@@ -95,9 +94,9 @@ class PriorCheck:
         if not rivals:
             return None
         small = coarsen(pair)
-        ours = probability_better(joint_difference(small, self._prior), lower_is_better)
+        ours = joint_p_better(small, self._prior, lower_is_better)
         for rival in rivals:
-            theirs = probability_better(joint_difference(small, rival), lower_is_better)
+            theirs = joint_p_better(small, rival, lower_is_better)
             conclusive = max(ours, theirs, 1 - ours, 1 - theirs) >= _CONCLUSIVE
             if abs(ours - theirs) >= (_SMALL_MOVE if conclusive else _LARGE_MOVE):
                 return (

@@ -35,13 +35,17 @@ def value_prior(prior: Any, names: Sequence[str]) -> ValuePrior:
     if prior is None:
         return FLAT
     priors = list(prior) if isinstance(prior, list | tuple) else [prior] * len(names)
-    if len(priors) != len(names) or not all(hasattr(p, "logpdf") or callable(p) for p in priors):
+    usable = (one is None or hasattr(one, "logpdf") or callable(one) for one in priors)
+    if len(priors) != len(names) or not all(usable):
         raise InputError(
             f"prior is {prior!r}. Give a prior on one policy's value, such as "
             f"jaxel.beta_prior(mean=0.01, strength=100), or a list of {len(names)}: one a policy."
         )
     labels = [_label(one) for one in priors]
-    densities = [one if hasattr(one, "logpdf") else SimpleNamespace(logpdf=one) for one in priors]
+    densities = [
+        one if one is None or hasattr(one, "logpdf") else SimpleNamespace(logpdf=one)
+        for one in priors
+    ]
     label = labels[0] if len(set(labels)) == 1 else "; ".join(labels)
     return ValuePrior(label, dict(zip(names, densities, strict=True)))
 
@@ -69,15 +73,20 @@ def anchored_prior(data: BanditData, times: float = 1) -> ValuePrior:
     return beta_on_values(times * a, times * b, data)
 
 
-def probability_better(difference: Any, lower_is_better: bool) -> float:
-    """P(better) from the posterior of a policy's value minus the baseline's."""
-    below = min(max(float(difference.cdf(0.0)), 0.0), 1.0)
-    return below if lower_is_better else 1 - below
+def always_equal(pair: BanditData) -> bool:
+    """Whether both policies are the logging policy, so that their difference is exactly 0."""
+    return bool((pair.weight_bounds == 1).any(axis=1).all())
 
 
-def joint_difference(pair: BanditData, prior: ValuePrior) -> Any:
-    """The posterior of the second value minus the first, through their joint posterior."""
-    return prior.posterior(pair).combination([-1, 1])
+def joint_p_better(pair: BanditData, prior: ValuePrior, lower_is_better: bool) -> float:
+    """P(the second policy is better than the first), from their joint posterior."""
+    return 0.0 if always_equal(pair) else p_better(prior.posterior(pair), lower_is_better)
+
+
+def p_better(post: Any, lower_is_better: bool) -> float:
+    """The same from a posterior of both values, or of the second minus the first."""
+    above = post.probability_greater(1, 0) if post.dimensions == 2 else 1 - post.cdf(0.0)
+    return float(1 - above if lower_is_better else above)
 
 
 @contextmanager
@@ -95,6 +104,8 @@ def collected_warnings() -> Iterator[list[str]]:
 
 
 def _label(prior: Any) -> str:
+    if prior is None:
+        return FLAT.label
     if isinstance(prior, BetaPrior):
         return f"Beta({prior.a:g}, {prior.b:g})"
     if hasattr(prior, "dist") and hasattr(prior, "kwds"):  # a frozen SciPy distribution

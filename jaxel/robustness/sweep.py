@@ -18,8 +18,7 @@ from jaxel.robustness.priors import (
     anchored_prior,
     beta_on_values,
     collected_warnings,
-    joint_difference,
-    probability_better,
+    joint_p_better,
     value_prior,
 )
 from jaxel.tables import Displayed, Notes, Probability, Table, format_level, format_number
@@ -136,9 +135,7 @@ def _row(
     with collected_warnings() as doubts:
         post = prior.posterior(data.select(-1))
         hpd = post.hpd(level)
-        p_better = None
-        if data.policies == 2:
-            p_better = probability_better(joint_difference(data, prior), lower_is_better)
+        p_better = joint_p_better(data, prior, lower_is_better) if data.policies == 2 else None
     bound, ends = float(data.weight_bounds[-1, 1]), (float(hpd.low), float(hpd.high))
     row = SensitivityRow(data.names[-1], varied, bound, prior.label, post.mean, ends, p_better)
     if len(hpd.intervals) > 1:

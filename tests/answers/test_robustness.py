@@ -1,0 +1,138 @@
+import re
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxel
+from jaxel import BanditData, InputError, JaxelWarning
+from jaxel.baselines import ips
+from jaxel.demo import bmi_data
+from jaxel.errors import SolverError
+from jaxel.robustness import coarse, prior_check
+from jaxel.robustness.priors import FLAT, joint_p_better
+
+pytestmark = pytest.mark.filterwarnings("error::jaxel.JaxelWarning")
+
+
+def prior_warnings(evaluation):
+    return [text for text in evaluation.warnings if "The prior decides P(better)" in text]
+
+
+def test_unseen_weight_leaves_the_prior_to_decide(short_of_weight):
+    with pytest.warns(JaxelWarning):
+        (message,) = prior_warnings(jaxel.evaluate(short_of_weight))
+    assert "falls short of 1 by 3%" in message
+    assert "shortfall" in message
+    flat, anchored = map(float, re.findall(r"(\d\.\d\d) under", message))
+    (b,) = re.findall(r"Beta\(1, (\d+)\)", message)
+    for quoted, prior in ((flat, None), (anchored, jaxel.beta_prior(1, int(b)))):
+        joint = jaxel.posterior(short_of_weight, prior=prior)
+        assert quoted == pytest.approx(joint.probability_greater(1, 0), abs=0.006)
+
+
+def test_one_policy_alone_is_checked_too(short_of_weight):
+    with pytest.warns(JaxelWarning, match="decides the interval of 'new'.*shortfall"):
+        jaxel.evaluate(short_of_weight.select("new"))
+
+
+def test_a_strong_prior_of_the_users_is_named(trial, evaluate_quietly):
+    priors = [jaxel.beta_prior(600, 400), jaxel.beta_prior(500, 500)]
+    (message,) = prior_warnings(evaluate_quietly(trial((25, 24), (20, 31)), prior=priors))
+    assert "under the flat prior" in message
+
+
+def test_a_flat_likelihood_is_caught_where_weak_priors_agree(trial, evaluate_quietly):
+    (message,) = prior_warnings(evaluate_quietly(trial((30, 30), (0, 0))))
+    assert "fits the log equally well" in message
+
+
+@pytest.mark.parametrize(
+    ("other", "own"),
+    [((990, 10), (985, 15)), ((990, 10), (900, 100)), ((20, 80), (15, 85)), ((7, 13), (5, 15))],
+)
+def test_no_warning_where_the_data_decides(trial, other, own):
+    assert jaxel.evaluate(trial(other, own)).warnings == []
+
+
+def test_no_warning_on_the_bmi_counts():
+    assert jaxel.evaluate(bmi_data()).warnings == []
+
+
+def test_a_failed_check_is_reported_beside_the_answer(short_of_weight, monkeypatch):
+    def fail(*_):
+        raise SolverError("Step limit.")
+
+    monkeypatch.setattr(prior_check, "joint_p_better", fail)
+    with pytest.warns(JaxelWarning):
+        assert "could not be checked. Step limit." in jaxel.evaluate(short_of_weight).warnings[-1]
+
+
+def test_open_bandit_log_warns_of_its_shortfall(shared_data, evaluate_quietly):
+    log = jaxel.read_log(
+        shared_data / "obd" / "bts-men.csv",
+        reward="click",
+        propensity="propensity_score",
+        policy=["logging", "uniform:34"],
+        max_weight=200,
+    )
+    (message,) = prior_warnings(evaluate_quietly(log))
+    assert "falls short of 1 by 5.7% (standard error 3.6%)" in message
+
+
+@pytest.mark.parametrize("similar", [False, True])
+def test_a_coarse_log_gives_nearly_the_same_probability(similar, monkeypatch):
+    monkeypatch.setattr(coarse, "MOST_ROWS", 250)
+    rng, size = np.random.default_rng(0), 1000
+    first = rng.gamma(2, 0.5, size)
+    second = first * rng.uniform(0.99, 1.01, size) if similar else rng.exponential(size=size)
+    data = BanditData(np.column_stack([first, second]), rng.uniform(size=size) < 0.2, (0, 20))
+    small = coarse.coarsen(data)
+    assert len(small.counts) <= 250
+    np.testing.assert_allclose(small.counts @ small.weights, data.weights.sum(axis=0))
+    np.testing.assert_allclose(ips(small), ips(data))
+    full, merged = (joint_p_better(d, FLAT, False) for d in (data, small))
+    assert merged == pytest.approx(full, abs=0.02)
+
+
+def test_sensitivity_to_priors_matches_the_closed_form(trial, exact_p_better):
+    other, own = (4, 3), (2, 5)
+    priors = {"sceptical": jaxel.beta_prior(2, 6)}
+    result = jaxel.sensitivity(trial(other, own), max_weights=[], priors=priors)
+    assert [(row.policy, row.prior) for row in result.rows] == [
+        (policy, prior) for policy in ("logging", "new") for prior in ("flat", "sceptical")
+    ]
+    flat, sceptical = result.rows[2:]
+    assert (flat.mean, sceptical.mean) == pytest.approx((6 / 9, 7 / 15), abs=1e-5)
+    assert flat.p_better == pytest.approx(exact_p_better(other, own), abs=3e-4)
+    assert sceptical.p_better == pytest.approx(
+        exact_p_better(other, own, stats.beta(2, 6).pdf), abs=3e-4
+    )
+    costs = jaxel.sensitivity(trial(other, own), max_weights=[], priors=[], lower_is_better=True)
+    assert costs.rows[-1].p_better == pytest.approx(1 - flat.p_better)
+
+
+def test_default_sensitivity_shows_what_the_bound_and_the_prior_do(short_of_weight):
+    frame = jaxel.sensitivity(short_of_weight).to_frame()
+    assert set(frame[frame.policy == "logging"].varied) == {"nothing", "prior"}
+    new = frame[frame.policy == "new"]
+    by_bound = new[new.varied != "prior"].sort_values("weight_bound")
+    assert list(by_bound.weight_bound) == [2, 100, 200, 1000]
+    assert by_bound["hpd high"].is_monotonic_increasing
+    assert by_bound["mean"].iloc[0] == pytest.approx(6 / 972, rel=1e-3)  # Beta(6, 966)
+    anchored = jaxel.posterior(short_of_weight, prior=jaxel.beta_prior(1, 130))  # 15 in 2,000
+    assert new.set_index("prior").p_better["Beta(1, 130)"] == anchored.probability_greater(1, 0)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"max_weights": [1.5]}, "largest weight, 2"),
+        ({"max_weights": [np.inf]}, "finite"),
+        ({"priors": 3}, "list of priors"),
+        ({"priors": ["flat"]}, "beta_prior"),
+    ],
+)
+def test_bad_settings(short_of_weight, options, message):
+    with pytest.raises(InputError, match=message):
+        jaxel.sensitivity(short_of_weight, **options)
