@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxel.data import BanditData
+from jaxel.inference import mle
 from jaxel.simulation._checks import check_real
 from jaxel.simulation.logistic import fit_logistic
 from jaxel.studies.bmi_data import TREATMENTS, Trial
@@ -44,8 +45,6 @@ class BmiStudy:
         check_real(self.threshold, "threshold")
 
     def prepare(self) -> Arrays:
-        from jaxel.inference import mle
-
         covariates, treatment, reduction = self.trial
         rewards = (reduction > self.threshold).astype(float)
         coefficients = np.array(

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxel._checks import Floats, check_whole
 from jaxel.errors import InputError
+from jaxel.inference import log_likelihood
 from jaxel.simulation._checks import check_real
 from jaxel.studies.methods import Inference
 from jaxel.studies.protocols import Arrays, Results, Row
@@ -83,9 +84,7 @@ class ComparisonStudy(SimulatedStudy):
 
     def _example(self) -> Arrays:
         """One log's two posteriors, as densities coarse enough to store."""
-        from jaxel.inference import log_likelihood
-
-        (data,) = datasets = self.simulator.logs([0], self.example_size, self.seed).datasets(
+        datasets = self.simulator.logs([0], self.example_size, self.seed).datasets(
             self.example_size
         )
         (joint,) = self.inference.posteriors(datasets)
@@ -94,7 +93,7 @@ class ComparisonStudy(SimulatedStudy):
             [density_curve(each) for each in (*map(joint.marginal, (0, 1)), difference)]
         )
         points = np.stack(np.meshgrid(curves[0, 0], curves[1, 0], indexing="ij"), axis=-1)
-        heights = log_likelihood(data, points.reshape(-1, 2))
+        heights = log_likelihood(datasets[0], points.reshape(-1, 2))
         mass = np.exp(heights - heights.max())  # under the flat prior
         covariance = np.cov(points.reshape(-1, 2).T, aweights=mass)
         return {

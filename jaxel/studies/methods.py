@@ -3,12 +3,14 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from jaxel._checks import Floats, check_level, check_whole
 from jaxel.data import BanditData
 from jaxel.errors import InputError
+from jaxel.inference import grid_posteriors, wilks_intervals
 
 
 @dataclass(frozen=True)
@@ -38,8 +40,6 @@ class Inference:
         self, datasets: Sequence[BanditData], contrast: Any = None, prior: Any = None
     ) -> Iterator[Any]:
         """The posterior of each data set, solved in batches."""
-        from jaxel.inference import grid_posteriors
-
         joint = contrast is None and datasets[0].policies > 1
         size = self.joint_grid_size if joint else self.grid_size
         return grid_posteriors(
@@ -55,11 +55,12 @@ class HPDInterval:
     prior: Any = None
 
     def intervals(self, datasets: Sequence[BanditData], levels: Sequence[float]) -> Floats:
-        regions = [
-            posterior.hpd(level).intervals
-            for posterior in self.inference.posteriors(datasets, prior=self.prior)
-            for level in levels
-        ]
+        regions = []
+        known: WeakKeyDictionary[Any, list[Any]] = WeakKeyDictionary()
+        for posterior in self.inference.posteriors(datasets, prior=self.prior):
+            if posterior not in known:  # equal data sets share one posterior
+                known[posterior] = [posterior.hpd(level).intervals for level in levels]
+            regions += known[posterior]
         ends = np.full((len(regions), max(map(len, regions)), 2), np.nan)
         for slots, region in zip(ends, regions, strict=True):
             slots[: len(region)] = region
@@ -71,6 +72,4 @@ class WilksInterval:
     """The likelihood-ratio interval, calibrated by Wilks' theorem."""
 
     def intervals(self, datasets: Sequence[BanditData], levels: Sequence[float]) -> Floats:
-        from jaxel.inference import wilks_intervals
-
         return wilks_intervals(datasets, levels)

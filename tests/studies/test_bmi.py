@@ -1,10 +1,7 @@
 import csv
 import hashlib
-import subprocess
-import sys
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,7 +11,6 @@ from jaxel import InputError, JaxelError
 from jaxel.studies import BmiStudy, fetch_bmi, read_bmi, run_study
 from jaxel.studies.bmi_data import Trial
 
-SCRIPT = Path(__file__).resolve().parents[2] / "experiments" / "bmi.py"
 CONTENT = b"a stand-in for the file"
 DIGEST = hashlib.sha256(CONTENT).hexdigest()
 
@@ -89,11 +85,10 @@ def test_a_trial_with_a_plain_best_treatment_matches_the_closed_form(tmp_path):
     assert min(found["p_relative"], found["p_absolute"]) > 0.999
 
 
-def test_the_script_gives_the_papers_figures(server, tmp_path, shared_data):
+def test_the_script_gives_the_papers_figures(script, server, tmp_path, shared_data):
     pytest.importorskip("rdata")
     server.content = (shared_data / "bmi" / "bmiData.RData").read_bytes()
-    command = [sys.executable, SCRIPT, f"url={server.url}", "cache=cache", "out=out"]
-    subprocess.run(command, cwd=tmp_path, check=True)
+    script(f"url={server.url}", "cache=cache", "out=out", name="bmi")
     with open(tmp_path / "out" / "summary.csv") as file:
         found = {row["quantity"]: float(row["value"]) for row in csv.DictReader(file)}
     assert found == {

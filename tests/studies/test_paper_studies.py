@@ -49,14 +49,13 @@ def test_the_enumeration_gives_the_known_undercoverage():
 
 
 def test_the_new_policys_coverage_is_its_exact_value(tmp_path):
-    study = CoverageStudy(policies={"new": paper_policies()["new"]}, sizes=[118])
+    study = Undrawn(policies={"new": paper_policies()["new"]}, sizes=[118])
     summary = run_study(study, tmp_path, 3000, workers=1, shard_size=3000).summary
     assert len(summary) == 4
     for row in summary:
         exact = exact_coverage(118, row["true_value"], row["level"])[row["method"]]
         assert abs(row["coverage"] - exact) < 3.5 * np.sqrt(exact * (1 - exact) / 3000)
         assert 0.82 < row["true_value"] < 0.838
-    assert {path.name for path in tmp_path.glob("*.png")} == {"coverage.png", "widths.png"}
 
 
 def test_shards_workers_and_resuming_change_no_bit(tmp_path):

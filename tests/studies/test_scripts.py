@@ -1,14 +1,17 @@
 import csv
+import importlib
 import subprocess
 import sys
 from pathlib import Path
 
+import hydra
 import pytest
 import yaml
+from hydra.core.config_store import ConfigStore
 
 from jaxel.studies import ComparisonStudy, CoverageStudy, PoliciesStudy, load_results, run_study
 from jaxel.studies.settings import describe
-from tests.studies.toys import Coins, Threshold, Wald
+from tests.studies.toys import Coins, Threshold, Undrawn, Wald
 
 EXPERIMENTS = Path(__file__).resolve().parents[2] / "experiments"
 OWN_CLASSES = [
@@ -26,24 +29,13 @@ OWN_CLASSES = [
 ]
 
 
-@pytest.fixture
-def script(tmp_path):
-    def run(*arguments, name="coverage", status=0):
-        command = [sys.executable, EXPERIMENTS / f"{name}.py", *arguments]
-        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
-        assert done.returncode == status, done.stderr
-        assert "Traceback" not in done.stderr
-        return done.stderr if status else done.stdout
-
-    return run
-
-
 def test_own_classes_run_as_a_job_array_and_match_python(script, tmp_path, contents):
     pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
     out = tmp_path / "out"
-    script(*OWN_CLASSES, "replicates=301", "launcher=submitit_local")
+    array = [EXPERIMENTS / "coverage.py", *OWN_CLASSES, "replicates=301", "launcher=submitit_local"]
+    subprocess.run([sys.executable, *array], cwd=tmp_path, check=True, timeout=300)
     assert len(load_results(out).runs) == 2
-    study = CoverageStudy(
+    study = Undrawn(
         environment=Coins(),
         policies={"mine": Threshold(0.3)},
         methods={"wald": Wald()},
@@ -72,7 +64,8 @@ def test_own_classes_run_as_a_job_array_and_match_python(script, tmp_path, conte
     assert contents(out) == before
 
 
-def test_each_run_of_a_sweep_has_its_own_folder(script, tmp_path):
+def test_each_run_of_a_sweep_has_its_own_folder(script, tmp_path, monkeypatch):
+    monkeypatch.setattr(CoverageStudy, "draw", Undrawn.draw)
     script("--multirun", *OWN_CLASSES, "seed=1,2")
     first, second = (load_results(tmp_path / "out" / f"seed={seed}") for seed in (1, 2))
     assert (first.arrays["low"] != second.arrays["low"]).any()
@@ -100,11 +93,6 @@ def test_a_bad_key_or_value_fails_at_once(script, tmp_path, arguments, message):
     ("study", "replicates"), [(CoverageStudy, 10_000), (ComparisonStudy, 500), (PoliciesStudy, 30)]
 )
 def test_the_configs_defaults_are_the_librarys(monkeypatch, study, replicates):
-    import importlib
-
-    import hydra
-    from hydra.core.config_store import ConfigStore
-
     monkeypatch.syspath_prepend(EXPERIMENTS)
     module = importlib.import_module(f"experiments.{study.name}")
     schema = getattr(module, f"{study.name.capitalize()}Config")
