@@ -17,6 +17,7 @@ _HOMES = {
     "posterior": "inference",
     "wilks_interval": "inference",
     "beta_prior": "posteriors.priors",
+    "choose": "posteriors.choice",
     "lower_bound": "likelihood.lower_bound",
     "read_log": "readers",
     "read_bandit_feedback": "readers",

@@ -97,9 +97,9 @@ class BanditData:
         bounds = self.weight_bounds.copy()
         bounds[(bounds == 1).any(axis=1)] = 1  # a mean of 1 at a bound leaves no other weight
         weights = np.clip(self.weights, bounds[:, 0], bounds[:, 1])  # by ROUNDING at most
-        rows, counts = merge_rows(
-            np.column_stack([weights, (self.rewards - low) / (high - low)]), self.counts
-        )
+        # The reward of a row that no policy would have chosen enters no equation.
+        rewards = (self.rewards - low) / (high - low) * weights.any(axis=1)
+        rows, counts = merge_rows(np.column_stack([weights, rewards]), self.counts)
         return Atoms(rows[:, :-1], rows[:, -1], counts, bounds)
 
     def __repr__(self) -> str:

@@ -1,8 +1,12 @@
+import os
 from pathlib import Path
 
 import pytest
 
-SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+from jaxel._cache import enable_compilation_cache
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED_DATA = ROOT.parent / "shared" / "data"
 
 
 @pytest.fixture(scope="session")
@@ -11,3 +15,10 @@ def shared_data():
     if not SHARED_DATA.is_dir():
         pytest.skip("the reference data in ../shared/data is absent")
     return SHARED_DATA
+
+
+def pytest_configure():
+    # Test processes, and the commands that they start, compile each shape once between them.
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".pytest_cache" / "compiled"))
+    os.environ.setdefault("MPLBACKEND", "Agg")
+    enable_compilation_cache()

@@ -10,15 +10,14 @@ from jaxel._checks import Floats
 from jaxel._precision import float64
 from jaxel.data import Atoms
 from jaxel.errors import SolverError
-from jaxel.likelihood.dual import Rows
-from jaxel.likelihood.kernel import Case, Layout, find_unbounded, solve_blocks
+from jaxel.likelihood.dual import MOST_UNROLLED, Case, Rows
+from jaxel.likelihood.kernel import Layout, find_unbounded, solve_blocks
 from jaxel.solver.newton import Limits
 from jaxel.solver.problem import NO_VERTEX, Iterate, Status
 
 # A looser stop than the solver's own, for points whose value is wanted and not their gradient.
 VALUE_TOLERANCE = 1e-9
 
-_MOST_UNROLLED = 4  # unknowns; past this, unrolled code takes too long to compile
 _LONG = 2048  # rows past which a few points are better summed along the rows than side by side
 _LEAST_CAPACITY = 2**15
 
@@ -127,7 +126,7 @@ class Table:
         return np.concatenate(found)[: values.shape[1]]
 
     def _layout(self, unknowns: int, shared: bool, count: int) -> Layout:
-        unroll = unknowns <= _MOST_UNROLLED
+        unroll = unknowns <= MOST_UNROLLED
         if not self._on_cpu:  # few, large kernels: launching one costs more than idle lanes do
             lanes = 256 if self._long else 16384 if shared else 4096
             return Layout(unroll, 4, lanes, 512 if self._long else 32)

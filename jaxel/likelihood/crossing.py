@@ -40,7 +40,7 @@ class Search(NamedTuple):
 def begin(start: Any, edge: Any, drop: Any, events: Any) -> Search:
     xp = start.__array_namespace__()
     at_edge = xp.abs(edge - start) < 10 * _NEAREST
-    logit = xp.where(at_edge, xp.inf, xp.minimum(0.5 * xp.log(2 * drop / events), 0))
+    logit = xp.where(at_edge, xp.inf, xp.clip(0.5 * xp.log(2 * drop / events), -40, 0))
     unknown = xp.full_like(start, xp.inf)
     return Search(start, edge, drop, logit, -unknown, unknown, at_edge)
 

@@ -22,9 +22,12 @@ from jaxel.solver.algebra import (
     elementwise,
     indices,
     join,
+    unrolled,
 )
 
 T = TypeVar("T")
+
+MOST_UNROLLED = 4  # unknowns; past this, unrolled code takes too long to compile
 
 
 class Rows(NamedTuple):
@@ -33,6 +36,18 @@ class Rows(NamedTuple):
     weights: Vector  # one array of rows a policy
     rewards: Array
     counts: Array
+
+
+class Case(NamedTuple):
+    """A data set's place in the table of rows, its events, and a contrast.
+
+    One case serves all points, or each field has the points along its last axis.
+    """
+
+    first: Any
+    last: Any
+    total: Any
+    contrast: Any
 
 
 class Dual(NamedTuple):
@@ -92,6 +107,15 @@ class Dual(NamedTuple):
     def _terms(self, weights: Vector, rewards: Array) -> Vector:
         errors = each(lambda weight, value: weight * (rewards - value), weights, self.values)
         return join(elementwise(lambda weight: weight - 1, weights), apply(self.contrast, errors))
+
+
+def dual_at(rows: Rows, bounds: Array, case: Case, values: Array, unroll: bool, chunk: int) -> Dual:
+    form: Any = unrolled if unroll else jnp.asarray
+    if unroll:
+        rows = rows._replace(weights=tuple(rows.weights))
+    low, high = form(bounds[:, 0]), form(bounds[:, 1])
+    first, last, total, contrast = case
+    return Dual(rows, first, last, total, low, high, form(contrast), form(values), chunk)
 
 
 def policy_values(targets: Any, contrast: Any) -> Any:

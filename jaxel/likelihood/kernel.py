@@ -1,14 +1,14 @@
 """The compiled calls: the one-point solver under `vmap`, block after block."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxel.likelihood.dual import Dual, Rows
-from jaxel.solver.algebra import Vector, join
+from jaxel.likelihood.dual import Case, Rows, dual_at
+from jaxel.solver.algebra import Vector, join, unrolled
 from jaxel.solver.newton import Limits, is_unbounded, maximise
 from jaxel.solver.problem import Iterate, Outcome
 
@@ -20,31 +20,6 @@ class Layout(NamedTuple):
     blocks: int  # the most that one call takes
     lanes: int  # points in a block
     chunk: int  # rows summed at a time
-
-
-class Case(NamedTuple):
-    """A data set's place in the table of rows, its events, and a contrast.
-
-    One case serves all points, or each field has the points along its last axis.
-    """
-
-    first: Any
-    last: Any
-    total: Any
-    contrast: Any
-
-
-def _unrolled(array: Array) -> Vector:
-    return tuple(_unrolled(entry) for entry in array) if array.ndim else array
-
-
-def _dual(rows: Rows, bounds: Array, case: Case, values: Vector, layout: Layout) -> Dual:
-    form: Any = _unrolled if layout.unroll else jnp.asarray
-    if layout.unroll:
-        rows = rows._replace(weights=tuple(rows.weights))
-    low, high = form(bounds[:, 0]), form(bounds[:, 1])
-    first, last, total, contrast = case
-    return Dual(rows, first, last, total, low, high, form(contrast), form(values), layout.chunk)
 
 
 @partial(jax.jit, static_argnames="layout")
@@ -66,8 +41,10 @@ def solve_blocks(
 
     def solve_point(case: Case, values: Array, start: Iterate) -> Outcome:
         if layout.unroll:
-            start = Iterate(*map(_unrolled, start))
-        return maximise(_dual(rows, bounds, case, values, layout), start, limits)
+            start = Iterate(*map(unrolled, start))
+        return maximise(
+            dual_at(rows, bounds, case, values, layout.unroll, layout.chunk), start, limits
+        )
 
     def solve_block(block: Array, results: Outcome) -> Outcome:
         first = block * layout.lanes
@@ -94,6 +71,6 @@ def find_unbounded(rows: Rows, bounds: Array, case: Case, values: Array, layout:
 
     def at(values: Array) -> Array:
         like = join(values, case.contrast[:, 0])
-        return is_unbounded(_dual(rows, bounds, case, values, layout), like)
+        return is_unbounded(dual_at(rows, bounds, case, values, layout.unroll, layout.chunk), like)
 
     return jax.vmap(at, -1)(values)

@@ -102,7 +102,6 @@ class Lines:
             np.maximum(drops, 1e-300)[which],
             self.events[lines],
         )
-        search = search._replace(logit=np.maximum(search.logit, -40))
         iterate = cold(self._rows.shape[1] + 1, len(lines))
         for _ in range(crossing.MAX_ROUNDS):
             left = np.flatnonzero(~search.done)

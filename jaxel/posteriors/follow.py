@@ -21,8 +21,9 @@ from jaxel.support import Polygon
 Solve = Callable[[Floats], tuple[Floats, Floats]]
 
 _MAX_ROUNDS = 150
+_PATIENCE = 5
 _TAIL = 2e-8
-_ROUGH = 1e-2
+_ROUGH, _FINE = 1e-2, 1e-8
 _PROBES = np.array([1e-5, 0.02, 0.25, 0.75, 0.98, 1 - 1e-5])
 _PROBE_MASS = np.array([0.001, 0.099, 0.4, 0.4, 0.099, 0.001])
 _OFF_THE_EDGE = 1e-11
@@ -55,23 +56,58 @@ class _Bound:
         return bool(gaps @ mass < 0.3 and gaps.max() < 3)
 
 
-def follow_line(
-    solve: Solve, edges: Floats, likely: Floats, prior: Prior, size: int, narrowest: float
-) -> Floats:
-    """Cell edges within the attainable `edges`. `likely` spans the likelihood's own mass."""
-    bound = _Bound(solve, midpoints(np.linspace(*likely, 9))[None])
+class LineFollower:
+    """Places grids of `size` cells for one prior, on the `attainable` range."""
 
-    def search(tolerance: float) -> Cells:
-        marks = np.append(likely, prior.landmarks(0))
-        return _search(
-            lambda x: bound(x) + prior(x), edges, marks, (4096, 2**19), tolerance, narrowest
-        )
+    def __init__(self, prior: Prior, attainable: Floats, size: int, narrowest: float) -> None:
+        self._prior, self._size, self._narrowest = prior, size, narrowest
+        marks = prior.landmarks(0)
+        self._own = _search(prior, attainable, marks, (4096, 2**19), _FINE, narrowest)
 
-    for _ in range(_MAX_ROUNDS):
-        probes = _held_inside(search(_ROUGH).quantile(_PROBES), *edges)
-        if bound.tighten(probes[None], _PROBE_MASS):
-            return _spread(search(1e-8), size)
-    raise _lost()
+    def edges(self, solve: Solve, likely: Floats, peak: Floats, drop: float) -> Floats:
+        """The log-likelihood is greatest on `peak`, and `drop` less at the ends of `likely`."""
+        cells = self._within(likely, peak, drop) or self._anywhere(solve, likely)
+        return _spread(cells, self._size)
+
+    def _within(self, likely: Floats, peak: Floats, drop: float) -> Cells | None:
+        """Cells on `likely`, unless the prior may move the posterior off it. This takes no solve.
+
+        The chords from the peak lie below the log-likelihood on `likely`, and above it beyond.
+        """
+        edges = np.union1d(self._own.edges, np.linspace(*likely, 129))
+        points = midpoints(edges)
+        inside = (points > likely[0]) & (points < likely[1])
+        reach = np.maximum(np.abs(likely - peak), 1e-100)
+        falls = np.maximum((peak[0] - edges[1:]) / reach[0], (edges[:-1] - peak[1]) / reach[1])
+        log_mass = self._prior(points) - drop * np.maximum(falls, 0)
+        if np.isneginf(log_mass).all():
+            return None
+        mass = np.exp(log_mass - log_mass.max()) * np.diff(edges)
+        mass /= mass.sum()
+        if mass[~inside].sum() > 10 * _TAIL:
+            return None
+        first, last = np.flatnonzero(inside & np.isfinite(log_mass))[[0, -1]]
+        part = slice(first, last + 1)
+        refined = self._own.refined[np.searchsorted(self._own.edges[1:-1], points[part])]
+        # The chords are too rough to tell which tails are negligible, so none is.
+        mass = np.maximum(mass[part], 2 * _TAIL)
+        return Cells(edges[first : last + 2], mass, refined, self._own.unresolved)
+
+    def _anywhere(self, solve: Solve, likely: Floats) -> Cells:
+        bound = _Bound(solve, midpoints(np.linspace(*likely, 9))[None])
+        span, marks = self._own.edges, np.append(likely, self._own.spread(256))
+
+        def search(tolerance: float) -> Cells:
+            def log_density(x: Floats) -> Floats:
+                return bound(x) + self._prior(x)
+
+            return _search(log_density, span, marks, (4096,), tolerance, self._narrowest)
+
+        for _ in range(_MAX_ROUNDS):
+            probes = _held_inside(search(_ROUGH).quantile(_PROBES), span[0], span[-1])
+            if bound.tighten(probes[None], _PROBE_MASS):
+                return search(_FINE)
+        raise _lost()
 
 
 def follow_plane(
@@ -95,7 +131,7 @@ def follow_plane(
 
     x_edges = _first_edges(polygon.x_range, np.append(likely.x[[0, -1]], prior.landmarks(0)), 48)
     previous = np.zeros(2)
-    for _ in range(_MAX_ROUNDS):
+    for attempt in range(1, _MAX_ROUNDS):
         heights = polygon.corners[1] - shear * polygon.corners[0]
         marks = prior.landmarks(1) - shear * np.median(x_edges)
         density = partial(_summed, lambda s, x: on_band(x, s).T, x_edges)
@@ -112,6 +148,9 @@ def follow_plane(
         probes = np.reshape(np.broadcast_arrays(x, y), (2, -1))
         tight = bound.tighten(probes, np.outer(_PROBE_MASS, _PROBE_MASS).ravel())
         tilt = _strong_tilt(x_edges, s_edges, on_band(midpoints(x_edges), midpoints(s_edges)))
+        if attempt % _PATIENCE == 0:
+            # Mass that is pressed against a slanting edge can only move along it.
+            tilt = _slope_of_touched_edge(polygon, x, y, shear + tilt) - shear
         shear += tilt
         span = columns.quantile(_PROBES[[0, -1]])
         steady = np.abs(span - previous).max() < 0.1 * np.ptp(span)
@@ -182,6 +221,13 @@ def _strong_tilt(x_edges: Floats, s_edges: Floats, log_density: Floats) -> float
     points = np.reshape(np.meshgrid(midpoints(x_edges), midpoints(s_edges), indexing="ij"), (2, -1))
     (xx, xs), (_, ss) = np.cov(points, aweights=mass.ravel(), ddof=0)
     return float(xs / xx) if xs**2 > 0.9 * xx * ss else 0.0
+
+
+def _slope_of_touched_edge(polygon: Polygon, x: Floats, y: Floats, default: float) -> float:
+    for edge in (polygon.floor, polygon.ceiling):
+        if np.abs(y - edge(x)).min() < 0.01 * np.ptp(y):
+            return float((edge(x[-1]) - edge(x[0]))[0] / np.ptp(x))
+    return default
 
 
 def _held_inside(points: Floats, low: Floats, high: Floats, share: float = _OFF_THE_EDGE) -> Floats:

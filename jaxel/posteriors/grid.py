@@ -1,6 +1,6 @@
 """Build posteriors on grids: place the cells, fill in the likelihood, weigh by the prior."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from math import isqrt
 from typing import NamedTuple
 
@@ -14,15 +14,17 @@ from jaxel.likelihood.lines import Lines, wilks_drop
 from jaxel.likelihood.surface import Surface
 from jaxel.posteriors.fill_line import fill_lines, solve_lines
 from jaxel.posteriors.fill_plane import fill_plane, solve_plane
-from jaxel.posteriors.follow import follow_line, follow_plane
+from jaxel.posteriors.follow import LineFollower, follow_plane
 from jaxel.posteriors.line import LinePosterior
 from jaxel.posteriors.mesh import Mesh, midpoints
 from jaxel.posteriors.plane import PlanePosterior
+from jaxel.posteriors.power_law import with_power_laws
 from jaxel.posteriors.priors import Prior
 from jaxel.support import Polygon
 
 # By dimension. Past a drop D, a log-concave density has at most e⁻ᴰ, or (1 + D) e⁻ᴰ, of its mass.
 _DEFAULT_DROP = {1: 14.0, 2: 17.0}
+_DROP_WITH_PRIOR = 25.0  # room for a prior to shift the mass, before a search is needed
 _THIN = 0.3  # a ridge narrower than this share of its box gets a sheared grid
 _RULED_OUT = 0.01
 
@@ -37,6 +39,8 @@ class GridSettings(NamedTuple):
     @property
     def drop(self) -> float:
         dimensions = len(self.targets.names)
+        if self.prior is not None:
+            return _DROP_WITH_PRIOR
         if self.sub_support is None:
             return _DEFAULT_DROP[dimensions]
         return wilks_drop(self.sub_support, dimensions)
@@ -54,25 +58,23 @@ def line_posteriors(datasets: Sequence[Atoms], settings: GridSettings) -> Iterat
     edges = spans[:, :1] + np.diff(spans) * np.linspace(0, 1, settings.size + 1)
     fill = solve_lines if settings.exact else fill_lines
     if prior is not None:
-        flat = midpoints(edges)
+        flat = midpoints(np.linspace(*spans.T, 257, axis=1))
         ruled_out = np.isneginf(prior(flat))
         if ruled_out.any():
             for excluded, values in zip(ruled_out, fill_lines(lines, flat), strict=True):
                 _warn_if_ruled_out(excluded, np.exp(values))
-        for line, span in enumerate(spans):
+        follower = LineFollower(prior, lines.edges[0], settings.size, settings.narrowest)
+        for line, (span, peak) in enumerate(zip(spans, lines.peaks.ends, strict=True)):
 
             def solve(points: Floats, line: int = line) -> tuple[Floats, Floats]:
                 solved, slope = lines.solve(np.full(points.shape[1], line), points[0])
                 return solved.log_likelihood, slope[None]
 
-            edges[line] = follow_line(
-                solve, lines.edges[line], span, prior, settings.size, settings.narrowest
-            )
+            edges[line] = follower.edges(solve, span, peak, settings.drop)
 
     for cells, values in zip(edges, fill(lines, midpoints(edges)), strict=True):
         if prior is not None:
-            values = values + prior(midpoints(cells))
-            values = _with_power_laws(values, cells, prior)
+            values = with_power_laws(values + prior(midpoints(cells)), cells, prior)
         density = np.exp(values - _top(values))
         yield LinePosterior(targets.to_user(cells), density, targets.names[0])
 
@@ -126,10 +128,10 @@ def _plane_posterior(
     if prior is not None:
         x, y = mesh.points()
         floor, height = midpoints(mesh.floor), midpoints(mesh.height)
-        values = _with_power_laws(
+        values = with_power_laws(
             values + log_prior, mesh.x, lambda at: prior(at[:, None], y[[0, 0, -1, -1]])
         )
-        values = _with_power_laws(
+        values = with_power_laws(
             values.T, mesh.t, lambda at: prior(x.T, floor + at[:, None] * height)
         ).T
     values -= _top(values)
@@ -138,36 +140,6 @@ def _plane_posterior(
     mass *= up
     mass *= (across / (across @ mass.sum(axis=1)))[:, None]
     return PlanePosterior(mesh.stretched(targets.offset, targets.scale), mass, targets.names)
-
-
-def _with_power_laws(
-    values: Floats, edges: Floats, log_prior: Callable[[Floats], Floats]
-) -> Floats:
-    """Correct the first and last cells for a prior that is infinite at an end.
-
-    The mean of xᵅ over [0, h] is 2ᵅ / (1 + α) times its value at h/2.
-    """
-    shares = np.array([0.25, 0.5])
-    first, last = (
-        edges[0] + shares * (edges[1] - edges[0]),
-        edges[-1] - shares * (edges[-1] - edges[-2]),
-    )
-    probes = log_prior(np.append(first, last))
-    with np.errstate(invalid="ignore"):
-        powers = (probes[1::2] - probes[::2]) / np.log(2)
-    widths = np.diff(edges).reshape(-1, *[1] * (values.ndim - 1))
-    singular = np.isfinite(powers) & (powers < -1e-3) & (widths[[0, -1]] < 1e-6 * np.ptp(edges))
-    if singular.any():
-        log_mass = values + np.log(widths)
-        singular &= log_mass[[0, -1]] > log_mass.max() - 20
-        if (singular & (powers < -0.999)).any():
-            raise InputError(
-                "prior grows so fast toward an end of the range that the posterior has no finite "
-                "mass. Give a proper prior, such as a Beta with both parameters above 0.001."
-            )
-        powers = np.where(singular, powers, 0)
-        values[[0, -1]] += powers * np.log(2) - np.log1p(powers)
-    return values
 
 
 def _top(values: Floats) -> float:

@@ -47,7 +47,7 @@ class PlanePosterior(Posterior):
         first, second = self.marginal(0), self.marginal(1)
         shading: dict[str, Any] = {}
         if event is not None:
-            shading["shaded"] = as_indicator(event, "The event")(x, y)
+            shading["shaded"] = as_indicator(event, "The event")
             shading["shade_label"] = f"probability {self.probability(event):.3f}"
         return plot_joint(
             x,

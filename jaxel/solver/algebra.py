@@ -26,6 +26,10 @@ def is_unrolled(vector: Vector) -> bool:
     return isinstance(vector, tuple)
 
 
+def unrolled(array: Array) -> Vector:
+    return tuple(unrolled(entry) for entry in array) if array.ndim else array
+
+
 def indices(vector: Vector) -> Vector:
     return tuple(range(len(vector))) if is_unrolled(vector) else jnp.arange(len(vector))
 
@@ -110,7 +114,9 @@ def anywhere(flags: Vector) -> Array:
 def least(vector: Vector) -> tuple[Array, Array]:
     """The least entry and its first index."""
     if not is_unrolled(vector):
-        return vector.min(), vector.argmin()
+        # Not argmin, which fails to lower on float64 once the caller's float32 setting is back.
+        lowest, places = vector.min(), jnp.arange(len(vector), dtype=jnp.int32)
+        return lowest, jnp.where(vector == lowest, places, len(vector) - 1).min()
     best = vector[0], jnp.int32(0)
     for index, entry in enumerate(vector[1:], start=1):
         best = choose(entry < best[0], (entry, jnp.int32(index)), best)

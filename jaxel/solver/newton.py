@@ -81,7 +81,7 @@ def maximise(
     return Outcome(iterate, value, status, steps)
 
 
-def is_unbounded(problem: Problem, like: Vector) -> Array:
+def is_unbounded(problem: Problem, like: Vector, skip: Array | bool = False) -> Array:
     """Whether some direction lowers no vertex's slack and raises some term's.
 
     If so, the projection of Σᵢ zᵢ onto the cone of directions that lower none is not zero.
@@ -92,7 +92,9 @@ def is_unbounded(problem: Problem, like: Vector) -> Array:
         start.multipliers,
     )
     pull = scaled(pull, 1 / jnp.maximum(jnp.sqrt(dot(pull, pull)), 1e-300))
-    ray = project(problem, start, identity(like), pull, Limits().pivots, offset=0.0)
+    ray = project(
+        problem, start, identity(like), pull, jnp.where(skip, 0, Limits().pivots), offset=0.0
+    )
     return ray.finished & (dot(ray.step, ray.step) > 1e-22)
 
 

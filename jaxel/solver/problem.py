@@ -40,6 +40,7 @@ class Status(IntEnum):
     UNATTAINABLE = 1  # the dual is unbounded: the likelihood is zero
     STEP_LIMIT = 2
     NON_FINITE = 3
+    INVALID_INPUT = 4  # traced data cannot raise an error
 
 
 class Iterate(NamedTuple):
