@@ -15,8 +15,9 @@ class Environment(Protocol):
     """A contextual bandit, with the policy that logs its data.
 
     It may also have `reward_range`, a pair that defaults to (0, 1); `all_contexts()`, the equally
-    likely contexts stacked on a first axis, which makes true values exact; and `features(context)`,
-    of shape (arms, features), for `UpperBoundLearner`.
+    likely contexts stacked on a first axis, which makes true values exact; `features(context)`,
+    of shape (arms, features), for `UpperBoundLearner`; and `training`, another environment that
+    `training_rounds` draws from instead, such as one on held-out rows.
     """
 
     @property

@@ -75,7 +75,8 @@ def training_rounds(environment: Environment, size: int, seed: int) -> Round:
 
     For one seed, a smaller log is the start of a larger one.
     """
-    return draw_rounds(environment, check_whole(size, "size"), seed, Stream.LEARNING)
+    source = getattr(environment, "training", environment)
+    return draw_rounds(source, check_whole(size, "size"), seed, Stream.LEARNING)
 
 
 def draw_rounds(environment: Environment, size: int, seed: int, stream: Stream) -> Round:

@@ -17,7 +17,8 @@ from jaxel.studies.simulated import SimulatedStudy
 DIFFERENCE = (-1.0, 1.0)
 # A difference says nothing of a ratio, so only the joint posterior answers the relative question.
 QUESTIONS = (("joint", "absolute"), ("joint", "relative"), ("difference", "absolute"))
-_PICTURE_CELLS = 160
+_CURVE_CELLS = 800
+_JOINT_STEP = 5  # the joint picture has every fifth point of each marginal's curve
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,12 +93,14 @@ class ComparisonStudy(SimulatedStudy):
         curves = np.array(
             [density_curve(each) for each in (*map(joint.marginal, (0, 1)), difference)]
         )
-        points = np.stack(np.meshgrid(curves[0, 0], curves[1, 0], indexing="ij"), axis=-1)
+        axes = curves[:2, 0, _JOINT_STEP // 2 :: _JOINT_STEP]
+        points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
         heights = log_likelihood(datasets[0], points.reshape(-1, 2))
         mass = np.exp(heights - heights.max())  # under the flat prior
         covariance = np.cov(points.reshape(-1, 2).T, aweights=mass)
         return {
             "example_curves": curves,
+            "example_axes": axes,
             "example_mass": (mass / mass.sum()).reshape(points.shape[:2]),
             "example_correlation": covariance[0, 1] / np.sqrt(covariance.diagonal().prod()),
             "example_p_better": np.array([joint.probability_greater(1, 0), 1 - difference.cdf(0)]),
@@ -106,7 +109,7 @@ class ComparisonStudy(SimulatedStudy):
 
 def density_curve(posterior: Any) -> tuple[Floats, Floats]:
     """Points and density of a one-dimensional posterior, few enough to store for a figure."""
-    edges = np.linspace(posterior.quantile(1e-5), posterior.quantile(1 - 1e-5), _PICTURE_CELLS + 1)
+    edges = np.linspace(posterior.quantile(1e-5), posterior.quantile(1 - 1e-5), _CURVE_CELLS + 1)
     return (edges[1:] + edges[:-1]) / 2, np.diff(posterior.cdf(edges)) / np.diff(edges)
 
 

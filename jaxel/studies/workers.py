@@ -17,6 +17,7 @@ import joblib
 import numpy as np
 from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
 from joblib.externals.loky.backend.reduction import dumps, loads
+from threadpoolctl import threadpool_limits
 
 from jaxel._cache import enable_compilation_cache
 from jaxel._precision import float64
@@ -24,7 +25,7 @@ from jaxel.errors import InputError, JaxelError
 from jaxel.studies.protocols import Arrays, Row, Study
 from jaxel.studies.store import Part, span
 
-_THREAD_LIMITS = ("NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _INHERITED = ("jax_compilation_cache_dir", "jax_default_prng_impl", "jax_threefry_partitionable")
 _worker: dict[str, Any] = {}
 
@@ -54,7 +55,8 @@ class Recorder:
 
     def _record(self, compute: Callable[[], Arrays], replicates: range) -> Part:
         # Stored with the numbers, a warning reaches the user from any worker and after any resume.
-        with warnings.catch_warnings(record=True) as caught, float64():
+        # A threaded BLAS sums in an order that depends on its number of threads.
+        with warnings.catch_warnings(record=True) as caught, float64(), threadpool_limits(1):
             warnings.simplefilter("always", UserWarning)
             warnings.filterwarnings("ignore", ".*persistent compilation cache")
             arrays = {name: np.asarray(array) for name, array in compute().items()}
@@ -115,7 +117,7 @@ def _successes_first(futures: Sequence[Future[Part]]) -> list[Future[Part]]:
 
 def _start_pool(index: int, workers: int) -> ProcessPoolExecutor:
     on_gpu = jax.default_backend() == "gpu"
-    threads = str(max(1, joblib.cpu_count() // workers))
+    threads = str(max(1, joblib.cpu_count() // workers))  # for XLA
     return ProcessPoolExecutor(
         max_workers=1,
         initializer=_start_worker,
@@ -124,7 +126,7 @@ def _start_pool(index: int, workers: int) -> ProcessPoolExecutor:
             jax.local_devices()[index % device_count()].local_hardware_id if on_gpu else None,
             {name: value for name, value in jax.config.values.items() if name in _INHERITED},
         ),
-        env=dict.fromkeys(_THREAD_LIMITS, threads) | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"},
+        env=_ONE_THREAD | {"NPROC": threads, "XLA_PYTHON_CLIENT_PREALLOCATE": "false"},
     )
 
 

@@ -46,6 +46,14 @@ def test_training_rounds_are_never_evaluated(simulator):
     assert abs(gaps).min() > 1e-12
 
 
+def test_an_environment_can_keep_other_rounds_for_training():
+    class Split:
+        training = Coins()
+
+    found, expected = (training_rounds(each, 5, seed=0) for each in (Split(), Coins()))
+    np.testing.assert_array_equal(found.context, expected.context)
+
+
 def test_listed_contexts_give_exact_values():
     class Listed(Coins):
         def context(self, key):

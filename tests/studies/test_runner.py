@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
 from jaxel import storage
 from jaxel.errors import InputError, JaxelError, JaxelWarning, SolverError
@@ -17,7 +18,8 @@ from tests.studies.toys import Dice
 
 
 def rolls(replicates):
-    return Dice().compute(range(replicates), Dice().prepare())["rolls"]
+    with threadpool_limits(1):
+        return Dice().compute(range(replicates), Dice().prepare())["rolls"]
 
 
 def run(out, replicates=10, study=None, **options):

@@ -81,7 +81,9 @@ class Dice:
         if int(index) in replicates:
             {"hang": _hang, "die": _die, "fail": _fail, "warn": _warn}[fault]()
         generators = (np.random.default_rng([self.seed, index]) for index in replicates)
-        return {"rolls": np.array([each.random(3) * constants["sides"] for each in generators])}
+        # Long enough for BLAS to split the sum among threads, if it may.
+        rolls = [each.random(20_000) @ each.random(20_000) for each in generators]
+        return {"rolls": np.outer(rolls, [1, 2, constants["sides"]])}
 
     def summarise(self, results):
         return [{"name": "=1+1", "mean": results.arrays["rolls"].mean()}]

@@ -24,7 +24,7 @@ def draw_comparison(
     first, second, (gaps, density) = example["example_curves"]
     p_joint, p_difference = example["example_p_better"]
 
-    x, y = np.meshgrid(first[0], second[0], indexing="ij")
+    x, y = np.meshgrid(*example["example_axes"], indexing="ij")
     mass = example["example_mass"]
     ranked = np.sort(mass, axis=None)[::-1]
     plot_joint(
@@ -34,7 +34,7 @@ def draw_comparison(
         levels={level: ranked[np.searchsorted(ranked.cumsum(), level)] for level in (0.5, 0.95)},
         marginals=[first, second],
         labels=[base, new],
-        shaded=y > x,
+        shaded=0.5 + (y - x) / (4 * np.abs(y - x).max()),  # a mask's edge would be jagged
         shade_label=f"{names[1]} better: {p_joint:.2f}",
         ax=axes[0, 0],
     )
