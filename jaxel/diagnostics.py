@@ -161,7 +161,8 @@ def cause_of_width(policy: PolicyDiagnostics, reward_range: tuple[float, float])
         )
     # The likelihood lets about two events go unseen, and each can move the value by bound / n.
     unseen_pull = 2 * policy.weight_bound / policy.events
-    if unseen_pull > _CAUSE_SHARE * _width(policy, reward_range) and _unseen_room(policy):
+    loose = policy.weight_bound > 2 * max(policy.largest_weight, 1)
+    if loose and unseen_pull > _CAUSE_SHARE * _width(policy, reward_range):
         return (
             f"One event at the weight bound of {name}, {bound}, would outweigh much of this log of "
             f"{policy.events:,.0f} events, whose largest weight is "
@@ -171,9 +172,8 @@ def cause_of_width(policy: PolicyDiagnostics, reward_range: tuple[float, float])
         )
     uneven = policy.effective_sample_size < 0.5 * policy.events
     return (
-        f"The log's {policy.events:,.0f} event(s) are worth "
-        f"{format_number(policy.effective_sample_size, 3)} to {name}, which is few for rewards "
-        "like these.",
+        f"For {name} the log has an effective size of "
+        f"{format_number(policy.effective_sample_size, 3)}, which is little for rewards like these.",
         "Four times as many events would about halve the interval."
         + (" A logging policy closer to this one would narrow it too." if uneven else ""),
     )

@@ -45,7 +45,7 @@ def answer_tables(record: Record, diagnostics: Diagnostics) -> list[Table]:
                 tuple(entry["mle_set"])
                 if diagnostics.policies[name].flat_maximum
                 else entry["estimate"],
-                *(entry["mean"], tuple(entry["hpd"]), tuple(entry["wilks"])),
+                *(_mean(entry), tuple(entry["hpd"]), tuple(entry["wilks"])),
                 *(entry["ips"], entry["snips"]),
             ]
             for name, entry in record["policies"].items()
@@ -65,10 +65,16 @@ def answer_tables(record: Record, diagnostics: Diagnostics) -> list[Table]:
         (
             [
                 *(entry["policy"], entry["baseline"], Probability(entry["p_better"])),
-                *(entry["mean"], tuple(entry["hpd"]), entry["posterior"], record["prior"]),
+                *(_mean(entry), tuple(entry["hpd"]), entry["posterior"], record["prior"]),
             ]
             for entry in record["comparisons"]
         ),
         "Comparisons (policy minus baseline)",
     )
     return [values, comparisons] if comparisons.rows else [values]
+
+
+def _mean(entry: Record) -> float:
+    """The mean, where a symmetric posterior's 0 has no rounding error to show."""
+    low, high = entry["hpd"]
+    return 0.0 if abs(entry["mean"]) < 1e-6 * (high - low) else float(entry["mean"])

@@ -20,6 +20,7 @@ from jaxel.robustness.priors import (
 from jaxel.tables import format_cell, format_level
 
 _WIDTH_RATIO = 2
+_MOSTLY_APART = 0.75  # the largest gap between two posteriors' CDFs
 _LARGE_MOVE = 0.15  # in P(better)
 _SMALL_MOVE = 0.05  # counts only where it unsettles a conclusion
 _CONCLUSIVE = 0.975
@@ -43,13 +44,14 @@ class PriorCheck:
 
     def of_policy(self, data: BanditData, post: Any, diagnostics: PolicyDiagnostics) -> list[str]:
         """A warning, or none, about the interval of `post`, the posterior of one policy."""
-        name = diagnostics.name
+        name, (low, high) = diagnostics.name, diagnostics.wilks
         self._diagnostics[name] = diagnostics
+        small = coarsen(data) if self._rivals else data
         messages = []
         for rival in self._rivals:
             try:
                 with collected_warnings():
-                    other = rival.posterior(data)
+                    other = rival.posterior(small)
             except SolverError as error:
                 self._moves[name, rival.label] = 1.0
                 messages.append(_unchecked(repr(name), error))
@@ -58,12 +60,15 @@ class PriorCheck:
             self._moves[name, rival.label] = float(gaps.max())
             ours, theirs = post.hpd(self._level), other.hpd(self._level)
             narrower, wider = sorted([ours.width, theirs.width])
-            if wider > _WIDTH_RATIO * narrower or gaps.max() > 0.75:
+            differs = wider > _WIDTH_RATIO * narrower or gaps.max() > _MOSTLY_APART
+            # A policy may truly earn far more than the log did: that refutes the anchored prior.
+            refuted = rival is not FLAT and not low <= other.mean <= high
+            if differs and not refuted:
                 messages.append(
                     f"The prior, more than the data, decides the interval of {name!r}: its "
                     f"{format_level(self._level)} HPD interval is "
                     f"{format_cell((ours.low, ours.high))} under the {self._prior.label} prior and "
-                    f"{format_cell((theirs.low, theirs.high))} under the {rival.label} prior. "
+                    f"about {format_cell((theirs.low, theirs.high))} under the {rival.label} prior. "
                     + self._cause([name], data)
                 )
         return messages[:1]

@@ -37,7 +37,7 @@ def test_a_well_covered_policy_needs_no_words():
     [
         ([(0, 0, 55), (2, 0, 40), (2, 1, 5)], 1000, "falls short of 1 by 10%", "A prior"),
         ([(0, 0, 500), (2, 0, 490), (2, 1, 10)], 100, "weight bound of 'new', 100", "A tighter"),
-        ([(0, 0, 95), (10, 0, 2), (10, 1, 3)], 10, "worth 5 to 'new'", "closer to this one"),
+        ([(0, 0, 95), (10, 0, 2), (10, 1, 3)], 10, "effective size of 5,", "closer to this one"),
     ],
 )
 def test_a_wide_interval_gets_its_own_cause(rows, bound, cause, remedy):

@@ -55,6 +55,12 @@ def test_no_warning_where_the_data_decides(trial, other, own):
     assert jaxel.evaluate(trial(other, own)).warnings == []
 
 
+def test_no_warning_for_a_policy_that_truly_earns_far_more_than_the_log():
+    counts = [49500, 450, 50]
+    data = BanditData([[1, 0], [1, 100], [1, 100]], [0, 0, 1], [(1, 1), (0, 100)], counts)
+    assert jaxel.evaluate(data).warnings == []
+
+
 def test_no_warning_on_the_bmi_counts():
     assert jaxel.evaluate(bmi_data()).warnings == []
 
@@ -93,6 +99,17 @@ def test_a_coarse_log_gives_nearly_the_same_probability(similar, monkeypatch):
     np.testing.assert_allclose(ips(small), ips(data))
     full, merged = (joint_p_better(d, FLAT, False) for d in (data, small))
     assert merged == pytest.approx(full, abs=0.02)
+
+
+def test_a_coarse_log_keeps_the_spread_of_rewards_far_inside_their_range(monkeypatch):
+    monkeypatch.setattr(coarse, "MOST_ROWS", 250)
+    rng = np.random.default_rng(0)
+    data = BanditData(rng.uniform(0, 2, 1000), rng.normal(0.5, 1e-3, 1000), (0, 2))
+    small = coarse.coarsen(data)
+    np.testing.assert_allclose(ips(small), ips(data))
+    assert np.cov(small.rewards, fweights=small.counts) == pytest.approx(
+        data.rewards.var(), rel=0.05
+    )
 
 
 def test_sensitivity_to_priors_matches_the_closed_form(trial, exact_p_better):
