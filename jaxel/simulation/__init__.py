@@ -1,19 +1,28 @@
 """Simulated bandits: the protocols, the paper's environment and learner, logs and true values."""
 
+from jaxel.simulation.classification import ClassificationBandit, bundled_bandit
 from jaxel.simulation.paper_bandit import PaperBandit
 from jaxel.simulation.policies import Oracle, UpperBoundLearner, paper_policies
 from jaxel.simulation.protocols import Environment, Learner, Policy
+from jaxel.simulation.ridge import RidgeLearner
 from jaxel.simulation.rounds import training_rounds
 from jaxel.simulation.simulator import Simulator
+from jaxel.simulation.variants import ContinuousBandit, EpsilonGreedyBandit, SoftmaxBandit
 
 __all__ = [
+    "ClassificationBandit",
+    "ContinuousBandit",
     "Environment",
+    "EpsilonGreedyBandit",
     "Learner",
     "Oracle",
     "PaperBandit",
     "Policy",
+    "RidgeLearner",
     "Simulator",
+    "SoftmaxBandit",
     "UpperBoundLearner",
+    "bundled_bandit",
     "paper_policies",
     "training_rounds",
 ]

@@ -2,8 +2,12 @@
 
 from jaxel.studies.bmi import BmiStudy
 from jaxel.studies.bmi_data import fetch_bmi, read_bmi
+from jaxel.studies.calibration import CalibrationStudy
 from jaxel.studies.comparison import ComparisonStudy
 from jaxel.studies.coverage import CoverageStudy
+from jaxel.studies.estimating import LikelihoodMethod, LooseBound, PosteriorMethod
+from jaxel.studies.labelled_table import table_bandit
+from jaxel.studies.learning import LearningStudy
 from jaxel.studies.methods import HPDInterval, Inference, WilksInterval
 from jaxel.studies.policies import PoliciesStudy
 from jaxel.studies.protocols import IntervalMethod, Results, Study
@@ -11,12 +15,17 @@ from jaxel.studies.runner import load_results, run_study
 
 __all__ = [
     "BmiStudy",
+    "CalibrationStudy",
     "ComparisonStudy",
     "CoverageStudy",
     "HPDInterval",
     "Inference",
     "IntervalMethod",
+    "LearningStudy",
+    "LikelihoodMethod",
+    "LooseBound",
     "PoliciesStudy",
+    "PosteriorMethod",
     "Results",
     "Study",
     "WilksInterval",
@@ -24,4 +33,5 @@ __all__ = [
     "load_results",
     "read_bmi",
     "run_study",
+    "table_bandit",
 ]

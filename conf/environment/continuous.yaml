@@ -1,0 +1,5 @@
+defaults:
+  - paper
+  - _self_
+
+_target_: jaxel.simulation.ContinuousBandit

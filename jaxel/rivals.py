@@ -1,0 +1,227 @@
+"""The classical intervals for one policy's value, batched over data sets in JAX.
+
+Each is an interval method for the studies. Ends are cut to the reward range, which costs no
+coverage.
+
+>>> from jaxel import BanditData
+>>> data = BanditData([2, 2, 0], [1, 0, 0], (0, 2), counts=[71, 40, 99])
+>>> GaussianIPS().intervals([data], [0.95]).round(3).tolist()
+[[[0.548, 0.804]]]
+"""
+
+import functools
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy.special import betaincinv, ndtri
+
+from jaxel._checks import Floats, check_level, check_whole
+from jaxel._precision import float64
+from jaxel.baselines import ips, snips
+from jaxel.data import BanditData
+from jaxel.errors import InputError
+
+__all__ = ["BootstrapIPS", "ClopperPearson", "DeltaSNIPS", "GaussianIPS"]
+
+MAX_EVENTS = 2_000_000  # for the methods that draw a random number an event
+MAX_RESAMPLES = 100_000
+# A device call takes about this many rows, from at most this many data sets. Its shape depends on
+# the length of a data set alone, so no result depends on the rest of the batch.
+_ROWS_A_CALL = 2**18
+_DATASETS_A_CALL = 256
+
+
+class _Block(NamedTuple):
+    """Data sets of one length. Each array is (datasets, rows) or (datasets, 1)."""
+
+    weights: Floats
+    rewards: Floats
+    counts: Floats
+    low: Floats  # of the reward range
+    high: Floats
+    max_weight: Floats
+
+
+class _Rival(ABC):
+    estimator: ClassVar[str] = "ips"
+    _by_event: ClassVar[bool] = False
+
+    def intervals(self, datasets: Sequence[BanditData], levels: Sequence[float]) -> Floats:
+        """The ends for each one-policy data set and level: shape (datasets, levels, 2)."""
+        if np.ndim(levels) != 1:
+            raise InputError(f"levels is {levels!r}. Give a list, such as [0.95].")
+        if not isinstance(datasets, Sequence) or not all(
+            isinstance(data, BanditData) and data.policies == 1 for data in datasets
+        ):
+            raise InputError(
+                "datasets must be a list of BanditData with one policy each. "
+                "Pick a policy with data.select(name)."
+            )
+        tails = (1 - np.array([check_level(level, "levels") for level in levels])) / 2
+        lengths = np.array([self._length(data) for data in datasets])
+        ends = np.empty((len(datasets), len(tails), 2))
+        for length in np.unique(lengths):
+            members = np.flatnonzero(lengths == length)
+            size = int(np.clip(_ROWS_A_CALL // length, 1, _DATASETS_A_CALL))
+            for chosen in np.split(members, range(size, len(members), size)):
+                fields = zip(*(self._fields(datasets[index]) for index in chosen), strict=True)
+                block = _Block(
+                    *(np.stack(field)[np.arange(size) % len(chosen)] for field in fields)
+                )
+                with float64():
+                    found = self._ends(block, tails)
+                cut = np.clip(found, block.low[..., None], block.high[..., None])
+                ends[chosen] = cut[: len(chosen)]
+        return ends
+
+    def intervals_and_estimates(
+        self, datasets: Sequence[BanditData], levels: Sequence[float]
+    ) -> tuple[Floats, Floats]:
+        """`intervals`, and the point estimate that `estimator` names."""
+        return self.intervals(datasets, levels), np.array([*map(self._estimate, datasets)])
+
+    def _estimate(self, data: BanditData) -> float:
+        return float(ips(data)[0])
+
+    def _length(self, data: BanditData) -> int:
+        if not self._by_event:
+            return len(data.counts)
+        if (data.counts % 1).any() or data.events > MAX_EVENTS:
+            raise InputError(
+                f"{type(self).__name__} takes events one by one, so it needs whole counts that add "
+                f"up to at most {MAX_EVENTS:,}. Use GaussianIPS or DeltaSNIPS for {data!r}."
+            )
+        return int(data.events)
+
+    def _fields(self, data: BanditData) -> tuple[Floats, ...]:
+        weights, rewards, counts = data.weights[:, 0], data.rewards, data.counts
+        if self._by_event:
+            rows = np.repeat(np.arange(len(counts)), counts.astype(int))
+            weights, rewards, counts = weights[rows], rewards[rows], np.ones(len(rows))
+        return weights, rewards, counts, *np.c_[[*data.reward_range, data.weight_bounds[0, 1]]]
+
+    @abstractmethod
+    def _ends(self, block: _Block, tails: Floats) -> Floats:
+        """Shape (datasets, levels, 2), leaving out the chance `tails` at each end."""
+
+
+@dataclass(frozen=True)
+class GaussianIPS(_Rival):
+    """IPS ± z standard errors. With one event or fewer, it is the whole reward range."""
+
+    def _ends(self, block: _Block, tails: Floats) -> Floats:
+        return _normal_ends(block, np.ones_like(block.weights), tails)
+
+
+@dataclass(frozen=True)
+class DeltaSNIPS(_Rival):
+    """SNIPS ± z standard errors, by the delta method.
+
+    Where every weight is 0, it is the whole reward range, and the estimate is its middle.
+    """
+
+    estimator: ClassVar[str] = "snips"
+
+    def _estimate(self, data: BanditData) -> float:
+        return float(np.nan_to_num(snips(data)[0], nan=sum(data.reward_range) / 2))
+
+    def _ends(self, block: _Block, tails: Floats) -> Floats:
+        return _normal_ends(block, block.weights, tails)
+
+
+@dataclass(frozen=True)
+class BootstrapIPS(_Rival):
+    """The percentile bootstrap of IPS.
+
+    Data sets of one size resample the same positions, which `seed` decides. That makes a batch one
+    matrix product.
+    """
+
+    resamples: int = 2000
+    seed: int = 0
+    _by_event: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "resamples", check_whole(self.resamples, "resamples", least=20))
+        object.__setattr__(self, "seed", check_whole(self.seed, "seed", least=0))
+        if self.resamples > MAX_RESAMPLES:
+            raise InputError(f"resamples is {self.resamples:,}. Give at most {MAX_RESAMPLES:,}.")
+
+    def _ends(self, block: _Block, tails: Floats) -> Floats:
+        key = _key_data(str(self.seed).encode())
+        means = _resampled_means(key, block.weights * block.rewards, self.resamples)
+        shares = np.column_stack([tails, 1 - tails])
+        return np.moveaxis(np.quantile(np.asarray(means), shares, axis=1), -1, 0)
+
+
+@dataclass(frozen=True)
+class ClopperPearson(_Rival):
+    """An interval that covers at least its level at every sample size.
+
+    With rewards on [0, 1] and the weight bound W, an event counts as a success with chance w·r/W.
+    The successes are then exactly binomial with mean value/W, and the interval is W times Clopper
+    and Pearson's. The coin flips are seeded by the data, and decide nothing where w·r is 0 or W.
+    """
+
+    _by_event: ClassVar[bool] = True
+
+    def _ends(self, block: _Block, tails: Floats) -> Floats:
+        span = (block.high - block.low) * block.max_weight
+        chances = block.weights * (block.rewards - block.low) / span
+        keys = np.stack([_key_data(row.tobytes()) for row in chances])
+        wins = np.asarray(_successes(keys, chances))[:, None]
+        losses = chances.shape[1] - wins
+        low = np.where(wins > 0, betaincinv(np.maximum(wins, 1), losses + 1, tails), 0)
+        high = np.where(losses > 0, betaincinv(wins + 1, np.maximum(losses, 1), 1 - tails), 1)
+        return np.stack([block.low + span * low, block.low + span * high], axis=-1)
+
+
+def _normal_ends(block: _Block, divisors: Floats, tails: Floats) -> Floats:
+    centre, error = map(np.asarray, _ratio(block.weights * block.rewards, divisors, block.counts))
+    return centre[:, None, None] + error[:, None, None] * np.outer(ndtri(tails), [1, -1])
+
+
+@jax.jit
+@jax.vmap
+def _ratio(values: Array, divisors: Array, counts: Array) -> tuple[Array, Array]:
+    """Σ c·value / Σ c·divisor and its standard error, which is infinite if it can't be told."""
+    events, total = counts.sum(), (counts * divisors).sum()
+    ratio = (counts * values).sum() / total
+    squares = (counts * (values - ratio * divisors) ** 2).sum()
+    known = (events > 1) & (total > 0)
+    error = jnp.sqrt(squares * events / (events - 1)) / total
+    return jnp.where(known, ratio, 0), jnp.where(known, error, jnp.inf)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _resampled_means(key: Array, values: Array, resamples: int) -> Array:
+    """Shape (datasets, resamples)."""
+    events = values.shape[1]
+
+    def means(key: Array) -> Array:
+        picks = (jax.random.uniform(key, (events,)) * events).astype(int)
+        return values @ jnp.zeros(events).at[picks].add(1) / events
+
+    keys = jax.random.split(_key(key), resamples)
+    return lax.map(means, keys, batch_size=max(1, min(resamples, _ROWS_A_CALL // events))).T
+
+
+@jax.jit
+@jax.vmap
+def _successes(key: Array, chances: Array) -> Array:
+    return jax.random.bernoulli(_key(key), chances).sum()
+
+
+def _key_data(seed: bytes) -> np.ndarray:
+    return np.frombuffer(hashlib.blake2b(seed, digest_size=8).digest(), "<u4")
+
+
+def _key(data: Array) -> Array:
+    return jax.random.wrap_key_data(data, impl="threefry2x32")

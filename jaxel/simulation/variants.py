@@ -1,0 +1,75 @@
+"""The paper's bandit with other logging policies, and with continuous rewards."""
+
+import math
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxel.errors import InputError
+from jaxel.simulation._checks import check_real
+from jaxel.simulation.paper_bandit import PaperBandit, PaperContext
+
+
+@dataclass(frozen=True)
+class EpsilonGreedyBandit(PaperBandit):
+    """Logs a uniformly random arm with chance `epsilon`, and else the best by a rough score."""
+
+    epsilon: float = 0.2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_epsilon(self.epsilon)
+
+    @property
+    def max_weight(self) -> float:
+        return self.arms / self.epsilon
+
+    def logging_probabilities(self, context: PaperContext) -> Array:
+        return epsilon_greedy(_rough_scores(self, context), self.epsilon)
+
+
+@dataclass(frozen=True)
+class SoftmaxBandit(PaperBandit):
+    """Logs each arm with a chance in proportion to exp(its rough score / `temperature`)."""
+
+    temperature: float = 0.5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_real(self.temperature, "temperature", least=0.05)  # a weight bound of 5e8 an arm
+
+    @property
+    def max_weight(self) -> float:
+        return 1 + (self.arms - 1) * math.exp(1 / self.temperature)
+
+    def logging_probabilities(self, context: PaperContext) -> Array:
+        return jax.nn.softmax(_rough_scores(self, context) / self.temperature)
+
+
+@dataclass(frozen=True)
+class ContinuousBandit(PaperBandit):
+    """An arm with the paper's mean m pays a draw from Beta(m / (1 − m), 1)."""
+
+    def reward(self, key: Array, context: PaperContext, action: Array) -> Array:
+        logit = self.intercept + self.slope * context.covariates[action]
+        return jax.random.uniform(key) ** jnp.exp(-logit)
+
+
+def epsilon_greedy(scores: Array, epsilon: float) -> Array:
+    """The best-scored arm, mixed with the uniform policy."""
+    return epsilon / len(scores) + (1 - epsilon) * jax.nn.one_hot(scores.argmax(), len(scores))
+
+
+def check_epsilon(epsilon: float) -> float:
+    if not 0 < check_real(epsilon, "epsilon") <= 1:
+        raise InputError(
+            f"epsilon is {epsilon!r}. Every arm must be logged now and then: give 0 < epsilon <= 1."
+        )
+    return float(epsilon)
+
+
+def _rough_scores(bandit: PaperBandit, context: PaperContext) -> Array:
+    """Each arm's mean reward as it would be if the common context were at its own mean."""
+    return jax.nn.sigmoid(bandit.intercept + bandit.slope * context.by_arm.mean(axis=1))
