@@ -1,0 +1,78 @@
+"""Averages of weighted draws, with Monte Carlo standard errors from independent groups."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxel._checks import Floats
+
+
+class Estimate(float):
+    """A float that carries its Monte Carlo `standard_error`. Arithmetic gives a plain float."""
+
+    standard_error: float
+
+
+class Estimates(np.ndarray):
+    """An array that carries its Monte Carlo `standard_error`. Arithmetic gives a plain array."""
+
+    standard_error: Floats
+
+    def __getitem__(self, index: Any) -> Any:
+        values = np.asarray(self)[index]
+        errors = getattr(self, "standard_error", None)
+        return values if errors is None else with_error(values, errors[index])
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return np.asarray(array)[()]
+
+    def __reduce__(self) -> Any:
+        errors = getattr(self, "standard_error", None)
+        values = np.asarray(self)
+        return values.__reduce__() if errors is None else (with_error, (values, errors))
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+    def __str__(self) -> str:
+        return str(np.asarray(self))
+
+
+def with_error(values: Any, errors: Any) -> Any:
+    if np.ndim(values) == 0:
+        number = Estimate(values)
+        number.standard_error = float(errors)
+        return number
+    array = np.asarray(values).view(Estimates)
+    array.standard_error = errors
+    return array
+
+
+def average(totals: Floats, masses: Floats, least_error: float = 0.0) -> Any:
+    """Σ totals / Σ masses over independent groups, along the first axis, by the delta method.
+
+    A single group stands for exact quadrature, and has no error.
+    """
+    groups, mass = len(masses), masses.sum()
+    mean = totals.sum(axis=0) / mass
+    squares = np.square(totals - np.multiply.outer(masses, mean)).sum(axis=0)
+    errors = np.sqrt(squares * groups / max(groups - 1, 1)) / mass
+    return with_error(mean, np.maximum(errors, least_error) * (groups > 1))
+
+
+def weighted_mean(values: Floats, weights: Floats) -> Any:
+    """Of values (groups, draws, ...) under weights (groups, draws)."""
+    return average(np.einsum("gn,gn...->g...", weights, values), weights.sum(axis=1))
+
+
+def weighted_share(shares: Any, weights: Floats, effective_size: float) -> Any:
+    """A probability. Its error is at least one draw's worth, even if no draw or every draw hits."""
+    totals = np.einsum("gn,gn...->g...", weights, shares)
+    found = average(totals, weights.sum(axis=1), 1 / effective_size)
+    return with_error(np.clip(np.asarray(found), 0, 1), found.standard_error)
+
+
+def shares_of_rank(draws: Floats, rank: int) -> Floats:
+    """For each draw and target, whether it has `rank` from the top. Tied targets share a rank."""
+    ties = draws == np.partition(draws, -1 - rank, axis=-1)[..., -1 - rank, None]
+    return ties / ties.sum(axis=-1, keepdims=True)

@@ -1,0 +1,264 @@
+"""Build posteriors from draws: fit, correct against the exact likelihood, and check."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from jaxel._checks import Floats
+from jaxel.contrasts import Targets
+from jaxel.data import Atoms
+from jaxel.errors import InputError, SolverError, warn
+from jaxel.likelihood.surface import Surface
+from jaxel.posteriors.chains import CHAINS, WORST_R_HAT, Chains, temper
+from jaxel.posteriors.draws import DrawsPosterior, SamplerReport
+from jaxel.posteriors.grid import warn_if_ruled_out
+from jaxel.posteriors.importance import WORST_PARETO_K, Sample, Streams, adapt, refitted
+from jaxel.posteriors.mixture import HEAVY, Mixture, body_freedom, fit_mixture, moments, normalised
+from jaxel.posteriors.priors import Prior
+from jaxel.posteriors.unbounded import Box, Density
+from jaxel.posteriors.variational import approach, first_guess, settle
+from jaxel.progress import progress
+
+MAX_EFFECTIVE_SIZE = 1_000_000
+
+_PILOT = 1024
+_LEAST_EFFICIENCY = 0.04  # below this, Markov chains cost fewer solves
+_PARTICLES = 1024
+_LEAST_CHAIN_STEPS = 100
+_SLOW = 20_000  # rows × targets² from which a run is long enough to show its progress
+
+Advance = Callable[[float], None]
+
+
+def draw_posterior(
+    atoms: Atoms,
+    targets: Targets,
+    prior: Prior | None,
+    *,
+    corrected: bool,
+    seed: int,
+    effective_size: int,
+) -> DrawsPosterior:
+    if effective_size > MAX_EFFECTIVE_SIZE:
+        raise InputError(
+            f"effective_size is {effective_size:,}, too large to hold. Give at most "
+            f"{MAX_EFFECTIVE_SIZE:,}, at which a probability's standard error is under 0.0005."
+        )
+    generator = np.random.default_rng(seed)
+    density = Density(Surface(atoms, targets.matrix), Box.around(atoms, targets, prior), prior)
+    box, log_density = density.box, density.__call__
+    flat = Density(density.surface, box, None)
+    fit, cover = approach(flat, first_guess(atoms, flat, generator), generator), None
+    if prior is not None:
+        _check_ruled_out(atoms, targets, density, fit, generator)
+        start, cover = _explore(density, fit, generator)
+        fit = approach(density, start, generator)
+    fit = settle(density, fit, generator)
+    _require_finite_mass(density, fit)
+
+    if corrected:
+        slow = (len(atoms.counts) + 500) * len(targets.names) ** 2 > _SLOW
+        with progress("Drawing", effective_size, unit="effective draws", show=slow) as advance:
+            sample, report = _corrected(
+                density, fit, cover, effective_size, generator, _rising(advance, effective_size)
+            )
+    else:
+        sample, report = _uncorrected(density, fit, effective_size, generator)
+        log_density = partial(_cut_to_support, density, fit)
+
+    weights = normalised(sample.log_weights)
+    doubts = report.doubts
+    blurred = weights[(np.abs(sample.logits) > box.reach).any(axis=-1)].sum()
+    if blurred > 0.01 and len(targets.names) > 1:
+        doubts += (
+            f"{blurred:.0%} of the posterior lies within rounding of an end of the range, where "
+            "comparisons between targets are approximate. Give a prior with less mass at the ends.",
+        )
+    for doubt in doubts:
+        warn(doubt)
+    return DrawsPosterior(
+        targets.to_user(box.points(sample.logits)),
+        weights,
+        targets.names,
+        replace(report, solves=flat.solves + density.solves, doubts=doubts),
+        sample.log_density - box.log_stretch(sample.logits).sum(axis=-1),
+        partial(_log_density_of_targets, log_density, box, targets),
+    )
+
+
+def _corrected(
+    density: Density,
+    fit: Mixture,
+    cover: Mixture | None,
+    wanted: int,
+    generator: np.random.Generator,
+    reached: Advance,
+) -> tuple[Sample, SamplerReport]:
+    """Only draws from the last proposal are kept, so that adapting it adds no bias."""
+    proposal = _widened(fit) if cover is None else _widened(fit).blended(cover, 0.3)
+    rounds = [Streams(density, proposal, generator).extend(_PILOT)]
+    adapt(rounds, cover, wanted, generator)
+    for attempt in range(2):
+        if attempt:
+            rounds.append(refitted(rounds, cover, generator).extend(2 * _PILOT))
+        streams = rounds[-1]
+        while streams.effective_size < wanted and streams.efficiency > _LEAST_EFFICIENCY:
+            reached(streams.effective_size)
+            lacking = (wanted - streams.effective_size) / streams.efficiency
+            streams.extend(np.clip(lacking / 2, _PILOT, 4 * _PILOT + wanted / 16))
+        shape = streams.pareto_k
+        if shape <= WORST_PARETO_K and streams.efficiency > _LEAST_EFFICIENCY:
+            reached(wanted)
+            report = SamplerReport("importance sampling", streams.effective_size, shape)
+            return streams.sample, report
+
+    proposal = streams.proposal
+    particles = temper(proposal, density, proposal.sample(_PARTICLES, generator), generator)
+    chains, size, r_hat = Chains(density, particles, generator), 0.0, np.inf
+    made, most = 0.0, max(wanted / _LEAST_EFFICIENCY, 4 * _LEAST_CHAIN_STEPS * CHAINS)
+    while (size < wanted or r_hat > WORST_R_HAT) and made < most:
+        more = max(made / 4, _LEAST_CHAIN_STEPS * CHAINS)
+        chains.extend(more)
+        made, (size, r_hat) = made + more, chains.diagnostics()
+        reached(size)
+    doubts: tuple[str, ...] = ()
+    if r_hat > WORST_R_HAT:
+        doubts = (
+            f"These draws cannot be trusted: importance sampling failed (Pareto k {shape:.2f}, "
+            f"efficiency {streams.efficiency:.1%}), and so did Markov chains (R-hat {r_hat:.2f}). "
+            "Use fewer targets or a smoother prior. One or two targets take a grid.",
+        )
+    elif size < wanted:
+        doubts = (
+            f"The Markov chains mix slowly, and stopped at an effective size of {size:,.0f}, short "
+            f"of {wanted:,}. The standard errors allow for that.",
+        )
+    return chains.sample, SamplerReport("Markov chains", size, shape, r_hat, doubts=doubts)
+
+
+def _uncorrected(
+    density: Density, fit: Mixture, wanted: int, generator: np.random.Generator
+) -> tuple[Sample, SamplerReport]:
+    shape = Streams(density, fit, generator).extend(_PILOT).pareto_k
+    streams = Streams(partial(_cut_to_support, density, fit), fit, generator).extend(
+        max(wanted, _PILOT)
+    )
+    while streams.effective_size < wanted:
+        if streams.efficiency < _LEAST_EFFICIENCY:
+            raise SolverError(
+                "The variational fit lies mostly where the posterior is zero. Use method='draws'."
+            )
+        streams.extend(streams.count / 4)
+    doubt = (
+        "This is a variational fit, not corrected against the exact likelihood (its Pareto k is "
+        f"{shape:.2f}). The standard errors leave out its bias. To publish, use method='draws'."
+    )
+    return streams.sample, SamplerReport(
+        "variational", streams.effective_size, shape, doubts=(doubt,)
+    )
+
+
+def _widened(fit: Mixture) -> Mixture:
+    """A variational fit is too narrow, above all in its tails."""
+    body = fit._replace(scales=1.1 * fit.scales)
+    return body.with_tails(body_freedom(fit.dimensions)).blended(body.with_tails(HEAVY), 0.3)
+
+
+def _explore(
+    density: Density, flat_fit: Mixture, generator: np.random.Generator
+) -> tuple[Mixture, Mixture]:
+    """A start for the fit, and a mixture that covers the prior's modes near the likelihood.
+
+    A heavy-tailed stand-in for the likelihood makes the search free of solves.
+    """
+    size = flat_fit.dimensions
+    everywhere = Mixture.single(np.zeros(size), 1.5 * np.eye(size), HEAVY)
+    stand_in = _widened(flat_fit).blended(everywhere, 1e-6)
+    start = stand_in.blended(everywhere, 0.3)
+    found = np.empty((0, size))
+    for _ in range(128):
+        draws = start.sample(4 * _PARTICLES, generator)
+        found = np.vstack([found, draws[np.isfinite(density.log_prior(draws))]])
+        if len(found) >= 2 * _PARTICLES:
+            break
+    if len(found) > 4 * size:
+        particles = temper(
+            start,
+            lambda logits: stand_in.log_density(logits) + density.log_prior(logits),
+            np.resize(found, (2 * _PARTICLES, size)),
+            generator,
+        )
+        weights = np.full(len(particles), 1 / len(particles))
+        centre, scale = moments(particles, weights)
+        candidates = np.vstack([centre, generator.permutation(particles)[:63]])
+        if np.isfinite(values := density(candidates)).any():
+            cover = fit_mixture(particles, weights, generator).blended(stand_in, 0.1)
+            return Mixture.single(candidates[values.argmax()], scale), cover
+    raise InputError(
+        "prior is zero at nearly every attainable point that was tried. Widen it, or give it as a "
+        "list with one distribution a target, whose ranges can be found."
+    )
+
+
+def _check_ruled_out(
+    atoms: Atoms, targets: Targets, density: Density, fit: Mixture, generator: np.random.Generator
+) -> None:
+    flat = Density(density.surface, Box.around(atoms, targets), None)
+    whole = Density(density.surface, flat.box, density.prior)
+    if not np.array_equal(flat.box.width, density.box.width):
+        fit = approach(flat, first_guess(atoms, flat, generator), generator)
+    if np.isneginf(whole.log_prior(_widened(fit).sample(_PILOT, generator))).mean() > 0.003:
+        rounds = [Streams(flat, _widened(fit), generator).extend(_PILOT)]
+        adapt(rounds, None, _PILOT, generator)
+        logits, _, log_weights = rounds[-1].sample
+        excluded = np.isneginf(whole.log_prior(logits.reshape(-1, fit.dimensions)))
+        warn_if_ruled_out(normalised(log_weights).ravel()[excluded].sum())
+    density.solves += flat.solves
+
+
+def _require_finite_mass(density: Density, fit: Mixture) -> None:
+    """Under a prior that grows as fast as 1/x toward an end, the density has to fall still."""
+    if density.prior is None:
+        return
+    size = fit.dimensions
+    outward = np.vstack([np.eye(size), -np.eye(size)])
+    near, far = (
+        np.where(outward != 0, outward * (density.box.reach + past), fit.centres) for past in (0, 1)
+    )
+    with np.errstate(invalid="ignore"):
+        steep = density.log_prior(far) - density.log_prior(near) > 0.999
+        if steep.any() and (density(far[steep]) - density(near[steep]) > -1e-3).any():
+            raise InputError(
+                "prior grows so fast toward an end of the range that the posterior has no finite "
+                "mass. Give a proper prior, such as a Beta with both parameters above 0.001."
+            )
+
+
+def _cut_to_support(density: Density, fit: Mixture, logits: Floats) -> Floats:
+    return np.where(density.allows(logits), fit.log_density(logits), -np.inf)
+
+
+def _log_density_of_targets(
+    log_density: Callable[[Floats], Floats], box: Box, targets: Targets, points: Floats
+) -> Floats:
+    unit = targets.to_unit(points)
+    inside = ((unit >= box.low) & (unit <= box.low + box.width)).all(axis=1)
+    logits, values = box.logits(unit[inside]), np.full(len(points), -np.inf)
+    if inside.any():
+        values[inside] = log_density(logits) - box.log_stretch(logits).sum(axis=1)
+    return values
+
+
+def _rising(advance: Callable[[int], None], total: int) -> Advance:
+    """Report the greatest size so far: an effective size can fall as draws are added."""
+    shown = 0
+
+    def reached(size: float) -> None:
+        nonlocal shown
+        more = max(min(int(size), total) - shown, 0)
+        shown += more
+        advance(more)
+
+    return reached
