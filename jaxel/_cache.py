@@ -17,7 +17,7 @@ def enable_compilation_cache() -> None:
     """
     import jax
 
-    folder = jax.config.jax_compilation_cache_dir
+    folder = jax.config.values["jax_compilation_cache_dir"]
     if folder is None:
         try:
             default = _user_cache_folder() / "jaxel"
@@ -58,7 +58,7 @@ def _discard_unreadable_entries() -> None:
             return load(key, *args, **kwargs)
         except Exception:
             with suppress(OSError):
-                Path(jax.config.jax_compilation_cache_dir, f"{key}-cache").unlink()
+                Path(jax.config.values["jax_compilation_cache_dir"], f"{key}-cache").unlink()
             return None, None
 
     module.get_executable_and_time = load_or_discard

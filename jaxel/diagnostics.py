@@ -173,7 +173,7 @@ def cause_of_width(policy: PolicyDiagnostics, reward_range: tuple[float, float])
     uneven = policy.effective_sample_size < 0.5 * policy.events
     return (
         f"For {name} the log has an effective size of "
-        f"{format_number(policy.effective_sample_size, 3)}, which is little for rewards like these.",
+        f"{format_number(policy.effective_sample_size, 3)}, too little for such rewards.",
         "Four times as many events would about halve the interval."
         + (" A logging policy closer to this one would narrow it too." if uneven else ""),
     )

@@ -43,7 +43,8 @@ class Table:
     def to_frame(self) -> Any:
         """A pandas data frame, unrounded. A column of intervals becomes "… low" and "… high"."""
         pandas = import_extra("pandas", "frames", "A data frame")
-        names, columns = [], []
+        names: list[str] = []
+        columns: list[tuple[Any, ...]] = []
         for name, cells in zip(self.columns, self._cells_by_column(), strict=True):
             if any(isinstance(cell, tuple) for cell in cells):
                 pairs = [cell if isinstance(cell, tuple) else (cell, cell) for cell in cells]

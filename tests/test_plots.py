@@ -59,6 +59,19 @@ def test_density_shades_the_mask_and_drops_unseen_tails():
     assert 3 < ax.get_xlim()[1] < 5
 
 
+def test_two_densities_on_one_axes_can_be_told_apart():
+    ax = plot_density(X, 2 * BELL, label="first", ax=offscreen_axes())
+    plot_density(X + 1, BELL, label="second", ax=ax)
+    assert len({line.get_color() for line in ax.lines}) == 2
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["first", "second"]
+    assert ax.get_ylim()[1] > 2
+
+
+def test_an_infinite_density_at_an_end_does_not_flatten_the_rest():
+    x = np.geomspace(1e-12, 1, 500)
+    assert 1 < plot_density(x, 0.5 / np.sqrt(x), label="x", ax=offscreen_axes()).get_ylim()[1] < 10
+
+
 def test_contour_on_a_sheared_grid_is_the_ellipse():
     lines = joint(offscreen_axes()).collections[1]
     x, y = lines.get_paths()[0].vertices.T

@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from numpy.typing import ArrayLike
 
-from jaxel.plots.density import visible_range
+from jaxel.plots.density import visible_height, visible_range
 from jaxel.plots.style import BLUE, LINE_STYLES, ORANGE, axes_or_new, plain, style
 
 _MARGIN = 0.16  # a marginal's height, as a share of the main panel's
@@ -59,8 +59,8 @@ def plot_joint(
     side = ax.inset_axes((1.01, 0, _MARGIN, 1), sharey=ax)
     top.fill_between(x_points, x_density, facecolor=(BLUE, 0.25), edgecolor=BLUE)
     side.fill_betweenx(y_points, y_density, facecolor=(BLUE, 0.25), edgecolor=BLUE)
-    top.set_ylim(bottom=0)
-    side.set_xlim(left=0)
+    top.set_ylim(0, 1.05 * visible_height(x_points, x_density))
+    side.set_xlim(0, 1.05 * visible_height(y_points, y_density))
     top.set_axis_off()
     side.set_axis_off()
     ax.set(

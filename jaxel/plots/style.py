@@ -9,6 +9,7 @@ from typing import IO, Any
 import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 from jaxel.errors import InputError
 from jaxel.storage import PathLike, atomic_write
@@ -20,10 +21,10 @@ PURPLE, SKY, GREY = "#CC79A7", "#56B4E9", "#555555"
 COLOURS = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, "#000000", GREY)
 # In print, colour alone does not separate series.
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
-LINE_STYLES = ("-", "--", "-.", ":")
+LINE_STYLES: tuple[Any, ...] = ("-", "--", "-.", ":")
 
 _SETTINGS: dict[Any, Any] = {
-    "axes.prop_cycle": mpl.cycler(color=COLOURS),
+    "axes.prop_cycle": cycler(color=COLOURS),
     "axes.spines.right": False,
     "axes.spines.top": False,
     "axes.titlesize": 11,

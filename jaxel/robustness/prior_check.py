@@ -68,8 +68,8 @@ class PriorCheck:
                     f"The prior, more than the data, decides the interval of {name!r}: its "
                     f"{format_level(self._level)} HPD interval is "
                     f"{format_cell((ours.low, ours.high))} under the {self._prior.label} prior and "
-                    f"about {format_cell((theirs.low, theirs.high))} under the {rival.label} prior. "
-                    + self._cause([name], data)
+                    f"about {format_cell((theirs.low, theirs.high))} under the {rival.label} "
+                    f"prior. {self._cause([name], data)}"
                 )
         return messages[:1]
 
