@@ -15,7 +15,7 @@ def load(path: storage.PathLike) -> Any:
     kind, meta, arrays = storage.read(path)
     try:
         if kind == KIND:
-            return Evaluation(meta, arrays)
+            return Evaluation._restored(meta, arrays)
         return posteriors.restore(kind, meta, arrays)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error

@@ -80,7 +80,11 @@ def test_contour_on_a_sheared_grid_is_the_ellipse():
 
 def test_an_event_given_as_a_function_is_shaded_beyond_the_grid():
     region = joint(offscreen_axes(), lambda x, y: y > x).collections[-1].get_paths()[0]
-    assert region.contains_points([(-3.4, 4.9), (0, 0.1), (0, -0.1)]).tolist() == [True, True, False]
+    assert region.contains_points([(-3.4, 4.9), (0, 0.1), (0, -0.1)]).tolist() == [
+        True,
+        True,
+        False,
+    ]
 
 
 def test_flat_density_fills_its_whole_region():

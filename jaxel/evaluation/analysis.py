@@ -11,6 +11,7 @@ from jaxel.baselines import ips, snips
 from jaxel.data import BanditData
 from jaxel.diagnostics import PolicyDiagnostics, diagnose_policy, require_data
 from jaxel.errors import warn
+from jaxel.evaluation.among import choose_among
 from jaxel.evaluation.result import Evaluation
 from jaxel.inference import posterior
 from jaxel.progress import progress
@@ -25,7 +26,7 @@ from jaxel.robustness.priors import (
     value_prior,
 )
 from jaxel.storage import FORMAT_VERSION
-from jaxel.tables import format_cell
+from jaxel.tables import Table, format_cell
 
 _CURVE_CELLS = 400
 _CURVE_TAIL = 1e-4
@@ -69,6 +70,8 @@ def evaluate(
         for index in range(1, data.policies):
             analysis.add_comparison(index)
             advance(1)
+    if data.policies >= 3:
+        analysis.add_choice(seed)
     if sensitivity:
         analysis.add_sensitivity(prior)
     evaluation = analysis.result()
@@ -86,6 +89,7 @@ class _Analysis:
         self._check = PriorCheck(log.data, prior, level)
         self._warnings = list(log.warnings)
         self._arrays: dict[str, Floats] = {}
+        self._choice_tables: list[Table] = []
         self._entries: dict[str, Any] = {"policies": {}, "comparisons": [], "diagnostics": {}}
 
     def add_policy(self, index: int) -> None:
@@ -126,6 +130,14 @@ class _Analysis:
             self._warnings += self._check.of_pair(pair, difference, lower_is_better)
         self._entries["comparisons"].append(entry)
 
+    def add_choice(self, seed: int) -> None:
+        with collected_warnings() as doubts:
+            chosen = choose_among(self._log, self._prior, self._level, seed)
+        self._entries["choice"] = None
+        if chosen:
+            self._entries["choice"], self._choice_tables, self._arrays["draws"] = chosen
+        self._warnings += [f"The choice among all the policies: {doubt}" for doubt in doubts]
+
     def add_sensitivity(self, prior: Any) -> None:
         log = self._log
         with collected_warnings() as doubts:
@@ -151,7 +163,7 @@ class _Analysis:
             "source": log.source,
             "jaxel_version": __version__,
         }
-        return Evaluation(record, self._arrays)
+        return Evaluation(record, self._arrays, self._choice_tables)
 
     def _summary(self, post: Any, curve_name: str) -> dict[str, Any]:
         """The mean and HPD region of a one-dimensional posterior. Keeps its curve for plots."""

@@ -2,7 +2,7 @@
 
 import copy
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from jaxel import storage
@@ -10,7 +10,7 @@ from jaxel._checks import Floats
 from jaxel.diagnostics import Diagnostics, PolicyDiagnostics
 from jaxel.evaluation import wording
 from jaxel.robustness.sweep import Sensitivity, SensitivityRow
-from jaxel.tables import Displayed, Notes, Table
+from jaxel.tables import Displayed, Notes, Probability, Table
 
 KIND = "evaluation"
 
@@ -26,10 +26,15 @@ class Evaluation(Displayed):
         sensitivity: What `sensitivity` gives, or None if it was not asked for.
     """
 
-    def __init__(self, record: Mapping[str, Any], arrays: Mapping[str, Floats]) -> None:
+    def __init__(
+        self,
+        record: Mapping[str, Any],
+        arrays: Mapping[str, Floats],
+        choice_tables: Iterable[Table],
+    ) -> None:
         # Through JSON, so that a fresh evaluation and a loaded one are the same.
         self._record = json.loads(json.dumps(record, default=storage.as_json, allow_nan=False))
-        self._arrays = dict(arrays)
+        self._arrays, self._choice_tables = dict(arrays), list(choice_tables)
         self.warnings: list[str] = list(self._record["warnings"])
         self.diagnostics = Diagnostics(
             PolicyDiagnostics(**_with_tuples(entry))
@@ -58,13 +63,28 @@ class Evaluation(Displayed):
 
     def save(self, path: storage.PathLike) -> None:
         """Write a file that `jaxel.load` opens."""
-        storage.write(path, KIND, self._record, self._arrays)
+        tables = [
+            [table.columns, [list(map(_stored, row)) for row in table.rows], table.title]
+            for table in self._choice_tables
+        ]
+        storage.write(path, KIND, {"record": self._record, "choice_tables": tables}, self._arrays)
+
+    @classmethod
+    def _restored(cls, meta: Mapping[str, Any], arrays: Mapping[str, Floats]) -> "Evaluation":
+        tables = [
+            Table(columns, (map(_as_cell, row) for row in rows), title)
+            for columns, rows, title in meta["choice_tables"]
+        ]
+        return cls(meta["record"], arrays, tables)
+
+    def _answer_tables(self) -> list[Table]:
+        return [*wording.answer_tables(self._record, self.diagnostics), *self._choice_tables]
 
     def _blocks(self) -> list[Table | Notes]:
         record = self._record
         return [
             Notes(wording.heading(record), wording.answers(record)),
-            *wording.answer_tables(record, self.diagnostics),
+            *self._answer_tables(),
             self.diagnostics._table(),
             Notes("Notes", self.diagnostics.notes),
             *(self.sensitivity._blocks() if self.sensitivity else []),
@@ -74,4 +94,14 @@ class Evaluation(Displayed):
 
 
 def _with_tuples(entry: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: tuple(value) if isinstance(value, list) else value for key, value in entry.items()}
+    return {key: _as_cell(value) for key, value in entry.items()}
+
+
+def _stored(cell: Any) -> Any:
+    return {"probability": cell} if isinstance(cell, Probability) else cell
+
+
+def _as_cell(stored: Any) -> Any:
+    if isinstance(stored, dict):
+        return Probability(stored["probability"])
+    return tuple(stored) if isinstance(stored, list) else stored

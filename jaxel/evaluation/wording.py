@@ -30,6 +30,14 @@ def answers(record: Record) -> list[str]:
         f"{level}, under the {record['prior']} prior."
         for name, entry in record["policies"].items()
     ]
+    if choice := record.get("choice"):
+        best = choice["best"]
+        chance = Probability(choice["policies"][best]["p_best"])
+        sentences.insert(
+            0,
+            f"{best!r} has the least expected regret, and is the best of the "
+            f"{len(record['policies'])} policies with probability {chance}.",
+        )
     if count := len(record["warnings"]):
         sentences.append(f"Read the {f'{count} warnings' if count > 1 else 'warning'} first.")
     return sentences

@@ -12,7 +12,7 @@ from jaxel.tables import Probability
 
 def forest_size(rows: int) -> tuple[float, float]:
     """The size in inches of a figure that holds `rows` intervals."""
-    return 6.4, 1.0 + 0.34 * rows
+    return 6.4, 1.0 + 0.36 * rows
 
 
 @style()
@@ -48,8 +48,8 @@ def plot_forest(
         column.set_yticks(rows, ["" if p is None else str(Probability(p)) for p in probabilities])
         column.set_ylabel("P(better)")
         column.tick_params(length=0)
-    ax.set_yticks(rows, [plain(name) for name in names])
-    ax.set(xlabel=plain(label), ylim=(len(names) - 0.5, -0.5))
+    ax.set_yticks(rows, [plain(name, longest=50, width=28) for name in names])
+    ax.set(xlabel=plain(label, width=36), ylim=(len(names) - 0.5, -0.5))
     ax.locator_params(axis="x", nbins=5)
     ax.tick_params(axis="y", length=0)
     return ax

@@ -1,5 +1,6 @@
 """The one style of every figure, applied inside a context so that no global setting changes."""
 
+import textwrap
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -49,13 +50,13 @@ def style() -> Iterator[None]:
         yield
 
 
-def plain(text: str, longest: int = 70) -> str:
-    """A user's text as a label: never read as a formula, and short enough to leave a plot room."""
+def plain(text: str, longest: int = 70, width: int = 48) -> str:
+    """A user's text as a label: never read as a formula, and cut and wrapped to leave room."""
     text = printable(str(text))
     if len(text) > longest:
         half = longest // 2
         text = f"{text[: half - 1]}…{text[-half:]}"
-    return text.replace("$", r"\$")
+    return textwrap.fill(text, width, break_on_hyphens=False).replace("$", r"\$")
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float] | None = None) -> Axes:

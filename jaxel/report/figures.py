@@ -13,6 +13,7 @@ from jaxel._checks import Floats
 from jaxel.evaluation.wording import Record
 from jaxel.plots.density import plot_density
 from jaxel.plots.forest import forest_size, plot_forest
+from jaxel.plots.pairs import pairs_size, plot_pairs
 from jaxel.plots.style import GREY, offscreen_axes, render, style
 from jaxel.robustness import Sensitivity
 from jaxel.tables import Probability, format_level
@@ -32,6 +33,8 @@ def answer_pictures(record: Record, arrays: Mapping[str, Floats]) -> list[Pictur
     """The values side by side, then each comparison's posterior and each policy's."""
     policies = record["policies"]
     pictures = [_values(record)] if len(policies) > 1 else []
+    if record.get("choice"):
+        pictures += [_differences(record["choice"]), _pairs(list(policies), arrays["draws"])]
     if len(policies) <= _MOST_DENSITIES:
         for index, entry in enumerate(record["comparisons"]):
             if (curve := arrays.get(f"comparison {index}")) is not None:  # else it is exactly 0
@@ -58,6 +61,28 @@ def _values(record: Record) -> Picture:
     )
     level = format_level(record["level"])
     return _picture(ax, f"Each policy's posterior mean and {level} HPD interval.")
+
+
+def _differences(choice: Mapping[str, Any]) -> Picture:
+    baseline, level = choice["baseline"], format_level(choice["level"])
+    others = {name: entry for name, entry in choice["policies"].items() if name != baseline}
+    lows, highs = np.transpose([entry["simultaneous_interval"] for entry in others.values()])
+    ax = plot_forest(
+        list(others),
+        *([entry["difference"] for entry in others.values()], lows, highs),
+        label=f"Difference from {baseline}",
+        reference=0,
+        ax=offscreen_axes(_forest_size(len(others))),
+    )
+    return _picture(
+        ax, f"Intervals that hold all the differences at once, with probability {level}."
+    )
+
+
+def _pairs(names: list[str], draws: Floats) -> Picture:
+    ax = plot_pairs(draws, names, ax=offscreen_axes(pairs_size(len(names))))
+    caption = "The joint posterior, pair by pair. On a dashed line the two values are equal."
+    return _picture(ax, caption, wide=True)
 
 
 def _comparison(record: Record, entry: Mapping[str, Any], curve: Floats) -> Picture:

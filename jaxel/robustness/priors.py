@@ -21,10 +21,10 @@ class ValuePrior:
     label: str
     by_name: dict[str, Any] | None  # None is flat
 
-    def posterior(self, data: BanditData, seed: int = 0) -> Any:
+    def posterior(self, data: BanditData, **options: Any) -> Any:
         """The joint posterior of the values of the policies in `data`."""
         priors = None if self.by_name is None else [self.by_name[name] for name in data.names]
-        return posterior(data, prior=priors, seed=seed)
+        return posterior(data, prior=priors, **options)
 
 
 FLAT = ValuePrior("flat", None)

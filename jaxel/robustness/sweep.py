@@ -64,7 +64,7 @@ class Sensitivity(Displayed):
             [row.mean for row in self.rows],
             [row.hpd[0] for row in self.rows],
             [row.hpd[1] for row in self.rows],
-            label=f"Value: mean and {format_level(self.level)} HPD interval",
+            label=f"Value: mean and {format_level(self.level)} HPD",
             highlighted=[row.varied == "nothing" for row in self.rows],
             probabilities=[row.p_better for row in self.rows],
             ax=ax,

@@ -43,6 +43,11 @@ def test_version_1_posteriors(name):
     np.testing.assert_allclose(value.cdf(points), NEW.cdf(points), atol=0.01)  # small grids
 
 
+def test_version_1_draws():
+    mean = jaxel.load(VERSION_1 / "draws.npz").mean
+    assert mean[1] == pytest.approx(NEW.mean(), abs=4 * mean.standard_error[1])
+
+
 @pytest.mark.parametrize(
     ("kind", "message"),
     [

@@ -1,0 +1,43 @@
+"""The choice among three or more policies, from the joint posterior of them all."""
+
+from typing import Any, NamedTuple
+
+from jaxel._checks import Floats
+from jaxel.contrasts import MAX_POLICIES
+from jaxel.errors import JaxelError, warn
+from jaxel.readers.log import Log
+from jaxel.robustness.priors import ValuePrior
+from jaxel.tables import Table
+
+# Each draw costs a pass over the distinct rows, so a large log gets fewer: down to the effective
+# size at which a probability's standard error is at most 0.01.
+MOST_DRAWS, FEWEST_DRAWS = 20_000, 2_500
+_DRAWS_TIMES_ROWS = 2e8
+_PLOTTED_DRAWS = 10_000
+
+
+class Chosen(NamedTuple):
+    entry: dict[str, Any]
+    tables: list[Table]
+    draws: Floats  # for the pair plot
+
+
+def choose_among(log: Log, prior: ValuePrior, level: float, seed: int) -> Chosen | None:
+    """None, with a warning, where it cannot be had: the other entries do not depend on it."""
+    from jaxel.posteriors.choice import choose
+
+    data = log.data
+    if data.policies > MAX_POLICIES:
+        warn(
+            f"It is left out, because a joint posterior takes at most {MAX_POLICIES} policies and "
+            f"there are {data.policies}. Evaluate the most promising ones together."
+        )
+        return None
+    size = min(max(_DRAWS_TIMES_ROWS // len(data._atoms.counts), FEWEST_DRAWS), MOST_DRAWS)
+    try:
+        post = prior.posterior(data, seed=seed, effective_size=int(size))
+    except JaxelError as error:
+        warn(f"It is left out. {error}")
+        return None
+    choice = choose(post, baseline=0, level=level, lower_is_better=log.lower_is_better)
+    return Chosen(choice.to_dict(), choice.tables(), post.sample(_PLOTTED_DRAWS, seed))
