@@ -15,9 +15,6 @@ from jaxel.likelihood.kernel import Layout, find_unbounded, solve_blocks
 from jaxel.solver.newton import Limits
 from jaxel.solver.problem import NO_VERTEX, Iterate, Status
 
-# A looser stop than the solver's own, for points whose value is wanted and not their gradient.
-VALUE_TOLERANCE = 1e-9
-
 _LONG = 2048  # rows past which a few points are better summed along the rows than side by side
 _LEAST_CAPACITY = 2**15
 
@@ -96,19 +93,22 @@ class Table:
         """
         unknowns, count = len(values) + len(case.contrast), values.shape[1]
         layout = self._layout(unknowns, shared=np.ndim(case.total) == 0, count=count)
-        limits = [Limits(tolerance, steps, steps) for steps in budgets] + [Limits(tolerance)]
-        solved = self._run(case, values, start or cold(unknowns, count), limits[0], layout)
-        # A warm start that leads nowhere gets a last try from zero.
-        for limit in limits[1:] + ([None] if start else []):
+        first, *later = (
+            *(Limits(tolerance, steps, steps) for steps in budgets),
+            Limits(tolerance, 60),
+        )
+        solved = self._run(case, values, start or cold(unknowns, count), first, layout)
+        # Whatever is left in the end gets a careful last try, from zero.
+        for limits in (*later, None):
             left = np.flatnonzero(solved.status != Status.CONVERGED)
             if not len(left):
                 break
             again = self._run(
                 case if np.ndim(case.total) == 0 else pick(case, left),
                 values[:, left],
-                pick(solved.iterate, left) if limit else cold(unknowns, len(left)),
-                limit or limits[-1],
-                layout,
+                pick(solved.iterate, left) if limits else cold(unknowns, len(left)),
+                limits or Limits(tolerance),
+                layout if limits else layout._replace(careful=True),
             )
             again = again._replace(steps=again.steps + solved.steps[left])
             for whole, part in zip(jax.tree.leaves(solved), jax.tree.leaves(again), strict=True):
@@ -134,7 +134,7 @@ class Table:
             return Layout(unroll, 16, 4, 512)
         if not unroll:
             return Layout(False, 32, 16, 32)
-        return Layout(True, 32, 256, 8) if shared else Layout(True, 32, 64, 8)
+        return Layout(True, 32, 256, 8, careful=False) if shared else Layout(True, 32, 64, 8)
 
     def _run(
         self, case: Case, values: Floats, start: Iterate, limits: Limits, layout: Layout

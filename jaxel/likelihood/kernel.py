@@ -20,6 +20,7 @@ class Layout(NamedTuple):
     blocks: int  # the most that one call takes
     lanes: int  # points in a block
     chunk: int  # rows summed at a time
+    careful: bool = True
 
 
 @partial(jax.jit, static_argnames="layout")
@@ -43,7 +44,10 @@ def solve_blocks(
         if layout.unroll:
             start = Iterate(*map(unrolled, start))
         return maximise(
-            dual_at(rows, bounds, case, values, layout.unroll, layout.chunk), start, limits
+            dual_at(rows, bounds, case, values, layout.unroll, layout.chunk),
+            start,
+            limits,
+            careful=layout.careful,
         )
 
     def solve_block(block: Array, results: Outcome) -> Outcome:

@@ -11,7 +11,7 @@ from jaxel._checks import Floats
 from jaxel.data import Atoms
 from jaxel.errors import SolverError
 from jaxel.likelihood import crossing
-from jaxel.likelihood.batch import VALUE_TOLERANCE, Solved, Table, cold, pick
+from jaxel.likelihood.batch import Solved, Table, cold, pick
 from jaxel.solver.problem import NO_VERTEX, Iterate
 from jaxel.support import target_range
 
@@ -55,7 +55,7 @@ class Lines:
         inverse = rows / (rows**2).sum(axis=0)
         values = inverse * points + (1 - inverse * rows.sum(axis=0)) / 2
         case = self._table.case(self._dataset[lines], rows[None])
-        solved = self._table.solve(case, values, start, 1e-4 * VALUE_TOLERANCE).checked()
+        solved = self._table.solve(case, values, start).checked()
         return solved, self.events[lines] * solved.iterate.multipliers[-1]
 
     @cached_property

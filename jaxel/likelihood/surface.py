@@ -6,14 +6,16 @@ import numpy as np
 
 from jaxel._checks import Floats
 from jaxel.data import Atoms
-from jaxel.likelihood.batch import VALUE_TOLERANCE, Solved, Table, cold, pick
+from jaxel.likelihood.batch import Solved, Table, cold, pick
 from jaxel.likelihood.dual import policy_values
 from jaxel.solver.problem import Iterate, Status
-from jaxel.support import clearly_inside_and_outside
+from jaxel.support import clearly_inside_and_outside, target_range
 
 _POINTS_AT_ONCE = 2**17
 _LEAST_FOR_ANCHORS = 1024
-_POINTS_AN_ANCHOR = 16
+_POINTS_AN_ANCHOR = {1: 32, 2: 16}
+# Loose enough for one Newton step from a good start, and an error under 1e-8.
+_GRID_TOLERANCE = 1e-8
 
 
 class Surface:
@@ -27,8 +29,9 @@ class Surface:
     def solve(self, points: Floats, start: Iterate | None = None) -> Solved:
         """Solve at points that are known to be attainable. Failures are left in the status."""
         values = policy_values(points, self.contrast)
-        budgets = (1, 2) if start and points.shape[1] >= _LEAST_FOR_ANCHORS else ()
-        return self._table.solve(self._case, values, start, VALUE_TOLERANCE, budgets)
+        if start and points.shape[1] >= _LEAST_FOR_ANCHORS:
+            return self._table.solve(self._case, values, start, _GRID_TOLERANCE, budgets=(1, 2))
+        return self._table.solve(self._case, values, start)
 
     def gradient(self, iterate: Iterate) -> Floats:
         """nτ."""
@@ -61,7 +64,7 @@ class Surface:
         targets, count = points.shape
         if count < _LEAST_FOR_ANCHORS or targets > 2:
             return self.solve(points)
-        side = round((count / _POINTS_AN_ANCHOR) ** (1 / targets))
+        side = round((count / _POINTS_AN_ANCHOR[targets]) ** (1 / targets))
         low, spacing = points.min(axis=1)[:, None], np.ptp(points, axis=1)[:, None] / side
         anchors = low + spacing * (np.indices((side,) * targets).reshape(targets, -1) + 0.5)
         known = cold(sum(self.contrast.shape), anchors.shape[1])
@@ -72,7 +75,12 @@ class Surface:
             for whole, part in zip(known, pick(solved.iterate, good), strict=True):
                 whole[:, kept[good]] = part
         places = (points - low) / np.where(spacing > 0, spacing, 1) - 0.5
-        return self.solve(points, interpolated_start(known, (side,) * targets, places))
+        # τ has poles at the ends of a target's range. Without them it is nearly linear.
+        ends = target_range(self.contrast, self._table.bounds).T[..., None]
+        known.multipliers[-targets:] *= (anchors - ends[0]) * (ends[1] - anchors)
+        start = interpolated_start(known, (side,) * targets, places)
+        start.multipliers[-targets:] /= np.maximum((points - ends[0]) * (ends[1] - points), 1e-9)
+        return self.solve(points, start)
 
 
 def interpolated_start(known: Iterate, shape: tuple[int, ...], places: Floats) -> Iterate:

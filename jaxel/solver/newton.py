@@ -1,5 +1,6 @@
 """The projected-Newton solver, for one point. `vmap` makes it a batch."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,7 +11,6 @@ from jaxel.solver.algebra import (
     Vector,
     apply,
     choose,
-    combine,
     dot,
     each,
     elementwise,
@@ -20,9 +20,12 @@ from jaxel.solver.algebra import (
     least,
     moments,
     moved,
+    product,
     scaled,
     stored,
+    transposed,
 )
+from jaxel.solver.logarithm import log1p
 from jaxel.solver.problem import NO_VERTEX, Iterate, Outcome, Problem, Status
 from jaxel.solver.projection import project
 
@@ -57,23 +60,28 @@ def cold_start(like: Vector) -> Iterate:
 def objective(problem: Problem, multipliers: Vector) -> Array:
     """Σᵢ cᵢ log(1 + λᵀzᵢ)."""
     return problem.fold(
-        lambda total, z, counts: total + (counts * jnp.log1p(dot(multipliers, z))).sum(),
+        lambda total, z, counts: total + (counts * log1p(dot(multipliers, z))).sum(),
         jnp.zeros(()),
     )
 
 
 def maximise(
-    problem: Problem, start: Iterate, limits: Limits, skip: Array | bool = False
+    problem: Problem,
+    start: Iterate,
+    limits: Limits,
+    skip: Array | bool = False,
+    careful: bool = True,
 ) -> Outcome:
     """Maximise a bounded problem from `start`, which need not be feasible.
 
     A point marked `skip` takes no step, so that it holds up no others, and ends UNATTAINABLE.
+    Without `careful`, steps cost a third less, but run to the limit when |λ| passes about 10⁶.
     """
 
     status = jnp.where(skip, Status.UNATTAINABLE, Status.STEP_LIMIT).astype(jnp.int32)
     iterate, status, steps, _ = lax.while_loop(
         lambda state: (state.status == Status.STEP_LIMIT) & (state.steps < limits.steps),
-        lambda state: _newton_step(problem, state, limits),
+        lambda state: _newton_step(problem, state, limits, careful),
         _State(_made_feasible(problem, start), status, jnp.int32(0), jnp.ones(())),
     )
     value = objective(problem, iterate.multipliers)
@@ -105,9 +113,9 @@ def _made_feasible(problem: Problem, start: Iterate) -> Iterate:
     return start._replace(multipliers=scaled(start.multipliers, 1 / (1 + 2 * excess)))
 
 
-def _newton_step(problem: Problem, state: _State, limits: Limits) -> _State:
+def _newton_step(problem: Problem, state: _State, limits: Limits, careful: bool) -> _State:
     multipliers = state.iterate.multipliers
-    whitening, target, ridge_root = _quadratic_model(problem, multipliers, state.caution)
+    whitening, target, ridge_root = _quadratic_model(problem, multipliers, state.caution, careful)
     projection = project(problem, state.iterate, whitening, target, limits.pivots)
     projected = projection.finished & projection.feasible
     step = projection.step
@@ -143,54 +151,55 @@ def _newton_step(problem: Problem, state: _State, limits: Limits) -> _State:
 
 
 def _quadratic_model(
-    problem: Problem, multipliers: Vector, caution: Array
+    problem: Problem, multipliers: Vector, caution: Array, careful: bool
 ) -> tuple[Matrix, Vector, Matrix]:
     """W with W H Wᵀ = I, the whitened gradient Wg, and the map from y to √ridge · Δ.
 
-    Here g = Σ cᵢzᵢ/sᵢ and H = Σ cᵢzᵢzᵢᵀ/sᵢ² + ridge. Near an edge of the attainable set λ is huge
-    and the curvature along it would be lost to rounding, so both are summed in a basis in which λ
-    replaces the axis closest to it.
+    Here g = Σ cᵢzᵢ/sᵢ and H = Σ cᵢzᵢzᵢᵀ/sᵢ² + ridge.
     """
     one = caution / caution
+    rebased = _along(multipliers, one) if careful else lambda z: z
+
+    def accumulate(sums: tuple[Vector, Matrix], z: Vector, counts: Array) -> tuple[Vector, Matrix]:
+        return moved(sums, moments(scaled(rebased(z), 1 / (1 + dot(multipliers, z))), counts))
+
+    zero = elementwise(jnp.zeros_like, multipliers)
+    gradient, hessian = problem.fold(accumulate, (zero, each(lambda _: zero, zero)))
+
+    # A component's scale is its own size, unless the nearest constraint hems it in.
+    nearest = stored(rebased(problem.vertex(problem.lowest_vertex(multipliers))), one)
+    nearest = scaled(nearest, 1 / jnp.sqrt(1 + dot(nearest, nearest)))
+
+    def ridge_of(k: int, row: Vector, own: Array, hem: Array) -> Array:
+        floor = problem.total * (1 / (1 + jnp.abs(own)) ** 2 + hem**2)
+        return caution * (_RIDGE_OF_DIAGONAL * row[k] + _RIDGE_OF_TOTAL * floor)
+
+    ridge = stored(each(ridge_of, indices(zero), hessian, multipliers, nearest), one)
+    factor = stored(inverse_cholesky(hessian, ridge), one)
+    return (
+        stored(product(factor, transposed(each(rebased, identity(zero)))), one),
+        stored(apply(factor, gradient), one),
+        each(lambda column, amount: scaled(column, jnp.sqrt(amount)), transposed(factor), ridge),
+    )
+
+
+def _along(multipliers: Vector, one: Array) -> Callable[[Vector], Vector]:
+    """z in a basis in which λ replaces the axis closest to it.
+
+    Near a slanting edge of the attainable set λ is huge, and in the plain basis the small curvature
+    along it is lost to rounding.
+    """
     lowest, axis = least(elementwise(lambda entry: -jnp.abs(entry), multipliers))
-    size = -lowest
     on_axis = each(lambda k: k == axis, indices(multipliers))
     heading = choose(
-        size > 0,
-        scaled(multipliers, 1 / jnp.where(size > 0, size, 1)),
+        lowest < 0,
+        scaled(multipliers, 1 / jnp.where(lowest < 0, lowest, 1)),
         elementwise(lambda flag: flag * 1.0, on_axis),
     )
     heading = stored(heading, one)
 
-    def accumulate(sums: tuple[Vector, Matrix], z: Vector, counts: Array) -> tuple[Vector, Matrix]:
+    def rebased(z: Vector) -> Vector:
         ahead = dot(heading, z)
-        inverse = 1 / (1 + size * ahead)
-        terms = each(lambda flag, row: jnp.where(flag, ahead, row) * inverse, on_axis, z)
-        return moved(sums, moments(terms, counts))
+        return each(lambda flag, entry: jnp.where(flag, ahead, entry), on_axis, z)
 
-    zero = elementwise(jnp.zeros_like, multipliers)
-    gradient, hessian = problem.fold(accumulate, (zero, each(lambda _: zero, zero)))
-    basis = each(lambda flag, row: choose(flag, heading, row), on_axis, identity(zero))
-
-    # A component's scale is its own size, unless the nearest constraint hems it in.
-    nearest = stored(apply(basis, problem.vertex(problem.lowest_vertex(multipliers))), one)
-    nearest = scaled(nearest, 1 / jnp.sqrt(1 + dot(nearest, nearest)))
-    ridge = each(
-        lambda k, row, own, hem: (
-            _RIDGE_OF_DIAGONAL * row[k]
-            + _RIDGE_OF_TOTAL * problem.total * (1 / (1 + jnp.abs(own)) ** 2 + hem**2)
-        ),
-        indices(zero),
-        hessian,
-        multipliers,
-        nearest,
-    )
-    ridge = stored(scaled(ridge, caution), one)
-    factor = stored(inverse_cholesky(hessian, ridge), one)
-    return (
-        stored(each(lambda row: combine(row, basis), factor), one),
-        stored(apply(factor, gradient), one),
-        each(
-            lambda k, r: scaled(each(lambda row: row[k], factor), jnp.sqrt(r)), indices(zero), ridge
-        ),
-    )
+    return rebased
