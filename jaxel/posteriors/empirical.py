@@ -1,5 +1,6 @@
 """The distribution of weighted draws of one target: quantiles, a density and HPD sets."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +11,7 @@ from jaxel.posteriors.line import LinePosterior
 from jaxel.posteriors.mesh import midpoints
 
 _CELLS = 2048
+_MOST_PIECES = 8
 _POSITIONS = np.linspace(0, 1, 401)
 _NORMAL_QUARTER = 0.637  # the width of a standard normal's densest quarter
 
@@ -31,36 +33,60 @@ class Empirical:
 
     @cached_property
     def smoothed(self) -> LinePosterior:
-        """A kernel estimate, reflected at the ends, as narrow as the sharpest mode needs."""
+        """A kernel estimate of the density, as narrow as the sharpest mode needs."""
+        starts = 0.75 * _POSITIONS
+        quarter = (self.quantile(starts + 0.25) - self.quantile(starts)).min()
+        return self._kernel_estimate(max(quarter / _NORMAL_QUARTER, self._spread / 10))
+
+    def hpd(self, level: float) -> HPDInterval:
+        """The shortest interval in each mode. A split has to shorten the set by more than noise."""
+        noise = np.sqrt(level * (1 - level) / self._size)
+        best = np.array([[0.0, 1.0, 1.0]])
+        for modes in sorted(self._splits(level), key=len):
+            handicap = 4 * noise * (len(modes) - len(best))
+            if self._set(modes, level).width < self._set(best, max(level - handicap, 0)).width:
+                best = modes
+        return self._set(best, level)
+
+    @cached_property
+    def _spread(self) -> float:
+        return float(self.quantile(midpoints(_POSITIONS)).std())
+
+    def _kernel_estimate(self, spread: float) -> LinePosterior:
+        """Reflected at the ends, where the density need not fall to zero."""
         from scipy.ndimage import gaussian_filter1d
 
         low, high = self.quantile(np.array([0.0, 1.0]))
         high = max(high, low + 4 * _CELLS * np.spacing(abs(low) + 1e-290))
         edges = np.linspace(low, high, _CELLS + 1)
-        starts = 0.75 * _POSITIONS
-        spread = (self.quantile(starts + 0.25) - self.quantile(starts)).min() / _NORMAL_QUARTER
         cells = max(spread * self._size**-0.2 / (high - low) * _CELLS, 1)
         masses = np.diff(self.cdf(edges[1:-1]), prepend=0, append=1)
         return LinePosterior(edges, gaussian_filter1d(masses, cells), "")
 
-    def hpd(self, level: float) -> HPDInterval:
-        """The shortest interval in each mode, where modes are parted by clear valleys."""
-        pieces = np.array(self.smoothed.hpd(level).intervals)
-        ends = self.cdf(pieces)
-        rim = np.interp(pieces, self.smoothed.grid, self.smoothed.density).min()
-        # The draws that each gap would hold, were it as dense as the rim of the set.
-        expected = self._size * rim * (pieces[1:, 0] - pieces[:-1, 1])
-        seen = self._size * (ends[1:, 0] - ends[:-1, 1])
-        clear = np.flatnonzero(expected - seen > 5 * np.sqrt(expected))
-        borders = np.concatenate([[0], (ends[clear, 1] + ends[clear + 1, 0]) / 2, [1]])
-        left_out = np.diff(borders) - (ends[[*clear, -1], 1] - ends[[0, *clear + 1], 0]) + 1e-12
-        left_out = np.minimum(left_out * (1 - level) / left_out.sum(), np.diff(borders))
-        modes = zip(borders[:-1], borders[1:], left_out, strict=True)
-        return HPDInterval([self._shortest(*mode) for mode in modes], level)
+    def _splits(self, level: float) -> Iterator[Floats]:
+        """Ways to part the modes, at the widest gaps of a sharp and of a smooth density's HPD set.
+
+        A mode is a row: its first and last share of the mass, and its part of what is left out.
+        """
+        for estimate in (self.smoothed, self._kernel_estimate(self._spread)):
+            pieces = np.array(estimate.hpd(level).intervals)
+            ends, widest = self.cdf(pieces), np.argsort(pieces[:-1, 1] - pieces[1:, 0])
+            for count in range(1, min(len(pieces), _MOST_PIECES)):
+                gaps = np.sort(widest[:count])
+                borders = np.concatenate([[0], (ends[gaps, 1] + ends[gaps + 1, 0]) / 2, [1]])
+                held = ends[[*gaps, -1], 1] - ends[[0, *gaps + 1], 0]
+                left_out = np.diff(borders) - held + 1e-12
+                modes = np.column_stack([borders[:-1], borders[1:], left_out / left_out.sum()])
+                if (modes[:, 2] * (1 - level) < np.diff(borders)).all():
+                    yield modes
+
+    def _set(self, modes: Floats, level: float) -> HPDInterval:
+        pieces = [self._shortest(first, last, part * (1 - level)) for first, last, part in modes]
+        return HPDInterval(pieces, level)
 
     def _shortest(self, first: float, last: float, left_out: float) -> tuple[float, float]:
         """The middle of the intervals that are shortest within noise: central, on a flat top."""
-        held = last - first - left_out
+        held = max(last - first - left_out, 0)
         starts = first + left_out * _POSITIONS
         widths = self.quantile(starts + held) - self.quantile(starts)
         noise = 3 * np.sqrt(left_out / (max(held, 1e-12) * (last - first) * self._size))

@@ -121,5 +121,5 @@ def refitted(
         power = greatest_power(log_weights, 40 + 15 * size)
         proposal = fit_mixture(logits, normalised(power * log_weights), generator)
         if cover is not None:
-            proposal = proposal.blended(cover, 0.05)
+            proposal = proposal.blended(cover, 0.1)
     return Streams(earlier[0]._density, proposal, generator)

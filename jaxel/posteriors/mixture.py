@@ -141,7 +141,9 @@ def fit_mixture(points: Floats, weights: Floats, generator: np.random.Generator)
         )
         # A pull toward the pooled scatter keeps a component from closing on a few heavy draws.
         pooled = scatters.sum(axis=0) + 1e-10 * np.eye(dimensions)
-        scatters = (scatters + pull * pooled) / (shares + pull)[:, None, None]
+        # It fades fast with a component's mass, which leaves a curved ridge as thin as it is.
+        pulls = (pull * (3 * pull / (shares + 3 * pull)) ** 3)[:, None, None]
+        scatters = (scatters + pulls * pooled) / (shares[:, None, None] + pulls)
         mixture = Mixture(
             shares / shares.sum(), centres, np.linalg.cholesky(scatters), mixture.freedom
         )
@@ -149,3 +151,9 @@ def fit_mixture(points: Floats, weights: Floats, generator: np.random.Generator)
         centres=centre + mixture.centres @ scale.T, scales=1.03 * scale @ mixture.scales
     )
     return mixture.blended(Mixture.single(centre, 1.1 * scale, HEAVY), 0.15)
+
+
+def widened(fit: Mixture) -> Mixture:
+    """A variational fit as a proposal. On its own it is too narrow, above all in its tails."""
+    body = fit._replace(scales=1.1 * fit.scales)
+    return body.with_tails(body_freedom(fit.dimensions)).blended(body.with_tails(HEAVY), 0.3)

@@ -15,8 +15,9 @@ from jaxel.posteriors.chains import CHAINS, WORST_R_HAT, Chains, temper
 from jaxel.posteriors.draws import DrawsPosterior, SamplerReport
 from jaxel.posteriors.grid import warn_if_ruled_out
 from jaxel.posteriors.importance import WORST_PARETO_K, Sample, Streams, adapt, refitted
-from jaxel.posteriors.mixture import HEAVY, Mixture, body_freedom, fit_mixture, moments, normalised
+from jaxel.posteriors.mixture import Mixture, normalised, widened
 from jaxel.posteriors.priors import Prior
+from jaxel.posteriors.survey import Survey, survey_prior
 from jaxel.posteriors.unbounded import Box, Density
 from jaxel.posteriors.variational import approach, first_guess, settle
 from jaxel.progress import progress
@@ -27,6 +28,7 @@ _PILOT = 1024
 _LEAST_EFFICIENCY = 0.04  # below this, Markov chains cost fewer solves
 _PARTICLES = 1024
 _LEAST_CHAIN_STEPS = 100
+_HOPELESS_R_HAT = 1.2
 _SLOW = 20_000  # rows × targets² from which a run is long enough to show its progress
 
 Advance = Callable[[float], None]
@@ -50,19 +52,20 @@ def draw_posterior(
     density = Density(Surface(atoms, targets.matrix), Box.around(atoms, targets, prior), prior)
     box, log_density = density.box, density.__call__
     flat = Density(density.surface, box, None)
-    fit, cover = approach(flat, first_guess(atoms, flat, generator), generator), None
+    fit, survey = approach(flat, first_guess(atoms, flat, generator), generator), None
     if prior is not None:
+        _require_finite_mass(density, fit)
         _check_ruled_out(atoms, targets, density, fit, generator)
-        start, cover = _explore(density, fit, generator)
-        fit = approach(density, start, generator)
+        survey = survey_prior(density, fit, generator)
+        fit = approach(density, survey.start, generator)
+        _require_finite_mass(density, fit)
     fit = settle(density, fit, generator)
-    _require_finite_mass(density, fit)
 
     if corrected:
         slow = (len(atoms.counts) + 500) * len(targets.names) ** 2 > _SLOW
         with progress("Drawing", effective_size, unit="effective draws", show=slow) as advance:
             sample, report = _corrected(
-                density, fit, cover, effective_size, generator, _rising(advance, effective_size)
+                density, fit, survey, effective_size, generator, _rising(advance, effective_size)
             )
     else:
         sample, report = _uncorrected(density, fit, effective_size, generator)
@@ -91,13 +94,14 @@ def draw_posterior(
 def _corrected(
     density: Density,
     fit: Mixture,
-    cover: Mixture | None,
+    survey: Survey | None,
     wanted: int,
     generator: np.random.Generator,
     reached: Advance,
 ) -> tuple[Sample, SamplerReport]:
     """Only draws from the last proposal are kept, so that adapting it adds no bias."""
-    proposal = _widened(fit) if cover is None else _widened(fit).blended(cover, 0.3)
+    cover = survey.cover if survey else None
+    proposal = widened(fit) if cover is None else widened(fit).blended(cover, 0.3)
     rounds = [Streams(density, proposal, generator).extend(_PILOT)]
     adapt(rounds, cover, wanted, generator)
     for attempt in range(2):
@@ -112,30 +116,46 @@ def _corrected(
         if shape <= WORST_PARETO_K and streams.efficiency > _LEAST_EFFICIENCY:
             reached(wanted)
             report = SamplerReport("importance sampling", streams.effective_size, shape)
-            return streams.sample, report
+            missed = survey.missed_by(streams) if survey else 0.0
+            if missed < 0.5 / np.sqrt(wanted):
+                return streams.sample, report
+            if attempt:
+                doubt = (
+                    f"About {missed:.1%} of the posterior lies where draws seldom reach, as along "
+                    "a thin ridge of the prior. Probabilities may be off by that much, beyond "
+                    "their standard errors. Give a smoother prior."
+                )
+                return streams.sample, replace(report, doubts=(doubt,))
 
-    proposal = streams.proposal
+    return _from_chains(density, streams, wanted, generator, reached)
+
+
+def _from_chains(
+    density: Density, failed: Streams, wanted: int, generator: np.random.Generator, reached: Advance
+) -> tuple[Sample, SamplerReport]:
+    proposal = failed.proposal
     particles = temper(proposal, density, proposal.sample(_PARTICLES, generator), generator)
     chains, size, r_hat = Chains(density, particles, generator), 0.0, np.inf
-    made, most = 0.0, max(wanted / _LEAST_EFFICIENCY, 4 * _LEAST_CHAIN_STEPS * CHAINS)
-    while (size < wanted or r_hat > WORST_R_HAT) and made < most:
-        more = max(made / 4, _LEAST_CHAIN_STEPS * CHAINS)
+    made, least = 0.0, _LEAST_CHAIN_STEPS * CHAINS
+    while size < wanted or r_hat > WORST_R_HAT:
+        if made >= (8 * least if r_hat > _HOPELESS_R_HAT else max(25 * wanted, 8 * least)):
+            break
+        more = max(made / 4, least)
         chains.extend(more)
         made, (size, r_hat) = made + more, chains.diagnostics()
         reached(size)
-    doubts: tuple[str, ...] = ()
     if r_hat > WORST_R_HAT:
-        doubts = (
-            f"These draws cannot be trusted: importance sampling failed (Pareto k {shape:.2f}, "
-            f"efficiency {streams.efficiency:.1%}), and so did Markov chains (R-hat {r_hat:.2f}). "
-            "Use fewer targets or a smoother prior. One or two targets take a grid.",
+        raise SolverError(
+            f"Importance sampling failed (Pareto k {failed.pareto_k:.2f}, efficiency "
+            f"{failed.efficiency:.1%}), and so did Markov chains (R-hat {r_hat:.2f}), so no number "
+            "is given. Use fewer targets or a smoother prior. One or two targets take a grid."
         )
-    elif size < wanted:
-        doubts = (
-            f"The Markov chains mix slowly, and stopped at an effective size of {size:,.0f}, short "
-            f"of {wanted:,}. The standard errors allow for that.",
-        )
-    return chains.sample, SamplerReport("Markov chains", size, shape, r_hat, doubts=doubts)
+    short = (
+        f"The Markov chains mix slowly, and stopped at an effective size of {size:,.0f}, short of "
+        f"{wanted:,}. The standard errors allow for that."
+    )
+    doubts = (short,) if size < wanted else ()
+    return chains.sample, SamplerReport("Markov chains", size, failed.pareto_k, r_hat, 0, doubts)
 
 
 def _uncorrected(
@@ -160,48 +180,6 @@ def _uncorrected(
     )
 
 
-def _widened(fit: Mixture) -> Mixture:
-    """A variational fit is too narrow, above all in its tails."""
-    body = fit._replace(scales=1.1 * fit.scales)
-    return body.with_tails(body_freedom(fit.dimensions)).blended(body.with_tails(HEAVY), 0.3)
-
-
-def _explore(
-    density: Density, flat_fit: Mixture, generator: np.random.Generator
-) -> tuple[Mixture, Mixture]:
-    """A start for the fit, and a mixture that covers the prior's modes near the likelihood.
-
-    A heavy-tailed stand-in for the likelihood makes the search free of solves.
-    """
-    size = flat_fit.dimensions
-    everywhere = Mixture.single(np.zeros(size), 1.5 * np.eye(size), HEAVY)
-    stand_in = _widened(flat_fit).blended(everywhere, 1e-6)
-    start = stand_in.blended(everywhere, 0.3)
-    found = np.empty((0, size))
-    for _ in range(128):
-        draws = start.sample(4 * _PARTICLES, generator)
-        found = np.vstack([found, draws[np.isfinite(density.log_prior(draws))]])
-        if len(found) >= 2 * _PARTICLES:
-            break
-    if len(found) > 4 * size:
-        particles = temper(
-            start,
-            lambda logits: stand_in.log_density(logits) + density.log_prior(logits),
-            np.resize(found, (2 * _PARTICLES, size)),
-            generator,
-        )
-        weights = np.full(len(particles), 1 / len(particles))
-        centre, scale = moments(particles, weights)
-        candidates = np.vstack([centre, generator.permutation(particles)[:63]])
-        if np.isfinite(values := density(candidates)).any():
-            cover = fit_mixture(particles, weights, generator).blended(stand_in, 0.1)
-            return Mixture.single(candidates[values.argmax()], scale), cover
-    raise InputError(
-        "prior is zero at nearly every attainable point that was tried. Widen it, or give it as a "
-        "list with one distribution a target, whose ranges can be found."
-    )
-
-
 def _check_ruled_out(
     atoms: Atoms, targets: Targets, density: Density, fit: Mixture, generator: np.random.Generator
 ) -> None:
@@ -209,8 +187,8 @@ def _check_ruled_out(
     whole = Density(density.surface, flat.box, density.prior)
     if not np.array_equal(flat.box.width, density.box.width):
         fit = approach(flat, first_guess(atoms, flat, generator), generator)
-    if np.isneginf(whole.log_prior(_widened(fit).sample(_PILOT, generator))).mean() > 0.003:
-        rounds = [Streams(flat, _widened(fit), generator).extend(_PILOT)]
+    if np.isneginf(whole.log_prior(widened(fit).sample(_PILOT, generator))).mean() > 0.003:
+        rounds = [Streams(flat, widened(fit), generator).extend(_PILOT)]
         adapt(rounds, None, _PILOT, generator)
         logits, _, log_weights = rounds[-1].sample
         excluded = np.isneginf(whole.log_prior(logits.reshape(-1, fit.dimensions)))
@@ -220,8 +198,6 @@ def _check_ruled_out(
 
 def _require_finite_mass(density: Density, fit: Mixture) -> None:
     """Under a prior that grows as fast as 1/x toward an end, the density has to fall still."""
-    if density.prior is None:
-        return
     size = fit.dimensions
     outward = np.vstack([np.eye(size), -np.eye(size)])
     near, far = (

@@ -107,7 +107,7 @@ class Density:
         return values + likelihood + self.box.log_stretch(logits).sum(axis=1), gradient
 
     def _prior_gradient(self, logits: Floats) -> Floats:
-        """By central differences, since a prior is any NumPy function. At a jump to zero it is 0."""
+        """By central differences, as a prior is any NumPy function. At a jump to zero it is 0."""
         if self.prior is None:
             return np.zeros_like(logits)
         count, size = logits.shape

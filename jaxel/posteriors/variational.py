@@ -15,6 +15,9 @@ from jaxel.posteriors.unbounded import Density
 
 _MOST_NEWTON_STEPS = 80
 _GRADIENT_STEPS = 30
+# A flat posterior's logit has a deviation of 1.8. Beside an edge of the attainable set the draws
+# that are left can show no curvature, and the fit would widen for ever.
+_WIDEST = 2.5
 _STEP_SHARES = np.append(0, 2.0 ** np.arange(-13, 2))
 
 
@@ -52,7 +55,7 @@ def approach(density: Density, start: Mixture, generator: np.random.Generator) -
     puts between the start and the posterior.
     """
     centre, scale, size = start.centres[0], start.scales[0], start.dimensions
-    stalls = 0
+    stalls, widest = 0, max(_WIDEST, np.linalg.norm(scale, 2))
     for _ in range(_MOST_NEWTON_STEPS):
         noise, slopes = _slopes(density, centre, scale, 32 + 16 * (size // 3), generator)
         if len(noise) < size + 8:
@@ -61,7 +64,7 @@ def approach(density: Density, start: Mixture, generator: np.random.Generator) -
         fitted = np.linalg.lstsq(np.column_stack([np.ones(len(noise)), noise]), slopes)[0]
         curvatures, axes = np.linalg.eigh(-(fitted[1:] + fitted[1:].T) / 2)
         curvatures = np.maximum(np.abs(curvatures), 0.25)
-        scale = scale @ axes / np.sqrt(curvatures)
+        before, scale = scale, scale @ axes / np.sqrt(curvatures)
         shift = fitted[0] @ axes / np.sqrt(curvatures)
         step, far = scale @ shift, np.linalg.norm(shift) > 1 + np.sqrt(size)
         if far:
@@ -69,7 +72,10 @@ def approach(density: Density, start: Mixture, generator: np.random.Generator) -
             best = density(centre + _STEP_SHARES[:, None] * step).argmax()
             step, stalls = _STEP_SHARES[best] * step, stalls + 1 if best < 3 else 0
         centre = _moved(density, centre, step if far else 0.7 * step)
-        if np.abs(np.log(curvatures)).max() < 1.3 and (not far or stalls >= 3):
+        axes, lengths, _ = np.linalg.svd(scale)
+        scale = axes * np.minimum(lengths, widest)
+        changes = np.linalg.svd(np.linalg.solve(before, scale), compute_uv=False)
+        if np.abs(np.log(changes)).max() < 0.65 and (not far or stalls >= 3):
             break
     return Mixture.single(centre, scale)
 
