@@ -58,7 +58,8 @@ def advance(search: Search, fall: Any, slope: Any) -> Search:
     step = xp.where(usable, xp.log(search.drop / fall) * fall / rate, xp.where(short, 2.0, -2.0))
     step = xp.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
     settled = (xp.abs(step) < _STEP_TOLERANCE) | (outer - inner < 1e-3 * _STEP_TOLERANCE)
-    bracketed = (t + step >= inner) & (t + step <= outer)
+    # t is an end of the bracket. A step across most of it could bounce back for ever.
+    bracketed = xp.abs(step) <= 0.7 * (outer - inner)
     middle = (xp.maximum(inner, t - _LONGEST_STEP) + xp.minimum(outer, t + _LONGEST_STEP)) / 2
 
     farthest = -xp.log(xp.maximum(_NEAREST_SHARE, _NEAREST / xp.maximum(xp.abs(way), _NEAREST)))

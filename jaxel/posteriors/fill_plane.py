@@ -20,7 +20,7 @@ from jaxel.support import Polygon
 _FIRST_LINES = 13
 # The share of the posterior that one interval's prediction may misplace. Its check then joins the
 # nodes, which leaves a quarter of that error at a kink and a sixteenth elsewhere.
-_TOLERANCE = 2e-5
+_TOLERANCE = 8e-6
 
 
 def solve_plane(surface: Surface, mesh: Mesh) -> Floats:

@@ -130,7 +130,6 @@ def follow_plane(
         return log_posterior(x[:, None], shear * x[:, None] + s)
 
     x_edges = _first_edges(polygon.x_range, np.append(likely.x[[0, -1]], prior.landmarks(0)), 48)
-    previous = np.zeros(2)
     for attempt in range(1, _MAX_ROUNDS):
         heights = polygon.corners[1] - shear * polygon.corners[0]
         marks = prior.landmarks(1) - shear * np.median(x_edges)
@@ -141,20 +140,20 @@ def follow_plane(
         columns = _search(
             density, polygon.x_range, prior.landmarks(0), (48, 8192), _ROUGH, narrowest
         )
+        steady = columns.mass_between(x_edges[0], x_edges[-1]) > 1 - 1e-6 and attempt > 1
         x_edges = columns.trimmed(_TAIL).spread(40)
 
         x = _held_inside(columns.quantile(_PROBES), *polygon.x_range)[:, None]
-        y = _held_inside(shear * x + rows.quantile(_PROBES), polygon.floor(x), polygon.ceiling(x))
+        s, floor, ceiling = rows.quantile(_PROBES), polygon.floor(x), polygon.ceiling(x)
+        clearance = np.minimum(1e-4 * np.ptp(s) / (ceiling - floor), 0.1)
+        y = _held_inside(shear * x + s, floor, ceiling, clearance)
         probes = np.reshape(np.broadcast_arrays(x, y), (2, -1))
         tight = bound.tighten(probes, np.outer(_PROBE_MASS, _PROBE_MASS).ravel())
         tilt = _strong_tilt(x_edges, s_edges, on_band(midpoints(x_edges), midpoints(s_edges)))
-        if attempt % _PATIENCE == 0:
+        if attempt % _PATIENCE == 0 and not steady:
             # Mass that is pressed against a slanting edge can only move along it.
             tilt = _slope_of_touched_edge(polygon, x, y, shear + tilt) - shear
         shear += tilt
-        span = columns.quantile(_PROBES[[0, -1]])
-        steady = np.abs(span - previous).max() < 0.1 * np.ptp(span)
-        previous = span
         if tight and steady and not tilt:
             break
     else:
@@ -225,12 +224,14 @@ def _strong_tilt(x_edges: Floats, s_edges: Floats, log_density: Floats) -> float
 
 def _slope_of_touched_edge(polygon: Polygon, x: Floats, y: Floats, default: float) -> float:
     for edge in (polygon.floor, polygon.ceiling):
-        if np.abs(y - edge(x)).min() < 0.01 * np.ptp(y):
+        if np.abs(y - edge(x)).min() < 2 * np.ptp(y):
             return float((edge(x[-1]) - edge(x[0]))[0] / np.ptp(x))
     return default
 
 
-def _held_inside(points: Floats, low: Floats, high: Floats, share: float = _OFF_THE_EDGE) -> Floats:
+def _held_inside(
+    points: Floats, low: Floats, high: Floats, share: Floats | float = _OFF_THE_EDGE
+) -> Floats:
     return np.clip(points, low + share * (high - low), high - share * (high - low))
 
 

@@ -20,6 +20,9 @@ class Cells(NamedTuple):
     def quantile(self, shares: Floats) -> Floats:
         return np.interp(shares, np.append(0, np.cumsum(self.mass)), self.edges)
 
+    def mass_between(self, low: float, high: float) -> float:
+        return float(np.ptp(np.interp([low, high], self.edges, np.append(0, np.cumsum(self.mass)))))
+
     def trimmed(self, tail: float) -> "Cells":
         """Without the cells at each end that together hold less than `tail`."""
         first = np.argmax(np.cumsum(self.mass) > tail)
