@@ -9,8 +9,9 @@ defaults:
   - environment@environments.digits: digits
   - environment@environments.wine: wine
   - environment@environments.breast_cancer: breast_cancer
-  - policy: ridge
+  - policy: greedy
   - policy@policies_in.paper: paper
+  - policy@policies_in.rare: ridge
   - inference: paper
   - preset: calibration
   - _self_
@@ -18,7 +19,7 @@ defaults:
 
 out: outputs/calibration
 replicates: ${oc.select:preset.replicates,2000}
-shard_size: 250
+shard_size: 500  # equal logs within a shard are solved once
 only: null  # the names of the environments to keep; null is all
 learning_seed: 0
 true_value_points: ${preset.true_value_points}
@@ -26,6 +27,7 @@ seed: 0
 sizes: ${preset.sizes}
 levels: [0.90, 0.95]
 inference:
+  grid_size: 1000
   sub_support: null  # keep the tails, as jaxel.posterior does
 methods:
   hpd:

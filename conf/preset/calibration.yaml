@@ -1,2 +1,2 @@
 sizes: [16, 64, 256, 1024]
-true_value_points: 1000000
+true_value_points: 250000

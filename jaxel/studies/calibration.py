@@ -31,6 +31,7 @@ from jaxel.studies.estimating import (
     PosteriorMethod,
     intervals_and_estimates,
 )
+from jaxel.studies.methods import Inference
 from jaxel.studies.protocols import Arrays, IntervalMethod, Results, Row
 from jaxel.studies.scoring import Scores, check_methods, coverage_columns, score_intervals
 from jaxel.studies.simulated import SimulatedStudy, check_sizes
@@ -50,14 +51,23 @@ def _environments() -> dict[str, Environment]:
 
 
 def _policies() -> Policies:
-    return {"baseline": RidgeLearner(temperature=0.5), "new": RidgeLearner()}
+    return {"new": RidgeLearner()}
+
+
+def _policies_in(environments: Mapping[str, Environment]) -> dict[str, Policies]:
+    pairs: dict[str, Policies] = {
+        "paper": paper_policies(),
+        "rare": {"baseline": RidgeLearner(temperature=0.5), "new": RidgeLearner()},
+    }
+    return {name: pair for name, pair in pairs.items() if name in environments}
 
 
 def _methods() -> dict[str, IntervalMethod]:
+    inference = Inference(grid_size=1000, sub_support=None)
     return {
-        "hpd": PosteriorMethod(),
-        "hpd_jeffreys": PosteriorMethod(beta=(0.5, 0.5)),
-        "hpd_loose": LooseBound(PosteriorMethod()),
+        "hpd": PosteriorMethod(inference=inference),
+        "hpd_jeffreys": PosteriorMethod(beta=(0.5, 0.5), inference=inference),
+        "hpd_loose": LooseBound(PosteriorMethod(inference=inference)),
         "wilks": LikelihoodMethod(),
         "gaussian_ips": GaussianIPS(),
         "delta_snips": DeltaSNIPS(),
@@ -77,7 +87,8 @@ class CalibrationStudy:
     Args:
         policies: Policies or learners, by name. A learner is fitted once in each environment.
         policies_in: By an environment's name, the policies that replace `policies` there. Both left
-            out, the environment "paper" has the paper's, and the others two `RidgeLearner`s.
+            out, the environment "paper" has the paper's two, "rare" a stochastic and a greedy
+            `RidgeLearner`, and the others the greedy one.
         methods: Interval methods. One with `intervals_and_estimates(datasets, levels)`, which gives
             its intervals and one number a data set, has that estimate scored too.
     """
@@ -92,14 +103,14 @@ class CalibrationStudy:
     sizes: Sequence[int] = (16, 64, 256, 1024)
     seed: int = 0
     learning_seed: int = 0
-    true_value_points: int = 1_000_000
+    true_value_points: int = 250_000
 
     def __post_init__(self) -> None:
         if not isinstance(self.environments, Mapping) or not self.environments:
             raise InputError("environments must map at least one name to an environment.")
         if self.policies_in is None:
-            usual = "paper" in self.environments and self.policies == _policies()
-            object.__setattr__(self, "policies_in", {"paper": paper_policies()} if usual else {})
+            usual = _policies_in(self.environments) if self.policies == _policies() else {}
+            object.__setattr__(self, "policies_in", usual)
         if unknown := [name for name in self.policies_in or () if name not in self.environments]:
             raise InputError(
                 f"policies_in names {unknown[0]!r}, but the environments are "
@@ -170,7 +181,7 @@ class CalibrationStudy:
         cases, methods, rows = self.cases, list(self.methods.items()), []
         for cell in np.ndindex(results.arrays["width"].shape[1:]):
             case, size, column, level = cell
-            (name, method), truth = methods[column], results.constants["true_value"][case]
+            (name, method), truth = methods[column], float(results.constants["true_value"][case])
             width, miss = results.arrays["width"][:, *cell], results.arrays["miss"][:, *cell]
             errors = results.arrays["estimate"][:, case, size, column] - truth
             row = {

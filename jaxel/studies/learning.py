@@ -145,7 +145,8 @@ class LearningStudy:
         with float64():
             key = jax.random.fold_in(stream_key(self.seed, stream), replicate)
             play = self._players[stream]
-            blocks = [play(block_keys(key, block)) for block in np.arange(-(-size // BLOCK_ROUNDS))]
+            indices: Any = range(-(-size // BLOCK_ROUNDS))
+            blocks = [play(block_keys(key, index)) for index in indices]
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:size], *blocks)
 
     def _true_value(self, probabilities: Callable[[LabelledRow], Array]) -> float:

@@ -48,8 +48,8 @@ def _panels(rows: Sequence[Row], measure: str, label: str) -> Figure:
     for row in rows:
         if measure in row:
             cases[row["environment"], row["policy"]][row["method"]].append(row)
-    columns = min(_COLUMNS, len(cases))
-    lines = -(-len(cases) // columns)
+    lines = -(-len(cases) // _COLUMNS)
+    columns = -(-len(cases) // lines)
     figure = Figure(figsize=(max(7, 2.8 * columns), 2.3 * lines + 1.2))
     for place, ((environment, policy), by_method) in enumerate(cases.items()):
         ax = figure.add_subplot(lines, columns, place + 1)
