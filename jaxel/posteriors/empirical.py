@@ -43,7 +43,7 @@ class Empirical:
         noise = np.sqrt(level * (1 - level) / self._size)
         best = np.array([[0.0, 1.0, 1.0]])
         for modes in sorted(self._splits(level), key=len):
-            handicap = 4 * noise * (len(modes) - len(best))
+            handicap = 6 * noise * (len(modes) - len(best))
             if self._set(modes, level).width < self._set(best, max(level - handicap, 0)).width:
                 best = modes
         return self._set(best, level)
@@ -91,8 +91,12 @@ class Empirical:
         widths = self.quantile(starts + held) - self.quantile(starts)
         noise = 3 * np.sqrt(left_out / (max(held, 1e-12) * (last - first) * self._size))
         tied = starts[widths <= widths.min() * (1 + noise)][[0, -1]]
-        at_an_end = tied == starts[[0, -1]]
-        falling = at_an_end.sum() == 1 and np.ptp(tied) < left_out / 2
-        start = tied[at_an_end][0] if falling else tied.mean()
+        start, least = tied.mean(), starts[widths.argmin()]
+        for end in (0, -1):  # a density that falls away from an end of its range
+            if (
+                tied[end] == starts[end]
+                and abs(least - tied[end]) <= np.ptp(tied) / 4 < left_out / 8
+            ):
+                start = starts[end]
         low, high = self.quantile(np.array([start, start + held])).tolist()
         return low, high

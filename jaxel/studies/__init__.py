@@ -1,5 +1,6 @@
 """The paper's studies, and one runner that stores, resumes and spreads any study."""
 
+from jaxel.studies.approximation import ApproximationStudy
 from jaxel.studies.bmi import BmiStudy
 from jaxel.studies.bmi_data import fetch_bmi, read_bmi
 from jaxel.studies.calibration import CalibrationStudy
@@ -14,6 +15,7 @@ from jaxel.studies.protocols import IntervalMethod, Results, Study
 from jaxel.studies.runner import load_results, run_study
 
 __all__ = [
+    "ApproximationStudy",
     "BmiStudy",
     "CalibrationStudy",
     "ComparisonStudy",
