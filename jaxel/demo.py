@@ -58,16 +58,17 @@ def _rounded(numbers: list[float], decimals: int) -> str:
 
 def _save_plot(value: Any, joint: Any, difference: Any, path: Path) -> None:
     from matplotlib.figure import Figure
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
 
     from jaxel.plots.style import save_figure, style
 
     with style():
-        figure = Figure(figsize=(12.5, 4.6))
+        figure = Figure(figsize=(12.5, 4.7), layout=ConstrainedLayoutEngine(h_pad=0.12))
         left, middle, right = figure.subplots(1, 3)
         value.plot(ax=left)
         joint.plot(ax=middle, event=lambda baseline, new: new > 1.2 * baseline)
         difference.plot(ax=right, event=lambda gain: gain > 0.10)
         left.set_title("The new policy's value")
-        middle.set_title("new > 1.2 × baseline", y=1.18)  # above the marginal
+        middle.child_axes[0].set_title("new > 1.2 × baseline")  # above the marginal
         right.set_title("new − baseline > 0.10")
         save_figure(figure, path)
