@@ -63,7 +63,7 @@ wait_for() {
 }
 wait_for '[[ $(sinfo --noheader --format=%t) == idle ]]'
 
-study=("$python" "$root/experiments/coverage.py" preset=quick replicates=400 shard_size=10 "$@")
+study=("$python" "$root/experiments/coverage.py" preset=quick replicates=2000 shard_size=25 "$@")
 "${study[@]}" out=cluster launcher=slurm_cpu jobs=2 hydra.launcher.cpus_per_task=2 workers=2 &
 launcher=$!
 
