@@ -14,6 +14,20 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+notebooks: $(READY)
+	$(BIN)/python notebooks/run.py
+
+bench: $(READY)
+	$(BIN)/python -m benchmarks $(BENCH)
+
+# Every table and figure of the paper, into outputs/. BMI=FILE takes a local bmiData.RData.
+paper: $(READY)
+	$(BIN)/python experiments/policies.py
+	$(BIN)/python experiments/coverage.py
+	$(BIN)/python experiments/comparison.py
+	$(BIN)/python experiments/bmi.py $(if $(BMI),data=$(BMI))
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -1,7 +1,34 @@
 """Bayesian inference on contextual bandit policies by empirical likelihood."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxel import inference as inference
+    from jaxel import pure as pure
+    from jaxel import rivals as rivals
+    from jaxel import simulation as simulation
+    from jaxel import studies as studies
+    from jaxel.data import BanditData as BanditData
+    from jaxel.diagnostics import diagnose as diagnose
+    from jaxel.errors import InputError as InputError
+    from jaxel.errors import JaxelError as JaxelError
+    from jaxel.errors import JaxelWarning as JaxelWarning
+    from jaxel.errors import SolverError as SolverError
+    from jaxel.evaluation import evaluate as evaluate
+    from jaxel.inference import log_likelihood as log_likelihood
+    from jaxel.inference import mle as mle
+    from jaxel.inference import posterior as posterior
+    from jaxel.inference import wilks_interval as wilks_interval
+    from jaxel.learning import learn_policy as learn_policy
+    from jaxel.likelihood.lower_bound import lower_bound as lower_bound
+    from jaxel.posteriors.choice import choose as choose
+    from jaxel.posteriors.priors import beta_prior as beta_prior
+    from jaxel.readers import read_bandit_feedback as read_bandit_feedback
+    from jaxel.readers import read_log as read_log
+    from jaxel.report import write_report as write_report
+    from jaxel.robustness import sensitivity as sensitivity
+    from jaxel.saved import load as load
 
 __version__ = "0.1.0"
 
@@ -24,10 +51,11 @@ _HOMES = {
     "diagnose": "diagnostics",
     "sensitivity": "robustness",
     "evaluate": "evaluation",
+    "write_report": "report",
     "load": "saved",
     "learn_policy": "learning",
 }
-_SUBMODULES = ("pure", "simulation", "studies")
+_SUBMODULES = ("inference", "pure", "rivals", "simulation", "studies")
 __all__ = sorted(_HOMES)
 
 

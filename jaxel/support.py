@@ -24,10 +24,12 @@ def clearly_inside_and_outside(values: Any, bounds: Any) -> tuple[Any, Any]:
     if len(values) == 1:
         return inside, outside
     shape = (-1,) + (1,) * (values.ndim - 1)
-    low, high = xp.maximum(bounds[:, 0], 1e-300).reshape(shape), bounds[:, 1].reshape(shape)
+    low, high = bounds[:, 0].reshape(shape), bounds[:, 1].reshape(shape)
+    # A lower bound of 0 puts no limit on p.
+    low, unlimited = xp.where(low > 1e-300, low, 1), 2.0 * (low <= 1e-300)
     values = xp.clip(values, 0, 1)
-    least_p = xp.maximum(values / high, 1 - (1 - values) / low)
-    most_p = xp.minimum(values / low, 1 - (1 - values) / high)
+    least_p = xp.maximum(values / high, 1 - (1 - values) / low - unlimited)
+    most_p = xp.minimum(values / low + unlimited, 1 - (1 - values) / high)
     for shift in range(1, len(values)):
         room = (most_p - xp.roll(least_p, shift, axis=0)).min(0)
         inside, outside = inside & (room > _CLEARANCE), outside | (room < -_CLEARANCE)

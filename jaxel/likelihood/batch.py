@@ -12,11 +12,14 @@ from jaxel.data import Atoms
 from jaxel.errors import SolverError
 from jaxel.likelihood.dual import MOST_UNROLLED, Case, Rows
 from jaxel.likelihood.kernel import Layout, find_unbounded, solve_blocks
+from jaxel.likelihood.stored_traces import traced_once
 from jaxel.solver.newton import Limits
-from jaxel.solver.problem import NO_VERTEX, Iterate, Status
+from jaxel.solver.problem import NO_VERTEX, Iterate, Outcome, Status
 
 _LONG = 2048  # rows past which a few points are better summed along the rows than side by side
 _LEAST_CAPACITY = 2**15
+
+_solve_blocks = traced_once(solve_blocks, (Outcome, Iterate))
 
 
 class Solved(NamedTuple):
@@ -151,7 +154,7 @@ class Table:
                 cases, *points = jax.tree.unflatten(structure, piece)
                 blocks = -(-min(size, count - first) // layout.lanes)
                 outcomes.append(
-                    solve_blocks(
+                    _solve_blocks(
                         self._device_rows,
                         self.bounds,
                         cases or case,

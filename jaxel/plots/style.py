@@ -46,8 +46,13 @@ _SETTINGS: dict[Any, Any] = {
 @contextmanager
 def style() -> Iterator[None]:
     """Draw inside this context, or decorate a function with `@style()`."""
-    with mpl.rc_context(_SETTINGS):
+    # Not rc_context, which would also undo what a notebook's backend sets as it loads.
+    before = {key: mpl.rcParams[key] for key in _SETTINGS}
+    mpl.rcParams.update(_SETTINGS)
+    try:
         yield
+    finally:
+        mpl.rcParams.update(before)
 
 
 def plain(text: str, longest: int = 70, width: int = 48) -> str:

@@ -1,0 +1,59 @@
+"""How far the filled grid is from solving every point."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from benchmarks.common import PAPER_SIZES, Row, paper_logs
+from jaxel.inference import grid_posteriors
+
+_LOGS_A_SIZE = 100
+_MARGINS = (0, 0.05, 0.1)
+
+
+def interpolation(joint_points: int) -> Iterator[Row]:
+    """The largest errors of the filled grid, over 100 logs at each of the paper's ten sizes.
+
+    HPD ends (90% and 95%) are in widths of the interval. Probabilities are those of every
+    half-line, or for the joint posterior those of the comparison study.
+    """
+    logs = paper_logs(_LOGS_A_SIZE)
+    for name, policies, contrast, points in (
+        ("baseline", (0,), None, 10**4),
+        ("new", (1,), None, 10**4),
+        ("difference", (0, 1), (-1, 1), 10**4),
+        ("joint", (0, 1), None, joint_points),
+    ):
+        errors = []
+        for size in PAPER_SIZES:
+            datasets = logs.datasets(size, *policies)
+            both = (
+                grid_posteriors(datasets, contrast, None, points, method=m)
+                for m in ("grid", "exact")
+            )
+            errors += [_errors(*pair) for pair in zip(*both, strict=True)]
+        ends, probability = np.max(errors, axis=0)
+        yield {
+            "posterior": name,
+            "logs": len(errors),
+            "grid points": points,
+            "HPD end": ends,
+            "probability": probability,
+        }
+
+
+def _errors(filled: Any, exact: Any) -> tuple[float, float]:
+    if filled.dimensions == 1:
+        ends = [
+            np.abs(np.subtract(list(filled.hpd(level)), list(region))).max() / region.width
+            for level in (0.9, 0.95)
+            for region in [exact.hpd(level)]
+        ]
+        return max(ends), np.abs(filled.cdf(exact.grid) - exact.cdf(exact.grid)).max()
+    questions = [(1, margin) for margin in _MARGINS] + [(1 + margin, 0) for margin in _MARGINS]
+    gaps = [
+        filled.probability_greater(1, 0, *q) - exact.probability_greater(1, 0, *q)
+        for q in questions
+    ]
+    return _errors(filled.marginal(0), exact.marginal(0))[0], np.abs(gaps).max()

@@ -1,0 +1,146 @@
+"""Timings. Each function runs in a process of its own and returns the rows of a table."""
+
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxel
+from benchmarks.baseline import baseline
+from benchmarks.common import PAPER_SIZES, Row, paper_logs, peak_megabytes, seconds, unit_grid
+from jaxel import pure
+from jaxel._checks import Floats
+
+_BASELINE_POINTS = 60
+
+
+def _spot_checks(grid: Floats) -> np.ndarray:
+    return np.random.default_rng(0).choice(len(grid), _BASELINE_POINTS, replace=False)
+
+
+def exact() -> Iterator[Row]:
+    """Every point solved: `jaxel.log_likelihood` on 10⁵ points, in µs a point on one core."""
+    logs = paper_logs(1)
+    for policies in (1, 2):
+        grid = unit_grid(10**5, policies)
+        for size in (14, 118, 1024):
+            (data,) = logs.datasets(size, *range(policies))
+            ours = seconds(partial(jaxel.log_likelihood, data, grid)) / len(grid)
+            theirs, expected = baseline(data, grid[_spot_checks(grid)])
+            found = jaxel.log_likelihood(data, grid)[_spot_checks(grid)]
+            floor = _floor(data, grid)
+            yield {
+                "policies": policies,
+                "n": size,
+                "distinct rows": len(data._atoms.counts),
+                "jaxel": ours * 1e6,
+                "baseline": theirs * 1e6,
+                "speed-up": round(theirs / ours),
+                "floor": floor * 1e6,
+                "× floor": ours / floor,
+                "largest gap": np.nanmax(np.abs(found - expected) / (1 + np.abs(expected))),
+                "baseline unsure": int(np.isnan(expected).sum()),
+            }
+
+
+def _floor(data: jaxel.BanditData, grid: Floats) -> float:
+    """Seconds a point for the dual objective alone, at the solution, in the best of some blocks."""
+    weights, rewards, counts, bounds = data._atoms
+    points = grid[:: len(grid) // 2**14][: 2**14]
+    solution = pure.solve_batch(points, weights, rewards, bounds, counts)
+    objective = jax.vmap(
+        partial(pure.dual_objective, weights=weights, rewards=rewards, counts=counts)
+    )
+    blocks = jax.jit(lambda arguments: jax.lax.map(lambda block: objective(*block), arguments))
+    times = []
+    with jax.enable_x64(True):
+        for lanes in (128, 1024):
+            arrays = [
+                a.reshape(-1, lanes, data.policies) for a in (solution.beta, solution.tau, points)
+            ]
+            times.append(
+                seconds(partial(lambda a: blocks(a).block_until_ready(), jax.device_put(arrays)))
+            )
+    return min(times) / len(points)
+
+
+def joint_grid() -> Iterator[Row]:
+    """One joint posterior on 10⁶ points at n = 1024, on one core."""
+    (data,) = paper_logs(1).datasets(1024)
+    for method in ("grid", "exact"):
+        time = seconds(partial(jaxel.posterior, data, method=method), repeats=1)
+        yield {"method": method, "seconds": time, "peak MB of the process": round(peak_megabytes())}
+
+
+def real_log(path: str) -> Iterator[Row]:
+    """Posterior and Wilks interval of the uniform policy on the Open Bandit sample, once compiled."""
+    if not Path(path).is_file():
+        yield {"skipped": "give --log, the Thompson-sampling 'men' sample of st-tech/zr-obp"}
+        return
+    options = {"reward": "click", "propensity": "propensity_score", "max_weight": 200}
+    data = jaxel.read_log(path, policy="uniform:34", progress=False, **options).data
+    ours = seconds(lambda: (jaxel.posterior(data).hpd(), jaxel.wilks_interval(data)))
+    theirs, _ = baseline(data, np.linspace(0.002, 0.06, 7)[:, None])
+    yield {"jaxel, seconds": ours, "baseline for one point": theirs, "ratio": ours / theirs}
+
+
+def long_logs() -> Iterator[Row]:
+    """From arrays to an HPD and a Wilks interval, every row distinct, on one core."""
+    times: list[float] = []
+    for rows in (10**5, 10**6):
+        rng = np.random.default_rng(0)
+        weights = np.minimum(rng.exponential(size=rows), 20)
+        rewards = rng.random(rows) < 0.3
+
+        def analyse(weights: Floats = weights, rewards: np.ndarray = rewards) -> None:
+            data = jaxel.BanditData(weights, rewards, (0, 20))
+            jaxel.posterior(data).hpd()
+            jaxel.wilks_interval(data)
+
+        times.append(seconds(analyse, repeats=2))
+        yield {
+            "distinct rows": rows,
+            "seconds": times[-1],
+            "× the first": times[-1] / times[0],
+            "peak MB of the process": round(peak_megabytes()),
+        }
+
+
+def start_up() -> Iterator[Row]:
+    """A second `jaxel demo --no-plot`, in seconds."""
+
+    def run(*arguments: str) -> float:
+        command = [sys.executable, *arguments]
+        return seconds(partial(subprocess.run, command, check=True, capture_output=True))
+
+    demo, bare = run("-m", "jaxel", "demo", "--no-plot"), run("-c", "import jax")
+    yield {"demo": demo, "import jax": bare, "ratio": demo / bare}
+
+
+def studies() -> Iterator[Row]:
+    """Both studies in full, interpolated, against the baseline's cost a point × the paper's grids.
+
+    The baseline's figure is an extrapolation, which leaves out the differences and Wilks intervals.
+    """
+    from jaxel.studies import ComparisonStudy, CoverageStudy, run_study
+
+    logs, theirs = paper_logs(1), 0.0
+    for size in PAPER_SIZES:
+        for policies, points in (((0,), 10**8), ((1,), 10**8), ((0, 1), 500 * 10**6)):
+            (data,) = logs.datasets(size, *policies)
+            grid = unit_grid(10**4, len(policies))
+            theirs += points * baseline(data, grid[_spot_checks(grid)[:15]])[0]
+    ours = 0.0
+    for study, replicates in ((CoverageStudy(), 10_000), (ComparisonStudy(), 500)):
+        with tempfile.TemporaryDirectory() as folder:
+            ours += sum(run["core_seconds"] for run in run_study(study, folder, replicates).runs)
+    yield {
+        "jaxel, core-seconds": round(ours),
+        "baseline, core-days": round(theirs / 86400),
+        "speed-up": round(theirs / ours),
+    }

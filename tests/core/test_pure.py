@@ -1,0 +1,130 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxel
+from jaxel import pure
+from jaxel.likelihood import batch, kernel
+from jaxel.solver.logarithm import log1p
+from jaxel.solver.newton import Limits
+from tests.core.cases import DIFFERENCE, attainable_values, typical_data
+
+DATA = typical_data(0, 40)
+PAIR = DATA.weights, DATA.rewards, (0, 10)
+ONE = DATA.weights[:, 0], DATA.rewards, (0, 10)
+
+
+def test_batch_returns_status_steps_and_the_papers_dual_variables():
+    points = np.vstack([attainable_values(DATA, 300), [[1.5, 0.5], [0, 0.5]]])
+    solution = pure.solve_batch(points, *PAIR)
+    assert (
+        solution.status.tolist() == [pure.Status.CONVERGED] * 300 + [pure.Status.UNATTAINABLE] * 2
+    )
+    assert 0 < solution.steps[:300].min() <= solution.steps.max() < 30
+    assert_allclose(solution.log_likelihood, jaxel.log_likelihood(DATA, points), atol=1e-9)
+    for index in range(3):
+        beta, tau = solution.beta[index], solution.tau[index]
+        objective = pure.dual_objective(beta, tau, points[index], DATA.weights, DATA.rewards)
+        assert_allclose(-objective, solution.log_likelihood[index], atol=1e-9)
+
+
+def test_gradient_in_the_values_is_n_tau():
+    for seed in range(5):
+        data = typical_data(seed, 40)
+        points = attainable_values(data, 302, seed)
+        tau = pure.solve_batch(points, data.weights, data.rewards, (0, 10)).tau
+        for axis, step in enumerate(1e-6 * np.eye(2)):
+            up, down = (jaxel.log_likelihood(data, points + move) for move in (step, -step))
+            assert_allclose(40 * tau[:, axis], (up - down) / 2e-6, rtol=1e-4, atol=1e-4)
+
+
+def test_gradients_in_the_data_match_finite_differences():
+    rng = np.random.default_rng(0)
+    arguments = [
+        0.2,
+        rng.uniform(0.1, 1.5, (12, 2)),
+        rng.uniform(0.1, 0.9, 12),
+        rng.uniform(1, 2, 12),
+    ]
+
+    def height(value, weights, rewards, counts):
+        return pure.log_likelihood(
+            value, weights, rewards, (0, 5), counts, 2 * np.array(DIFFERENCE)
+        )
+
+    with jax.enable_x64(True):
+        for index, gradient in enumerate(jax.grad(height, (0, 1, 2, 3))(*arguments)):
+            step = 1e-6 * rng.normal(size=np.shape(gradient))
+            up, down = (
+                height(*arguments[:index], arguments[index] + move, *arguments[index + 1 :])
+                for move in (step, -step)
+            )
+            assert_allclose((gradient * step).sum(), (up - down) / 2, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("error")
+def test_transformations_compose_without_float64_enabled():
+    points = np.array([0.25, 0.5, 0.875])
+    both = jax.vmap(jax.jit(jax.value_and_grad(lambda value: pure.log_likelihood(value, *ONE))))
+    heights, slopes = both(jnp.asarray(points))
+    data = DATA.select(0)
+    assert_allclose(heights, jaxel.log_likelihood(data, points), rtol=1e-5)
+    up, down = (jaxel.log_likelihood(data, points + step) for step in (1e-6, -1e-6))
+    assert_allclose(slopes, (up - down) / 2e-6, rtol=1e-4)
+    assert not jax.config.jax_enable_x64
+
+
+def test_invalid_data_is_a_status_and_never_a_number():
+    assert_allclose(pure.solve(0.5, *ONE).log_likelihood, jaxel.log_likelihood(DATA.select(0), 0.5))
+    for arguments in [
+        (0.5, ONE[0], ONE[1], (0, 2)),
+        (0.5, ONE[0], 2 * ONE[1], (0, 10)),
+        (np.nan, *ONE),
+    ]:
+        solution = pure.solve(*arguments)
+        assert solution.status == pure.Status.INVALID_INPUT
+        assert np.isnan(solution.log_likelihood)
+
+
+def test_derivatives_that_the_solution_lacks_are_refused():
+    with pytest.raises(jaxel.InputError, match="first derivatives"):
+        jax.hessian(pure.log_likelihood)(0.5, *ONE)
+    with pytest.raises(jaxel.InputError, match="weight_bounds"):
+        jax.grad(pure.log_likelihood, 3)(0.5, *ONE[:2], jnp.array([0.0, 10.0]))
+
+
+@pytest.mark.parametrize("policies", [1, 3])
+def test_solver_lowers_for_cuda_with_no_host_calls(policies, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    table = batch.Table([jaxel.BanditData(np.ones((1, policies)), [1], (0, 2))._atoms])
+    layout = table._layout(2 * policies, shared=True, count=10**6)
+    size = layout.blocks * layout.lanes
+    case, start = table.case(0, np.eye(policies)), batch.cold(2 * policies, size)
+    arguments = (
+        table._device_rows,
+        table.bounds,
+        case,
+        np.zeros((policies, size)),
+        start,
+        1,
+        Limits(),
+    )
+    with jax.enable_x64(True):
+        exported = jax.export.export(kernel.solve_blocks, platforms=["cuda"])(*arguments, layout)
+        public = jax.jit(
+            lambda values: pure.solve_batch(values, np.ones((9, policies)), np.ones(9), (0, 2))
+        )
+        public = jax.export.export(public, platforms=["cuda"])(np.zeros((512, policies)))
+    assert "custom_call" not in exported.mlir_module()
+    assert "f64" in public.mlir_module()
+    assert "callback" not in public.mlir_module()
+
+
+def test_vectorised_logarithm_is_the_logarithm():
+    sizes = 10.0 ** np.linspace(-300, 300, 4001)
+    x = np.concatenate([sizes, -sizes[sizes < 1], np.linspace(-1, 3, 4001)[1:], [-1 + 2**-53]])
+    with jax.enable_x64(True):
+        assert_allclose(jax.jit(log1p)(x), np.log1p(x), rtol=1e-15)
+        assert np.isnan(log1p(np.array([-1, -2, np.inf, np.nan]))).all()
