@@ -1,4 +1,4 @@
-"""The baseline: the dual in CVXPY on merged rows, built once and solved by Clarabel at each point."""
+"""The baseline: the dual in CVXPY on merged rows, built once, solved by Clarabel at each point."""
 
 import itertools
 import time

@@ -55,4 +55,5 @@ def _machine(one_core: bool) -> str:
         f"{name} {version(name)}" for name in ("jax", "numpy", "cvxpy", "clarabel")
     )
     device = jax.devices()[0].device_kind
-    return f"*{processor}, {cores} core(s), device {device}; Python {platform.python_version()}, {packages}.*"
+    python = platform.python_version()
+    return f"*{processor}, {cores} core(s), device {device}; Python {python}, {packages}.*"

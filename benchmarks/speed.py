@@ -78,12 +78,13 @@ def joint_grid() -> Iterator[Row]:
 
 
 def real_log(path: str) -> Iterator[Row]:
-    """Posterior and Wilks interval of the uniform policy on the Open Bandit sample, once compiled."""
+    """The uniform policy's posterior and Wilks interval on the Open Bandit sample, compiled."""
     if not Path(path).is_file():
         yield {"skipped": "give --log, the Thompson-sampling 'men' sample of st-tech/zr-obp"}
         return
-    options = {"reward": "click", "propensity": "propensity_score", "max_weight": 200}
-    data = jaxel.read_log(path, policy="uniform:34", progress=False, **options).data
+    data = jaxel.read_log(
+        path, policy="uniform:34", reward="click", propensity="propensity_score", max_weight=200
+    ).data
     ours = seconds(lambda: (jaxel.posterior(data).hpd(), jaxel.wilks_interval(data)))
     theirs, _ = baseline(data, np.linspace(0.002, 0.06, 7)[:, None])
     yield {"jaxel, seconds": ours, "baseline for one point": theirs, "ratio": ours / theirs}

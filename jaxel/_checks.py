@@ -16,7 +16,7 @@ def as_floats(value: Any, name: str) -> Floats:
     try:
         if np.iscomplexobj(value):
             raise TypeError("it holds complex numbers")
-        if np.ma.isMaskedArray(value):
+        if isinstance(value, np.ma.MaskedArray):
             return np.array(value.astype(np.float64).filled(np.nan))
         return np.array(value, dtype=np.float64)
     except (TypeError, ValueError, OverflowError) as error:

@@ -13,11 +13,12 @@ from jaxel.errors import SolverError
 from jaxel.likelihood.dual import MOST_UNROLLED, Case, Rows
 from jaxel.likelihood.kernel import Layout, find_unbounded, solve_blocks
 from jaxel.likelihood.stored_traces import traced_once
-from jaxel.solver.newton import Limits
+from jaxel.solver.newton import TOLERANCE, Limits
 from jaxel.solver.problem import NO_VERTEX, Iterate, Outcome, Status
 
 _LONG = 2048  # rows past which a few points are better summed along the rows than side by side
 _LEAST_CAPACITY = 2**15
+_USUAL_STEPS = 60
 
 _solve_blocks = traced_once(solve_blocks, (Outcome, Iterate))
 
@@ -86,7 +87,7 @@ class Table:
         case: Case,
         values: Floats,
         start: Iterate | None = None,
-        tolerance: float = Limits().tolerance,
+        tolerance: float = TOLERANCE,
         budgets: Sequence[int] = (),
     ) -> Solved:
         """Solve at attainable policy values (policies, points).
@@ -96,10 +97,8 @@ class Table:
         """
         unknowns, count = len(values) + len(case.contrast), values.shape[1]
         layout = self._layout(unknowns, shared=np.ndim(case.total) == 0, count=count)
-        first, *later = (
-            *(Limits(tolerance, steps, steps) for steps in budgets),
-            Limits(tolerance, 60),
-        )
+        passes = [Limits(tolerance, steps, steps) for steps in budgets]
+        first, *later = *passes, Limits(tolerance, _USUAL_STEPS)
         solved = self._run(case, values, start or cold(unknowns, count), first, layout)
         # Whatever is left in the end gets a careful last try, from zero.
         for limits in (*later, None):

@@ -76,7 +76,9 @@ def _find(
         return crossing.advance(search, fall, slope), outcome, search.point, rounds + 1
 
     search = crossing.begin(jnp.minimum(flat_from, 1), zero, drop, events)
-    search, end, solved_at, _ = lax.while_loop(searching, advance, (search, peak, zero, 0))
+    search, end, solved_at, _ = lax.while_loop(
+        searching, advance, (search, peak, zero, jnp.int32(0))
+    )
     sound = log.valid & search.done & (end.status == Status.CONVERGED) & (level > 0) & (level < 1)
     bound = jnp.where(sound, search.point, jnp.nan)
     return (bound,), _End(bound, solved_at, end.iterate.multipliers, peak.iterate.multipliers)

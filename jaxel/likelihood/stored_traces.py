@@ -36,7 +36,9 @@ def traced_once(jitted: Any, results: tuple[type, ...]) -> Callable[..., Any]:
             try:
                 program = storage.read(path)[2]["program"]
             except InputError:
-                flat = jax.jit(lambda *parts: jitted(*tree.unflatten(parts), arguments[-1]))
+                flat = jax.jit(
+                    lambda *parts: jitted(*jax.tree.unflatten(tree, parts), arguments[-1])
+                )
                 program = np.frombuffer(export.export(flat)(*leaves).serialize(), np.uint8)
                 with suppress(InputError):
                     storage.write(path, "traced program", {}, {"program": program})

@@ -56,10 +56,10 @@ class Surface:
             some = points[:, first : first + _POINTS_AT_ONCE]
             kept = np.flatnonzero(self.attainable(some))
             if len(kept):
-                result[first + kept] = self._solve_warm(some[:, kept]).checked().log_likelihood
+                result[first + kept] = self.solve_warm(some[:, kept]).checked().log_likelihood
         return result
 
-    def _solve_warm(self, points: Floats) -> Solved:
+    def solve_warm(self, points: Floats) -> Solved:
         """Start many points from λ interpolated on a coarser lattice, itself solved this way."""
         targets, count = points.shape
         if count < _LEAST_FOR_ANCHORS or targets > 2:
@@ -70,7 +70,7 @@ class Surface:
         known = cold(sum(self.contrast.shape), anchors.shape[1])
         kept = np.flatnonzero(self.attainable(anchors))
         if len(kept):
-            solved = self._solve_warm(anchors[:, kept])
+            solved = self.solve_warm(anchors[:, kept])
             good = solved.status == Status.CONVERGED
             for whole, part in zip(known, pick(solved.iterate, good), strict=True):
                 whole[:, kept[good]] = part

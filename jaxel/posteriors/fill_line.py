@@ -5,7 +5,7 @@ value and in slope, and solved. Where the prediction missed, both halves are che
 to neighbouring grid points if need be.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +14,7 @@ import numpy as np
 from jaxel._checks import Floats
 from jaxel.likelihood.batch import pick
 from jaxel.likelihood.lines import Lines
+from jaxel.likelihood.surface import Surface
 from jaxel.posteriors.hermite import cubic, logit, logit_stretch
 from jaxel.solver.problem import Iterate
 
@@ -63,19 +64,23 @@ def fill_lines(lines: Lines, points: Floats) -> Iterator[Floats]:
         yield _interpolate(places, nodes.cell[part], nodes.value[part], nodes.slope[part])
 
 
-def solve_lines(lines: Lines, points: Floats) -> Iterator[Floats]:
+def solve_lines(lines: Lines, surfaces: Iterable[Surface], points: Floats) -> Iterator[Floats]:
     """The same, with every point solved."""
-    cells = np.arange(points.shape[1])
-    for line in range(len(lines)):
-        yield _solve(lines, points, np.full_like(cells, line), cells, None).value
+    for line, (surface, at) in enumerate(zip(surfaces, points, strict=True)):
+        heights = surface.solve_warm(at[None]).checked().log_likelihood
+        yield _below_the_peak(lines, line, at, heights)[0]
+
+
+def _below_the_peak(lines: Lines, line: Any, at: Floats, heights: Floats) -> tuple[Floats, Any]:
+    """Exactly 0 on the flat set, so that an HPD interval sees ties and not rounding."""
+    sloping = (at < lines.peaks.ends[line, 0]) | (at > lines.peaks.ends[line, 1])
+    return np.minimum(heights - lines.peaks.log_likelihood[line], 0) * sloping, sloping
 
 
 def _solve(lines: Lines, points: Floats, line: Any, cell: Any, start: Iterate | None) -> _Nodes:
-    at, edges, ends = points[line, cell], lines.edges[line].T, lines.peaks.ends[line].T
+    at, edges = points[line, cell], lines.edges[line].T
     solved, slope = lines.solve(line, at, start)
-    # Exactly flat, so that an HPD interval sees ties and not rounding.
-    sloping = (at < ends[0]) | (at > ends[1])
-    value = np.minimum(solved.log_likelihood - lines.peaks.log_likelihood[line], 0) * sloping
+    value, sloping = _below_the_peak(lines, line, at, solved.log_likelihood)
     slope = slope * logit_stretch(at, *edges) * sloping
     return _Nodes(line, cell, logit(at, *edges), value, slope, solved.iterate)
 

@@ -1,8 +1,9 @@
 """Build posteriors on grids: place the cells, fill in the likelihood, weigh by the prior."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from math import isqrt
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,9 +15,10 @@ from jaxel.likelihood.lines import Lines, wilks_drop
 from jaxel.likelihood.surface import Surface
 from jaxel.posteriors.fill_line import fill_lines, solve_lines
 from jaxel.posteriors.fill_plane import fill_plane, solve_plane
-from jaxel.posteriors.follow import LineFollower, follow_plane
+from jaxel.posteriors.follow_line import LineFollower
+from jaxel.posteriors.follow_plane import follow_plane
 from jaxel.posteriors.line import LinePosterior
-from jaxel.posteriors.mesh import Mesh, midpoints
+from jaxel.posteriors.mesh import Mesh, even_edges, midpoints
 from jaxel.posteriors.plane import PlanePosterior
 from jaxel.posteriors.power_law import with_power_laws
 from jaxel.posteriors.priors import Prior
@@ -55,28 +57,38 @@ def line_posteriors(datasets: Sequence[Atoms], settings: GridSettings) -> Iterat
     targets, prior = settings.targets, settings.prior
     lines = Lines(datasets, targets.matrix)
     spans = lines.crossings([settings.drop])[:, 0]
-    edges = spans[:, :1] + np.diff(spans) * np.linspace(0, 1, settings.size + 1)
-    fill = solve_lines if settings.exact else fill_lines
-    if prior is not None:
-        flat = midpoints(np.linspace(*spans.T, 257, axis=1))
-        ruled_out = np.isneginf(prior(flat))
-        if ruled_out.any():
-            for excluded, values in zip(ruled_out, fill_lines(lines, flat), strict=True):
-                _warn_if_ruled_out(excluded, np.exp(values))
-        follower = LineFollower(prior, lines.edges[0], settings.size, settings.narrowest)
-        for line, (span, peak) in enumerate(zip(spans, lines.peaks.ends, strict=True)):
-
-            def solve(points: Floats, line: int = line) -> tuple[Floats, Floats]:
-                solved, slope = lines.solve(np.full(points.shape[1], line), points[0])
-                return solved.log_likelihood, slope[None]
-
-            edges[line] = follower.edges(solve, span, peak, settings.drop)
-
-    for cells, values in zip(edges, fill(lines, midpoints(edges)), strict=True):
+    if prior is None:
+        edges = even_edges(spans, settings.size)
+    else:
+        edges = _followed_lines(lines, spans, prior, settings)
+    points = midpoints(edges)
+    if settings.exact:
+        heights = solve_lines(lines, (Surface(each, targets.matrix) for each in datasets), points)
+    else:
+        heights = fill_lines(lines, points)
+    for cells, at, values in zip(edges, points, heights, strict=True):
         if prior is not None:
-            values = with_power_laws(values + prior(midpoints(cells)), cells, prior)
+            values = with_power_laws(values + prior(at), cells, prior)
         density = np.exp(values - _top(values))
         yield LinePosterior(targets.to_user(cells), density, targets.names[0])
+
+
+def _followed_lines(lines: Lines, spans: Floats, prior: Prior, settings: GridSettings) -> Floats:
+    def solve(line: int, points: Floats) -> tuple[Floats, Floats]:
+        solved, slope = lines.solve(np.full(points.shape[1], line), points[0])
+        return solved.log_likelihood, slope[None]
+
+    follower = LineFollower(prior, lines.edges[0], settings.size, settings.narrowest)
+    edges = [
+        follower.edges(partial(solve, line), span, peak, settings.drop)
+        for line, (span, peak) in enumerate(zip(spans, lines.peaks.ends, strict=True))
+    ]
+    likely = midpoints(even_edges(spans, 256))
+    ruled_out = np.isneginf(prior(likely))
+    if ruled_out.any():
+        for excluded, values in zip(ruled_out, fill_lines(lines, likely), strict=True):
+            warn_if_ruled_out(np.average(excluded, weights=np.exp(values)))
+    return np.array(edges)
 
 
 def plane_posteriors(datasets: Sequence[Atoms], settings: GridSettings) -> Iterator[PlanePosterior]:
@@ -96,7 +108,7 @@ def plane_posteriors(datasets: Sequence[Atoms], settings: GridSettings) -> Itera
         thinner = np.diff(diagonals).argmin()
         is_thin = np.ptp(diagonals[thinner]) < _THIN * np.ptp(box[1])
         shear, band = (slopes[thinner], diagonals[thinner]) if is_thin else (0.0, box[1])
-        x, t = np.linspace(*box[0], side + 1), np.linspace(0, 1, side + 1)
+        x, t = even_edges(box[0], side), np.linspace(0, 1, side + 1)
         mesh = Mesh.on_band(x, t, shear, band, polygon)
         yield _plane_posterior(Surface(atoms, contrast), polygon, mesh, shear, settings)
 
@@ -104,36 +116,16 @@ def plane_posteriors(datasets: Sequence[Atoms], settings: GridSettings) -> Itera
 def _plane_posterior(
     surface: Surface, polygon: Polygon, mesh: Mesh, shear: float, settings: GridSettings
 ) -> PlanePosterior:
-    targets, prior, log_prior = settings.targets, settings.prior, None
+    targets, prior = settings.targets, settings.prior
     if prior is not None:
-        x, t = np.linspace(*mesh.x[[0, -1]], 65), np.linspace(0, 1, 65)
-        coarse = Mesh(x, t, np.interp(x, mesh.x, mesh.floor), np.interp(x, mesh.x, mesh.height))
-        ruled_out = np.isneginf(prior(*coarse.points()))
-        if ruled_out.any():
-            values = fill_plane(surface, coarse, polygon, None)
-            _warn_if_ruled_out(ruled_out, np.exp(values - values.max()) * np.outer(*coarse.sides()))
-
-        def solve(points: Floats) -> tuple[Floats, Floats]:
-            solved = surface.solve(points).checked()
-            return solved.log_likelihood, surface.gradient(solved.iterate)
-
-        mesh = follow_plane(solve, polygon, mesh, shear, prior, settings.narrowest)
-        log_prior = prior(*mesh.points())
-
-    values = (
-        solve_plane(surface, mesh)
-        if settings.exact
-        else fill_plane(surface, mesh, polygon, log_prior)
-    )
+        mesh = _followed_plane(surface, polygon, mesh, shear, prior, settings.narrowest)
+    log_prior = None if prior is None else prior(*mesh.points())
+    if settings.exact:
+        values = solve_plane(surface, mesh)
+    else:
+        values = fill_plane(surface, mesh, polygon, log_prior)
     if prior is not None:
-        x, y = mesh.points()
-        floor, height = midpoints(mesh.floor), midpoints(mesh.height)
-        values = with_power_laws(
-            values + log_prior, mesh.x, lambda at: prior(at[:, None], y[[0, 0, -1, -1]])
-        )
-        values = with_power_laws(
-            values.T, mesh.t, lambda at: prior(x.T, floor + at[:, None] * height)
-        ).T
+        values = _weighed(values, log_prior, prior, mesh)
     values -= _top(values)
     mass = np.exp(values, out=values)
     across, up = mesh.sides()
@@ -142,15 +134,39 @@ def _plane_posterior(
     return PlanePosterior(mesh.stretched(targets.offset, targets.scale), mass, targets.names)
 
 
+def _followed_plane(
+    surface: Surface, polygon: Polygon, likely: Mesh, shear: float, prior: Prior, narrowest: float
+) -> Mesh:
+    def solve(points: Floats) -> tuple[Floats, Floats]:
+        solved = surface.solve(points).checked()
+        return solved.log_likelihood, surface.gradient(solved.iterate)
+
+    mesh = follow_plane(solve, polygon, likely, shear, prior, narrowest)
+    x, t = even_edges(likely.x, 64), even_edges(likely.t, 64)
+    floor, height = (np.interp(x, likely.x, side) for side in (likely.floor, likely.height))
+    coarse = Mesh(x, t, floor, height)
+    ruled_out = np.isneginf(prior(*coarse.points()))
+    if ruled_out.any():
+        values = fill_plane(surface, coarse, polygon, None)
+        mass = np.exp(values - values.max()) * np.outer(*coarse.sides())
+        warn_if_ruled_out(np.average(ruled_out, weights=mass))
+    return mesh
+
+
+def _weighed(values: Floats, log_prior: Any, prior: Prior, mesh: Mesh) -> Floats:
+    x, y = mesh.points()
+    floor, height = midpoints(mesh.floor), midpoints(mesh.height)
+    values = with_power_laws(
+        values + log_prior, mesh.x, lambda at: prior(at[:, None], y[[0, 0, -1, -1]])
+    )
+    return with_power_laws(values.T, mesh.t, lambda at: prior(x.T, floor + at[:, None] * height)).T
+
+
 def _top(values: Floats) -> float:
     top = values.max()
     if top == -np.inf:
         raise InputError("prior is zero at every grid point. Raise grid_size, or widen the prior.")
     return float(top)
-
-
-def _warn_if_ruled_out(excluded: np.ndarray, likelihood_mass: Floats) -> None:
-    warn_if_ruled_out(likelihood_mass[excluded].sum() / likelihood_mass.sum())
 
 
 def warn_if_ruled_out(share: float) -> None:

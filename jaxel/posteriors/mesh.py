@@ -8,6 +8,11 @@ from jaxel._checks import Floats
 from jaxel.support import Polygon
 
 
+def even_edges(span: Floats, cells: int) -> Floats:
+    """Edges of equal cells from the first to the last entry of `span`, along its last axis."""
+    return span[..., :1] + (span[..., -1:] - span[..., :1]) * np.linspace(0, 1, cells + 1)
+
+
 def midpoints(edges: Floats) -> Floats:
     return (edges[..., 1:] + edges[..., :-1]) / 2
 

@@ -29,6 +29,8 @@ from jaxel.solver.logarithm import log1p
 from jaxel.solver.problem import NO_VERTEX, Iterate, Outcome, Problem, Status
 from jaxel.solver.projection import project
 
+TOLERANCE = 1e-16
+
 # With few distinct terms the Hessian is singular. It gets a ridge of these shares of its own
 # diagonal, and of the curvature that terms of unit size would have.
 _RIDGE_OF_DIAGONAL = 1e-13
@@ -38,7 +40,7 @@ _RIDGE_OF_TOTAL = 1e-12
 class Limits(NamedTuple):
     """When to stop. `tolerance` bounds twice the error of the objective, to leading order."""
 
-    tolerance: float | Array = 1e-16
+    tolerance: float | Array = TOLERANCE
     steps: int | Array = 400
     pivots: int | Array = 1000  # changes of the active set in one step
 

@@ -66,7 +66,7 @@ def attainable_values(data, count, seed=0):
 
 
 def primal(data, contrast=None):
-    """The paper's problem over masses on the rows and the vertices: (log L, targets, constraints)."""
+    """The paper's problem over masses on rows and vertices: (log L, targets, constraints)."""
     matrix = np.eye(data.policies) if contrast is None else np.atleast_2d(contrast)
     corner_weights, corner_rewards = vertices(data)
     weights = np.vstack([data.weights, corner_weights])

@@ -77,7 +77,7 @@ def test_ties_give_the_central_interval():
 def test_prior_that_rules_out_likely_values_warns_and_one_that_rules_out_all_raises():
     with pytest.warns(jaxel.JaxelWarning, match="rules out"):
         jaxel.posterior(typical_data(0, 14), DIFFERENCE, prior=stats.beta(2, 2))
-    with pytest.warns(jaxel.JaxelWarning), pytest.raises(jaxel.InputError, match="prior is zero"):
+    with pytest.raises(jaxel.InputError, match="prior is zero"):
         jaxel.posterior(greedy_data(7, 3), prior=stats.uniform(2, 1))
     with pytest.raises(jaxel.InputError, match="no finite mass"):
         jaxel.posterior(greedy_data(0, 3), prior=lambda value: -np.log(value))
@@ -132,6 +132,17 @@ def test_joint_posterior_equals_a_plain_sum_over_a_box(data, prior, box):
     better = np.average(points[:, 1] > 1.2 * points[:, 0], weights=mass)
     assert_allclose(post.probability(lambda a, b: b > 1.2 * a), better, atol=2e-3)
     assert_allclose(post.sample(40_000).mean(axis=0), post.mean, atol=6e-3)
+
+
+@pytest.mark.parametrize("spread", [2e-2, 1e-3])
+def test_both_modes_of_a_joint_prior_are_kept(spread):
+    def two_modes(a, b):
+        squares = (a - 0.213) ** 2 + (b - 0.377) ** 2, (a - 0.8) ** 2 + (b - 0.151) ** 2
+        return np.logaddexp(-squares[0] / (2 * spread**2), np.log(3) - squares[1] / (2 * spread**2))
+
+    assert_allclose(
+        jaxel.posterior(SILENT, prior=two_modes).probability_best(), [0.75, 0.25], atol=1e-4
+    )
 
 
 def test_infinite_prior_at_a_slanting_corner_solves():
