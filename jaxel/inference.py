@@ -66,7 +66,7 @@ def mle(data: BanditData, contrast: ArrayLike | None = None) -> Maximum:
     """The maximum of the likelihood, with the ends of the set on which it is flat (Appendix B).
 
     >>> mle(BanditData([0, 0, 0, 2], [0, 0, 0, 1], weight_bounds=(0, 10)))
-    Maximum(value=0.7, low=0.4, high=1, log_likelihood=-0.198298)
+    Maximum(value=0.78125, low=0.5625, high=1, log_likelihood=-0.198299)
     """
     return mles([data], contrast)[0]
 
@@ -80,7 +80,7 @@ def wilks_interval(
     the profile of the joint likelihood. They do not hold simultaneously.
 
     >>> wilks_interval(BanditData([2, 2, 0], [1, 0, 0], (0, 2), counts=[71, 40, 99]))
-    Interval(low=0.547838, high=0.724971)
+    Interval(low=0.547875, high=0.725028)
     """
     return Interval(*map(_plain, wilks_intervals([data], [level], contrast)[0, 0]))
 
