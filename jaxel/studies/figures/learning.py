@@ -32,7 +32,7 @@ def draw_learning(arrays: Arrays, sizes: Sequence[int], logging: float, level: f
     size_axis(by_size, sizes)
     by_size.set(xlabel="Logged rounds to train on", ylabel="True value")
     by_size.set_title(f"Each of {len(values)} seeds, and their mean")
-    held_out.axline((logging, logging), slope=1, color=GREY, linewidth=1)
+    held_out.axline((values.mean(), values.mean()), slope=1, color=GREY, linewidth=1)
     held_out.set(xlabel="True value", ylabel="Value on held-out rounds")
     held_out.set_title(f"Posterior mean and {format_level(level)} HPD interval")
     figure.legend(*by_size.get_legend_handles_labels(), loc="outside lower center", ncols=3)
