@@ -50,7 +50,7 @@ def public_modules() -> dict[str, list[str]]:
         "jaxel.inference": list(BATCH_CALLS),
         **{
             name: import_module(name).__all__
-            for name in ("jaxel.pure", "jaxel.simulation", "jaxel.studies")
+            for name in ("jaxel.pure", "jaxel.rivals", "jaxel.simulation", "jaxel.studies")
         },
     }
 
@@ -158,7 +158,7 @@ def _markdown(doc: str | None) -> str:
     blocks = []
     for block in inspect.cleandoc(doc or "").split("\n\n"):
         if block.startswith(">>>"):
-            blocks.append(f"```pycon\n{block}\n```")
+            blocks.append(f"```text\n{block}\n```")  # ruff would reformat a pycon block
         elif block.startswith(("Args:\n", "Attributes:\n")):
             items = re.split(r"\n {4}(?=\S)", block)[1:]
             pairs = (item.split(": ", 1) for item in items)
