@@ -31,15 +31,16 @@ def exact_coverage(size, truth, level):
     def likelihood(value, wins, losses):
         return special.xlogy(wins, value) + special.xlog1py(losses, -value)
 
-    coverage = {"hpd": 0.0, "wilks": 0.0}
-    matches = np.arange(1, 45)
+    # With no match the likelihood is flat: Wilks gives [0, 1], and the HPD interval is central.
+    coverage = {"hpd": 0.9**size * (abs(truth - 0.5) <= level / 2), "wilks": 0.9**size}
+    matches = np.arange(1, int(stats.binom.isf(1e-9, size, 0.1)) + 1)
     for matched, chance in zip(matches, stats.binom.pmf(matches, size, 0.1), strict=True):
         for wins, share in enumerate(stats.binom.pmf(range(matched + 1), matched, truth)):
             counts = (wins, matched - wins)
             deviance = 2 * (likelihood(wins / matched, *counts) - likelihood(truth, *counts))
             coverage["wilks"] += chance * share * (special.chdtr(1, max(0, deviance)) <= level)
             coverage["hpd"] += chance * share * (share > 1e-9 and hpd_covers(*counts))
-    return coverage  # logs with no match, or over 44, have a chance of 4e-6
+    return coverage
 
 
 def test_the_enumeration_gives_the_known_undercoverage():
@@ -49,11 +50,11 @@ def test_the_enumeration_gives_the_known_undercoverage():
 
 
 def test_the_new_policys_coverage_is_its_exact_value(tmp_path):
-    study = Undrawn(policies={"new": paper_policies()["new"]}, sizes=[118])
+    study = Undrawn(policies={"new": paper_policies()["new"]}, sizes=[14, 118])
     summary = run_study(study, tmp_path, 3000, workers=1, shard_size=3000).summary
-    assert len(summary) == 4
+    assert len(summary) == 8
     for row in summary:
-        exact = exact_coverage(118, row["true_value"], row["level"])[row["method"]]
+        exact = exact_coverage(row["n"], row["true_value"], row["level"])[row["method"]]
         assert abs(row["coverage"] - exact) < 3.5 * np.sqrt(exact * (1 - exact) / 3000)
         assert 0.82 < row["true_value"] < 0.838
 

@@ -56,7 +56,7 @@ def draw_widths(
     judged = [methods.index("wilks")] if "wilks" in methods else list(range(len(methods)))
     coverage = covered.mean(axis=0)
     shortfall = (np.asarray(levels) - coverage)[:, :, judged]
-    by_cell = shortfall.mean(axis=3).max(axis=2)
+    by_cell = shortfall.max(axis=(2, 3))
     worst = np.sort(np.argsort(-by_cell, axis=None, kind="stable")[:3])
     figure = Figure(figsize=(max(6, 3.5 * len(worst)), 2.9 * len(levels) + 0.3))
     axes = figure.subplots(len(levels), len(worst), squeeze=False)
