@@ -5,7 +5,7 @@ defaults:
   - launcher: local
 
 out: outputs/approximation
-replicates: 4
+replicates: 3
 shard_size: 1           # a replicate is a whole table of posteriors
 seed: 0
 policy_counts: [2, 3, 5]

@@ -109,8 +109,10 @@ def greatest_power(log_weights: Floats, size: float, most: float = 1.0) -> float
 def moments(points: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """The mean, and a square root of the covariance that keeps the precision of a thin ridge."""
     centre = weights @ points
-    root = np.linalg.qr(np.sqrt(weights)[:, None] * (points - centre), mode="r")
-    axes, lengths, _ = np.linalg.svd(root.T, full_matrices=False)
+    rows = np.sqrt(weights)[:, None] * (points - centre)
+    axes, lengths, _ = np.linalg.svd(
+        np.asarray(np.linalg.qr(rows, mode="r")).T, full_matrices=False
+    )
     return centre, axes * np.maximum(lengths, 1e-15)
 
 
@@ -120,7 +122,7 @@ def fit_mixture(points: Floats, weights: Floats, generator: np.random.Generator)
     size, dimensions = 1 / (weights @ weights), points.shape[1]
     count = int(np.clip(size / (30 + 1.5 * dimensions * (dimensions + 3)), 1, _MOST_COMPONENTS))
     centre, scale = moments(points, weights)
-    white = np.linalg.solve(scale, (points - centre).T).T
+    white = np.asarray(np.linalg.solve(scale, (points - centre).T).T, dtype=np.float64)
     freedom, pull = body_freedom(dimensions), (dimensions + 2) / size
 
     mixture = Mixture(

@@ -20,7 +20,7 @@ from jaxel.posteriors.priors import Prior
 from jaxel.posteriors.survey import Survey, survey_prior
 from jaxel.posteriors.unbounded import Box, Density
 from jaxel.posteriors.variational import approach, first_guess, settle
-from jaxel.progress import progress
+from jaxel.progress import Advance, progress
 
 MAX_EFFECTIVE_SIZE = 1_000_000
 
@@ -30,8 +30,6 @@ _PARTICLES = 1024
 _LEAST_CHAIN_STEPS = 100
 _HOPELESS_R_HAT = 1.2
 _SLOW = 20_000  # rows × targets² from which a run is long enough to show its progress
-
-Advance = Callable[[float], None]
 
 
 def draw_posterior(
@@ -227,7 +225,7 @@ def _log_density_of_targets(
     return values
 
 
-def _rising(advance: Callable[[int], None], total: int) -> Advance:
+def _rising(advance: Advance, total: int) -> Advance:
     """Report the greatest size so far: an effective size can fall as draws are added."""
     shown = 0
 

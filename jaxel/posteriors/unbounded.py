@@ -130,7 +130,10 @@ def _allowed_range(prior: Prior, targets: Targets, target: int, ends: Floats) ->
         column = targets.offset[target] + targets.scale[target] * points
         return called_on_targets(factor.logpdf, [column], "prior") != -np.inf
 
-    probes = np.union1d(np.linspace(*ends, 2**14 + 1), np.clip(prior.landmarks(target), *ends))
+    low, high = ends
+    probes = np.union1d(
+        np.linspace(low, high, 2**14 + 1), np.clip(prior.landmarks(target), low, high)
+    )
     found = []
     for points in (probes, probes[::-1]):
         for _ in range(8):

@@ -55,7 +55,7 @@ def approach(density: Density, start: Mixture, generator: np.random.Generator) -
     puts between the start and the posterior.
     """
     centre, scale, size = start.centres[0], start.scales[0], start.dimensions
-    stalls, widest = 0, max(_WIDEST, np.linalg.norm(scale, 2))
+    stalls, widest = 0, max(_WIDEST, float(np.linalg.norm(scale, 2)))
     for _ in range(_MOST_NEWTON_STEPS):
         noise, slopes = _slopes(density, centre, scale, 32 + 16 * (size // 3), generator)
         if len(noise) < size + 8:

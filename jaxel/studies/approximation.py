@@ -101,7 +101,7 @@ class ApproximationStudy:
                 seeds = np.random.SeedSequence([self.seed, replicates[row], *cell]).generate_state(
                     3
                 )
-                scores[:, row, *cell] = self._score(data, seeds.tolist())
+                scores[:, row, cell[0], cell[1], cell[2]] = self._score(data, seeds.tolist())
         return dict(zip(SCORES, scores, strict=True))
 
     def _score(self, data: BanditData, seeds: list[int]) -> Floats:

@@ -24,7 +24,7 @@ def draw_error_against_time(
 ) -> Figure:
     """One panel for each number of policies and sample size, and one point a log and method."""
     figure = Figure(figsize=(max(7, 3 * len(sizes)), 2.3 * len(counts) + 1.2))
-    axes = figure.subplots(len(counts), len(sizes), squeeze=False, sharex=True, sharey=True)
+    axes = figure.subplots(len(counts), len(sizes), squeeze=False, sharex=True, sharey="row")
     key = []
     for method, family in np.ndindex(len(methods), len(families)):
         look = series(method) | {"linestyle": "", "markersize": 5}
