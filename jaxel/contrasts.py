@@ -48,6 +48,11 @@ def targets_of(data: BanditData, contrast: ArrayLike | None) -> Targets:
     return Targets(matrix / sizes[:, None], low * matrix.sum(axis=1), (high - low) * sizes, names)
 
 
+def picks_policies(matrix: Floats) -> bool:
+    """Whether each row stands for one policy's value."""
+    return bool(((np.count_nonzero(matrix, axis=-1) == 1) & (matrix.sum(axis=-1) > 0)).all())
+
+
 def combination_name(row: Floats, names: Sequence[str]) -> str:
     """Such as 'new − baseline', with the positive terms first."""
     order = [*np.flatnonzero(row > 0), *np.flatnonzero(row < 0)]

@@ -11,9 +11,6 @@ from jaxel._checks import Floats, as_floats, refuse_rows, require_finite
 from jaxel.atoms import merge_rows
 from jaxel.errors import InputError
 
-# A weight and its bound are often one ratio, rounded two ways: (1/3)/(1/30) against 10.
-ROUNDING = 4 * np.finfo(np.float64).eps
-
 
 class Atoms(NamedTuple):
     """The distinct rows of a log, with rewards on [0, 1], and the bounds that hold them."""
@@ -53,16 +50,23 @@ class BanditData:
         names: Sequence[str] | str | None = None,
         reward_range: ArrayLike = (0, 1),
     ) -> None:
-        self.weights = _checked_weights(weights)
-        rows, policies = self.weights.shape
+        given = _checked_weights(weights)
+        rows, policies = given.shape
         self.names = _checked_names(names, policies)
         self.reward_range = checked_reward_range(reward_range)
         self.rewards = _checked_rewards(rewards, rows, self.reward_range)
         self.counts = _checked_counts(counts, rows)
         self.weight_bounds = _checked_bounds(weight_bounds, policies)
-        _require_within_bounds(self.weights, self.counts, self.weight_bounds)
+        self.weights = _within_bounds(given, self.counts, self.weight_bounds, _rounding_of(weights))
+        self._freeze()
+
+    def _freeze(self) -> None:
         for array in (self.weights, self.rewards, self.counts, self.weight_bounds):
             array.flags.writeable = False
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        self.__dict__.update(state)
+        self._freeze()
 
     def __setattr__(self, name: str, value: object) -> None:
         if name in self.__dict__:
@@ -96,7 +100,7 @@ class BanditData:
         low, high = self.reward_range
         bounds = self.weight_bounds.copy()
         bounds[(bounds == 1).any(axis=1)] = 1  # a mean of 1 at a bound leaves no other weight
-        weights = np.clip(self.weights, bounds[:, 0], bounds[:, 1])  # by ROUNDING at most
+        weights = self.weights
         # The reward of a row that no policy would have chosen enters no equation.
         rewards = (self.rewards - low) / (high - low) * weights.any(axis=1)
         rows, counts = merge_rows(np.column_stack([weights, rewards]), self.counts)
@@ -123,6 +127,12 @@ def index_of(key: int | str, names: Sequence[str]) -> int:
     raise InputError(
         f"There is no {key!r} here. Give an index below {len(names)}, or one of {list(names)}."
     )
+
+
+def _rounding_of(values: ArrayLike) -> float:
+    """A number and its bound are often one ratio, rounded two ways: (1/3)/(1/30) against 10."""
+    single = getattr(values, "dtype", None) == np.float32
+    return 4 * float(np.finfo(np.float32 if single else np.float64).eps)
 
 
 def _checked_weights(weights: ArrayLike) -> Floats:
@@ -158,15 +168,15 @@ def checked_reward_range(reward_range: ArrayLike) -> tuple[float, float]:
 
 def _checked_rewards(rewards: ArrayLike, rows: int, reward_range: tuple[float, float]) -> Floats:
     array = _checked_column(rewards, "rewards", rows)
-    low, high = reward_range
+    (low, high), rounding = reward_range, _rounding_of(rewards)
     refuse_rows(
-        (array < low) | (array > high),
+        (array < low - abs(low) * rounding) | (array > high + abs(high) * rounding),
         array,
         "rewards",
         f"outside reward_range [{low:g}, {high:g}]",
         "Set reward_range to the least and the greatest possible reward.",
     )
-    return array
+    return np.clip(array, low, high)
 
 
 def _checked_counts(counts: ArrayLike | None, rows: int) -> Floats:
@@ -208,9 +218,9 @@ def _checked_bounds(weight_bounds: ArrayLike, policies: int) -> Floats:
     return bounds
 
 
-def _require_within_bounds(weights: Floats, counts: Floats, bounds: Floats) -> None:
+def _within_bounds(weights: Floats, counts: Floats, bounds: Floats, rounding: float) -> Floats:
     low, high = bounds.T
-    outside = (weights < low * (1 - ROUNDING)) | (weights > high * (1 + ROUNDING))
+    outside = (weights < low * (1 - rounding)) | (weights > high * (1 + rounding))
     if outside.any():
         policy = np.argmax(outside[np.argmax(outside.any(axis=1))])
         refuse_rows(
@@ -220,10 +230,12 @@ def _require_within_bounds(weights: Floats, counts: Floats, bounds: Floats) -> N
             f"outside its weight_bounds [{low[policy]:.15g}, {high[policy]:.15g}]",
             "Set weight_bounds to hold every weight that could occur, or correct that row.",
         )
+    fixed = (low == 1) | (high == 1)
     refuse_rows(
-        ((low == 1) | (high == 1)) & (np.abs(weights - 1) > ROUNDING) & (counts > 0)[:, None],
+        fixed & (np.abs(weights - 1) > rounding) & (counts > 0)[:, None],
         weights,
         "weights",
         "but with weight_bounds that end at 1 the mean weight is 1 only if every weight is 1",
         "Give weight_bounds with low < 1 < high.",
     )
+    return np.where(fixed & (np.abs(weights - 1) <= rounding), 1, np.clip(weights, low, high))

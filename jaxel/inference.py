@@ -1,16 +1,17 @@
 """The main calls: NumPy in and out, on the scale of the rewards."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, TypeVar
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxel._checks import Floats, as_floats, check_level, check_whole, require_finite
-from jaxel.contrasts import Targets, targets_of
+from jaxel.contrasts import Targets, picks_policies, targets_of
 from jaxel.data import Atoms, BanditData
 from jaxel.errors import InputError
 from jaxel.estimates import Interval, Maximum
+from jaxel.likelihood.datasets import SETS_A_BATCH, batched
 from jaxel.likelihood.lines import Lines, wilks_drop
 from jaxel.likelihood.surface import Surface
 from jaxel.posteriors.base import Posterior
@@ -18,15 +19,11 @@ from jaxel.posteriors.grid import GridSettings, line_posteriors, plane_posterior
 from jaxel.posteriors.priors import Prior
 from jaxel.support import has_interior
 
-T = TypeVar("T")
-
 MAX_GRID_SIZE = 25_000_000
 _DEFAULT_GRID_SIZE = {1: 10**4, 2: 10**6}
 _GRID_METHODS = ("grid", "exact")
 _DRAW_METHODS = ("draws", "variational")
-# A batch of data sets holds at most this many rows, and this many points of line grids.
-_ROWS_A_BATCH = 2**15
-_POINTS_A_BATCH = 2**22
+_POINTS_A_BATCH = 2**22  # of line grids, which are held together
 
 
 def log_likelihood(data: BanditData, values: ArrayLike, contrast: ArrayLike | None = None) -> Any:
@@ -138,7 +135,7 @@ def posterior(
     from jaxel.posteriors.sampling import draw_posterior
 
     _require_interior(targets, data)
-    return draw_posterior(
+    drawn = draw_posterior(
         data._atoms,
         targets,
         None if prior is None else Prior(prior, targets),
@@ -148,6 +145,7 @@ def posterior(
             20_000 if effective_size is None else effective_size, "effective_size"
         ),
     )
+    return _marked(drawn, targets)
 
 
 def mles(datasets: Sequence[BanditData], contrast: ArrayLike | None = None) -> list[Maximum]:
@@ -160,7 +158,7 @@ def mles(datasets: Sequence[BanditData], contrast: ArrayLike | None = None) -> l
         for (low, high), top in zip(ends, peaks.log_likelihood[:: len(targets.names)], strict=True):
             yield Maximum(_plain((low + high) / 2), _plain(low), _plain(high), float(top))
 
-    return list(_batched(datasets, maxima))
+    return list(batched(datasets, maxima))
 
 
 def wilks_intervals(
@@ -174,7 +172,7 @@ def wilks_intervals(
         ends = Lines(batch, targets.matrix).crossings(drops).reshape(len(batch), -1, len(drops), 2)
         return targets.to_user(np.moveaxis(ends, 1, -1))
 
-    result = np.array(list(_batched(datasets, intervals)))
+    result = np.array(list(batched(datasets, intervals)))
     return result[..., 0] if len(targets.names) == 1 else result
 
 
@@ -210,42 +208,15 @@ def grid_posteriors(
         method == "exact",
         None if sub_support is None else check_level(sub_support, "sub_support"),
     )
-    if dimensions == 2:
-        return _batched(datasets, lambda batch: plane_posteriors(batch, settings))
-    return _batched(
-        datasets, lambda batch: line_posteriors(batch, settings), _POINTS_A_BATCH // size
-    )
+    build = line_posteriors if dimensions == 1 else plane_posteriors
+    most = _POINTS_A_BATCH // size if dimensions == 1 else SETS_A_BATCH
+    built = batched(datasets, lambda batch: build(batch, settings), most)
+    return (_marked(each, targets) for each in built)
 
 
-def _batched(
-    datasets: Sequence[BanditData], compute: Callable[[list[Atoms]], Iterable[T]], most: int = 1024
-) -> Iterator[T]:
-    """`compute`'s result for each data set, in order. Equal data sets are computed once."""
-    first_seen: dict[Any, int] = {}
-    originals = [
-        first_seen.setdefault(tuple(array.tobytes() for array in data._atoms), index)
-        for index, data in enumerate(datasets)
-    ]
-
-    def results() -> Iterator[T]:
-        batch: list[Atoms] = []
-        rows = 0
-        for index in first_seen.values():
-            atoms = datasets[index]._atoms
-            size = len(atoms.counts) + 31  # with the most padding that it can get
-            if batch and (len(batch) >= most or rows + size > _ROWS_A_BATCH):
-                yield from compute(batch)
-                batch, rows = [], 0
-            batch.append(atoms)
-            rows += size
-        yield from compute(batch)
-
-    last_use = {original: index for index, original in enumerate(originals)}
-    fresh, kept = results(), {}
-    for index, original in enumerate(originals):
-        if original == index:
-            kept[index] = next(fresh)
-        yield kept.pop(original) if last_use[original] == index else kept[original]
+def _marked(built: Posterior, targets: Targets) -> Posterior:
+    built._of_values = picks_policies(targets.matrix)
+    return built
 
 
 def _targets(datasets: Sequence[BanditData], contrast: ArrayLike | None) -> Targets:

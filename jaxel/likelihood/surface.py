@@ -39,7 +39,7 @@ class Surface:
 
     def attainable(self, points: Floats) -> np.ndarray:
         """Whether the likelihood is positive: in closed form, or else by a solve."""
-        near = (np.abs(points) <= np.abs(self.contrast).sum(axis=1, keepdims=True)).all(axis=0)
+        near = (np.abs(points) <= 2 * np.abs(self.contrast).sum(axis=1, keepdims=True)).all(axis=0)
         values = policy_values(np.where(near, points, 0), self.contrast)
         inside, outside = clearly_inside_and_outside(values, self._table.bounds)
         if len(values) > len(points):  # other policy values may give the same targets

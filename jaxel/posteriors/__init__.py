@@ -17,4 +17,6 @@ def restore(kind: str, meta: dict[str, Any], arrays: dict[str, Any]) -> Any:
     if kind not in _CLASSES:
         raise InputError(f"The file holds a {kind!r}, which is not a posterior or an evaluation.")
     module, name = _CLASSES[kind]
-    return getattr(import_module(f"{__name__}.{module}"), name)._restored(meta, arrays)
+    posterior = getattr(import_module(f"{__name__}.{module}"), name)._restored(meta, arrays)
+    posterior._of_values = meta.get("of_values", True)
+    return posterior

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from jaxel import storage
 from jaxel._checks import Floats, as_floats, check_number, check_whole
 from jaxel._extras import import_extra
-from jaxel.contrasts import combination_name
+from jaxel.contrasts import combination_name, picks_policies
 from jaxel.data import index_of
 from jaxel.errors import InputError, warn
 from jaxel.posteriors.priors import called_on_targets
@@ -31,6 +31,7 @@ class Posterior(ABC):
 
     kind: ClassVar[str]  # names the class in a saved file
     names: tuple[str, ...]
+    _of_values = True  # False if a target is a contrast, and not one policy's value
 
     @property
     def dimensions(self) -> int:
@@ -76,6 +77,14 @@ class Posterior(ABC):
 
     def probability_best(self) -> Floats:
         """For each target, the probability that it is the greatest."""
+        if self.dimensions == 1 and not self._of_values:
+            raise InputError(
+                f"{self.names[0]!r} is one contrast, with nothing to be best among. Ask for "
+                "probability(lambda d: d > 0), or take the joint posterior of the policies."
+            )
+        return self._probability_best()
+
+    def _probability_best(self) -> Floats:
         if self.dimensions == 1:
             return np.ones(1)
         second = self.probability_greater(1, 0)
@@ -92,7 +101,9 @@ class Posterior(ABC):
             raise InputError(
                 f"weights is {weights!r}. Give {self.dimensions} finite number(s), not all zero."
             )
-        return self._combination(row, combination_name(row, self.names))
+        line = self._combination(row, combination_name(row, self.names))
+        line._of_values = self._of_values and picks_policies(row)
+        return line
 
     def sample(self, size: int, seed: int = 0) -> Floats:
         """Random draws, as (size, dimensions). The same seed gives the same draws."""
@@ -106,7 +117,12 @@ class Posterior(ABC):
     def save(self, path: str | PathLike[str]) -> None:
         """Write a versioned file that `jaxel.load` reads."""
         meta, arrays = self._contents()
-        storage.write(path, self.kind, {"names": list(self.names), **meta}, arrays)
+        storage.write(
+            path,
+            self.kind,
+            {"names": list(self.names), "of_values": self._of_values, **meta},
+            arrays,
+        )
 
     def to_frame(self, level: float = 0.95) -> Any:
         """A pandas data frame with each target's mean and HPD interval."""

@@ -69,16 +69,13 @@ class SampledRegion:
 
 
 class DrawsPosterior(Posterior):
-    """Means and probabilities have a `.standard_error`. `.sampler` holds the diagnostics.
-
-    `draws` is (groups, draws, targets), and the groups are independent of each other.
-    """
+    """Means and probabilities have a `.standard_error`. `.sampler` holds the diagnostics."""
 
     kind = "draws posterior"
 
     def __init__(
         self,
-        draws: Floats,
+        draws: Floats,  # (groups, draws, targets); the groups are independent of each other
         weights: Floats,
         names: tuple[str, ...],
         sampler: SamplerReport,
@@ -125,7 +122,7 @@ class DrawsPosterior(Posterior):
             )
         return weighted_share(self._holds(as_indicator(event, "The event")), weights, size)
 
-    def probability_best(self) -> Floats:
+    def _probability_best(self) -> Floats:
         return self._share(shares_of_rank(self._draws, 0))
 
     def cdf(self, value: ArrayLike) -> Any:

@@ -21,6 +21,7 @@ _FIRST_LINES = 13
 # The share of the posterior that one interval's prediction may misplace. Its check then joins the
 # nodes, which leaves a quarter of that error at a kink and a sixteenth elsewhere.
 _TOLERANCE = 8e-6
+_SHARPEST_BEND = 2.0  # log units
 
 
 def solve_plane(surface: Surface, mesh: Mesh) -> Floats:
@@ -29,8 +30,10 @@ def solve_plane(surface: Surface, mesh: Mesh) -> Floats:
     return surface.log_likelihood(points).reshape(mesh.shape)
 
 
-def fill_plane(surface: Surface, mesh: Mesh, polygon: Polygon, log_prior: Floats | None) -> Floats:
-    """The log-likelihood at every point, accurate where the posterior is."""
+def fill_plane(
+    surface: Surface, mesh: Mesh, polygon: Polygon, peak: float, log_prior: Floats | None
+) -> Floats:
+    """The log-likelihood, whose maximum is `peak`, at every point: accurate where the mass is."""
     if min(mesh.shape) < 2 * _FIRST_LINES:
         return solve_plane(surface, mesh)
     lattice = _Lattice(surface, mesh, polygon)
@@ -43,21 +46,26 @@ def fill_plane(surface: Surface, mesh: Mesh, polygon: Polygon, log_prior: Floats
         ]
         predicted = lattice.interpolate(*lines)
         lattice.extend(lines)
-        misplaced = _misplaced(mesh, lines, predicted, lattice.values, log_prior)
+        log_mass = _log_mass(mesh, lines, lattice.values, log_prior)
+        miss = np.abs(predicted - lattice.values)
+        # A large miss in a far tail may hide mass between the nodes.
+        misplaced = np.exp(np.minimum(log_mass + miss, 0)) * -np.expm1(-miss)
         fresh = [~np.isin(now, had) for now, had in zip(lines, old, strict=True)]
         # A miss on a line that is new along one axis only is that axis's fault.
         alone = [misplaced[:, ~fresh[1]].sum(axis=1), misplaced[~fresh[0]].sum(axis=0)]
         doubted = []
         for axis in (0, 1):
             missed = np.maximum(2 * alone[axis], misplaced.sum(axis=1 - axis) / 2) > _TOLERANCE
-            doubted.append((missed[1:] | missed[:-1]) & (np.diff(lines[axis]) > 1))
-    return lattice.interpolate(*map(np.arange, mesh.shape))
+            unsettled = (
+                missed[1:] | missed[:-1] | lattice.cliffs(axis, log_mass > np.log(_TOLERANCE))
+            )
+            doubted.append(unsettled & (np.diff(lines[axis]) > 1))
+    filled = lattice.interpolate(*map(np.arange, mesh.shape))
+    return np.minimum(filled, peak, out=filled)
 
 
-def _misplaced(
-    mesh: Mesh, lines: list[Any], predicted: Floats, solved: Floats, log_prior: Floats | None
-) -> Floats:
-    """For each node, the share of the posterior near it that the prediction got wrong."""
+def _log_mass(mesh: Mesh, lines: list[Any], solved: Floats, log_prior: Floats | None) -> Floats:
+    """For each node, the logarithm of the share of the posterior near it."""
     starts = [np.append(0, (some[1:] + some[:-1] + 1) // 2) for some in lines]
     areas = np.outer(*map(np.add.reduceat, mesh.sides(), starts))
     weight = np.log(areas)
@@ -69,11 +77,8 @@ def _misplaced(
             np.diff(first, append=size) for first, size in zip(starts, mesh.shape, strict=True)
         )
         weight = masses + np.log(np.outer(*sizes))
-    top = (solved + weight).max()
-    miss = np.abs(predicted - solved)
-    # A large miss in a far tail may hide mass between the nodes.
-    at_most = np.exp(np.minimum(solved + miss + weight - top, 0))
-    return at_most * -np.expm1(-miss) / np.exp(solved + weight - top).sum()
+    weight += solved - (solved + weight).max()
+    return weight - np.log(np.exp(weight).sum())
 
 
 class _Lattice:
@@ -124,13 +129,24 @@ class _Lattice:
             whole[:, fresh] = part
         self.lines, self._values, self._iterate = lines, values, iterate
 
-    def interpolate(self, columns: Any, rows: Any) -> Floats:
+    def _slopes(self) -> tuple[Floats, Floats]:
+        """The gradient at the nodes, in the coordinates (u, v) of the interpolation."""
         column, row = self.lines
-        u, v = self._places[0][column], self._places[1][row]
         by_x, by_y = self._surface.gradient(self._iterate).reshape(2, *self.values.shape)
         tilt = self._tilts[0, column, None] + self._tilts[1, column, None] * self._t[row]
         by_u = (by_x + by_y * tilt) * self._stretches[0][column, None]
-        by_v = by_y * np.outer(self._height[column], self._stretches[1][row])
+        return by_u, by_y * np.outer(self._height[column], self._stretches[1][row])
+
+    def cliffs(self, axis: int, heavy: Any) -> Any:
+        """Intervals along `axis` that bend so sharply beside a heavy node that a cubic overshoots."""
+        slopes, heavy = (np.moveaxis(array, axis, 0) for array in (self._slopes()[axis], heavy))
+        widths = np.diff(self._places[axis][self.lines[axis]])[:, None]
+        bends = np.abs(np.diff(slopes, axis=0)) * widths
+        return ((bends > _SHARPEST_BEND) & (heavy[1:] | heavy[:-1])).any(axis=1)
+
+    def interpolate(self, columns: Any, rows: Any) -> Floats:
+        u, v = (places[lines] for places, lines in zip(self._places, self.lines, strict=True))
+        by_u, by_v = self._slopes()
         twist = (np.gradient(by_u, v, axis=1) + np.gradient(by_v, u, axis=0)) / 2
         values, slopes = (
             along_rows(v, known.T, rate.T, self._places[1][rows]).T

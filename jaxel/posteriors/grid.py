@@ -95,7 +95,9 @@ def plane_posteriors(datasets: Sequence[Atoms], settings: GridSettings) -> Itera
     """The grid spans Appendix D's box, sheared if the likelihood is a thin ridge across it."""
     contrast = settings.targets.matrix
     polygon = Polygon(contrast, datasets[0].bounds)
-    boxes = Lines(datasets, contrast).crossings([settings.drop]).reshape(-1, 2, 2)
+    lines = Lines(datasets, contrast)
+    peaks = lines.peaks.log_likelihood[::2]
+    boxes = lines.crossings([settings.drop]).reshape(-1, 2, 2)
     # A convex set that is thin in its box lies along one of the diagonals.
     widths = np.diff(boxes)[..., 0]
     shears = np.outer(widths[:, 1] / widths[:, 0], [1, -1])
@@ -104,26 +106,33 @@ def plane_posteriors(datasets: Sequence[Atoms], settings: GridSettings) -> Itera
     bands = Lines(datasets, across / sizes).crossings([settings.drop]).reshape(-1, 2, 2) * sizes
 
     side = isqrt(settings.size)
-    for atoms, box, slopes, diagonals in zip(datasets, boxes, shears, bands, strict=True):
+    for atoms, peak, box, slopes, diagonals in zip(
+        datasets, peaks, boxes, shears, bands, strict=True
+    ):
         thinner = np.diff(diagonals).argmin()
         is_thin = np.ptp(diagonals[thinner]) < _THIN * np.ptp(box[1])
         shear, band = (slopes[thinner], diagonals[thinner]) if is_thin else (0.0, box[1])
         x, t = even_edges(box[0], side), np.linspace(0, 1, side + 1)
         mesh = Mesh.on_band(x, t, shear, band, polygon)
-        yield _plane_posterior(Surface(atoms, contrast), polygon, mesh, shear, settings)
+        yield _plane_posterior(Surface(atoms, contrast), polygon, peak, mesh, shear, settings)
 
 
 def _plane_posterior(
-    surface: Surface, polygon: Polygon, mesh: Mesh, shear: float, settings: GridSettings
+    surface: Surface,
+    polygon: Polygon,
+    peak: float,
+    mesh: Mesh,
+    shear: float,
+    settings: GridSettings,
 ) -> PlanePosterior:
     targets, prior = settings.targets, settings.prior
     if prior is not None:
-        mesh = _followed_plane(surface, polygon, mesh, shear, prior, settings.narrowest)
+        mesh = _followed_plane(surface, polygon, peak, mesh, shear, prior, settings.narrowest)
     log_prior = None if prior is None else prior(*mesh.points())
     if settings.exact:
         values = solve_plane(surface, mesh)
     else:
-        values = fill_plane(surface, mesh, polygon, log_prior)
+        values = fill_plane(surface, mesh, polygon, peak, log_prior)
     if prior is not None:
         values = _weighed(values, log_prior, prior, mesh)
     values -= _top(values)
@@ -131,11 +140,20 @@ def _plane_posterior(
     across, up = mesh.sides()
     mass *= up
     mass *= (across / (across @ mass.sum(axis=1)))[:, None]
-    return PlanePosterior(mesh.stretched(targets.offset, targets.scale), mass, targets.names)
+    if log_prior is not None:
+        _warn_if_cut_by_cells(log_prior, mass)
+    mesh = mesh.stretched(targets.offset, targets.scale)
+    return PlanePosterior(mesh, mass, targets.names, log_concave=prior is None)
 
 
 def _followed_plane(
-    surface: Surface, polygon: Polygon, likely: Mesh, shear: float, prior: Prior, narrowest: float
+    surface: Surface,
+    polygon: Polygon,
+    peak: float,
+    likely: Mesh,
+    shear: float,
+    prior: Prior,
+    narrowest: float,
 ) -> Mesh:
     def solve(points: Floats) -> tuple[Floats, Floats]:
         solved = surface.solve(points).checked()
@@ -147,7 +165,7 @@ def _followed_plane(
     coarse = Mesh(x, t, floor, height)
     ruled_out = np.isneginf(prior(*coarse.points()))
     if ruled_out.any():
-        values = fill_plane(surface, coarse, polygon, None)
+        values = fill_plane(surface, coarse, polygon, peak, None)
         mass = np.exp(values - values.max()) * np.outer(*coarse.sides())
         warn_if_ruled_out(np.average(ruled_out, weights=mass))
     return mesh
@@ -167,6 +185,19 @@ def _top(values: Floats) -> float:
     if top == -np.inf:
         raise InputError("prior is zero at every grid point. Raise grid_size, or widen the prior.")
     return float(top)
+
+
+def _warn_if_cut_by_cells(log_prior: Floats, mass: Floats) -> None:
+    """The prior is read at midpoints, which misplaces mass where it jumps along a slanting line."""
+    heights, share = np.maximum(log_prior, -1e300), 0.0
+    for prior, cells in ((heights, mass), (heights.T, mass.T)):
+        jumps = np.abs(np.diff(prior, 2, axis=0)) > 1
+        share = max(share, cells[1:-1].sum(where=jumps) / 2)
+    if share > 2e-4:
+        warn(
+            "The prior changes sharply within cells of the grid, so probabilities may be off by "
+            f"{share:.0e} or more. Give a smoother prior, or put a hard constraint in `given`."
+        )
 
 
 def warn_if_ruled_out(share: float) -> None:

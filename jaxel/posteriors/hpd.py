@@ -6,11 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxel._checks import Floats
+from jaxel._checks import Floats, as_floats
 from jaxel.errors import InputError
 from jaxel.posteriors.mesh import Mesh, midpoints
 
 _TIE = 1e-7  # densities this close, relatively, are equal
+_TIE_OF_SUMS = 1e-3
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,10 @@ class HPDRegion:
 
     def contains(self, point: ArrayLike) -> np.ndarray | bool:
         """Whether a point, or each row of an array of points, lies inside."""
-        x, y = np.moveaxis(np.asarray(point, dtype=np.float64), -1, 0)
+        points = as_floats(point, "point")
+        if points.shape[-1:] != (2,):
+            raise InputError(f"point has shape {points.shape}. Give 2 numbers a point.")
+        x, y = np.moveaxis(points, -1, 0)
         mesh = self._mesh
         height = np.maximum(np.interp(x, mesh.x, mesh.height), 1e-300)
         t = (y - np.interp(x, mesh.x, mesh.floor)) / height
@@ -105,9 +109,18 @@ def hpd_region(mesh: Mesh, mass: Floats, level: float) -> HPDRegion:
 
 
 class LevelSets:
-    """The level sets of a density that is linear between the midpoints of cells."""
+    """The level sets of a density that is linear between the midpoints of cells.
 
-    def __init__(self, edges: Floats, density: Floats, cumulative: Floats) -> None:
+    Dips shallower than `ripple` times the greatest density are noise from summing a joint grid.
+    """
+
+    def __init__(self, edges: Floats, density: Floats, cumulative: Floats, ripple: float) -> None:
+        self._tie = _TIE_OF_SUMS if ripple else _TIE
+        if ripple:
+            rising, falling = np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])
+            one_mode = np.minimum(rising, falling[::-1])
+            if (one_mode - density).max() <= ripple * density.max():
+                density = one_mode
         self._edges, self._density, self._cumulative = edges, density, cumulative
         self._points = midpoints(edges)
         order = np.argsort(density, kind="stable")  # linear time for one mode
@@ -117,9 +130,12 @@ class LevelSets:
     def holding(self, level: float) -> HPDInterval:
         rank = min(int(np.searchsorted(self._mass_below, 1 - level)), len(self._ranked) - 1)
         rough = self._ranked[rank]
-        tied = np.searchsorted(self._ranked, [rough * (1 - _TIE), rough * (1 + _TIE)])
+        tied = np.searchsorted(self._ranked, [rough * (1 - self._tie), rough * (1 + self._tie)])
         if tied[1] - tied[0] > 2 or tied[1] == len(self._ranked):
-            wide, narrow = self._above(rough * (1 - _TIE)), self._above(rough * (1 + _TIE))
+            wide, narrow = (
+                self._above(rough * (1 - self._tie)),
+                self._above(rough * (1 + self._tie)),
+            )
             if self._mass(narrow) <= level <= self._mass(wide):
                 return self._interval(self._central(wide, narrow, level), level)
         return self._interval(self._exactly(rank, level), level)

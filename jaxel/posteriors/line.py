@@ -1,5 +1,6 @@
 """A posterior of one target, on a grid."""
 
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -16,12 +17,12 @@ _SHARES_OF_A_CUT_CELL = midpoints(np.linspace(0, 1, 257))
 
 
 class LinePosterior(Posterior):
-    """`density` is constant within each cell between `edges`."""
+    """A posterior of one target on a grid, with a constant density in each cell."""
 
     kind = "line posterior"
 
-    def __init__(self, edges: Floats, density: Floats, name: str) -> None:
-        self.names = (name,)
+    def __init__(self, edges: Floats, density: Floats, name: str, ripple: float = 0.0) -> None:
+        self.names, self._ripple = (name,), ripple
         self._edges, self._widths = edges, np.diff(edges)
         cumulative = np.append(0, np.cumsum(density * self._widths))
         self._cumulative, self._density = cumulative / cumulative[-1], density / cumulative[-1]
@@ -74,7 +75,7 @@ class LinePosterior(Posterior):
 
     @cached_property
     def _level_sets(self) -> LevelSets:
-        return LevelSets(self._edges, self._density, self._cumulative)
+        return LevelSets(self._edges, self._density, self._cumulative, self._ripple)
 
     def _probability(self, event: Event) -> float:
         holds = event(self.grid)
@@ -90,19 +91,21 @@ class LinePosterior(Posterior):
 
     def _combination(self, weights: Floats, name: str) -> "LinePosterior":
         if weights[0] == 1:
-            return self
+            return copy(self)
         order = slice(None, None, 1 if weights[0] > 0 else -1)
-        return LinePosterior(weights[0] * self._edges[order], self._density[order], name)
+        return LinePosterior(
+            weights[0] * self._edges[order], self._density[order], name, self._ripple
+        )
 
     def _sample(self, size: int, generator: np.random.Generator) -> Floats:
         return self.quantile(generator.random((size, 1)))
 
     def _contents(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        return {}, {"edges": self._edges, "density": self._given_density}
+        return {"ripple": self._ripple}, {"edges": self._edges, "density": self._given_density}
 
     @classmethod
     def _restored(cls, meta: dict[str, Any], arrays: dict[str, Any]) -> "LinePosterior":
-        return cls(arrays["edges"], arrays["density"], meta["names"][0])
+        return cls(arrays["edges"], arrays["density"], meta["names"][0], meta.get("ripple", 0.0))
 
     def _title(self) -> str:
         return f"Posterior on a grid of {len(self._density):,} points"

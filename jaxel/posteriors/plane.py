@@ -18,15 +18,17 @@ _THROUGH_A_CELL = np.hstack([_HALF, 1 - _HALF])
 _CUT_CELLS_AT_ONCE = 2**14
 _CELLS_OF_A_COMBINATION = 500
 _PLOTTED_CELLS = 250
+_RIPPLE = 0.02
 
 
 class PlanePosterior(Posterior):
-    """`mass` is each cell's probability, spread evenly over the cell."""
+    """A posterior of two targets on a grid, with each cell's mass spread evenly over it."""
 
     kind = "plane posterior"
 
-    def __init__(self, mesh: Mesh, mass: Floats, names: tuple[str, ...]) -> None:
+    def __init__(self, mesh: Mesh, mass: Floats, names: tuple[str, ...], log_concave: bool) -> None:
         self.names, self._mesh, self._mass = names, mesh, mass
+        self._log_concave = log_concave
 
     @property
     def mean(self) -> Floats:
@@ -79,13 +81,14 @@ class PlanePosterior(Posterior):
         return float(np.clip(1 - self._cdf(weights, np.array([threshold]))[0], 0, 1))
 
     def _combination(self, weights: Floats, name: str) -> LinePosterior:
-        mesh = self._mesh
+        # Every marginal of a log-concave density has one mode, however its sums ripple.
+        mesh, ripple = self._mesh, 1.0 if self._log_concave else _RIPPLE
         if not weights[1]:
-            line = LinePosterior(mesh.x, self._mass.sum(axis=1) / np.diff(mesh.x), name)
+            line = LinePosterior(mesh.x, self._mass.sum(axis=1) / np.diff(mesh.x), name, ripple)
             return line._combination(weights[:1], name)
         if not weights[0] and not np.ptp(mesh.floor) and not np.ptp(mesh.height):
             edges = mesh.floor[0] + mesh.height[0] * mesh.t
-            line = LinePosterior(edges, self._mass.sum(axis=0) / np.diff(edges), name)
+            line = LinePosterior(edges, self._mass.sum(axis=0) / np.diff(edges), name, ripple)
             return line._combination(weights[1:], name)
 
         corners = weights[0] * mesh.x + weights[1] * (
@@ -101,7 +104,9 @@ class PlanePosterior(Posterior):
                 np.insert(edges, at, new),
                 np.insert(cumulative, at, self._cdf(weights, new)),
             )
-        return LinePosterior(edges, np.maximum(np.diff(cumulative), 0) / np.diff(edges), name)
+        return LinePosterior(
+            edges, np.maximum(np.diff(cumulative), 0) / np.diff(edges), name, ripple
+        )
 
     @cached_property
     def _below(self) -> Floats:
@@ -147,12 +152,12 @@ class PlanePosterior(Posterior):
         return np.column_stack(self._mesh.inside(column, row, *generator.random((2, size))))
 
     def _contents(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        return {}, {**self._mesh._asdict(), "mass": self._mass}
+        return {"log_concave": self._log_concave}, {**self._mesh._asdict(), "mass": self._mass}
 
     @classmethod
     def _restored(cls, meta: dict[str, Any], arrays: dict[str, Any]) -> "PlanePosterior":
         mesh = Mesh(*(arrays[field] for field in Mesh._fields))
-        return cls(mesh, arrays["mass"], tuple(meta["names"]))
+        return cls(mesh, arrays["mass"], tuple(meta["names"]), meta.get("log_concave", False))
 
     def _title(self) -> str:
         return "Joint posterior on a grid of {:,} × {:,} points".format(*self._mesh.shape)

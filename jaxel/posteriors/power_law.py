@@ -33,6 +33,10 @@ def with_power_laws(values: Floats, edges: Floats, log_prior: Callable[[Floats],
         singular = np.isfinite(power) & (power < -1e-3)
         if not near or not singular.any():
             continue
+        # A likelihood that vanishes at this end raises the power.
+        with np.errstate(invalid="ignore"):
+            whole = (cells[1] - cells[0]) / np.log((distances[1] + distances[2]) / distances[1])
+        power = np.where(whole > power + 0.05, np.minimum(whole, 0), power)
         log_mass = cells + np.log(np.diff(distances)).reshape(column)
         singular &= log_mass[0] > log_mass.max() - 20
         if (singular & (power < -0.999)).any():

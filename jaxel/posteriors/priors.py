@@ -115,7 +115,9 @@ class Prior:
         """Quantiles, where the prior tells them, so that a search cannot step over it."""
         factor = self.factors[target] if self.factors else None
         quantile = getattr(factor, "ppf", None) or getattr(factor, "icdf", None)
-        points = np.ravel(quantile(_LANDMARK_QUANTILES)) if quantile else np.empty(0)
+        points = (
+            called_on_targets(quantile, [_LANDMARK_QUANTILES], "prior") if quantile else np.empty(0)
+        )
         points = (points - self._targets.offset[target]) / self._targets.scale[target]
         return points[np.isfinite(points)]
 
@@ -133,6 +135,11 @@ def _is_univariate(prior: Any, targets: int) -> bool:
 def _evaluated(function: Callable[..., Any], columns: list[Floats]) -> Floats:
     shape = columns[0].shape
     values = called_on_targets(function, [column.ravel() for column in columns], "prior")
+    if values.dtype == bool:
+        raise InputError(
+            "prior returned true or false, not a log density. To rule values out, return "
+            "np.where(allowed, 0, -np.inf)."
+        )
     values = as_floats(values, "The prior's log density")
     bad = np.isnan(values) | (values == np.inf)
     if bad.any():
@@ -149,10 +156,21 @@ def called_on_targets(function: Callable[..., Any], columns: list[Floats], name:
     try:
         with np.errstate(all="ignore"), float64():
             result = np.asarray(function(*columns))
-        return np.broadcast_to(result, columns[0].shape)
+        if result.size != columns[0].size and not _is_constant(function, len(columns)):
+            raise ValueError(f"it gave {result.size} result(s) for {columns[0].size} points")
+        return np.broadcast_to(result.ravel(), columns[0].shape)
     except (TypeError, ValueError) as error:
         raise InputError(
             f"{name} must take {len(columns)} array(s), one a target, and give one result for "
             f"each of their entries, but: {error}. Work on whole arrays: write & and | for `and` "
-            "and `or`, and np.where for `if`."
+            "and `or`, np.where for `if`, and np.maximum for `max`."
         ) from error
+
+
+def _is_constant(function: Callable[..., Any], targets: int) -> bool:
+    """Whether it ignores its arguments. If not, a single result was reduced over all points."""
+    try:
+        function(*(object() for _ in range(targets)))
+    except Exception:
+        return False
+    return True

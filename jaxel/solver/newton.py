@@ -101,7 +101,7 @@ def is_unbounded(problem: Problem, like: Vector, skip: Array | bool = False) -> 
         lambda total, z, counts: moved(total, each(lambda row: (row * (counts > 0)).sum(), z)),
         start.multipliers,
     )
-    pull = scaled(pull, 1 / jnp.maximum(jnp.sqrt(dot(pull, pull)), 1e-300))
+    pull = scaled(pull, 1 / jnp.maximum(jnp.sqrt(dot(pull, pull)), 1e-3))  # not rounding
     ray = project(
         problem, start, identity(like), pull, jnp.where(skip, 0, Limits().pivots), offset=0.0
     )

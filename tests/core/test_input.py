@@ -59,6 +59,10 @@ def test_bad_data_is_refused_by_argument_and_row(change, message):
         (lambda: jaxel.posterior(ONE).probability(lambda v: v - 0.5), "true or false"),
         (lambda: jaxel.posterior(ONE).probability(lambda v: 0 < v < 1), "whole arrays"),
         (lambda: jaxel.posterior(ONE).probability(lambda v: v > 0, lambda v: v > 2), "given"),
+        (lambda: jaxel.posterior(ONE).probability(lambda v: np.max(v) > 0.5), "whole arrays"),
+        (lambda: jaxel.posterior(ONE, prior=lambda v: np.log(v).sum()), "whole arrays"),
+        (lambda: jaxel.posterior(ONE, prior=lambda v: v > 0.5), "not a log density"),
+        (lambda: jaxel.posterior(PAIR, [-1, 1]).probability_best(), "one contrast"),
         (lambda: jaxel.posterior(ONE).marginal("other"), "no 'other'"),
         (lambda: jaxel.posterior(jaxel.BanditData([[1, 1]], [1], (1, 1))), "no density"),
         (lambda: jaxel.mle(jaxel.BanditData(np.ones((1, 17)), [1], (0, 2))), "at most 16"),
@@ -69,6 +73,12 @@ def test_bad_data_is_refused_by_argument_and_row(change, message):
 def test_bad_arguments_are_refused_by_name(call, message):
     with pytest.raises(jaxel.InputError, match=message):
         call()
+
+
+def test_float32_input_at_a_bound_is_at_the_bound():
+    weights, rewards = np.float32([1 / 0.7, 0]), np.float32([0.1, 0])
+    data = jaxel.BanditData(weights, rewards, (0, 1 / 0.7), reward_range=(0, 0.1)).select(0)
+    assert (data.weights.max(), data.rewards.max()) == (1 / 0.7, 0.1)
 
 
 def test_data_cannot_change_after_it_is_checked():

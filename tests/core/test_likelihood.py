@@ -63,6 +63,14 @@ def test_flat_set_is_at_the_maximum_and_ends_there(policies, contrast):
         assert (beyond < top.log_likelihood - 1e-8).all()
 
 
+@pytest.mark.parametrize("contrast", [[1, 2], [0.3, 0.7], [0.1, 0.9], [-1.1, 1]])
+def test_maximum_on_an_edge_is_attainable_for_uneven_contrasts(contrast):
+    logs = ([[1, 1]], [1]), ([[1, 1]], [0]), ([[2, 0], [0, 2]], [0, 1])
+    for data in (jaxel.BanditData(*log, (0, 2)) for log in logs):
+        top = jaxel.mle(data, contrast)
+        assert_close(jaxel.log_likelihood(data, top.value, contrast), top.log_likelihood)
+
+
 def test_joint_maximum_is_reached_at_its_value():
     for seed in range(30):
         data = random_data(seed, 2)

@@ -201,6 +201,37 @@ def test_filled_plane_is_within_1e4_of_solving_every_point():
             assert_allclose(filled.combination(weights).cdf(thresholds), SHARES, atol=1e-4)
 
 
+def test_fill_does_not_overshoot_at_the_cliff_around_a_flat_top():
+    weights = [[1.18, 1], [3, 3], [1, 0.5], [1.59, 3]]
+    data = jaxel.BanditData(weights, [1, 1, 0, 0], (0.5, 3), [5e6, 5e6, 6e6, 3e6])
+    filled, exact = (jaxel.posterior(data, method=method) for method in ("grid", "exact"))
+    assert_allclose(filled.probability_best(), exact.probability_best(), atol=1e-4)
+    assert len(filled.marginal(1).hpd(0.5).intervals) == 1
+
+
+def test_marginals_under_a_flat_prior_are_never_split():
+    no_overlap = jaxel.BanditData([[1, 0], [1, 0]], [0, 1], [(1, 1), (0, 10)], [20, 20])
+    for prior in (None, [stats.beta(2, 2), None]):
+        region = jaxel.posterior(no_overlap, prior=prior).marginal(1).hpd(0.5)
+        assert_allclose(tuple(region), [0.25, 0.75], atol=1e-3)
+    for seed in range(20):
+        post = jaxel.posterior(random_data(seed, 2), grid_size=300**2)
+        for line in (post.marginal(0), post.marginal(1), post.combination(DIFFERENCE)):
+            for level in (0.5, 0.95):
+                assert_allclose(np.diff(line.cdf(list(line.hpd(level)))), level, atol=2e-3)
+
+
+def test_improper_prior_is_taken_where_the_posterior_is_proper():
+    post = jaxel.posterior(greedy_data(1, 3), prior=lambda v: -np.log(v) - np.log1p(-v))
+    assert_allclose(post.cdf(stats.beta(1, 3).ppf(SHARES)), SHARES, atol=1e-5)
+
+
+def test_prior_that_jumps_across_cells_warns_and_a_constant_one_is_flat():
+    with pytest.warns(jaxel.JaxelWarning, match="sharply"):
+        jaxel.posterior(SILENT, prior=lambda a, b: np.where(b > a, 0, -np.inf))
+    assert_allclose(jaxel.posterior(greedy_data(7, 3), prior=lambda v: 0.0).mean, 8 / 12, atol=1e-6)
+
+
 def test_a_result_does_not_depend_on_its_batch():
     datasets = [typical_data(seed % 40, 5 + 9 * (seed % 40), 1) for seed in range(45)]
     together = list(grid_posteriors(datasets, grid_size=1000))
