@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxel import data
 from jaxel._checks import as_floats
 from jaxel.errors import InputError
 from jaxel.readers.chunks import shown
@@ -124,9 +125,8 @@ def checked_max_weight(max_weight: Any) -> float | None:
 
 
 def checked_reward_range(reward_range: Any) -> tuple[float, float]:
-    ends = as_floats(reward_range, "--reward-range")
-    if ends.shape != (2,) or not 0 < float(ends[1]) - float(ends[0]) < np.inf:
-        raise InputError(
-            f"--reward-range is {shown(reward_range)}. Give two finite numbers, the lower first."
-        )
-    return float(ends[0]), float(ends[1])
+    """The data's own check, with the flag's name in its message."""
+    try:
+        return data.checked_reward_range(reward_range)
+    except InputError as error:
+        raise InputError(str(error).replace("reward_range", "--reward-range", 1)) from None

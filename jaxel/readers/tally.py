@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxel._checks import Floats
 from jaxel.atoms import merge_rows
-from jaxel.data import ROUNDING, BanditData
+from jaxel.data import BanditData, _rounding_of
 from jaxel.errors import InputError, warn
 from jaxel.readers.cells import NumberReader
 from jaxel.readers.chunks import Account, Chunk, shown
@@ -106,6 +106,12 @@ def _log(tally: Tally, options: Options, account: Account, source: str, warnings
                 f"{shown(policy.name)} never chooses the logged action. Check that it names "
                 "actions as the log does, and counts them from the same number."
             )
+    if options.action and options.has("column") and not options.has("action", "file"):
+        # Actions 0 and 1 pass for probabilities, and can even give a mean weight of 1.
+        warnings.append(
+            "--action was not used: each policy's column was read as its probability of the "
+            "logged action. For a column of chosen actions, give --policy action:COLUMN."
+        )
     if options.negate:
         assumptions.append("The reward is minus the logged cost.")
     if tally.least_kept < 1:
@@ -140,7 +146,7 @@ def _bound(policy: Policy, given: float | None, top: float, smallest: float) -> 
 def _require_room(policy: Policy, bound: float, weights: Floats, options: Options) -> None:
     if bound == np.inf:
         raise InputError("The smallest propensity is too small to divide by. Give --max-weight.")
-    if bound == 1 and (abs(weights - 1) > ROUNDING).any():
+    if bound == 1 and (abs(weights - 1) > _rounding_of(weights)).any():
         cause = "--max-weight is 1" if options.max_weight else "Every propensity in the log is 1"
         raise InputError(
             f"{cause}, yet {shown(policy.name)} has weights below 1, so their mean cannot be 1. "

@@ -86,6 +86,11 @@ def test_action_labels(read, rows):
         read(header + "red,0,1,0.5\n", **options)
 
 
+def test_chosen_actions_given_as_probabilities(read):
+    with pytest.warns(JaxelWarning, match="--action was not used.*action:COLUMN"):
+        read("a,pick,click,p\n0,0,1,0.5\n0,1,0,0.5\n", policy="pick", action="a")
+
+
 def test_order_counts_and_costs(read, rows):
     log = read(
         LOG, policy=["uniform:4", "logging"], weight="w", max_weight=9, count="n", costs=True
