@@ -19,7 +19,7 @@ from jaxel.tables import Displayed, Notes, Table, format_cell, format_number
 _IMPLAUSIBLE_LOG_LIKELIHOOD = -10.83 / 2
 _MANY_STANDARD_ERRORS = 4
 _FEW_EVENTS = 30  # below this effective size, a standard error is no guide
-_ROUNDED_PROPENSITIES = 1e-3  # a mean weight this close to 1 can come from rounding alone
+ROUNDED_PROPENSITIES = 1e-3  # a mean weight this close to 1 can come from rounding alone
 _FLAT_SHARE = 0.05  # of the Wilks width, from which a flat maximum is shown by its ends
 _CAUSE_SHARE = 0.25  # of an interval's width, from which something counts as a cause of it
 
@@ -119,7 +119,7 @@ def diagnose_policy(data: BanditData, level: float) -> PolicyDiagnostics:
     figures = PolicyDiagnostics(
         name=data.names[0],
         events=events,
-        effective_sample_size=total**2 / squares if squares else 0.0,
+        effective_sample_size=total * (total / squares) if squares else 0.0,
         shortfall=1 - total / events,
         shortfall_se=math.sqrt(variance / events),
         largest_weight=float(weights[counts > 0].max()),
@@ -143,15 +143,16 @@ def logged_reward_moments(data: BanditData) -> tuple[float, float]:
     return float(mean), float(np.average((rewards - mean) ** 2, weights=data.counts))
 
 
-def cause_of_width(policy: PolicyDiagnostics, reward_range: tuple[float, float]) -> tuple[str, str]:
+def cause_of_width(policy: PolicyDiagnostics, data: BanditData) -> tuple[str, str]:
     """What leaves a policy's value most open, and what would narrow it: a sentence each."""
     name, bound = repr(policy.name), format_number(policy.weight_bound)
+    noticeable = _CAUSE_SHARE * _width(policy, data.reward_range)
     if policy.effective_sample_size == 0:
         return (
             f"No logged action is one that {name} would take, so its shortfall in weight is 100%.",
             "Only a log that tries its actions can tell its value.",
         )
-    if policy.shortfall > _CAUSE_SHARE * _width(policy, reward_range) and _unseen_room(policy):
+    if policy.shortfall > noticeable and _unseen_room(policy):
         return (
             f"The mean weight of {name} falls short of 1 by {_percent(policy.shortfall)} (standard "
             f"error {_percent(policy.shortfall_se)}). Rare, heavy events that the log never saw "
@@ -160,15 +161,25 @@ def cause_of_width(policy: PolicyDiagnostics, reward_range: tuple[float, float])
             "logging of the actions that this policy favours.",
         )
     # The likelihood lets about two events go unseen, and each can move the value by bound / n.
-    unseen_pull = 2 * policy.weight_bound / policy.events
+    # But heavy ones can add no more weight than the mean weight may lack.
+    may_lack = max(policy.shortfall, 0) + 2 * policy.shortfall_se
+    unseen_pull = min(2 * policy.weight_bound / policy.events, may_lack)
     loose = policy.weight_bound > 2 * max(policy.largest_weight, 1)
-    if loose and unseen_pull > _CAUSE_SHARE * _width(policy, reward_range):
+    if loose and unseen_pull > noticeable:
         return (
             f"One event at the weight bound of {name}, {bound}, would outweigh much of this log of "
             f"{policy.events:,.0f} events, whose largest weight is "
             f"{format_number(policy.largest_weight)}.",
             "A tighter weight bound or reward range would narrow it, if it is true. So would more "
             "events, or a prior that says which values are plausible.",
+        )
+    (low, high), seen = data.reward_range, data.rewards[data.counts > 0]
+    if 0 < np.ptp(seen) < (high - low) / 4 and 2 / policy.effective_sample_size > noticeable:
+        return (
+            f"The reward range, [{low:g}, {high:g}], is far wider than the rewards seen, "
+            f"{seen.min():g} to {seen.max():g}. One event at its end would outweigh much of what "
+            f"the log says of {name}.",
+            "A tighter reward range would narrow it, if it is true. So would more events.",
         )
     uneven = policy.effective_sample_size < 0.5 * policy.events
     return (
@@ -205,7 +216,7 @@ def _is_wide(policy: PolicyDiagnostics, data: BanditData, level: float) -> bool:
 def _notes(policy: PolicyDiagnostics, data: BanditData, level: float) -> tuple[str, ...]:
     notes = []
     if _is_wide(policy, data, level):
-        cause, remedy = cause_of_width(policy, data.reward_range)
+        cause, remedy = cause_of_width(policy, data)
         notes.append(f"The interval of {policy.name!r} is wide. {cause} {remedy}")
     if policy.flat_maximum:
         notes.append(
@@ -218,7 +229,7 @@ def _notes(policy: PolicyDiagnostics, data: BanditData, level: float) -> tuple[s
 
 def _weight_warnings(policy: PolicyDiagnostics, max_log_likelihood: float) -> tuple[str, ...]:
     name = repr(policy.name)
-    if abs(policy.shortfall) < _ROUNDED_PROPENSITIES:
+    if abs(policy.shortfall) < ROUNDED_PROPENSITIES:
         return ()
     found = (
         f"The mean weight of {name} is {format_number(1 - policy.shortfall)} (standard error "

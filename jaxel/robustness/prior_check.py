@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxel.data import BanditData
-from jaxel.diagnostics import PolicyDiagnostics, cause_of_width
+from jaxel.diagnostics import ROUNDED_PROPENSITIES, PolicyDiagnostics, cause_of_width
 from jaxel.errors import SolverError
 from jaxel.inference import mle
 from jaxel.robustness.coarse import coarsen
@@ -24,6 +24,7 @@ _MOSTLY_APART = 0.75  # the largest gap between two posteriors' CDFs
 _LARGE_MOVE = 0.15  # in P(better)
 _SMALL_MOVE = 0.05  # counts only where it unsettles a conclusion
 _CONCLUSIVE = 0.975
+_WIDE_FLAT = 0.2  # of the HPD interval's width
 _PROBES = np.linspace(0.01, 0.99, 99)
 
 
@@ -87,7 +88,7 @@ class PriorCheck:
             return []
         return [
             f"The prior decides P(better) for {subject}, not the data: {found} "
-            + self._cause(pair.names, pair)
+            + (_rounding(pair) or self._cause(pair.names, pair))
         ]
 
     def _moved_probability(self, pair: BanditData, lower_is_better: bool) -> str | None:
@@ -113,19 +114,33 @@ class PriorCheck:
     def _cause(self, names: Sequence[str], data: BanditData) -> str:
         policies = [self._diagnostics[name] for name in names]
         widest = max(policies, key=lambda policy: policy.wilks[1] - policy.wilks[0])
-        cause, _ = cause_of_width(widest, data.reward_range)
+        cause, _ = cause_of_width(widest, data)
         if self._prior is FLAT:
             return f"{cause} Give a prior that you believe, or log more events."
         return f"{cause} Rely on this result only as far as you believe the prior."
 
 
 def _flat_across_zero(pair: BanditData, hpd_width: float) -> str | None:
-    """Where the likelihood is flat on both sides of 0, priors can agree and still decide."""
+    """Where a wide flat maximum holds 0, priors can agree and still decide.
+
+    It is worst with 0 near one end: the flat prior then makes the other sign look certain.
+    """
     maximum = mle(pair, contrast=[-1, 1])
-    if min(-maximum.low, maximum.high) < 0.1 * hpd_width:
+    holds_zero = min(-maximum.low, maximum.high) > -1e-4 * hpd_width
+    if not holds_zero or maximum.high - maximum.low < _WIDE_FLAT * hpd_width:
         return None
     ends = format_cell((float(maximum.low), float(maximum.high)))
     return f"every difference in {ends} fits the log equally well."
+
+
+def _rounding(pair: BanditData) -> str | None:
+    first, second = pair.weights[pair.counts > 0].T
+    if (first == second).all() or not np.allclose(first, second, ROUNDED_PROPENSITIES, atol=0):
+        return None
+    return (
+        f"Their weights agree to within {ROUNDED_PROPENSITIES:.1%} on every event, so they may be "
+        "one policy, set apart only by rounding. Give the probabilities unrounded."
+    )
 
 
 def _unchecked(subject: str, error: SolverError) -> str:

@@ -38,6 +38,8 @@ def test_a_well_covered_policy_needs_no_words():
         ([(0, 0, 55), (2, 0, 40), (2, 1, 5)], 1000, "falls short of 1 by 10%", "A prior"),
         ([(0, 0, 500), (2, 0, 490), (2, 1, 10)], 100, "weight bound of 'new', 100", "A tighter"),
         ([(0, 0, 95), (10, 0, 2), (10, 1, 3)], 10, "effective size of 5,", "closer to this one"),
+        ([(1, 0, 9954), (1, 1, 46)], 34, "effective size of 10000,", "Four times"),
+        ([(0, 0, 99), (2, 0, 40), (2, 1e-3, 71)], 2, "rewards seen, 0 to 0.001", "tighter reward"),
     ],
 )
 def test_a_wide_interval_gets_its_own_cause(rows, bound, cause, remedy):
@@ -65,6 +67,11 @@ def test_flat_maximum_is_named_with_its_ends():
 def test_a_mean_weight_far_from_one_warns(rows, bound, message):
     with pytest.warns(JaxelWarning, match=message):
         assert len(jaxel.diagnose(counted(rows, bound)).warnings) == 1
+
+
+def test_huge_counts_do_not_overflow():
+    policy = jaxel.diagnose(counted([(1, 0, 1e200), (1, 1, 1e200)], 1)).policies["new"]
+    assert policy.effective_sample_size == 2e200
 
 
 def test_rounded_propensities_do_not_warn():

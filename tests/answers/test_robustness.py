@@ -55,6 +55,18 @@ def test_no_warning_where_the_data_decides(trial, other, own):
     assert jaxel.evaluate(trial(other, own)).warnings == []
 
 
+@pytest.mark.parametrize(
+    ("propensity", "warned"), [(0.3333, True), (0.33334, True), (1 / 3, False)]
+)
+def test_rounding_does_not_rank_the_logging_policy_against_itself_in_silence(
+    propensity, warned, evaluate_quietly
+):
+    weights = [[1, 1 / 3 / propensity]] * 2
+    result = evaluate_quietly(jaxel.BanditData(weights, [0, 1], [(1, 1), (0, 3)], [99e4, 1e4]))
+    assert (abs(result.to_dict()["comparisons"][0]["p_better"] - 0.5) > 0.4) == warned
+    assert ["only by rounding" in text for text in result.warnings] == [True] * warned
+
+
 def test_no_warning_for_a_policy_that_truly_earns_far_more_than_the_log():
     counts = [49500, 450, 50]
     data = BanditData([[1, 0], [1, 100], [1, 100]], [0, 0, 1], [(1, 1), (0, 100)], counts)
