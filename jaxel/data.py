@@ -11,6 +11,10 @@ from jaxel._checks import Floats, as_floats, refuse_rows, require_finite
 from jaxel.atoms import merge_rows
 from jaxel.errors import InputError
 
+# A number and its bound are often one ratio, rounded two ways: (1/3)/(1/30) against 10.
+ROUNDING = 4 * float(np.finfo(np.float64).eps)
+SINGLE_ROUNDING = 4 * float(np.finfo(np.float32).eps)
+
 
 class Atoms(NamedTuple):
     """The distinct rows of a log, with rewards on [0, 1], and the bounds that hold them."""
@@ -130,9 +134,7 @@ def index_of(key: int | str, names: Sequence[str]) -> int:
 
 
 def _rounding_of(values: ArrayLike) -> float:
-    """A number and its bound are often one ratio, rounded two ways: (1/3)/(1/30) against 10."""
-    single = getattr(values, "dtype", None) == np.float32
-    return 4 * float(np.finfo(np.float32 if single else np.float64).eps)
+    return SINGLE_ROUNDING if getattr(values, "dtype", None) == np.float32 else ROUNDING
 
 
 def _checked_weights(weights: ArrayLike) -> Floats:

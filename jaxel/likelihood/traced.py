@@ -11,12 +11,10 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxel._precision import in_float64, is_traced
 from jaxel.contrasts import require_few_policies
+from jaxel.data import SINGLE_ROUNDING
 from jaxel.errors import InputError
 from jaxel.likelihood.dual import Case, Dual, Rows, dual_at
 from jaxel.solver.algebra import least
-
-# Traced weights may have been rounded to float32 on their way here.
-_ROUNDING = 4 * float(np.finfo(np.float32).eps)
 
 
 class TracedLog(NamedTuple):
@@ -37,7 +35,8 @@ def traced_log(
     low, high = bounds.T
     fixed = (bounds == 1).any(axis=1)
     low, high = jnp.where(fixed, 1, low), jnp.where(fixed, 1, high)
-    within = (weights >= low * (1 - _ROUNDING)) & (weights <= high * (1 + _ROUNDING))
+    # Traced weights may have been rounded to float32 on their way here.
+    within = (weights >= low * (1 - SINGLE_ROUNDING)) & (weights <= high * (1 + SINGLE_ROUNDING))
     valid = (
         (within.all(axis=1) & (rewards >= 0) & (rewards <= 1) & (counts >= 0)).all()
         & ((bounds[:, 0] >= 0) & (bounds[:, 0] <= 1) & (bounds[:, 1] >= 1)).all()

@@ -138,7 +138,7 @@ class _Lattice:
         return by_u, by_y * np.outer(self._height[column], self._stretches[1][row])
 
     def cliffs(self, axis: int, heavy: Any) -> Any:
-        """Intervals along `axis` that bend so sharply beside a heavy node that a cubic overshoots."""
+        """Intervals along `axis`, beside a heavy node, that bend too sharply for a cubic."""
         slopes, heavy = (np.moveaxis(array, axis, 0) for array in (self._slopes()[axis], heavy))
         widths = np.diff(self._places[axis][self.lines[axis]])[:, None]
         bends = np.abs(np.diff(slopes, axis=0)) * widths

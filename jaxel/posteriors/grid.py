@@ -140,7 +140,7 @@ def _plane_posterior(
     across, up = mesh.sides()
     mass *= up
     mass *= (across / (across @ mass.sum(axis=1)))[:, None]
-    if log_prior is not None:
+    if prior is not None and prior.factors is None:
         _warn_if_cut_by_cells(log_prior, mass)
     mesh = mesh.stretched(targets.offset, targets.scale)
     return PlanePosterior(mesh, mass, targets.names, log_concave=prior is None)
@@ -187,7 +187,7 @@ def _top(values: Floats) -> float:
     return float(top)
 
 
-def _warn_if_cut_by_cells(log_prior: Floats, mass: Floats) -> None:
+def _warn_if_cut_by_cells(log_prior: Any, mass: Floats) -> None:
     """The prior is read at midpoints, which misplaces mass where it jumps along a slanting line."""
     heights, share = np.maximum(log_prior, -1e300), 0.0
     for prior, cells in ((heights, mass), (heights.T, mass.T)):

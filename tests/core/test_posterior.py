@@ -228,7 +228,7 @@ def test_improper_prior_is_taken_where_the_posterior_is_proper():
 
 def test_prior_that_jumps_across_cells_warns_and_a_constant_one_is_flat():
     with pytest.warns(jaxel.JaxelWarning, match="sharply"):
-        jaxel.posterior(SILENT, prior=lambda a, b: np.where(b > a, 0, -np.inf))
+        jaxel.posterior(SILENT, prior=lambda a, b: np.where(b > a, 0, -50))
     assert_allclose(jaxel.posterior(greedy_data(7, 3), prior=lambda v: 0.0).mean, 8 / 12, atol=1e-6)
 
 
