@@ -40,6 +40,7 @@ def evaluate(
     sensitivity: bool = False,
     lower_is_better: bool = False,
     seed: int = 0,
+    show_progress: bool = True,
 ) -> Evaluation:
     """Evaluate each policy, and compare each with the first. This is `jaxel evaluate`.
 
@@ -54,16 +55,18 @@ def evaluate(
         sensitivity: Whether to repeat the analysis under other weight bounds and priors.
         lower_is_better: Whether the rewards are costs. A log that was read as costs says so itself.
         seed: Decides the draws behind the choice among three or more policies.
+        show_progress: Whether to show progress on standard error when the work takes a while.
 
     >>> data = BanditData([0, 2, 2], [1, 0, 1], (0, 2), counts=[99, 40, 71], names=["new"])
-    >>> round(evaluate(data).to_dict()["policies"]["new"]["estimate"], 3)
+    >>> round(evaluate(data).policies["new"]["estimate"], 3)
     0.64
     """
     log = _as_log(log_or_data)
     log = replace(log, lower_is_better=log.lower_is_better or bool(lower_is_better))
     data, level, seed = log.data, check_level(level), check_whole(seed, "seed", least=0)
     analysis = _Analysis(log, value_prior(prior, data.names), level)
-    with progress("Evaluating", 2 * data.policies - 1, unit="posteriors") as advance:
+    total = 2 * data.policies - 1
+    with progress("Evaluating", total, unit="posteriors", show=show_progress) as advance:
         for index in range(data.policies):
             analysis.add_policy(index)
             advance(1)
@@ -73,7 +76,7 @@ def evaluate(
     if data.policies >= 3:
         analysis.add_choice(seed)
     if sensitivity:
-        analysis.add_sensitivity(prior)
+        analysis.add_sensitivity(prior, show_progress)
     evaluation = analysis.result()
     for message in evaluation.warnings:
         if message not in log.warnings:  # the reader has given those
@@ -138,11 +141,15 @@ class _Analysis:
             self._entries["choice"], self._choice_tables, self._arrays["draws"] = chosen
         self._warnings += [f"The choice among all the policies: {doubt}" for doubt in doubts]
 
-    def add_sensitivity(self, prior: Any) -> None:
+    def add_sensitivity(self, prior: Any, show_progress: bool) -> None:
         log = self._log
         with collected_warnings() as doubts:
             result = robustness.sensitivity(
-                log.data, level=self._level, prior=prior, lower_is_better=log.lower_is_better
+                log.data,
+                level=self._level,
+                prior=prior,
+                lower_is_better=log.lower_is_better,
+                show_progress=show_progress,
             )
         self._entries["sensitivity"] = [asdict(row) for row in result.rows]
         self._warnings += doubts

@@ -43,6 +43,16 @@ class Evaluation(Displayed):
         rows = [SensitivityRow(**_with_tuples(row)) for row in self._record.get("sensitivity", [])]
         self.sensitivity = Sensitivity(rows, self._record["level"]) if rows else None
 
+    @property
+    def policies(self) -> dict[str, dict[str, Any]]:
+        """Each policy's figures by name, as in `to_dict`. A copy."""
+        return copy.deepcopy(self._record["policies"])
+
+    @property
+    def comparisons(self) -> list[dict[str, Any]]:
+        """Each later policy against the first, as in `to_dict`. A copy."""
+        return copy.deepcopy(self._record["comparisons"])
+
     def to_dict(self) -> dict[str, Any]:
         """Plain numbers, lists and text: what `jaxel evaluate --json` prints."""
         return copy.deepcopy(self._record)

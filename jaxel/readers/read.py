@@ -43,7 +43,7 @@ def read_log(
     format: str | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
-    progress: bool = True,
+    show_progress: bool = True,
 ) -> Log:
     """Read a log. Each option is the flag of `jaxel evaluate` that has the same name.
 
@@ -66,7 +66,7 @@ def read_log(
         format: csv, tsv, jsonl, parquet, xlsx, dsjson, cb or cb_adf. By default it is detected.
         sheet: The worksheet, where several could be the log.
         decimal: The decimal mark, `"."` or `","`, where the file leaves it in doubt.
-        progress: Show progress on standard error when reading takes a while.
+        show_progress: Show progress on standard error when reading takes a while.
 
     >>> import io
     >>> text = io.StringIO("click,p\\n1,0.25\\n0,0.75\\n0,0.75\\n")
@@ -90,7 +90,10 @@ def read_log(
         )
         opened = stack.enter_context(
             open_table(
-                source, _format(format), sheet=as_text(sheet, "--sheet"), show_progress=progress
+                source,
+                _format(format),
+                sheet=as_text(sheet, "--sheet"),
+                show_progress=show_progress,
             )
         )
         options = (_for_vw if opened.format in VW_FORMATS else _for_table)(options, opened)

@@ -134,12 +134,12 @@ def _log(tally: Tally, options: Options, account: Account, source: str, warnings
 def _bound(policy: Policy, given: float | None, top: float, smallest: float) -> tuple[float, str]:
     opening = f"The weight bound of {shown(policy.name)}"
     if given is not None:
-        return given, f"{opening}, {given:.6g}, is an assumption: it was given with --max-weight."
+        return given, f"{opening}, {given:.6g}, is an assumption: it was given, not inferred."
     top = top if top / smallest > CLEARLY_ABOVE_1 else 1.0
     return top / smallest, (
         f"{opening}, {top / smallest:.6g}, is an assumption: a probability of {top:.6g} over the "
         f"smallest propensity in the log, {smallest:.6g}. If the logging policy can give a smaller "
-        "one, set the bound with --max-weight."
+        "one, set the bound with --max-weight (max_weight in Python)."
     )
 
 

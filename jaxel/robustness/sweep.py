@@ -91,6 +91,7 @@ def sensitivity(
     max_weights: ArrayLike | None = None,
     priors: Sequence[Any] | Mapping[str, Any] | None = None,
     lower_is_better: bool = False,
+    show_progress: bool = True,
 ) -> Sensitivity:
     """How each policy's interval, and P(better) than the first, move with the assumptions.
 
@@ -104,6 +105,7 @@ def sensitivity(
         priors: Priors to try, as a list, or as a dictionary by label. By default: the flat one,
             Jeffreys's, a weak one centred on the logged mean reward, and that ten times as strong.
         lower_is_better: Whether the rewards are costs.
+        show_progress: Whether to show progress on standard error when the work takes a while.
 
     >>> data = BanditData([0, 2, 2], [1, 0, 1], (0, 2), counts=[99, 40, 71])
     >>> [round(row.mean, 3) for row in sensitivity(data, max_weights=[], priors=[]).rows]
@@ -116,7 +118,8 @@ def sensitivity(
     settings += [("weight bound", bounds, in_use) for bounds in _bounds_to_try(data, max_weights)]
     settings += [("prior", data.weight_bounds, one) for one in _priors_to_try(data, priors, in_use)]
     rows = []
-    with progress("Sensitivity", len(settings) * data.policies, unit="settings") as advance:
+    total = len(settings) * data.policies
+    with progress("Sensitivity", total, unit="settings", show=show_progress) as advance:
         for index in range(data.policies):
             columns = sorted({0, index})
             for varied, bounds, one in settings:

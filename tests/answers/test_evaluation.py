@@ -130,6 +130,25 @@ def test_frame_and_notebook_table(plain):
     assert plain._repr_html_().count("<table") == 3
 
 
+def test_policies_and_comparisons_are_read_only(plain):
+    plain.policies["new"].clear()
+    plain.comparisons[0].clear()
+    record = plain.to_dict()
+    assert plain.policies["new"]["hpd"] == record["policies"]["new"]["hpd"]
+    assert plain.comparisons[0]["p_better"] == record["comparisons"][0]["p_better"]
+    with pytest.raises(AttributeError):
+        plain.policies = {}
+
+
+@pytest.mark.parametrize("show", [True, False])
+def test_progress_can_be_turned_off(show, trial, capsys, monkeypatch):
+    monkeypatch.setattr("jaxel.progress.FIRST_LINE_SECONDS", 0)
+    monkeypatch.setattr("jaxel.progress.BAR_DELAY_SECONDS", 0)
+    jaxel.evaluate(trial(OTHER, OWN).select("new"), sensitivity=True, show_progress=show)
+    err = capsys.readouterr().err
+    assert ("Evaluating" in err, "Sensitivity" in err) == (show, show)
+
+
 def test_to_dict_is_a_copy(plain):
     plain.to_dict()["policies"].clear()
     assert len(plain.to_dict()["policies"]) == 2

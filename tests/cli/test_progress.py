@@ -48,6 +48,6 @@ def test_reading_draws_a_bar_in_a_terminal(show, tmp_path, monkeypatch):
     monkeypatch.setattr(module, "BAR_DELAY_SECONDS", 0)
     monkeypatch.setattr(sys, "stderr", terminal := Terminal())
     (path := tmp_path / "log.csv").write_text("click\n1\n0\n")
-    read_log(path, reward="click", policy="logging", progress=show)
+    read_log(path, reward="click", policy="logging", show_progress=show)
     last = terminal.getvalue().rpartition("\r")[2].rstrip()
     assert (last.startswith("Reading log.csv: 100%|") and len(last) == 80) == show
