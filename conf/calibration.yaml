@@ -31,20 +31,20 @@ inference:
   sub_support: null  # keep the tails, as jaxel.posterior does
 methods:
   hpd:
-    _target_: jaxel.studies.PosteriorMethod
+    _target_: jaxel.studies.HPDMethod
     inference: ${inference}
   hpd_jeffreys:
-    _target_: jaxel.studies.PosteriorMethod
+    _target_: jaxel.studies.HPDMethod
     beta: [0.5, 0.5]
     inference: ${inference}
   hpd_loose:
     _target_: jaxel.studies.LooseBound
     factor: 10
     method:
-      _target_: jaxel.studies.PosteriorMethod
+      _target_: jaxel.studies.HPDMethod
       inference: ${inference}
   wilks:
-    _target_: jaxel.studies.LikelihoodMethod
+    _target_: jaxel.studies.WilksMethod
   gaussian_ips:
     _target_: jaxel.rivals.GaussianIPS
   delta_snips:

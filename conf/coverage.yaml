@@ -17,7 +17,7 @@ sizes: ${preset.sizes}
 levels: [0.90, 0.95]
 methods:
   hpd:
-    _target_: jaxel.studies.HPDInterval
+    _target_: jaxel.studies.HPDMethod
     inference: ${inference}
   wilks:
-    _target_: jaxel.studies.WilksInterval
+    _target_: jaxel.studies.WilksMethod

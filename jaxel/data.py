@@ -14,6 +14,7 @@ from jaxel.errors import InputError
 # A number and its bound are often one ratio, rounded two ways: (1/3)/(1/30) against 10.
 ROUNDING = 4 * float(np.finfo(np.float64).eps)
 SINGLE_ROUNDING = 4 * float(np.finfo(np.float32).eps)
+MAX_EVENTS = 1e15
 
 
 class Atoms(NamedTuple):
@@ -186,6 +187,11 @@ def _checked_counts(counts: ArrayLike | None, rows: int) -> Floats:
         return np.ones(rows)
     array = _checked_column(counts, "counts", rows)
     refuse_rows(array < 0, array, "counts", "a negative count", "Give counts of 0 or more.")
+    if array.max() > MAX_EVENTS or array.sum() > MAX_EVENTS:
+        raise InputError(
+            f"counts add up to more than {MAX_EVENTS:.0e} events, past what float64 can resolve. "
+            "Check that they are counts of events."
+        )
     if not array.any():
         raise InputError("counts are all 0, which leaves no events. Give a positive count.")
     return array

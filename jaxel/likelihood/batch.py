@@ -38,7 +38,7 @@ class Solved(NamedTuple):
                 f"The solver failed at {failed.sum()} of {len(failed)} points (first: point "
                 f"{failed.argmax()}, {Status(self.status[failed.argmax()]).name}), so no number is "
                 "given. This can happen within rounding of the edge of the attainable values, or "
-                "with counts or weight bounds past 1e12."
+                "with huge counts under a prior that is infinite at an end."
             )
         return self
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxel._checks import Floats
-from jaxel.data import _rounding_of
+from jaxel.data import ROUNDING
 from jaxel.readers.cells import action_labels, loose_label
 from jaxel.readers.chunks import SLATES, Cells, shown, unsupported
 from jaxel.readers.options import Options, Policy
@@ -225,7 +225,7 @@ def _check_weight(screen: Screen, name: str, weights: Floats, bound: float | Non
     )
     if bound is not None:
         screen.refuse(
-            weights > bound * (1 + _rounding_of(weights)),
+            weights > bound * (1 + ROUNDING),
             lambda at: (
                 f"the weight of {shown(name)} is {float(weights[at])!r}, above "
                 f"--max-weight {bound:.12g}. Raise that to the largest weight that could occur."

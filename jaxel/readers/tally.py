@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxel._checks import Floats
 from jaxel.atoms import merge_rows
-from jaxel.data import BanditData, _rounding_of
+from jaxel.data import ROUNDING, BanditData
 from jaxel.errors import InputError, warn
 from jaxel.readers.cells import NumberReader
 from jaxel.readers.chunks import Account, Chunk, shown
@@ -146,7 +146,7 @@ def _bound(policy: Policy, given: float | None, top: float, smallest: float) -> 
 def _require_room(policy: Policy, bound: float, weights: Floats, options: Options) -> None:
     if bound == np.inf:
         raise InputError("The smallest propensity is too small to divide by. Give --max-weight.")
-    if bound == 1 and (abs(weights - 1) > _rounding_of(weights)).any():
+    if bound == 1 and (abs(weights - 1) > ROUNDING).any():
         cause = "--max-weight is 1" if options.max_weight else "Every propensity in the log is 1"
         raise InputError(
             f"{cause}, yet {shown(policy.name)} has weights below 1, so their mean cannot be 1. "

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxel._checks import Floats, as_floats, check_level, refuse_rows
-from jaxel.data import BanditData, _rounding_of
+from jaxel.data import ROUNDING, BanditData
 from jaxel.diagnostics import require_data
 from jaxel.errors import InputError, warn
 from jaxel.progress import progress
@@ -173,7 +173,7 @@ def _bounds_to_try(data: BanditData, max_weights: ArrayLike | None) -> list[Floa
         values = as_floats(max_weights, "max_weights").ravel()
         least = float(largest[free].max(initial=1))
         refuse_rows(
-            ~((values > 1) & (values * (1 + _rounding_of(values)) >= least) & np.isfinite(values)),
+            ~((values > 1) & (values * (1 + ROUNDING) >= least) & np.isfinite(values)),
             values,
             "max_weights",
             "which cannot bound these weights",

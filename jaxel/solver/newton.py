@@ -134,14 +134,17 @@ def _newton_step(problem: Problem, state: _State, limits: Limits, careful: bool)
     multipliers = choose(projected, moved(multipliers, step, length), multipliers)
 
     scale, noise = jnp.minimum(problem.total, 1), 1e-17 * problem.total
-    model_error = change**2 * dot(projection.whitened, projection.whitened)
-    held_back = apply(ridge_root, projection.whitened)
-    converged = (
-        projected
-        & (change < 0.25)
-        & (model_error <= limits.tolerance * scale + noise)
-        & (dot(held_back, held_back) <= 1e-14 * scale + noise)
+    decrement = dot(projection.whitened, projection.whitened)
+    ridge_part = apply(ridge_root, projection.whitened)
+    held_back = dot(ridge_part, ridge_part)
+    accurate = (change**2 * decrement <= limits.tolerance * scale + noise) & (
+        held_back <= 1e-14 * scale + noise
     )
+    if careful:  # beside a slanting edge, rounding in λᵀz can be all that is left of the step
+        vertex = problem.vertex(problem.lowest_vertex(multipliers))
+        rounding = 1e-15 * dot(*elementwise(jnp.abs, (vertex, multipliers)))
+        accurate |= (change <= jnp.minimum(rounding, 0.01)) & (held_back <= 0.01 * decrement)
+    converged = projected & (change < 0.25) & accurate
     status = jnp.where(converged, Status.CONVERGED, Status.STEP_LIMIT)
     status = jnp.where(jnp.isfinite(dot(target, target)), status, Status.NON_FINITE)
     return _State(

@@ -6,10 +6,10 @@ from jaxel.studies.bmi_data import fetch_bmi, read_bmi
 from jaxel.studies.calibration import CalibrationStudy
 from jaxel.studies.comparison import ComparisonStudy
 from jaxel.studies.coverage import CoverageStudy
-from jaxel.studies.estimating import LikelihoodMethod, LooseBound, PosteriorMethod
+from jaxel.studies.estimating import LooseBound
 from jaxel.studies.labelled_table import table_bandit
 from jaxel.studies.learning import LearningStudy
-from jaxel.studies.methods import HPDInterval, Inference, WilksInterval
+from jaxel.studies.methods import HPDMethod, Inference, WilksMethod
 from jaxel.studies.policies import PoliciesStudy
 from jaxel.studies.protocols import IntervalMethod, Results, Study
 from jaxel.studies.runner import load_results, run_study
@@ -20,17 +20,15 @@ __all__ = [
     "CalibrationStudy",
     "ComparisonStudy",
     "CoverageStudy",
-    "HPDInterval",
+    "HPDMethod",
     "Inference",
     "IntervalMethod",
     "LearningStudy",
-    "LikelihoodMethod",
     "LooseBound",
     "PoliciesStudy",
-    "PosteriorMethod",
     "Results",
     "Study",
-    "WilksInterval",
+    "WilksMethod",
     "fetch_bmi",
     "load_results",
     "read_bmi",

@@ -26,12 +26,10 @@ from jaxel.simulation import (
 )
 from jaxel.simulation.classification import BUNDLED
 from jaxel.studies.estimating import (
-    LikelihoodMethod,
     LooseBound,
-    PosteriorMethod,
     intervals_and_estimates,
 )
-from jaxel.studies.methods import Inference
+from jaxel.studies.methods import HPDMethod, Inference, WilksMethod
 from jaxel.studies.protocols import Arrays, IntervalMethod, Results, Row
 from jaxel.studies.scoring import Scores, check_methods, coverage_columns, score_intervals
 from jaxel.studies.simulated import SimulatedStudy, check_sizes
@@ -65,10 +63,10 @@ def _policies_in(environments: Mapping[str, Environment]) -> dict[str, Policies]
 def _methods() -> dict[str, IntervalMethod]:
     inference = Inference(grid_size=1000, sub_support=None)
     return {
-        "hpd": PosteriorMethod(inference=inference),
-        "hpd_jeffreys": PosteriorMethod(beta=(0.5, 0.5), inference=inference),
-        "hpd_loose": LooseBound(PosteriorMethod(inference=inference)),
-        "wilks": LikelihoodMethod(),
+        "hpd": HPDMethod(inference=inference),
+        "hpd_jeffreys": HPDMethod(beta=(0.5, 0.5), inference=inference),
+        "hpd_loose": LooseBound(HPDMethod(inference=inference)),
+        "wilks": WilksMethod(),
         "gaussian_ips": GaussianIPS(),
         "delta_snips": DeltaSNIPS(),
         "bootstrap": BootstrapIPS(),

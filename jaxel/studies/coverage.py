@@ -6,14 +6,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxel.studies.methods import HPDInterval, WilksInterval
+from jaxel.studies.methods import HPDMethod, WilksMethod
 from jaxel.studies.protocols import Arrays, IntervalMethod, Results, Row
 from jaxel.studies.scoring import Scores, check_methods, coverage_columns, score_intervals
 from jaxel.studies.simulated import SimulatedStudy
 
 
 def _paper_methods() -> dict[str, IntervalMethod]:
-    return {"hpd": HPDInterval(), "wilks": WilksInterval()}
+    return {"hpd": HPDMethod(), "wilks": WilksMethod()}
 
 
 @dataclass(frozen=True, kw_only=True)

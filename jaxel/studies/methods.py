@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -10,7 +10,8 @@ import numpy as np
 from jaxel._checks import Floats, check_level, check_whole
 from jaxel.data import BanditData
 from jaxel.errors import InputError
-from jaxel.inference import grid_posteriors, wilks_intervals
+from jaxel.inference import grid_posteriors, mles, wilks_intervals
+from jaxel.posteriors.priors import beta_prior
 
 
 @dataclass(frozen=True)
@@ -48,28 +49,61 @@ class Inference:
 
 
 @dataclass(frozen=True)
-class HPDInterval:
-    """The highest-posterior-density region, under `prior` as `jaxel.posterior` takes it."""
+class HPDMethod:
+    """The highest-posterior-density region, with the posterior mean as its point estimate.
+
+    Args:
+        inference: The grid's settings.
+        prior: As `jaxel.posterior` takes it.
+        beta: In place of `prior`, the (a, b) of a Beta prior over each data set's own reward
+            range. (0.5, 0.5) is Jeffreys's.
+    """
 
     inference: Inference = field(default_factory=Inference)
     prior: Any = None
+    beta: Sequence[float] | None = None
+    estimator: ClassVar[str] = "posterior_mean"
+
+    def __post_init__(self) -> None:
+        if self.beta is not None and (np.shape(self.beta) != (2,) or self.prior is not None):
+            raise InputError(f"beta is {self.beta!r}. Give a pair like [0.5, 0.5], and no prior.")
+        self._prior((0, 1))
 
     def intervals(self, datasets: Sequence[BanditData], levels: Sequence[float]) -> Floats:
-        regions = []
+        return self.intervals_and_estimates(datasets, levels)[0]
+
+    def intervals_and_estimates(
+        self, datasets: Sequence[BanditData], levels: Sequence[float]
+    ) -> tuple[Floats, Floats]:
+        regions, means = [], []
         known: WeakKeyDictionary[Any, list[Any]] = WeakKeyDictionary()
-        for posterior in self.inference.posteriors(datasets, prior=self.prior):
+        prior = self._prior(datasets[0].reward_range)
+        for posterior in self.inference.posteriors(datasets, prior=prior):
             if posterior not in known:  # equal data sets share one posterior
                 known[posterior] = [posterior.hpd(level).intervals for level in levels]
             regions += known[posterior]
+            means.append(posterior.mean)
         ends = np.full((len(regions), max(map(len, regions)), 2), np.nan)
         for slots, region in zip(ends, regions, strict=True):
             slots[: len(region)] = region
-        return ends.reshape(len(datasets), len(levels), -1, 2)
+        return ends.reshape(len(datasets), len(levels), -1, 2), np.array(means)
+
+    def _prior(self, reward_range: tuple[float, float]) -> Any:
+        if self.beta is None:
+            return self.prior
+        return beta_prior(self.beta[0], self.beta[1], reward_range)
 
 
 @dataclass(frozen=True)
-class WilksInterval:
-    """The likelihood-ratio interval, calibrated by Wilks' theorem."""
+class WilksMethod:
+    """The Wilks interval, with the middle of the likelihood's maximum as its point estimate."""
+
+    estimator: ClassVar[str] = "mle"
 
     def intervals(self, datasets: Sequence[BanditData], levels: Sequence[float]) -> Floats:
         return wilks_intervals(datasets, levels)
+
+    def intervals_and_estimates(
+        self, datasets: Sequence[BanditData], levels: Sequence[float]
+    ) -> tuple[Floats, Floats]:
+        return self.intervals(datasets, levels), np.array([peak.value for peak in mles(datasets)])

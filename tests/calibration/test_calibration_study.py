@@ -17,10 +17,11 @@ from jaxel.rivals import ClopperPearson, GaussianIPS
 from jaxel.simulation import ClassificationBandit, PaperBandit, RidgeLearner
 from jaxel.studies import (
     CalibrationStudy,
+    HPDMethod,
+    Inference,
     LearningStudy,
-    LikelihoodMethod,
     LooseBound,
-    PosteriorMethod,
+    WilksMethod,
     run_study,
 )
 from jaxel.studies.settings import describe
@@ -97,20 +98,24 @@ def test_posteriors_and_estimates_match_the_beta_closed_form():
         for wins, losses in outcomes
     ]
     for beta, extra in ((None, 1), ((0.5, 0.5), 0.5)):
-        ends, means = PosteriorMethod(beta).intervals_and_estimates(datasets, [0.9])
+        ends, means = HPDMethod(Inference(sub_support=None), beta=beta).intervals_and_estimates(
+            datasets, [0.9]
+        )
         exact = stats.beta(*(np.array(outcomes).T + extra), loc=-4, scale=10)
         low, high = ends[:, 0, 0].T
         np.testing.assert_allclose(means, exact.mean(), atol=1e-3)
         np.testing.assert_allclose(exact.cdf(high) - exact.cdf(low), 0.9, atol=1e-4)
         np.testing.assert_allclose(exact.pdf(high), exact.pdf(low), rtol=5e-3)
-    _, peaks = LikelihoodMethod().intervals_and_estimates(datasets, [0.9])
+    _, peaks = WilksMethod().intervals_and_estimates(datasets, [0.9])
     np.testing.assert_allclose(peaks, [-4 + 10 * wins / (wins + lost) for wins, lost in outcomes])
 
 
 def test_a_loose_bound_reaches_the_method():
     log = {"weights": [2, 2, 0], "rewards": [1, 0, 0], "counts": [2, 5, 12]}
     data = BanditData(**log, weight_bounds=(0, 2))
-    ends, means = LooseBound(PosteriorMethod()).intervals_and_estimates([data], [0.9])
+    ends, means = LooseBound(HPDMethod(Inference(sub_support=None))).intervals_and_estimates(
+        [data], [0.9]
+    )
     expected = posterior(BanditData(**log, weight_bounds=(0, 20)))
     assert ends[0, 0, 0] == pytest.approx(tuple(expected.hpd(0.9)))
     assert means[0] == pytest.approx(expected.mean) and means[0] > posterior(data).mean + 0.05

@@ -26,6 +26,7 @@ ONE = PAIR.select(0)
         ({"rewards": [0, 1.5, 1]}, "rewards: row 1 .*reward_range"),
         ({"rewards": [0, 1]}, "rewards has shape"),
         ({"counts": [1, -1, 1]}, "counts: row 1"),
+        ({"counts": [1, 1e30, 1]}, "counts add up"),
         ({"counts": [0, 0, 0]}, "counts are all 0"),
         ({"weight_bounds": (1.5, 2)}, "mean of 1"),
         ({"weight_bounds": (0, np.inf)}, "weight_bounds"),

@@ -145,6 +145,13 @@ def test_both_modes_of_a_joint_prior_are_kept(spread):
     )
 
 
+def test_infinite_prior_takes_nodes_within_rounding_of_a_slanting_edge():
+    data, prior = random_data(36, 2, extreme=True), jaxel.beta_prior(0.5, 0.5)
+    post, top = jaxel.posterior(data, prior=prior, grid_size=400**2), jaxel.mle(data)
+    assert (top.low - 1e-3 < post.mean).all()
+    assert (post.mean < top.high + 1e-3).all()
+
+
 def test_infinite_prior_at_a_slanting_corner_solves():
     data = jaxel.BanditData([[1, 0]], [1], [(1, 1), (0, 1000)])
     post = jaxel.posterior(data, prior=jaxel.beta_prior(0.5, 3), grid_size=300**2)

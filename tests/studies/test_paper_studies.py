@@ -7,7 +7,7 @@ from jaxel.simulation import Oracle, paper_policies
 from jaxel.studies import (
     ComparisonStudy,
     CoverageStudy,
-    HPDInterval,
+    HPDMethod,
     Inference,
     PoliciesStudy,
     run_study,
@@ -106,7 +106,7 @@ def test_the_comparison_agrees_with_sums_over_the_likelihood(tmp_path):
 def test_solving_every_point_is_one_setting_away():
     datasets = [jaxel.BanditData([0, 4, 4, 4, 0], [1, 1, 0, 1, 0], (0, 4))]
     exact, filled = (
-        HPDInterval(Inference(method=method)).intervals(datasets, [0.9]).ravel()
+        HPDMethod(Inference(method=method)).intervals(datasets, [0.9]).ravel()
         for method in ("exact", "grid")
     )
     assert np.diff(stats.beta.cdf(exact, 3, 2)) == pytest.approx(0.9, abs=1e-3)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxel.studies import CoverageStudy, HPDInterval
+from jaxel.studies import CoverageStudy, HPDMethod
 from jaxel.studies.settings import describe, differences
 
 SOURCE = """
@@ -64,7 +64,7 @@ def test_a_comment_is_no_edit(describe_source):
         lambda x: jax.jit(lambda v: v * x),
         lambda x: functools.partial(np.power, x),
         lambda x: np.random.default_rng(x),
-        lambda x: CoverageStudy(methods={"hpd": HPDInterval(prior=stats.beta(x, 2))}),
+        lambda x: CoverageStudy(methods={"hpd": HPDMethod(prior=stats.beta(x, 2))}),
     ],
 )
 def test_a_description_follows_the_value_and_nothing_else(make):
