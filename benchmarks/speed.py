@@ -6,6 +6,7 @@ import tempfile
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,6 +16,7 @@ from benchmarks.baseline import baseline
 from benchmarks.common import PAPER_SIZES, Row, paper_logs, peak_megabytes, seconds, unit_grid
 from jaxel import pure
 from jaxel._checks import Floats
+from jaxel.solver.logarithm import log1p
 
 _BASELINE_POINTS = 60
 
@@ -33,7 +35,8 @@ def exact() -> Iterator[Row]:
             ours = seconds(partial(jaxel.log_likelihood, data, grid)) / len(grid)
             theirs, expected = baseline(data, grid[_spot_checks(grid)])
             found = jaxel.log_likelihood(data, grid)[_spot_checks(grid)]
-            floor = _floor(data, grid)
+            floor = _floor(data, grid, pure.dual_objective)
+            simd_floor = _floor(data, grid, _objective_with_simd_log)
             yield {
                 "policies": policies,
                 "n": size,
@@ -43,19 +46,26 @@ def exact() -> Iterator[Row]:
                 "speed-up": round(theirs / ours),
                 "floor": floor * 1e6,
                 "× floor": ours / floor,
+                "× SIMD floor": ours / simd_floor,
                 "largest gap": np.nanmax(np.abs(found - expected) / (1 + np.abs(expected))),
                 "baseline unsure": int(np.isnan(expected).sum()),
             }
 
 
-def _floor(data: jaxel.BanditData, grid: Floats) -> float:
+def _objective_with_simd_log(
+    beta: Any, tau: Any, value: Any, weights: Floats, rewards: Floats, counts: Floats
+) -> Any:
+    columns = enumerate(weights.T)
+    x: Any = sum(beta[j] * (w - 1) + tau[j] * (w * rewards - value[j]) for j, w in columns)
+    return (counts * log1p(x)).sum()
+
+
+def _floor(data: jaxel.BanditData, grid: Floats, dual_objective: Any) -> float:
     """Seconds a point for the dual objective alone, at the solution, in the best of some blocks."""
     weights, rewards, counts, bounds = data._atoms
     points = grid[:: len(grid) // 2**14][: 2**14]
     solution = pure.solve_batch(points, weights, rewards, bounds, counts)
-    objective = jax.vmap(
-        partial(pure.dual_objective, weights=weights, rewards=rewards, counts=counts)
-    )
+    objective = jax.vmap(partial(dual_objective, weights=weights, rewards=rewards, counts=counts))
     blocks = jax.jit(lambda arguments: jax.lax.map(lambda block: objective(*block), arguments))
     times = []
     with jax.enable_x64(True):

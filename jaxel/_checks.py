@@ -17,7 +17,7 @@ def as_floats(value: Any, name: str) -> Floats:
         if np.iscomplexobj(value):
             raise TypeError("it holds complex numbers")
         if isinstance(value, np.ma.MaskedArray):
-            return np.array(value.astype(np.float64).filled(np.nan))
+            return np.array(np.ma.filled(value.astype(np.float64), np.nan))
         return np.array(value, dtype=np.float64)
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(

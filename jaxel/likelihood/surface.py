@@ -56,7 +56,9 @@ class Surface:
             some = points[:, first : first + _POINTS_AT_ONCE]
             kept = np.flatnonzero(self.attainable(some))
             if len(kept):
-                result[first + kept] = self.solve_warm(some[:, kept]).checked().log_likelihood
+                result[first + kept] = (
+                    self.solve_warm(some.take(kept, axis=1)).checked().log_likelihood
+                )
         return result
 
     def solve_warm(self, points: Floats) -> Solved:
@@ -70,7 +72,7 @@ class Surface:
         known = cold(sum(self.contrast.shape), anchors.shape[1])
         kept = np.flatnonzero(self.attainable(anchors))
         if len(kept):
-            solved = self.solve_warm(anchors[:, kept])
+            solved = self.solve_warm(anchors.take(kept, axis=1))
             good = solved.status == Status.CONVERGED
             for whole, part in zip(known, pick(solved.iterate, good), strict=True):
                 whole[:, kept[good]] = part

@@ -155,7 +155,7 @@ def choose(
     >>> choose(jaxel.posterior(data)).best
     'new'
     """
-    if not isinstance(posterior, Posterior) or posterior.dimensions < 2:
+    if not isinstance(posterior, Posterior) or posterior.dimensions < 2 or not posterior._of_values:
         raise InputError(
             "posterior must be the joint posterior of two or more policies. "
             "Give jaxel.posterior(data), with no contrast."

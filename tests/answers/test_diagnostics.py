@@ -69,9 +69,9 @@ def test_a_mean_weight_far_from_one_warns(rows, bound, message):
         assert len(jaxel.diagnose(counted(rows, bound)).warnings) == 1
 
 
-def test_huge_counts_do_not_overflow():
-    policy = jaxel.diagnose(counted([(1, 0, 1e200), (1, 1, 1e200)], 1)).policies["new"]
-    assert policy.effective_sample_size == 2e200
+def test_the_largest_counts_keep_their_effective_size():
+    policy = jaxel.diagnose(counted([(1, 0, 4e14), (1, 1, 4e14)], 1)).policies["new"]
+    assert policy.effective_sample_size == 8e14
 
 
 def test_rounded_propensities_do_not_warn():

@@ -1,6 +1,7 @@
 """Error against time. Arrays have shape (replicates, families, policies, sizes, methods)."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -27,7 +28,7 @@ def draw_error_against_time(
     axes = figure.subplots(len(counts), len(sizes), squeeze=False, sharex=True, sharey="row")
     key = []
     for method, family in np.ndindex(len(methods), len(families)):
-        look = series(method) | {"linestyle": "", "markersize": 5}
+        look: dict[str, Any] = series(method) | {"linestyle": "", "markersize": 5}
         look["markerfacecolor"] = "none" if family else look["color"]
         name = f"{_LABELS[methods[method]]}, {families[family]} policies"
         key.append(Line2D([], [], label=name, **look))
