@@ -6,9 +6,9 @@ import warnings
 
 import numpy as np
 import pytest
-from jaxel.inference import wilks_intervals
 
 from jaxel import BanditData, JaxelWarning, read_log
+from jaxel.inference import wilks_intervals
 
 LOGGING = np.array([0.7, 0.3])
 CLICK_RATES = np.array([0.1, 0.4])
