@@ -77,6 +77,7 @@ class Polygon:
         self._floor = _lower_hull(corners)
         self._ceiling = _lower_hull(corners * [1, -1]) * [[1], [-1]]
         self.x_range = self._floor[0, [0, -1]]
+        self.slants = bool(np.ptp(self._floor[1]) or np.ptp(self._ceiling[1]))
         self.corners = np.concatenate([self._floor, self._ceiling], axis=1)
 
     def floor(self, x: Floats) -> Floats:

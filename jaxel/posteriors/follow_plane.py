@@ -89,9 +89,9 @@ def follow_plane(
 
     density = partial(_summed, lambda t, x: on_mesh(x, t).T, x_edges)
     t_marks = (rows.edges - band[0]) / np.ptp(band)
-    t_cells = locate(
-        density, np.arange(2.0), t_marks, (48,), 1e-6, min(narrowest / np.ptp(band), 1e-5)
-    )
+    # Beside a slanting edge, rounding defeats the solver long before it blurs a cell.
+    lowest = narrowest * (1e4 if polygon.slants else 1) / np.ptp(band)
+    t_cells = locate(density, np.arange(2.0), t_marks, (48,), 1e-6, min(lowest, 1e-5))
     density = partial(_summed, on_mesh, t_cells.spread(40))
     x_cells = locate(density, x_edges, columns.edges, (48,), 1e-6, narrowest)
     x_edges, t_edges = map(final_edges, (x_cells, t_cells), likely.shape)

@@ -145,7 +145,7 @@ def test_both_modes_of_a_joint_prior_are_kept(spread):
     )
 
 
-def test_infinite_prior_takes_nodes_within_rounding_of_a_slanting_edge():
+def test_infinite_prior_keeps_its_nodes_off_a_slanting_edge():
     data, prior = random_data(36, 2, extreme=True), jaxel.beta_prior(0.5, 0.5)
     post, top = jaxel.posterior(data, prior=prior, grid_size=400**2), jaxel.mle(data)
     assert (top.low - 1e-3 < post.mean).all()
