@@ -43,7 +43,7 @@ sizes:
 seed: 0
 methods:
   hpd:
-    _target_: jaxel.studies.HPDInterval
+    _target_: jaxel.studies.HPDMethod
     inference:
       _target_: jaxel.studies.Inference
       method: grid
@@ -51,7 +51,7 @@ methods:
       joint_grid_size: 1000000
       sub_support: 0.9999
   wilks:
-    _target_: jaxel.studies.WilksInterval
+    _target_: jaxel.studies.WilksMethod
 levels:
 - 0.9
 - 0.95

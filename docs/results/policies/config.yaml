@@ -1,6 +1,6 @@
 # format_version: 1
 replicates: 30
-workers: 1
+workers: null
 shard_size: 5
 environment:
   _target_: jaxel.simulation.PaperBandit
