@@ -1,6 +1,6 @@
 # format_version: 1
 replicates: 2000
-workers: 2
+workers: null
 shard_size: 500
 environments:
   paper:
@@ -90,7 +90,7 @@ inference:
   sub_support: null
 methods:
   hpd:
-    _target_: jaxel.studies.PosteriorMethod
+    _target_: jaxel.studies.HPDMethod
     inference:
       _target_: jaxel.studies.Inference
       method: grid
@@ -98,7 +98,7 @@ methods:
       joint_grid_size: 1000000
       sub_support: null
   hpd_jeffreys:
-    _target_: jaxel.studies.PosteriorMethod
+    _target_: jaxel.studies.HPDMethod
     beta:
     - 0.5
     - 0.5
@@ -112,7 +112,7 @@ methods:
     _target_: jaxel.studies.LooseBound
     factor: 10
     method:
-      _target_: jaxel.studies.PosteriorMethod
+      _target_: jaxel.studies.HPDMethod
       inference:
         _target_: jaxel.studies.Inference
         method: grid
@@ -120,7 +120,7 @@ methods:
         joint_grid_size: 1000000
         sub_support: null
   wilks:
-    _target_: jaxel.studies.LikelihoodMethod
+    _target_: jaxel.studies.WilksMethod
   gaussian_ips:
     _target_: jaxel.rivals.GaussianIPS
   delta_snips:
