@@ -28,6 +28,11 @@ def test_reference_case_agrees(case):
         assert_allclose([top.low, top.high], 0.5, rtol=0, atol=1e-12)
     elif "mle_set" in case:
         assert_allclose([top.low, top.high], case["mle_set"], rtol=0, atol=1e-6)
+    if data.policies == 2 and contrast is None:
+        post, exact = (jaxel.posterior(data, method=method) for method in ("grid", "exact"))
+        for question in ({}, {"margin": 0.05}, {"factor": 1.1}):
+            found, expected = (each.probability_greater(1, 0, **question) for each in (post, exact))
+            assert_allclose(found, expected, rtol=0, atol=1e-4)
     if "wilks" not in case:
         return
 
