@@ -15,7 +15,7 @@ from jaxel.contrasts import combination_name, picks_policies
 from jaxel.data import index_of
 from jaxel.errors import InputError, warn
 from jaxel.posteriors.priors import called_on_targets
-from jaxel.tables import Table
+from jaxel.tables import Table, format_level
 
 Event = Callable[..., Any]
 
@@ -170,7 +170,7 @@ class Posterior(ABC):
                 self.names, np.ravel(self.mean).tolist(), regions, strict=True
             )
         ]
-        return Table(("target", "mean", f"{100 * level:.10g}% HPD"), rows, self._title())
+        return Table(("target", "mean", f"{format_level(level)} HPD"), rows, self._title())
 
     def __repr__(self) -> str:
         return str(self._table())

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from jaxel._checks import Floats, as_floats
 from jaxel.errors import InputError
 from jaxel.posteriors.mesh import Mesh, midpoints
+from jaxel.tables import format_level
 
 _TIE = 1e-7  # densities this close, relatively, are equal
 _TIE_OF_SUMS = 1e-3
@@ -54,7 +55,7 @@ class HPDInterval:
 
     def __repr__(self) -> str:
         pieces = " ∪ ".join(f"({low:.6g}, {high:.6g})" for low, high in self.intervals)
-        return f"HPDInterval({100 * self.level:.10g}%: {pieces})"
+        return f"HPDInterval({format_level(self.level)}: {pieces})"
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +88,7 @@ class HPDRegion:
 
     def __repr__(self) -> str:
         box = " × ".join(f"({low:.4g}, {high:.4g})" for low, high in self.bounds)
-        return f"HPDRegion({100 * self.level:.10g}%: area {self.area:.4g} within {box})"
+        return f"HPDRegion({format_level(self.level)}: area {self.area:.4g} within {box})"
 
 
 def hpd_region(mesh: Mesh, mass: Floats, level: float) -> HPDRegion:

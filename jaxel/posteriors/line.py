@@ -12,6 +12,7 @@ from jaxel.errors import InputError
 from jaxel.posteriors.base import Event, Posterior, as_indicator
 from jaxel.posteriors.hpd import HPDInterval, LevelSets
 from jaxel.posteriors.mesh import midpoints
+from jaxel.tables import format_level
 
 _SHARES_OF_A_CUT_CELL = midpoints(np.linspace(0, 1, 257))
 
@@ -61,7 +62,7 @@ class LinePosterior(Posterior):
 
         if event is None:
             ends = np.ravel(self.hpd(level).intervals)
-            shaded, note = np.searchsorted(ends, self.grid) % 2 == 1, f"{100 * level:.10g}% HPD"
+            shaded, note = np.searchsorted(ends, self.grid) % 2 == 1, f"{format_level(level)} HPD"
         else:
             shaded = as_indicator(event, "The event")(self.grid)
             note = f"probability {self.probability(event):.3f}"
