@@ -1,4 +1,4 @@
-"""The files in saved-v1 were written by the first release. Never write them again."""
+"""Saving and loading. The files of version 1 were written by the first release."""
 
 from pathlib import Path
 
@@ -10,7 +10,7 @@ import jaxel
 from jaxel import InputError, storage
 from jaxel.report import write_report
 
-VERSION_1 = Path(__file__).with_name("saved-v1")
+VERSION_1 = Path(__file__).parents[1] / "promises" / "0.1.0" / "saved"
 NEW = stats.beta(72, 41)  # the new policy's posterior on the BMI counts, which the files hold
 
 

@@ -1,0 +1,104 @@
+"""A program written against a release keeps working, and what it stored opens whole.
+
+The folder 0.1.0 was written by that release, with record.py. Never write it again.
+"""
+
+import json
+import pkgutil
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from jaxel.studies import load_results, run_study
+from tests.promises import programs, record
+
+RELEASE = Path(__file__).with_name("0.1.0")
+INTERFACE, WORDS, CONFIGS, ANSWERS = (
+    json.loads((RELEASE / f"{name}.json").read_text(encoding="utf-8"))
+    for name in ("interface", "words", "configs", "answers")
+)
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxel.JaxelWarning")
+
+
+def broken_calls(then, now):
+    """The parameters that were moved, changed or dropped, and new ones that have no default."""
+    by_name = {each.removeprefix("*") for each in now}
+    lost = [
+        each
+        for place, each in enumerate(then)
+        if not (each[1:] in by_name if each[0] == "*" else now[place : place + 1] == [each])
+    ]
+    required = [each for each in now if "=" not in each and not each.startswith("**")]
+    return lost + [each for each in required if each not in then and f"*{each}" not in then]
+
+
+def test_only_additions_keep_calls_working():
+    then = ["data", "level=0.95", "*seed=0"]
+    assert not broken_calls(then, ["data", "level=0.95", "more=1", "seed=0", "*other=None"])
+    assert broken_calls(then, ["data", "more=1", "level=0.95", "*seed=0"]) == ["level=0.95"]
+    assert broken_calls(then, ["data", "level=0.95", "*seed=1", "*key"]) == ["*seed=0", "*key"]
+
+
+@pytest.mark.parametrize("name", INTERFACE)
+def test_a_public_name_takes_the_same_calls(name):
+    then, thing = INTERFACE[name], record.find(name)
+    if "call" in then:
+        assert not broken_calls(then["call"], record.signature(pkgutil.resolve_name(name)))
+    for method, call in then.get("methods", {}).items():
+        assert not broken_calls(call, record.signature(getattr(thing, method))), method
+    assert not set(then.get("members", ())) - record.members(thing)
+    assert not set(then.get("kinds", ())) - set(record.kinds(thing))
+    if "fixed" in then:
+        assert record.fixed(thing) == then["fixed"]
+
+
+def test_flags_json_keys_and_columns_remain():
+    now = dict(record.words())
+    assert not [(name, word) for name in WORDS for word in WORDS[name] if word not in now[name]]
+
+
+def test_config_keys_and_their_defaults_remain():
+    for command, now in record.configs(list(CONFIGS)):
+        then = CONFIGS[command]
+        assert not then.keys() - now.keys(), command
+        # The size of a shard changes no number.
+        assert now | then == now | {key: then[key] for key in then.keys() & {"shard_size"}}, command
+
+
+def assert_as_recorded(answers, name, replicates=None):
+    now = dict(answers)
+    for key, (value, tolerance) in ANSWERS[name].items():
+        value, found = np.array(value), np.asarray(now[key].value, float)
+        tolerance = np.broadcast_to(tolerance, value.shape)
+        if replicates and key != "true values":
+            value, tolerance = value[:replicates], tolerance[:replicates]
+        assert found.shape == value.shape, key
+        assert np.isclose(found, value, rtol=0, atol=tolerance).all(), (key, found, value)
+
+
+@pytest.mark.parametrize("name", programs.PROGRAMS)
+def test_a_program_gives_the_same_answers(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert_as_recorded(programs.PROGRAMS[name](), name)
+
+
+@pytest.mark.parametrize("name", [name for name in ANSWERS if name.startswith("saved/")])
+def test_a_saved_file_gives_the_same_answers(name):
+    assert_as_recorded(programs.saved(RELEASE / name), name)
+
+
+@pytest.mark.parametrize("name", programs.STUDIES)
+def test_a_study_opens_and_resumes(name, tmp_path):
+    out = shutil.copytree(RELEASE / name, tmp_path / name)
+    stored = load_results(out)
+    assert_as_recorded(programs.study_answers(stored), name, programs.STORED_REPLICATES)
+
+    resumed = run_study(programs.STUDIES[name], out, programs.RESUMED_REPLICATES, workers=1)
+    assert_as_recorded(programs.study_answers(resumed), name)
+    assert resumed.runs[0] == stored.runs[0]  # nothing was computed twice
+    assert resumed.runs[1]["replicates"] == resumed.replicates - stored.replicates
+    columns = (RELEASE / name / "summary.csv").read_text().partition("\n")[0].split(",")
+    assert not set(columns) - set(resumed.summary[0])
