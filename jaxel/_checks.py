@@ -62,9 +62,14 @@ def check_whole(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
-def check_number(value: Any, name: str) -> float:
-    """`value` as one finite float."""
-    array = as_floats(value, name)
-    if array.ndim or not np.isfinite(array):
-        raise InputError(f"{name} is {value!r}. Give one finite number.")
+def check_number(value: Any, name: str, least: float = -np.inf, *, as_is: bool = False) -> float:
+    """`value` as one finite float of at least `least`.
+
+    A setting that is kept `as_is` must be a number already: text or an array would fail later.
+    """
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    array = as_floats(value if is_number or not as_is else np.nan, name)
+    if array.ndim or not np.isfinite(array) or array < least:
+        bound = f" of at least {least:g}" if least > -np.inf else ""
+        raise InputError(f"{name} is {value!r}. Give one finite number{bound}.")
     return float(array)

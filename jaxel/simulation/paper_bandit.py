@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxel._checks import check_whole
-from jaxel.simulation._checks import check_real
+from jaxel._checks import check_number, check_whole
 
 
 class PaperContext(NamedTuple):
@@ -29,8 +28,8 @@ class PaperBandit:
     def __post_init__(self) -> None:
         object.__setattr__(self, "arms", check_whole(self.arms, "arms", least=2))
         object.__setattr__(self, "dimension", check_whole(self.dimension, "dimension"))
-        check_real(self.intercept, "intercept")
-        check_real(self.slope, "slope")
+        check_number(self.intercept, "intercept", as_is=True)
+        check_number(self.slope, "slope", as_is=True)
 
     @property
     def max_weight(self) -> float:

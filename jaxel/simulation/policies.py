@@ -9,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxel._checks import Floats, check_whole
+from jaxel._checks import Floats, check_number, check_whole
 from jaxel._precision import float64
 from jaxel.errors import InputError
-from jaxel.simulation._checks import check_real
 from jaxel.simulation.logistic import fit_logistic
 from jaxel.simulation.protocols import Environment
 from jaxel.simulation.rounds import training_rounds
@@ -60,8 +59,8 @@ class UpperBoundLearner:
 
     def __post_init__(self) -> None:
         check_whole(self.size, "size")
-        check_real(self.optimism, "optimism", least=0)
-        check_real(self.sharpness, "sharpness", least=0)
+        check_number(self.optimism, "optimism", least=0, as_is=True)
+        check_number(self.sharpness, "sharpness", least=0, as_is=True)
         check_whole(self.top, "top")
 
     def fit(self, environment: Environment, seed: int) -> UpperBoundPolicy:

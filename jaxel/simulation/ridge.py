@@ -8,10 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxel._checks import Floats, check_whole
+from jaxel._checks import Floats, check_number, check_whole
 from jaxel._precision import float64
 from jaxel.errors import InputError
-from jaxel.simulation._checks import check_real
 from jaxel.simulation.protocols import Environment
 from jaxel.simulation.rounds import training_rounds
 
@@ -44,7 +43,7 @@ class RidgeLearner:
 
     def __post_init__(self) -> None:
         check_whole(self.size, "size")
-        check_real(self.temperature, "temperature", least=0)
+        check_number(self.temperature, "temperature", least=0, as_is=True)
 
     def fit(self, environment: Environment, seed: int) -> _LinearPolicy:
         features_of: Any = getattr(environment, "features", None)

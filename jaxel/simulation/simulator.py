@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxel._checks import Floats, check_whole
+from jaxel._checks import Floats, check_number, check_whole
 from jaxel._precision import float64
 from jaxel.data import BanditData, index_of
 from jaxel.errors import InputError
-from jaxel.simulation._checks import check_real
 from jaxel.simulation.protocols import Environment, Learner, Policy, require_members
 from jaxel.simulation.rounds import (
     BLOCK_ROUNDS,
@@ -72,7 +71,7 @@ class _Scored(NamedTuple):
 def check_problem(environment: Environment, policies: Mapping[str, Policy | Learner]) -> None:
     """Raise unless the environment and the policies follow their protocols."""
     require_members(environment, Environment, "environment")
-    check_real(environment.max_weight, "The environment's max_weight", least=1)
+    check_number(environment.max_weight, "The environment's max_weight", least=1, as_is=True)
     if not isinstance(policies, Mapping) or not policies:
         raise InputError("policies must map at least one name to a policy or a learner.")
     for name, policy in policies.items():

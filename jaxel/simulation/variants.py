@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxel._checks import check_number
 from jaxel.errors import InputError
-from jaxel.simulation._checks import check_real
 from jaxel.simulation.paper_bandit import PaperBandit, PaperContext
 
 
@@ -38,7 +38,8 @@ class SoftmaxBandit(PaperBandit):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_real(self.temperature, "temperature", least=0.05)  # a weight bound of 5e8 an arm
+        # At the least, the weight bound is 5e8 an arm.
+        check_number(self.temperature, "temperature", least=0.05, as_is=True)
 
     @property
     def max_weight(self) -> float:
@@ -63,7 +64,7 @@ def epsilon_greedy(scores: Array, epsilon: float) -> Array:
 
 
 def check_epsilon(epsilon: float) -> float:
-    if not 0 < check_real(epsilon, "epsilon") <= 1:
+    if not 0 < check_number(epsilon, "epsilon", as_is=True) <= 1:
         raise InputError(
             f"epsilon is {epsilon!r}. Every arm must be logged now and then: give 0 < epsilon <= 1."
         )

@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from jaxel._checks import check_number
 from jaxel.data import BanditData
 from jaxel.inference import mle
-from jaxel.simulation._checks import check_real
 from jaxel.simulation.logistic import fit_logistic
 from jaxel.studies.bmi_data import TREATMENTS, Trial
 from jaxel.studies.comparison import DIFFERENCE, density_curve
@@ -42,7 +42,7 @@ class BmiStudy:
     inference: Inference = field(default_factory=Inference)
 
     def __post_init__(self) -> None:
-        check_real(self.threshold, "threshold")
+        check_number(self.threshold, "threshold", as_is=True)
 
     def prepare(self) -> Arrays:
         covariates, treatment, reduction = self.trial

@@ -6,10 +6,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxel._checks import Floats, check_whole
+from jaxel._checks import Floats, check_number, check_whole
 from jaxel.errors import InputError
 from jaxel.inference import log_likelihood
-from jaxel.simulation._checks import check_real
 from jaxel.studies.methods import Inference
 from jaxel.studies.protocols import Arrays, Results, Row
 from jaxel.studies.simulated import SimulatedStudy
@@ -43,7 +42,8 @@ class ComparisonStudy(SimulatedStudy):
             )
         check_whole(self.example_size, "example_size")
         margins = self.margins if np.ndim(self.margins) == 1 else ()
-        if not 0 < len({check_real(margin, "A margin") for margin in margins}) == len(margins):
+        distinct = {check_number(margin, "A margin", as_is=True) for margin in margins}
+        if not 0 < len(distinct) == len(margins):
             raise InputError(f"margins is {self.margins!r}. Give distinct numbers: [0, 0.05].")
 
     def prepare(self) -> Arrays:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from jaxel._checks import check_number
 from jaxel.data import BanditData
-from jaxel.simulation._checks import check_real
 from jaxel.simulation.protocols import require_members
 from jaxel.studies.protocols import IntervalMethod
 
@@ -27,7 +27,7 @@ class LooseBound:
 
     def __post_init__(self) -> None:
         require_members(self.method, IntervalMethod, "LooseBound's method")
-        check_real(self.factor, "factor", least=1)
+        check_number(self.factor, "factor", least=1, as_is=True)
 
     @property
     def estimator(self) -> str:

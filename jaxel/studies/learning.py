@@ -10,12 +10,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxel._checks import Floats, check_level, check_whole
+from jaxel._checks import Floats, check_level, check_number, check_whole
 from jaxel._precision import float64
 from jaxel.errors import InputError
 from jaxel.learning import LEARNING_RATE, OBJECTIVES, LearnedPolicy, learn_policy
 from jaxel.simulation import ClassificationBandit, bundled_bandit
-from jaxel.simulation._checks import check_real
 from jaxel.simulation.classification import LabelledRow
 from jaxel.simulation.rounds import (
     BLOCK_ROUNDS,
@@ -67,7 +66,7 @@ class LearningStudy:
         object.__setattr__(self, "sizes", check_sizes(self.sizes))
         object.__setattr__(self, "held_out", check_whole(self.held_out, "held_out"))
         check_whole(self.steps, "steps")
-        check_real(self.learning_rate, "learning_rate", least=0)
+        check_number(self.learning_rate, "learning_rate", least=0, as_is=True)
         check_level(self.level)
         check_seed(self.seed)
 
