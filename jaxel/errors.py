@@ -3,8 +3,12 @@
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+_collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
 
 
 class JaxelError(Exception):
@@ -23,8 +27,22 @@ class JaxelWarning(UserWarning):
     """A doubt about a valid result."""
 
 
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Hold back what this thread gives to `warn`. `catch_warnings` would catch every thread's."""
+    messages: list[str] = []
+    token = _collector.set(messages)
+    try:
+        yield messages
+    finally:
+        _collector.reset(token)
+
+
 def warn(message: str) -> None:
     """Give a `JaxelWarning` that points at the first caller outside the package."""
+    if (messages := _collector.get()) is not None:
+        messages.append(message)
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1

@@ -5,12 +5,24 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 
 BAR_DELAY_SECONDS = 0.5
 FIRST_LINE_SECONDS = 1.0
 LONGEST_SILENCE_SECONDS = 60.0
 
 Advance = Callable[[float], object]
+_silent = ContextVar("silent", default=False)
+
+
+@contextmanager
+def silenced(silent: bool = True) -> Iterator[None]:
+    """Turn off the progress of everything that this thread calls inside."""
+    token = _silent.set(silent or _silent.get())
+    try:
+        yield
+    finally:
+        _silent.reset(token)
 
 
 @contextmanager
@@ -30,7 +42,7 @@ def progress(
     ...     for _ in range(3):
     ...         _ = advance(1)
     """
-    if not show or sys.stderr is None:
+    if not show or _silent.get() or sys.stderr is None:
         yield lambda amount: None
     elif sys.stderr.isatty() or "ipykernel" in sys.modules:
         from tqdm.auto import tqdm

@@ -4,14 +4,13 @@ import json
 import re
 import shlex
 import sys
-import warnings
 from argparse import Namespace
 from typing import Any
 
 from jaxel._cache import enable_compilation_cache
 from jaxel._checks import check_level, check_whole
 from jaxel.cli.outputs import checked_outputs, stream_identity
-from jaxel.errors import InputError, JaxelWarning
+from jaxel.errors import InputError, collected_warnings
 from jaxel.readers import read_log
 from jaxel.readers.options import checked_reward_range, parse_policy
 from jaxel.tables import printable
@@ -42,8 +41,7 @@ def evaluate(arguments: Namespace, words: list[str]) -> None:
     )
     prior = _prior(arguments.prior, checked_reward_range(arguments.reward_range))
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", JaxelWarning)  # the evaluation lists them all
+    with collected_warnings():  # the evaluation lists them all
         log = read_log(arguments.file, **{key: getattr(arguments, key) for key in _READER_OPTIONS})
         enable_compilation_cache()
         from jaxel import evaluation

@@ -10,18 +10,17 @@ from jaxel._checks import Floats, check_level, check_whole
 from jaxel.baselines import ips, snips
 from jaxel.data import BanditData
 from jaxel.diagnostics import PolicyDiagnostics, diagnose_policy, require_data
-from jaxel.errors import warn
+from jaxel.errors import collected_warnings, warn
 from jaxel.evaluation.among import choose_among
 from jaxel.evaluation.result import Evaluation
 from jaxel.inference import posterior
-from jaxel.progress import progress
+from jaxel.progress import progress, silenced
 from jaxel.readers.log import Log
 from jaxel.robustness.prior_check import PriorCheck
 from jaxel.robustness.priors import (
     FLAT,
     ValuePrior,
     always_equal,
-    collected_warnings,
     p_better,
     value_prior,
 )
@@ -66,17 +65,18 @@ def evaluate(
     data, level, seed = log.data, check_level(level), check_whole(seed, "seed", least=0)
     analysis = _Analysis(log, value_prior(prior, data.names), level)
     total = 2 * data.policies - 1
-    with progress("Evaluating", total, unit="posteriors", show=show_progress) as advance:
-        for index in range(data.policies):
-            analysis.add_policy(index)
-            advance(1)
-        for index in range(1, data.policies):
-            analysis.add_comparison(index)
-            advance(1)
-    if data.policies >= 3:
-        analysis.add_choice(seed)
-    if sensitivity:
-        analysis.add_sensitivity(prior, show_progress)
+    with silenced(not show_progress):
+        with progress("Evaluating", total, unit="posteriors") as advance:
+            for index in range(data.policies):
+                analysis.add_policy(index)
+                advance(1)
+            for index in range(1, data.policies):
+                analysis.add_comparison(index)
+                advance(1)
+        if data.policies >= 3:
+            analysis.add_choice(seed)
+        if sensitivity:
+            analysis.add_sensitivity(prior)
     evaluation = analysis.result()
     for message in evaluation.warnings:
         if message not in log.warnings:  # the reader has given those
@@ -141,15 +141,11 @@ class _Analysis:
             self._entries["choice"], self._choice_tables, self._arrays["draws"] = chosen
         self._warnings += [f"The choice among all the policies: {doubt}" for doubt in doubts]
 
-    def add_sensitivity(self, prior: Any, show_progress: bool) -> None:
+    def add_sensitivity(self, prior: Any) -> None:
         log = self._log
         with collected_warnings() as doubts:
             result = robustness.sensitivity(
-                log.data,
-                level=self._level,
-                prior=prior,
-                lower_is_better=log.lower_is_better,
-                show_progress=show_progress,
+                log.data, level=self._level, prior=prior, lower_is_better=log.lower_is_better
             )
         self._entries["sensitivity"] = [asdict(row) for row in result.rows]
         self._warnings += doubts

@@ -1,6 +1,7 @@
 """The one style of every figure, applied inside a context so that no global setting changes."""
 
 import textwrap
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -41,18 +42,21 @@ _SETTINGS: dict[Any, Any] = {
     "text.parse_math": True,
     "text.usetex": False,
 }
+# Matplotlib's settings belong to the process, and its text layout is not safe in threads.
+_DRAWING = threading.RLock()
 
 
 @contextmanager
 def style() -> Iterator[None]:
     """Draw inside this context, or decorate a function with `@style()`."""
     # Not rc_context, which would also undo what a notebook's backend sets as it loads.
-    before = {key: mpl.rcParams[key] for key in _SETTINGS}
-    mpl.rcParams.update(_SETTINGS)
-    try:
-        yield
-    finally:
-        mpl.rcParams.update(before)
+    with _DRAWING:
+        before = {key: mpl.rcParams[key] for key in _SETTINGS}
+        mpl.rcParams.update(_SETTINGS)
+        try:
+            yield
+        finally:
+            mpl.rcParams.update(before)
 
 
 def plain(text: str, longest: int = 70, width: int = 48) -> str:
@@ -91,6 +95,6 @@ def save_figure(figure: Any, path: PathLike) -> None:
 
 @style()
 def render(figure: Any, file: IO[bytes], picture_format: str, **options: Any) -> None:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from font")  # from users' names
-        figure.savefig(file, format=picture_format, **options)
+    # Users' names may hold any letter. The filter stays, and matches this module's calls alone.
+    warnings.filterwarnings("ignore", "Glyph .* missing from font", module=__name__)
+    figure.savefig(file, format=picture_format, **options)

@@ -1,6 +1,7 @@
 """CSV and its relatives: any of four separators, with title lines above the header."""
 
 import csv
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import chain
@@ -13,6 +14,9 @@ from jaxel.readers.text import MAX_LINE, Block, too_long
 # Where a line has no separator at all, the first is taken, which leaves decimal commas whole.
 SEPARATORS = "\t;,|"
 MAX_COLUMNS = 100_000
+# Whichever reader ends last takes back the first limit, so threads may end in any order.
+_earlier_limits: list[int] = []
+_LIMIT_LOCK = threading.Lock()
 
 
 def read_delimited(
@@ -35,11 +39,13 @@ def read_delimited(
 @contextmanager
 def _long_fields() -> Iterator[None]:
     """The csv module's limit is global, so it is raised only while a file is being read."""
-    before = csv.field_size_limit(max(csv.field_size_limit(), 4 * MAX_LINE))
+    with _LIMIT_LOCK:
+        _earlier_limits.append(csv.field_size_limit(max(csv.field_size_limit(), 4 * MAX_LINE)))
     try:
         yield
     finally:
-        csv.field_size_limit(before)
+        with _LIMIT_LOCK:
+            csv.field_size_limit(_earlier_limits.pop())
 
 
 def _find_header(

@@ -125,7 +125,7 @@ def _quantity(record: Record) -> str:
 def _picture(ax: Axes, caption: str, wide: bool = False) -> Picture:
     buffer = io.BytesIO()
     # Text stays text, so the reader's browser supplies letters that Matplotlib's font lacks.
-    with mpl.rc_context({"svg.fonttype": "none"}):
+    with style(), mpl.rc_context({"svg.fonttype": "none"}):
         render(ax.figure, buffer, "svg", metadata={"Date": None, "Creator": None})
     encoded = base64.b64encode(buffer.getvalue()).decode()
     return Picture(f"data:image/svg+xml;base64,{encoded}", caption, wide)

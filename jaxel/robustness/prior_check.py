@@ -7,14 +7,13 @@ import numpy as np
 
 from jaxel.data import BanditData
 from jaxel.diagnostics import ROUNDED_PROPENSITIES, PolicyDiagnostics, cause_of_width
-from jaxel.errors import SolverError
+from jaxel.errors import SolverError, collected_warnings
 from jaxel.inference import mle
 from jaxel.robustness.coarse import coarsen
 from jaxel.robustness.priors import (
     FLAT,
     ValuePrior,
     anchored_prior,
-    collected_warnings,
     joint_p_better,
 )
 from jaxel.tables import format_cell, format_level

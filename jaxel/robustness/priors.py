@@ -1,15 +1,13 @@
 """Priors on each policy's value: the user's, and the ones that it is checked against."""
 
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
 
 from jaxel.data import BanditData
 from jaxel.diagnostics import logged_reward_moments
-from jaxel.errors import InputError, JaxelWarning
+from jaxel.errors import InputError
 from jaxel.inference import posterior
 from jaxel.posteriors.priors import BetaPrior, beta_prior
 
@@ -87,20 +85,6 @@ def p_better(post: Any, lower_is_better: bool) -> float:
     """The same from a posterior of both values, or of the second minus the first."""
     above = post.probability_greater(1, 0) if post.dimensions == 2 else 1 - post.cdf(0.0)
     return float(1 - above if lower_is_better else above)
-
-
-@contextmanager
-def collected_warnings() -> Iterator[list[str]]:
-    """Hold back the `JaxelWarning`s of a block; their texts are in the list once it ends."""
-    messages: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", JaxelWarning)
-        yield messages
-    for item in caught:
-        if issubclass(item.category, JaxelWarning):
-            messages.append(str(item.message))
-        else:
-            warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
 
 
 def _label(prior: Any) -> str:

@@ -10,14 +10,13 @@ from numpy.typing import ArrayLike
 from jaxel._checks import Floats, as_floats, check_level, refuse_rows
 from jaxel.data import ROUNDING, BanditData
 from jaxel.diagnostics import require_data
-from jaxel.errors import InputError, warn
+from jaxel.errors import InputError, collected_warnings, warn
 from jaxel.progress import progress
 from jaxel.robustness.priors import (
     FLAT,
     ValuePrior,
     anchored_prior,
     beta_on_values,
-    collected_warnings,
     joint_p_better,
     value_prior,
 )

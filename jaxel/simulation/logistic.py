@@ -79,9 +79,8 @@ def _information(position: Array, design: Array) -> Array:
 
 @functools.cache
 def _minimiser(penalised: bool) -> Callable[[Floats, Floats], tuple[Array, Array, Array]]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)
-        import jaxopt
+    warnings.filterwarnings("ignore", "JAXopt is no longer maintained", DeprecationWarning)
+    import jaxopt
 
     def loss(position: Array, design: Array, outcomes: Array) -> Array:
         logits = design @ position

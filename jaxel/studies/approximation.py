@@ -1,7 +1,6 @@
 """The paper's open question: how far variational inference is off, and what a correction costs."""
 
 import time
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +14,7 @@ from jax import Array
 from jaxel._checks import Floats, check_whole
 from jaxel.contrasts import require_few_policies
 from jaxel.data import BanditData
-from jaxel.errors import InputError, JaxelWarning
+from jaxel.errors import InputError, collected_warnings, warn
 from jaxel.inference import posterior
 from jaxel.simulation import PaperBandit, Simulator
 from jaxel.simulation.paper_bandit import PaperContext
@@ -121,11 +120,13 @@ class ApproximationStudy:
             if method == "grid" and not on_a_grid:
                 continue
             size = self.effective_size if method == "draws" else None
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "This is a variational fit", JaxelWarning)
+            with collected_warnings() as doubts:
                 began = time.process_time()
                 found = posterior(data, method=method, seed=seeds[column], effective_size=size)
                 seconds = time.process_time() - began
+            for doubt in doubts:
+                if not doubt.startswith("This is a variational fit"):
+                    warn(doubt)
             cdfs = [found.combination(row).cdf(line.quantile(_SHARES)) for row, line in lines]
             held = [
                 np.diff(line.cdf(found.combination(row).quantile(_SHARES[[0, -1]])))

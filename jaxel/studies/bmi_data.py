@@ -6,7 +6,6 @@ The data is `bmiData` of the CRAN package iqLearn 1.5 (Linn, Laber and Stefanski
 import hashlib
 import http.client
 import urllib.request
-import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -77,9 +76,7 @@ def read_bmi(path: PathLike) -> Trial:
     except OSError as error:
         raise InputError(f"Could not read {path}: {error.strerror}. {_ELSEWHERE}") from error
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about the encoding, which old R files leave out
-            table = rdata.read_rda(path)["bmiData"]
+        table = rdata.read_rda(path, default_encoding="ascii")["bmiData"]  # old files name none
         columns = as_floats(table[[*COVARIATES, "month4_BMI"]], "bmiData")
         treatment = np.array([TREATMENTS.index(name) for name in table["A1"]])
     except Exception as error:  # the parser raises many kinds on a foreign file

@@ -10,6 +10,7 @@ import time
 import warnings
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -21,13 +22,16 @@ from threadpoolctl import threadpool_limits
 
 from jaxel._cache import enable_compilation_cache
 from jaxel._precision import float64
-from jaxel.errors import InputError, JaxelError
+from jaxel.errors import InputError, JaxelError, collected_warnings
+from jaxel.progress import silenced
 from jaxel.studies.protocols import Arrays, Row, Study
 from jaxel.studies.store import Part, span
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _INHERITED = ("jax_compilation_cache_dir", "jax_default_prng_impl", "jax_threefry_partitionable")
 _worker: dict[str, Any] = {}
+# The limit on BLAS and the hook for warnings belong to the process, so its threads take turns.
+_TURN = threading.RLock()
 
 
 class Recorder:
@@ -56,13 +60,29 @@ class Recorder:
     def _record(self, compute: Callable[[], Arrays], replicates: range) -> Part:
         # Stored with the numbers, a warning reaches the user from any worker and after any resume.
         # A threaded BLAS sums in an order that depends on its number of threads.
-        with warnings.catch_warnings(record=True) as caught, float64(), threadpool_limits(1):
-            warnings.simplefilter("always", UserWarning)
-            warnings.filterwarnings("ignore", ".*persistent compilation cache")
+        with _TURN, _every_warning() as caught, float64(), threadpool_limits(1), silenced():
             arrays = {name: np.asarray(array) for name, array in compute().items()}
-        messages = list(dict.fromkeys(str(warning.message) for warning in caught))
+        messages = list(dict.fromkeys(caught))
         before, self._since = self._since, time.process_time()
         return Part(arrays, replicates, self._run, self._since - before, messages)
+
+
+@contextmanager
+def _every_warning() -> Iterator[list[str]]:
+    """This thread's warnings, from a user's code too. Other threads' are passed on."""
+    thread, show = threading.current_thread(), warnings.showwarning
+
+    def route(message: Warning | str, *place: Any, **options: Any) -> None:
+        if threading.current_thread() is thread:
+            messages.append(str(message))
+        else:
+            show(message, *place, **options)
+
+    with collected_warnings() as messages, warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.filterwarnings("ignore", ".*persistent compilation cache")
+        warnings.showwarning = route
+        yield messages
 
 
 def device_count() -> int:

@@ -7,6 +7,7 @@ from scipy import stats
 
 import jaxel
 from jaxel import BanditData, InputError, JaxelWarning
+from jaxel.progress import progress
 from jaxel.readers.log import Log
 
 pytestmark = pytest.mark.filterwarnings("error::jaxel.JaxelWarning")
@@ -172,3 +173,22 @@ def test_bad_arguments(trial, options, message):
 def test_a_path_is_not_a_log():
     with pytest.raises(InputError, match="read_log"):
         jaxel.evaluate("log.csv")
+
+
+@pytest.mark.parametrize("show", [True, False])
+def test_progress_is_turned_off_in_whatever_is_called(show, trial, capsys, monkeypatch):
+    def busy_choice(*_):
+        with progress("Drawing") as advance:
+            advance(1)
+
+    monkeypatch.setattr("jaxel.progress.FIRST_LINE_SECONDS", 0)
+    monkeypatch.setattr("jaxel.progress.BAR_DELAY_SECONDS", 0)
+    monkeypatch.setattr("jaxel.evaluation.analysis.choose_among", busy_choice)
+    two = trial(OTHER, OWN)
+    three = jaxel.BanditData(
+        np.c_[two.weights, 2 - two.weights[:, 1]], two.rewards, [(1, 1), (0, 2), (0, 2)], two.counts
+    )
+    jaxel.evaluate(three, show_progress=show)
+    assert ("Drawing" in capsys.readouterr().err) == show
+    busy_choice()
+    assert "Drawing" in capsys.readouterr().err
