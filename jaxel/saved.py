@@ -19,7 +19,7 @@ def load(path: storage.PathLike) -> Any:
         return posteriors.restore(kind, meta, arrays)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
         raise InputError(
             f"{path} does not hold a whole {kind} ({error!r}). Compute it afresh and save it again."
         ) from error

@@ -89,11 +89,7 @@ def _read_archive(
             if _HEADER not in names:
                 raise _foreign(path)
             header = json.loads(_read_array(archive, _HEADER).tobytes())
-            if header["format_version"] > FORMAT_VERSION:
-                raise InputError(
-                    f"{path} has format version {header['format_version']}, and this jaxel reads "
-                    f"up to version {FORMAT_VERSION}. Upgrade jaxel to open it."
-                )
+            check_version(header["format_version"], path)
             arrays = {name: _read_array(archive, name) for name in names if name != _HEADER}
             return header["kind"], header["meta"], arrays
     except InputError:
@@ -102,6 +98,20 @@ def _read_archive(
         raise InputError(
             f"{path} is cut off or damaged ({error}). Copy it again, or compute it afresh."
         ) from error
+
+
+def check_version(version: Any, path: PathLike) -> None:
+    """Raise unless this jaxel reads the format version that the file at `path` gives."""
+    if type(version) is not int or version < 1:
+        raise InputError(
+            f"{path} is damaged: its format version is {version!r:.40}, and jaxel writes a whole "
+            "number from 1 up. Copy it again, or compute it afresh."
+        )
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this jaxel reads up to version "
+            f"{FORMAT_VERSION}. Upgrade jaxel to open it."
+        )
 
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> NDArray[Any]:

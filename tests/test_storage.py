@@ -1,4 +1,5 @@
 import errno
+import json
 import os
 import threading
 
@@ -7,6 +8,7 @@ import pytest
 
 from jaxel import storage
 from jaxel.errors import InputError
+from jaxel.studies import load_results
 
 META = {"name": "naïve $x$", "level": 0.95, "nested": [1, None, {"a": True}]}
 ARRAYS = {"grid": np.arange(12.0).reshape(3, 4), "file": np.array([1, 2], dtype=np.int8)}
@@ -126,3 +128,16 @@ def test_a_newer_version_is_refused(stored, monkeypatch):
         storage.write(stored, "thing", {}, {})
     with pytest.raises(InputError, match="Upgrade jaxel"):
         storage.read(stored)
+
+
+@pytest.mark.parametrize("version", ["1e999", "-1e999", "NaN", "0", "1.5", "true", '"1"', "null"])
+def test_a_version_that_jaxel_never_wrote_is_refused(version, stored, tmp_path, monkeypatch):
+    monkeypatch.setattr(storage, "FORMAT_VERSION", json.loads(version))
+    storage.write(stored, "thing", {}, {})
+    monkeypatch.undo()
+    with pytest.raises(InputError, match="is damaged: its format version is"):
+        storage.read(stored)
+    manifest = f'{{"format_version": {version}, "study": "dice", "settings": {{}}}}'
+    (tmp_path / "study.json").write_text(manifest)
+    with pytest.raises(InputError, match=r"study\.json is damaged: its format version is"):
+        load_results(tmp_path)

@@ -181,20 +181,16 @@ def _read_manifest(folder: Path) -> dict[str, Any] | None:
     path = folder / "study.json"
     try:
         manifest = json.loads(path.read_bytes())
-        version = int(manifest["format_version"])
-        known = {key: manifest[key] for key in ("study", "settings") if version <= FORMAT_VERSION}
-    except (FileNotFoundError, ValueError, KeyError, TypeError):
+        storage.check_version(manifest["format_version"], path)
+        return {key: manifest[key] for key in ("study", "settings")}
+    except InputError:
+        raise
+    except (FileNotFoundError, ValueError, KeyError, TypeError, RecursionError):
         return None  # the shards carry the settings' hash too, so nothing is mixed
     except OSError as error:
         raise InputError(
             f"Could not read {path}: {error.strerror or error}. Set `out` to a readable folder."
         ) from error
-    if not known:
-        raise InputError(
-            f"{path} has format version {version}, and this jaxel reads up to version "
-            f"{FORMAT_VERSION}. Upgrade jaxel to open it."
-        )
-    return known
 
 
 def _is_damaged(path: Path) -> bool:
