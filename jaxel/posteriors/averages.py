@@ -16,7 +16,20 @@ class Estimate(float):
 class Estimates(np.ndarray):
     """An array that carries its Monte Carlo `standard_error`. Arithmetic gives a plain array."""
 
-    standard_error: Floats
+    # The values that the errors belong to. An array can be changed in place in many ways.
+    _measured: tuple[Floats, Floats] | None
+
+    def __array_finalize__(self, source: Any) -> None:
+        self._measured = getattr(source, "_measured", None)
+
+    @property
+    def standard_error(self) -> Floats:
+        if self._measured is None or not np.array_equal(self, self._measured[0], equal_nan=True):
+            raise AttributeError(
+                "This array was reordered or changed, so it has no standard_error. "
+                "Index the original instead, as in values[values.argsort()]."
+            )
+        return self._measured[1].copy()
 
     def __getitem__(self, index: Any) -> Any:
         values = np.asarray(self)[index]
@@ -44,7 +57,7 @@ def with_error(values: Any, errors: Any) -> Any:
         number.standard_error = float(errors)
         return number
     array = np.asarray(values).view(Estimates)
-    array.standard_error = errors
+    array._measured = np.array(values), np.array(errors)
     return array
 
 
