@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from jaxel._checks import Floats, as_floats, refuse_rows, require_finite
 from jaxel.atoms import merge_rows
 from jaxel.errors import InputError
+from jaxel.tables import format_range
 
 # A number and its bound are often one ratio, rounded two ways: (1/3)/(1/30) against 10.
 ROUNDING = 4 * float(np.finfo(np.float64).eps)
@@ -119,7 +120,7 @@ class BanditData:
         low, high = self.reward_range
         return (
             f"BanditData({self.events:,.12g} events in {len(self.counts):,} rows; "
-            f"weights of {bounds}; rewards in [{low:g}, {high:g}])"
+            f"weights of {bounds}; rewards in {format_range(low, high)})"
         )
 
 
@@ -176,7 +177,7 @@ def _checked_rewards(rewards: ArrayLike, rows: int, reward_range: tuple[float, f
         (array < low - abs(low) * rounding) | (array > high + abs(high) * rounding),
         array,
         "rewards",
-        f"outside reward_range [{low:g}, {high:g}]",
+        f"outside reward_range {format_range(low, high)}",
         "Set reward_range to the least and the greatest possible reward.",
     )
     return np.clip(array, low, high)

@@ -12,7 +12,7 @@ from jaxel._checks import check_level
 from jaxel.data import BanditData
 from jaxel.errors import InputError, warn
 from jaxel.inference import mle, wilks_interval
-from jaxel.tables import Displayed, Notes, Table, format_cell, format_number
+from jaxel.tables import Displayed, Notes, Table, format_cell, format_number, format_range
 
 # The maximum of the log-likelihood is the log likelihood ratio for "the mean weight is 1".
 # Below this, the χ² test rejects that at the 0.001 level.
@@ -176,9 +176,9 @@ def cause_of_width(policy: PolicyDiagnostics, data: BanditData) -> tuple[str, st
     (low, high), seen = data.reward_range, data.rewards[data.counts > 0]
     if 0 < np.ptp(seen) < (high - low) / 4 and 2 / policy.effective_sample_size > noticeable:
         return (
-            f"The reward range, [{low:g}, {high:g}], is far wider than the rewards seen, "
-            f"{seen.min():g} to {seen.max():g}. One event at its end would outweigh much of what "
-            f"the log says of {name}.",
+            f"The reward range, {format_range(low, high)}, is far wider than the rewards seen, "
+            f"{format_range(seen.min(), seen.max())}. One event at its end would outweigh much of "
+            f"what the log says of {name}.",
             "A tighter reward range would narrow it, if it is true. So would more events.",
         )
     uneven = policy.effective_sample_size < 0.5 * policy.events

@@ -4,9 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxel.tables import digits_for, format_number
 
-def _shown(value: Any) -> str:
-    return f"{value:.6g}" if np.ndim(value) == 0 else f"[{', '.join(map(_shown, value))}]"
+
+def _shown(value: Any, low: Any, high: Any) -> str:
+    """Each target to the digits that its own interval needs."""
+    if np.ndim(value):
+        return f"[{', '.join(map(_shown, value, low, high))}]"
+    return format_number(value, digits_for(low, high, least=6))
 
 
 class Interval(NamedTuple):
@@ -16,7 +21,7 @@ class Interval(NamedTuple):
     high: Any
 
     def __repr__(self) -> str:
-        return f"Interval(low={_shown(self.low)}, high={_shown(self.high)})"
+        return f"Interval(low={_shown(self.low, *self)}, high={_shown(self.high, *self)})"
 
 
 class Maximum(NamedTuple):
@@ -31,5 +36,5 @@ class Maximum(NamedTuple):
     log_likelihood: float
 
     def __repr__(self) -> str:
-        fields = (f"{name}={_shown(value)}" for name, value in self._asdict().items())
-        return f"Maximum({', '.join(fields)})"
+        value, low, high = (_shown(field, self.low, self.high) for field in self[:3])
+        return f"Maximum(value={value}, low={low}, high={high}, log_likelihood={self[3]:.6g})"

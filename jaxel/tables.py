@@ -1,5 +1,6 @@
 """Tables and notes that show as text in a terminal and as HTML in a notebook."""
 
+import math
 import numbers
 import re
 import textwrap
@@ -23,7 +24,7 @@ class Table:
     """Rows of cells under named columns.
 
     A cell is text, a number, a `(low, high)` tuple, or None for "does not apply". Numbers are
-    rounded for display only.
+    rounded for display only, to the digits that the narrowest interval of their row needs.
 
     >>> Table(["policy", "mean", "95% HPD"], [["new", 0.63717, (0.54851, 0.72449)]])
     policy    mean           95% HPD
@@ -56,7 +57,7 @@ class Table:
         return pandas.DataFrame(list(zip(*columns, strict=True)), columns=names)
 
     def __repr__(self) -> str:
-        lines = [[format_cell(cell) for cell in row] for row in (self.columns, *self.rows)]
+        lines = [_format_row(row) for row in (self.columns, *self.rows)]
         widths = [max(map(_width, column)) for column in zip(*lines, strict=True)]
         lines.insert(1, ["-" * width for width in widths])
         layout = list(zip(widths, self._numeric_columns(), strict=True))
@@ -71,8 +72,8 @@ class Table:
 
         def row_html(row: Sequence[Any], tag: str) -> str:
             cells = (
-                f'<{tag} style="text-align:{side}">{escape(format_cell(cell))}</{tag}>'
-                for cell, side in zip(row, sides, strict=True)
+                f'<{tag} style="text-align:{side}">{escape(cell)}</{tag}>'
+                for cell, side in zip(_format_row(row), sides, strict=True)
             )
             return f"<tr>{''.join(cells)}</tr>"
 
@@ -139,18 +140,43 @@ def format_level(level: float) -> str:
     return f"{100 * level:.10g}%"
 
 
-def format_cell(cell: Any) -> str:
-    """A cell as shown: four significant digits, or enough to tell an interval's ends apart."""
+def digits_for(low: float, high: float, least: int = 4) -> int:
+    """The significant digits that show an interval's width to about 1%, and no fewer than `least`.
+
+    A point has no width to go by, so it gets `least` beyond the digits of its whole part.
+    """
+    size, width = max(abs(low), abs(high)), abs(high - low)
+    if not 0 < size < math.inf or not width < math.inf:
+        return least
+    if width == 0:
+        return min(least + max(0, math.floor(math.log10(size))), 15)
+    return min(max(least, 2 + math.ceil(math.log10(size / width))), 17)
+
+
+def format_interval(low: float, high: float, least: int = 4, brackets: str = "()") -> str:
+    """Both ends, to the digits that tell them apart."""
+    ends = (format_number(end, digits_for(low, high, least)) for end in (low, high))
+    return brackets[0] + ", ".join(ends) + brackets[1]
+
+
+def format_range(low: float, high: float) -> str:
+    """Bounds that a user gave, such as the reward range."""
+    return format_interval(low, high, 6, "[]")
+
+
+def _format_row(row: Sequence[Any]) -> list[str]:
+    digits = max((digits_for(*cell) for cell in row if isinstance(cell, tuple)), default=4)
+    return [format_cell(cell, digits) for cell in row]
+
+
+def format_cell(cell: Any, digits: int = 4) -> str:
+    """A cell as shown: a number to `digits` significant digits, an interval to those it needs."""
     if cell is None:
         return "-"
     if isinstance(cell, tuple):
-        low, high = cell
-        digits = 4
-        while digits < 15 and 0 < abs(high - low) < max(abs(low), abs(high)) * 10 ** (2 - digits):
-            digits += 1
-        return f"({format_number(low, digits)}, {format_number(high, digits)})"
+        return format_interval(*cell)
     if isinstance(cell, numbers.Real) and not isinstance(cell, bool | Probability):
-        return format_number(float(cell))
+        return format_number(float(cell), digits)
     return printable(str(cell))
 
 

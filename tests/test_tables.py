@@ -1,8 +1,10 @@
+import re
 import sys
 
 import numpy as np
 import pytest
 
+import jaxel
 from jaxel.errors import JaxelError
 from jaxel.tables import Notes, Probability, Table, format_cell
 
@@ -18,6 +20,8 @@ from jaxel.tables import Notes, Probability, Table, format_cell
         (None, "-"),
         ((0.5000101, 0.5000502), "(0.5000101, 0.5000502)"),
         ((0.25, 0.25), "(0.25, 0.25)"),
+        ((1000.25, 1000.25), "(1000.25, 1000.25)"),
+        ((0.0, float("inf")), "(0, inf)"),
         (Probability(1.0), "> 0.999"),
         (Probability(1e-17), "< 0.001"),
         (Probability(0.5), "0.500"),
@@ -57,3 +61,31 @@ def test_a_missing_package_names_its_extra(monkeypatch):
 def test_ragged_rows_are_refused():
     with pytest.raises(ValueError, match="one cell for each"):
         Table(["a", "b"], [[1]])
+
+
+def test_a_row_has_the_digits_of_its_narrowest_interval():
+    table = Table(["mean", "hpd"], [[1000.30392, (1000.2171, 1000.3932)], [0.30392, (0.2, 0.4)]])
+    for shown in (str(table), table._repr_html_()):
+        assert {"1000.3", "1000.22", "0.3039"} <= set(re.findall(r"[\d.]+", shown))
+
+
+@pytest.mark.parametrize("start", [1000, 10**6, -(10**7)])
+def test_every_result_shows_what_lies_past_a_large_offset(start, tmp_path):
+    data = jaxel.BanditData([1, 1], [start, start + 1], (1, 1), [70, 30], "p", (start, start + 1))
+    posterior, wilks = jaxel.posterior(data), jaxel.wilks_interval(data)
+    result = jaxel.evaluate(data)
+    jaxel.write_report(result, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    ends, mean = list(posterior.hpd()), start + 31 / 102
+    for shown, expected in [
+        (data, data.reward_range),
+        (jaxel.mle(data), [start + 0.3]),
+        (wilks, wilks),
+        (posterior.hpd(), ends),
+        (posterior, [mean, *ends]),
+        (result, [mean, *ends, *wilks, *data.reward_range]),
+        (page, [mean, *ends, *wilks]),
+        (jaxel.sensitivity(data, max_weights=[], priors=[]), [mean, *ends]),
+    ]:
+        printed = np.array(re.findall(r"(?<![\w.])-?\d+\.?\d*", str(shown)), dtype=float)
+        assert abs(printed[:, None] - list(expected)).min(axis=0).max() <= 0.005, str(shown)[:999]

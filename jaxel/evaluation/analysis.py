@@ -25,7 +25,7 @@ from jaxel.robustness.priors import (
     value_prior,
 )
 from jaxel.storage import FORMAT_VERSION
-from jaxel.tables import Table, format_cell
+from jaxel.tables import Table, format_cell, format_range
 
 _CURVE_CELLS = 400
 _CURVE_TAIL = 1e-4
@@ -185,7 +185,7 @@ class _Analysis:
         low, high = data.reward_range
         kind, better = ("cost", "lower") if self._log.lower_is_better else ("reward", "higher")
         sentences = [
-            f"Every possible {kind} lies in [{low:g}, {high:g}], and {better} is better.",
+            f"Every possible {kind} lies in {format_range(low, high)}, and {better} is better.",
             "Events are independent, the propensities are right, no weight could pass its bound, "
             "and the logging policy could take every action that the other policies take.",
             f"The prior on each policy's value is {self._prior.label}.",

@@ -16,6 +16,7 @@ from jaxel.posteriors.mesh import midpoints
 from jaxel.tables import Displayed, Notes, Probability, Table, format_level
 
 _QUADRATURE_POINTS = 2**18
+_NO_REGRET = 1e-6  # of the runner-up's
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -42,6 +43,9 @@ class Choice(Displayed):
     def tables(self) -> list[Table]:
         """The summary, the rank probabilities and the pairwise probabilities."""
         sampled = self.sampler is not None
+        # A sure winner's regret, such as 1e-38, comes from a few draws of no weight.
+        regrets = np.asarray(self.expected_regret)
+        regrets = np.where(regrets < _NO_REGRET * np.sort(regrets)[1], 0, regrets)
         summary = [
             (
                 name,
@@ -54,7 +58,7 @@ class Choice(Displayed):
                 self.names,
                 self.probability_best.tolist(),
                 _errors(self.probability_best).tolist(),
-                self.expected_regret.tolist(),
+                regrets.tolist(),
                 self.intervals.tolist(),
                 strict=True,
             )

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from jaxel._checks import Floats, as_floats
 from jaxel.errors import InputError
 from jaxel.posteriors.mesh import Mesh, midpoints
-from jaxel.tables import format_level
+from jaxel.tables import format_interval, format_level
 
 _TIE = 1e-7  # densities this close, relatively, are equal
 _TIE_OF_SUMS = 1e-3
@@ -54,7 +54,7 @@ class HPDInterval:
         return tuple(self)[index]
 
     def __repr__(self) -> str:
-        pieces = " ∪ ".join(f"({low:.6g}, {high:.6g})" for low, high in self.intervals)
+        pieces = " ∪ ".join(format_interval(*piece, least=6) for piece in self.intervals)
         return f"HPDInterval({format_level(self.level)}: {pieces})"
 
 
@@ -87,7 +87,7 @@ class HPDRegion:
     __contains__ = contains
 
     def __repr__(self) -> str:
-        box = " × ".join(f"({low:.4g}, {high:.4g})" for low, high in self.bounds)
+        box = " × ".join(format_interval(*side) for side in self.bounds)
         return f"HPDRegion({format_level(self.level)}: area {self.area:.4g} within {box})"
 
 

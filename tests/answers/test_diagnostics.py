@@ -39,7 +39,7 @@ def test_a_well_covered_policy_needs_no_words():
         ([(0, 0, 500), (2, 0, 490), (2, 1, 10)], 100, "weight bound of 'new', 100", "A tighter"),
         ([(0, 0, 95), (10, 0, 2), (10, 1, 3)], 10, "effective size of 5,", "closer to this one"),
         ([(1, 0, 9954), (1, 1, 46)], 34, "effective size of 10000,", "Four times"),
-        ([(0, 0, 99), (2, 0, 40), (2, 1e-3, 71)], 2, "rewards seen, 0 to 0.001", "tighter reward"),
+        ([(0, 0, 99), (2, 0, 40), (2, 1e-3, 71)], 2, "seen, [0, 0.001]", "tighter reward"),
     ],
 )
 def test_a_wide_interval_gets_its_own_cause(rows, bound, cause, remedy):

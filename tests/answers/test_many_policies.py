@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -62,3 +63,13 @@ def test_a_choice_that_is_left_out_says_why(policies, reason, evaluate_quietly, 
     assert reason in result.warnings[-1]
     write_report(result, tmp_path / "report.html")
     assert "left out" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_sure_winners_regret_prints_as_zero():
+    weights = [[1, 0, 2], [1, 0, 2], [1, 2, 0], [1, 2, 0]]
+    data = jaxel.BanditData(weights, [0, 1, 0, 1], [(1, 1), (0, 2), (0, 2)], [35, 15, 10, 40])
+    choice = jaxel.choose(jaxel.posterior(data, effective_size=2000))
+    sure = replace(choice, expected_regret=np.array([0.2, 1e-38, 0.4]))
+    close = replace(choice, expected_regret=np.array([3e-9, 1e-9, 0.4]))
+    assert [row[3] for row in sure.tables()[0].rows] == [0.2, 0, 0.4]
+    assert [row[3] for row in close.tables()[0].rows] == [3e-9, 1e-9, 0.4]
