@@ -14,7 +14,7 @@ import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ from jaxel._checks import Floats, check_level, check_whole
 from jaxel._precision import float64
 from jaxel.baselines import ips, snips
 from jaxel.data import BanditData
-from jaxel.errors import InputError
+from jaxel.errors import InputError, warn
 
 __all__ = ["BootstrapIPS", "ClopperPearson", "DeltaSNIPS", "GaussianIPS"]
 
@@ -47,6 +47,7 @@ class _Block(NamedTuple):
     low: Floats  # of the reward range
     high: Floats
     max_weight: Floats
+    keys: np.ndarray  # (datasets, 2) of key data, or (datasets, 0) for a method that needs none
 
 
 class _Rival(ABC):
@@ -55,6 +56,9 @@ class _Rival(ABC):
 
     def intervals(self, datasets: Sequence[BanditData], levels: Sequence[float]) -> Floats:
         """The ends for each one-policy data set and level: shape (datasets, levels, 2)."""
+        return self._intervals(datasets, levels, None)
+
+    def _intervals(self, datasets: Sequence[BanditData], levels: Any, key: Any) -> Floats:
         if np.ndim(levels) != 1:
             raise InputError(f"levels is {levels!r}. Give a list, such as [0.95].")
         if not isinstance(datasets, Sequence) or not all(
@@ -66,15 +70,14 @@ class _Rival(ABC):
             )
         tails = (1 - np.array([check_level(level, "levels") for level in levels])) / 2
         lengths = np.array([self._length(data) for data in datasets])
-        ends = np.empty((len(datasets), len(tails), 2))
+        ends, keys = np.empty((len(datasets), len(tails), 2)), self._keys(datasets, key)
         for length in np.unique(lengths):
             members = np.flatnonzero(lengths == length)
             size = int(np.clip(_ROWS_A_CALL // length, 1, _DATASETS_A_CALL))
             for chosen in np.split(members, range(size, len(members), size)):
                 fields = zip(*(self._fields(datasets[index]) for index in chosen), strict=True)
-                block = _Block(
-                    *(np.stack(field)[np.arange(size) % len(chosen)] for field in fields)
-                )
+                padded = np.arange(size) % len(chosen)
+                block = _Block(*(np.array(field)[padded] for field in (*fields, keys[chosen])))
                 with float64():
                     found = self._ends(block, tails)
                 cut = np.clip(found, block.low[..., None], block.high[..., None])
@@ -89,6 +92,9 @@ class _Rival(ABC):
 
     def _estimate(self, data: BanditData) -> float:
         return float(ips(data)[0])
+
+    def _keys(self, datasets: Sequence[BanditData], key: Any) -> np.ndarray:
+        return np.empty((len(datasets), 0))
 
     def _length(self, data: BanditData) -> int:
         if not self._by_event:
@@ -167,20 +173,56 @@ class ClopperPearson(_Rival):
 
     With rewards on [0, 1] and the weight bound W, an event counts as a success with chance w·r/W.
     The successes are then exactly binomial with mean value/W, and the interval is W times Clopper
-    and Pearson's. The coin flips are seeded by the data, and decide nothing where w·r is 0 or W.
+    and Pearson's. The coin flips decide nothing where w·r is 0 or W. Elsewhere the guarantee needs
+    coins that are independent of the data: a simulated log brings its own, and others need a `key`.
     """
 
     _by_event: ClassVar[bool] = True
 
+    def intervals(
+        self, datasets: Sequence[BanditData], levels: Sequence[float], *, key: Any = None
+    ) -> Floats:
+        """The ends for each one-policy data set and level: shape (datasets, levels, 2).
+
+        `key` is a JAX key, which is split among the data sets. Without one, a log that was not
+        simulated gets coins that are seeded by its data, and a warning if they matter.
+        """
+        return self._intervals(datasets, levels, key)
+
+    def _keys(self, datasets: Sequence[BanditData], key: Any) -> np.ndarray:
+        if key is None:
+            return np.array([self._own_key(data) for data in datasets])
+        try:
+            return np.asarray(jax.random.bits(key, (len(datasets), 2), "uint32"))
+        except (TypeError, ValueError):
+            raise InputError(
+                f"key is {key!r}. Give one JAX key, such as jax.random.key(0)."
+            ) from None
+
+    def _own_key(self, data: BanditData) -> np.ndarray:
+        if address := vars(data).get("_address"):
+            return _key_data(repr(address).encode())
+        chances = _chances(*self._fields(data))
+        if (abs(chances - chances.round()) > 1e-12).any():
+            warn(
+                "ClopperPearson has no key, so its coins are seeded by the data and its coverage "
+                "is not guaranteed. Give intervals(..., key=jax.random.key(seed))."
+            )
+        return _key_data(chances.tobytes())
+
     def _ends(self, block: _Block, tails: Floats) -> Floats:
-        span = (block.high - block.low) * block.max_weight
-        chances = block.weights * (block.rewards - block.low) / span
-        keys = np.stack([_key_data(row.tobytes()) for row in chances])
-        wins = np.asarray(_successes(keys, chances))[:, None]
+        span, chances = (block.high - block.low) * block.max_weight, _chances(*block[:-1])
+        wins = np.asarray(_successes(block.keys, chances))[:, None]
         losses = chances.shape[1] - wins
         low = np.where(wins > 0, betaincinv(np.maximum(wins, 1), losses + 1, tails), 0)
         high = np.where(losses > 0, betaincinv(wins + 1, np.maximum(losses, 1), 1 - tails), 1)
         return np.stack([block.low + span * low, block.low + span * high], axis=-1)
+
+
+def _chances(
+    weights: Floats, rewards: Floats, _: Floats, low: Floats, high: Floats, max_weight: Floats
+) -> Floats:
+    return weights * (rewards - low) / ((high - low) * max_weight)
 
 
 def _normal_ends(block: _Block, divisors: Floats, tails: Floats) -> Floats:

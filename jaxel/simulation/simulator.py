@@ -1,7 +1,7 @@
 """Logs and true values of fixed policies in an environment."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -44,6 +44,7 @@ class Logs:
     names: tuple[str, ...]
     max_weight: float
     reward_range: tuple[float, float]
+    _addresses: tuple[tuple[int, int], ...] = field(repr=False)  # each log's seed and index
 
     def datasets(self, size: int, *policies: int | str) -> list[BanditData]:
         """The first `size` rounds of each log, for the given policies or else for all."""
@@ -51,12 +52,16 @@ class Logs:
             raise InputError(f"size is {size}, but the logs have {self.rewards.shape[1]} rounds.")
         columns = [index_of(policy, self.names) for policy in policies or self.names]
         names = [self.names[column] for column in columns]
-        return [
+        datasets = [
             BanditData(weights, rewards, (0, self.max_weight), None, names, self.reward_range)
             for weights, rewards in zip(
                 self.weights[:, :size, columns], self.rewards[:, :size], strict=True
             )
         ]
+        for data, address in zip(datasets, self._addresses, strict=True):
+            # A random interval method draws from it: apart from the data, and alike in any shard.
+            vars(data)["_address"] = address
+        return datasets
 
 
 class _Scored(NamedTuple):
@@ -121,6 +126,7 @@ class Simulator:
             tuple(self.policies),
             float(self.environment.max_weight),
             self._reward_range,
+            tuple((int(seed), index) for index in indices),
         )
 
     def true_values(self, points: int = 1_000_000) -> TrueValues:

@@ -42,10 +42,13 @@ class LooseBound:
         return intervals_and_estimates(self.method, self._loosened(datasets), levels)
 
     def _loosened(self, datasets: Sequence[BanditData]) -> list[BanditData]:
-        return [
+        loosened = [
             BanditData(
                 data.weights, data.rewards, bounds, data.counts, data.names, data.reward_range
             )
             for data in datasets
             for bounds in [data.weight_bounds * [1, self.factor]]
         ]
+        for loose, data in zip(loosened, datasets, strict=True):
+            vars(loose)["_address"] = vars(data).get("_address")  # see Logs.datasets
+        return loosened

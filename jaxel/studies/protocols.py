@@ -19,7 +19,8 @@ class IntervalMethod(Protocol):
         """The ends (low, high) for each data set and level: shape (datasets, levels, 2).
 
         The data sets have one row an event, and share their size, bounds and reward range. A result
-        must depend on its own data set alone, so a random method takes its seed from the data. A
+        must depend on its own data set alone, so a random method takes its seed from the data;
+        equal logs then get equal draws, which biases the coverage where such logs are likely. A
         region in pieces has shape (datasets, levels, pieces, 2), with NaN in unused pieces.
         """
 

@@ -1,10 +1,14 @@
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from estimators.bandits import clopper_pearson, gaussian
 from scipy import stats
 
-from jaxel import BanditData, InputError
+from jaxel import BanditData, InputError, JaxelWarning
 from jaxel.rivals import BootstrapIPS, ClopperPearson, DeltaSNIPS, GaussianIPS
+from jaxel.studies import CoverageStudy, LooseBound
+from tests.studies.toys import Coins
 
 RIVALS = [GaussianIPS(), DeltaSNIPS(), BootstrapIPS(), ClopperPearson()]
 SIZE = 200
@@ -85,13 +89,55 @@ def test_the_guarantee_holds_exactly_where_that_of_vw_estimators_fails():
 
 
 def test_coin_flips_make_the_successes_binomial():
-    low = ClopperPearson().intervals(logs(1500), [0.5])[:, 0, 0]
+    low = ClopperPearson().intervals(logs(1500), [0.5], key=jax.random.key(0))[:, 0, 0]
     ends = 2 * stats.beta.ppf(0.25, np.arange(1, SIZE), SIZE - np.arange(1, SIZE) + 1)
     wins = 1 + abs(low[:, None] - ends).argmin(axis=1)
     assert wins.mean() == pytest.approx(SIZE * 0.2, abs=4 * np.sqrt(32 / 1500))
     assert wins.var() == pytest.approx(SIZE * 0.2 * 0.8, rel=4 * np.sqrt(2 / 1500))
 
 
+def test_the_guarantee_holds_where_every_log_is_the_same():
+    data, rival = BanditData(np.ones(22), np.full(22, 0.5), (1, 1)), ClopperPearson()
+    ends = rival.intervals([data] * 4000, [0.95], key=jax.random.key(0))[:, 0]
+    covered = (ends[:, 0] <= 0.5) & (ends[:, 1] >= 0.5)
+    exact = 1 - 2 * stats.binom.cdf(5, 22, 0.5)  # 6 to 16 successes cover
+    assert covered.mean() == pytest.approx(exact, abs=4 * np.sqrt(exact * (1 - exact) / 4000))
+    again, other = (rival.intervals([data] * 4000, [0.95], key=jax.random.key(n)) for n in (0, 1))
+    assert (again[:, 0] == ends).all() and (other[:, 0] != ends).any()
+    with pytest.warns(JaxelWarning, match="not guaranteed"):
+        rival.intervals([data], [0.95])
+
+
+class Halves(Coins):
+    def mean_rewards(self, x):
+        return jnp.full(2, 0.5)
+
+    def reward(self, key, x, arm):
+        return 0.5
+
+
+class Logging:
+    def probabilities(self, x):
+        return Halves().logging_probabilities(x)
+
+
+@pytest.mark.filterwarnings("error::jaxel.JaxelWarning")
+def test_each_replicate_has_its_own_coins_in_any_shard():
+    study = CoverageStudy(
+        environment=Halves(),
+        policies={"logging": Logging()},
+        methods={"plain": ClopperPearson(), "loose": LooseBound(ClopperPearson(), 2)},
+        sizes=[22],
+        levels=[0.95],
+    )
+    constants = {"true_value": np.array([0.5])}
+    whole, part = (study.compute(range(start, 1000), constants) for start in (0, 990))
+    np.testing.assert_array_equal(whole["low"][990:], part["low"])
+    assert (whole["low"].std(axis=0) > 0.01).all()
+    assert ((whole["miss"] == 0).mean(axis=0) >= 0.95).all()
+
+
+@pytest.mark.filterwarnings("ignore:ClopperPearson has no key")
 @pytest.mark.parametrize("rival", RIVALS, ids=repr)
 def test_a_result_depends_on_its_own_data_alone(rival):
     datasets = [*logs(150), *logs(1, size=1), *logs(150, seed=1)]
@@ -133,6 +179,7 @@ def test_no_information_gives_the_whole_range():
         (lambda: DeltaSNIPS().intervals([BanditData([[1, 1]], [1], (0, 2))], [0.9]), "one policy"),
         (lambda: BootstrapIPS().intervals([BanditData([1], [1], (0, 2), [1.5])], [0.9]), "whole"),
         (lambda: ClopperPearson().intervals([BanditData([1], [1], (0, 2), [1e9])], [0.9]), "most"),
+        (lambda: ClopperPearson().intervals(logs(1), [0.9], key=3), "one JAX key"),
         (lambda: BootstrapIPS(resamples=10**9), "at most"),
     ],
 )
