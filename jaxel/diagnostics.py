@@ -19,7 +19,7 @@ from jaxel.tables import Displayed, Notes, Table, format_cell, format_number, fo
 _IMPLAUSIBLE_LOG_LIKELIHOOD = -10.83 / 2
 _MANY_STANDARD_ERRORS = 4
 _FEW_EVENTS = 30  # below this effective size, a standard error is no guide
-ROUNDED_PROPENSITIES = 1e-3  # a mean weight this close to 1 can come from rounding alone
+_ROUNDED_PROPENSITIES = 1e-3  # a mean weight this close to 1 can come from rounding alone
 _FLAT_SHARE = 0.05  # of the Wilks width, from which a flat maximum is shown by its ends
 _CAUSE_SHARE = 0.25  # of an interval's width, from which something counts as a cause of it
 
@@ -229,7 +229,7 @@ def _notes(policy: PolicyDiagnostics, data: BanditData, level: float) -> tuple[s
 
 def _weight_warnings(policy: PolicyDiagnostics, max_log_likelihood: float) -> tuple[str, ...]:
     name = repr(policy.name)
-    if abs(policy.shortfall) < ROUNDED_PROPENSITIES:
+    if abs(policy.shortfall) < _ROUNDED_PROPENSITIES:
         return ()
     found = (
         f"The mean weight of {name} is {format_number(1 - policy.shortfall)} (standard error "
@@ -237,7 +237,8 @@ def _weight_warnings(policy: PolicyDiagnostics, max_log_likelihood: float) -> tu
     )
     advice = (
         "Check that the propensity and the policy's probability are both those of the logged "
-        "action, and that the logging policy could take every action that this policy takes."
+        "action, that rounding has not moved them, and that the logging policy could take every "
+        "action that this policy takes."
     )
     if max_log_likelihood < _IMPLAUSIBLE_LOG_LIKELIHOOD:
         return (

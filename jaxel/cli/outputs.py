@@ -26,6 +26,9 @@ def checked_outputs(outputs: Mapping[str, str | None], inputs: Sequence[str]) ->
             raise InputError(
                 f"{flag} {given} would overwrite {taken[identity]}. Give another name."
             )
+        for folder in Path(os.path.realpath(path)).parents:
+            if owner := taken.get(_identity(str(folder))):
+                raise InputError(f"{flag} {given} lies inside {owner}. Give a name outside it.")
         taken[identity], paths[flag] = f"the output of {flag}", path
     return paths
 

@@ -12,7 +12,9 @@ a policy SPEC is one of:
   logging        the policy that made the log
   uniform:K      each of K actions alike; plain `uniform` where the format gives K
   action:COL     a column with the action that the policy chooses (needs --action)
-  file:PATH      a file of probabilities, one row an event; file:PATH#COL takes one column
+  file:PATH      a file of probabilities or chosen actions, one row an event, such as vw -p
+                 writes; file:PATH#COL takes one column; action:file:PATH and column:file:PATH
+                 say that it holds actions, or the logged action's probability
 
 examples:
   jaxel evaluate log.csv --reward click --propensity p --policy logging --policy p_new
@@ -75,7 +77,9 @@ def _add_evaluate(commands: Any) -> None:
         epilog=_EXAMPLES,
     )
     parser.register("action", None, _Once)
-    parser.add_argument("file", metavar="FILE", help="the log, or - for standard input")
+    parser.add_argument(
+        "file", metavar="FILE", help="the log: a file, a Parquet folder, or - for standard input"
+    )
 
     add = parser.add_argument_group("what to evaluate").add_argument
     add("--reward", metavar="COL", help="the rewards (Vowpal Wabbit logs have their own)")
@@ -89,7 +93,11 @@ def _add_evaluate(commands: Any) -> None:
         metavar="COL",
         help="a policy as ready-made importance weights (needs --max-weight)",
     )
-    add("--action", metavar="COL", help="the logged actions")
+    add(
+        "--action",
+        metavar="COL",
+        help="the logged actions; the propensities are checked against them",
+    )
     add("--count", metavar="COL", help="how many events each row stands for")
     add("--costs", action="store_true", help="the rewards are costs, so lower is better")
 

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,9 @@ _LONGEST_NUMBER = 400
 _NUMBER = re.compile(r"([+-]?)([\d.,' ]*\d[.,]?)(?:e([+-]?\d{1,4}))? ?(%?)")
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*")
 _TWO_READINGS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+_WHOLE = re.compile(r"\+?(-?\d+)(?:,0{1,2}|\.0+)?")
+_PLAIN = re.compile(r"-?[0-9]{0,30}\.?[0-9]{1,30}(e-[0-9]+)?")
+_EXPONENT = re.compile(r"-?\d\.\d+[eE][+-]\d+")  # as np.savetxt writes, and no hexadecimal id
 # A cell whose last mark cannot be a thousands separator.
 _PROOF = {
     mark: re.compile(
@@ -120,23 +124,33 @@ def is_missing(cell: Any) -> bool:
 
 def action_labels(cells: list[Any]) -> list[str | None]:
     kinds = set(map(type, cells))
-    if len(kinds) > 1 or not kinds <= {str, int, float}:  # a set would merge 1 and True
+    if len(kinds) > 1 or not kinds <= {str, int, float, bool}:  # others may not be hashable
         return [action_label(cell) for cell in cells]
     labels = {cell: action_label(cell) for cell in set(cells)}
     return [labels[cell] for cell in cells]
 
 
 def action_label(cell: Any) -> str | None:
-    """One spelling for an action, so that 3, 3.0 and ' 3' agree. None for an empty cell."""
+    """One spelling for an action, so that 1, 1.0, True and ' 1' agree. None for an empty cell."""
+    cell = cell.decode(errors="replace") if isinstance(cell, bytes) else cell
     text = unicodedata.normalize("NFKC", str(cell)).strip("\0").strip()
     if not text or (not isinstance(cell, str) and is_missing(cell)):
         return None
     if text in ("NA", "NaN", "nan", "NULL", "null", "#N/A", "\\N"):  # "none" can be an action
         return None
-    whole = re.fullmatch(r"(-?\d+)[.,]0{1,2}|(-?\d+)\.0+", text)
-    return (whole[1] or whole[2]) if whole else text
+    if _EXPONENT.fullmatch(text) and abs(float(text)) < 2**53:
+        text = repr(float(text))
+    if whole := _WHOLE.fullmatch(text):
+        return whole[1]
+    return {"true": "1", "false": "0"}.get(text.lower(), text)
 
 
+def label_number(label: str) -> float:
+    """The number that a label spells, or NaN."""
+    return float(label) if _PLAIN.fullmatch(label) else np.nan
+
+
+@lru_cache(maxsize=4096)
 def loose_label(label: str) -> str:
     """What two labels share if they are probably one action, typed in two ways."""
     return _folded(label).rstrip(".").lstrip("0")

@@ -15,6 +15,7 @@ CUT_OFF = "cut-off last line"
 EMPTY = "empty line"
 SLATES = "slates (several actions in one event)"
 CONTINUOUS = "continuous actions"
+SKIP_LEARN, NO_ACTIONS = UNPREDICTED = "_skipLearn", "no actions"  # vw -p has no row for these
 
 Cells = list[Any] | np.ndarray
 Wanted = Sequence[str] | None  # None asks for every named column
@@ -37,6 +38,8 @@ class Decisions(NamedTuple):
     action: Floats  # counted from 1
     actions: Floats  # how many there were; NaN if the format does not say
     pdrop: Floats
+    offered: Floats  # how many the logger chose among; NaN if the event does not say
+    apprentice: Floats  # 1 where the action shown was not the logger's own
 
 
 @dataclass
@@ -48,6 +51,7 @@ class Chunk:
     faults: dict[int, Fault] = field(default_factory=dict)
     decisions: Decisions | None = None
     smallest: Floats | None = None  # each event's least positive propensity, of any action
+    untried: Floats | None = None  # by event and policy: its probability where the logger has none
 
 
 @dataclass
@@ -58,10 +62,13 @@ class Account:
     place: str = "line {}"
     usual_decimal: str | None = "."
     skipped: Counter[str] = field(default_factory=Counter)
+    columns: Sequence[str] = ()
+    parts: list[tuple[int, str]] = field(default_factory=list)  # each file's first place and name
     _doubts: dict[str, tuple[int, int]] = field(default_factory=dict)
 
     def at(self, place: int) -> str:
-        return f"{self.name}, {self.place.format(place)}"
+        start, name = max((part for part in self.parts if part[0] <= place), default=(0, self.name))
+        return f"{name}, {self.place.format(place - start)}"
 
     def error(self, place: int, message: str) -> InputError:
         return InputError(f"{self.at(place)}: {message}")

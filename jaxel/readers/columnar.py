@@ -26,7 +26,8 @@ def read_frame(native: Any, wanted: Wanted, account: Account) -> Iterator[Chunk]
     except narwhals.exceptions.DuplicateError as error:
         raise InputError(f"The data frame needs a name for each column. {error}") from None
     names = frame.collect_schema().names()
-    positions = locate([str(name) for name in names], wanted, account.name)
+    account.columns = [str(name) for name in names]
+    positions = locate(account.columns, wanted, account.name)
     if isinstance(frame, narwhals.LazyFrame):
         frame = frame.select(*{names[at] for at in positions.values()}).collect()
     columns = {name: frame.get_column(names[at]) for name, at in positions.items()}
@@ -36,7 +37,10 @@ def read_frame(native: Any, wanted: Wanted, account: Account) -> Iterator[Chunk]
         yield Chunk(range(start, stop), cells)
 
 
-def read_parquet(source: Source, wanted: Wanted, account: Account) -> Iterator[Chunk]:
+def read_parquet(
+    source: Source, wanted: Wanted, account: Account, constants: dict[str, Any] | None = None
+) -> Iterator[Chunk]:
+    """`constants` are further columns, with one value for the whole file."""
     import narwhals
 
     arrow = import_extra("pyarrow", "parquet", "Reading Parquet")
@@ -45,14 +49,24 @@ def read_parquet(source: Source, wanted: Wanted, account: Account) -> Iterator[C
     with source.seekable() as file:
         try:
             table = parquet.ParquetFile(file, pre_buffer=False, page_checksum_verification=True)
-            names = table.schema_arrow.names
+            stored = table.schema_arrow.names
+            constants = {
+                key: value for key, value in (constants or {}).items() if key not in stored
+            }
+            names = account.columns = [*stored, *constants]
             positions = locate(names, wanted, account.name)
-            columns = sorted({names[at] for at in positions.values()})
+            # A column must be read to learn the number of rows.
+            columns = sorted({names[at] for at in positions.values()} & {*stored}) or stored[:1]
             start = 0
             for batch in table.iter_batches(CHUNK_ROWS, columns=columns, use_threads=False):
                 batch.validate(full=True)
                 frame = narwhals.from_native(arrow.Table.from_batches([batch]), eager_only=True)
-                cells = {name: _cells(frame[names[at]]) for name, at in positions.items()}
+                cells = {
+                    name: _cells(frame[names[at]])
+                    if at < len(stored)
+                    else [constants[names[at]]] * len(frame)
+                    for name, at in positions.items()
+                }
                 yield Chunk(range(start, start + len(frame)), cells)
                 start += len(frame)
                 source.advance_share(len(frame) / max(table.metadata.num_rows, 1))

@@ -3,11 +3,11 @@
 import csv
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import chain
 
 from jaxel.readers.chunks import Account, Chunk, Wanted
-from jaxel.readers.grid import Grid, Rows, count_above_header
+from jaxel.readers.grid import Grid, Rows
 from jaxel.readers.headers import HEADER_ROWS, best_header, likeness
 from jaxel.readers.text import MAX_LINE, Block, too_long
 
@@ -22,23 +22,23 @@ _LIMIT_LOCK = threading.Lock()
 def read_delimited(
     blocks: Iterator[Block], wanted: Wanted, account: Account, separators: str = SEPARATORS
 ) -> Iterator[Chunk]:
+    first = next(blocks)
     with _long_fields():
-        first = next(blocks)
         index, separator = _find_header(first, wanted, separators, account)
-        if separator == ";":
-            account.usual_decimal = None
-        count_above_header((line.split(separator) for line in first.lines[:index]), account)
-        table = first._replace(start=first.start + index, lines=first.lines[index:])
-        batches = _rows(chain([table], blocks), separator, account)
-        top = next(batch for batch in batches if batch.rows)
-        grid = Grid(top.rows[0], top.places[0], wanted, account)
-        below = top._replace(places=top.places[1:], rows=top.rows[1:])
-        yield from grid.chunks(chain([below], batches))
+    if separator == ";":
+        account.usual_decimal = None
+    table = first._replace(start=first.start + index, lines=first.lines[index:])
+    batches = split_rows(chain([table], blocks), separator, account)
+    top = next(batch for batch in batches if batch.rows)
+    grid = Grid(top.rows[0], top.places[0], wanted, account)
+    grid.count_above(line.split(separator) for line in first.lines[:index])
+    below = top._replace(places=top.places[1:], rows=top.rows[1:])
+    yield from grid.chunks(chain([below], batches))
 
 
 @contextmanager
 def _long_fields() -> Iterator[None]:
-    """The csv module's limit is global, so it is raised only while a file is being read."""
+    """The csv module's limit is global, so it is raised only while lines are being split."""
     with _LIMIT_LOCK:
         _earlier_limits.append(csv.field_size_limit(max(csv.field_size_limit(), 4 * MAX_LINE)))
     try:
@@ -79,22 +79,22 @@ def _first_row(lines: list[str], separator: str) -> list[str]:
     return next(csv.reader(lines, delimiter=separator, skipinitialspace=True))
 
 
-def _rows(blocks: Iterator[Block], separator: str, account: Account) -> Iterator[Rows]:
+def split_rows(blocks: Iterator[Block], separator: str, account: Account) -> Iterator[Rows]:
     unfinished: list[str] = []
     for block in blocks:
-        start, lines = block.start - len(unfinished), unfinished + block.lines
-        try:
-            rows = list(csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True))
-        except csv.Error:
-            rows = []
+        block = block._replace(start=block.start - len(unfinished), lines=unfinished + block.lines)
+        with _long_fields():
+            batch, unfinished = _rows(block, separator, account)
+        yield batch
+
+
+def _rows(block: Block, separator: str, account: Account) -> tuple[Rows, list[str]]:
+    start, lines = block.start, block.lines
+    with suppress(csv.Error):
+        rows = list(csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True))
         if len(rows) == len(lines):
-            unfinished = []
-            yield Rows(range(start, start + len(rows)), rows, block.last, block.open_end)
-        else:
-            batch, unfinished = _quoted_rows(
-                block._replace(start=start, lines=lines), separator, account
-            )
-            yield batch
+            return Rows(range(start, start + len(rows)), rows, block.last, block.open_end), []
+    return _quoted_rows(block, separator, account)
 
 
 def _quoted_rows(block: Block, separator: str, account: Account) -> tuple[Rows, list[str]]:

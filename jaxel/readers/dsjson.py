@@ -1,4 +1,4 @@
-"""Vowpal Wabbit's dsjson, as Decision Service, Personalizer and its client library write it."""
+"""Vowpal Wabbit's JSON: `--dsjson`, as Personalizer and its kin write it, and plain `--json`."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -6,11 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from jaxel.readers.chunks import SLATES, Account, BadEvent, Chunk, Decisions, Fault, shown
-from jaxel.readers.json_lines import columns_of, field, numbered_lines, parse_object
+from jaxel.readers.chunks import (
+    NO_ACTIONS,
+    SKIP_LEARN,
+    SLATES,
+    Account,
+    BadEvent,
+    Chunk,
+    Decisions,
+    Fault,
+    shown,
+)
+from jaxel.readers.json_lines import columns_of, field, numbered_lines, parse_object, refuse_repeats
 from jaxel.readers.text import Block
 
 COST, REAL_COST, PROBABILITY = "_label_cost", "_original_label_cost", "_label_probability"
+_INDEX, _ACTION = "_labelIndex", "_label_Action"
+_SPELLINGS = {key.lower(): key for key in (COST, REAL_COST, PROBABILITY, _INDEX, _ACTION)}
+_SPELT = set(_SPELLINGS.values())
 # Logs hold float32 numbers, some of them printed to six digits.
 _ROUNDING = 2e-6
 _UNKNOWN = (np.nan,) * (len(Decisions._fields) + 1)
@@ -23,7 +36,7 @@ def read_dsjson(
         places: list[int] = []
         rows, decisions, faults = [], [], {}
         for place, line in numbered_lines(block, account):
-            if line.startswith("[") and f'"{COST}"' not in line:
+            if line.startswith("[") and f'"{COST}"' not in line.lower():
                 account.skipped["checkpoint"] += 1
                 continue
             row, decision = None, _UNKNOWN
@@ -32,10 +45,10 @@ def read_dsjson(
                 if "RewardValue" in record and not record.get("a"):
                     account.skipped["dangling reward"] += 1
                     continue
+                refuse_repeats(line, (COST, PROBABILITY))
+                _respell(record)
                 decision = _decision(record, place, account)
                 row = [field(record, name) for name in wanted]
-                if REAL_COST not in wanted:
-                    _check_apprentice(record, place, account)
             except BadEvent as bad:
                 faults[len(places)] = Fault(*bad.args)
             places.append(place)
@@ -46,22 +59,61 @@ def read_dsjson(
             yield Chunk(places, columns_of(rows, wanted), faults, Decisions(*known), smallest)
 
 
-def _decision(record: dict[str, Any], place: int, account: Account) -> tuple[float, ...]:
-    """The fields of `Decisions`, then the smallest propensity.
+def _respell(record: dict[str, Any]) -> None:
+    """Vowpal Wabbit matches a label's keys in any letter case."""
+    for key in record.keys() - _SPELT:
+        if spelling := _SPELLINGS.get(key.lower()):
+            if spelling in record:
+                raise BadEvent("ambiguous field", f"{spelling} is given twice. Keep one.")
+            record[spelling] = record.pop(key)
 
-    Where `pdrop` has been folded into the record's probability, it is taken out again.
-    """
+
+def _decision(record: dict[str, Any], place: int, account: Account) -> tuple[float, ...]:
+    """The fields of `Decisions`, then the smallest propensity."""
     context = record.get("c")
     context = context if isinstance(context, dict) else {}
-    if "_slots" in context:
+    if "_slots" in context or "_slots" in record:
         raise account.unsupported(place, SLATES, "_slots")
     if record.get("_skipLearn") in (True, "true", "True"):
-        raise BadEvent("_skipLearn")
-    if record.get("a") in (None, []):
-        raise BadEvent("no actions")
-    actions = len(_list(context, "_multi") or _list(record, "a"))
-    action = _action(record, actions)
+        raise BadEvent(SKIP_LEARN)
+    # In plain --json there is no list of ids, and `a`, `c` and `p` are features like any other.
+    is_plain = not isinstance(record.get("a"), list) and "_multi" not in context
+    if is_plain and record.keys() & {"_multi", "_label", _ACTION}:
+        actions, pdrop, smallest = len(_list(record, "_multi")) or np.nan, 0.0, np.nan
+        _lift_label(record)
+    elif record.get("a") in (None, []):
+        raise BadEvent(NO_ACTIONS)
+    else:
+        actions = len(_list(context, "_multi") or _list(record, "_multi") or _list(record, "a"))
+        pdrop, smallest = _probabilities(record, actions, place, account)
+    return _action(record, actions), actions, pdrop, actions, _is_apprentice(record), smallest
 
+
+def _lift_label(record: dict[str, Any]) -> None:
+    """Move a `_label`, of the event or of one of its actions, into the keys that dsjson has."""
+    holders = enumerate([record, *_list(record, "_multi")], -1)
+    labels = [
+        (at, one["_label"]) for at, one in holders if isinstance(one, dict) and "_label" in one
+    ]
+    if len(labels) + (COST in record) > 1:
+        raise BadEvent("two labels", "this event has two labels. Label one action.")
+    for at, label in labels:
+        if isinstance(label, str) and label.count(":") == 2:
+            label = dict(zip(("action", "cost", "probability"), label.split(":"), strict=True))
+        if not isinstance(label, dict):
+            message = f"_label is {shown(label)}. Give its action, cost and probability."
+            raise BadEvent("malformed line", message)
+        record.update({f"_label_{key}": value for key, value in label.items()})
+        record.update({_INDEX: at} if at >= 0 else {})
+        _respell(record)
+    if not record.keys() & {COST, PROBABILITY}:
+        raise BadEvent("no label")
+
+
+def _probabilities(
+    record: dict[str, Any], actions: float, place: int, account: Account
+) -> tuple[float, float]:
+    """`pdrop` and the smallest propensity. A `pdrop` folded into the label is taken out again."""
     pdrop = 0.0 if record.get("pdrop") is None else _number(record["pdrop"], "pdrop")
     if not 0 <= pdrop < 1:
         raise BadEvent(
@@ -70,7 +122,7 @@ def _decision(record: dict[str, Any], place: int, account: Account) -> tuple[flo
         )
     listed = [_number(value, "p") for value in _list(record, "p")]
     if not listed:
-        return action, actions, pdrop, np.nan
+        return pdrop, np.nan
     if not 0 <= min(listed) <= max(listed) <= 1 + _ROUNDING:
         raise BadEvent(
             "propensity outside (0, 1]", f"p is {shown(listed)}, not probabilities. Correct it."
@@ -92,33 +144,29 @@ def _decision(record: dict[str, Any], place: int, account: Account) -> tuple[flo
                 f"{PROBABILITY} differs from p[0], the chosen action's probability. "
                 f"{PROBABILITY} was used, as Vowpal Wabbit does. Check which is right.",
             )
-    return action, actions, pdrop, min(filter(None, listed), default=np.nan)
+    return pdrop, min(filter(None, listed), default=np.nan)
 
 
-def _action(record: dict[str, Any], actions: int) -> float:
-    for key, first in (("_labelIndex", 0), ("_label_Action", 1)):
+def _action(record: dict[str, Any], actions: float) -> float:
+    for key, first in ((_INDEX, 0), (_ACTION, 1)):
         if record.get(key) is not None:
             action = _number(record[key], key) + 1 - first
-            if action.is_integer() and 1 <= action <= actions:
+            if action.is_integer() and action >= 1 and not action > actions:
                 return action
             raise BadEvent(
                 "action out of range",
-                f"{key} is {shown(record[key])}, but the event has {actions} actions, counted "
-                f"from {first}. Correct it.",
+                f"{key} is {shown(record[key])}, but the event has "
+                f"{'its' if math.isnan(actions) else actions} actions, counted from {first}. "
+                "Correct it.",
             )
     return np.nan
 
 
-def _check_apprentice(record: dict[str, Any], place: int, account: Account) -> None:
+def _is_apprentice(record: dict[str, Any]) -> bool:
     real, cost = record.get(REAL_COST), record.get(COST)
     if real is None or cost is None or real == cost:
-        return
-    if not math.isclose(_number(real, REAL_COST), _number(cost, COST), rel_tol=_ROUNDING):
-        account.doubt(
-            place,
-            f"{COST} differs from {REAL_COST}. In apprentice mode {COST} only scores agreement "
-            f"with the baseline action. For the real cost, give --reward {REAL_COST}.",
-        )
+        return False
+    return not math.isclose(_number(real, REAL_COST), _number(cost, COST), rel_tol=_ROUNDING)
 
 
 def _list(record: dict[str, Any], key: str) -> list[Any]:

@@ -5,14 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxel._checks import Floats
-from jaxel.data import ROUNDING
-from jaxel.readers.cells import action_labels, loose_label
-from jaxel.readers.chunks import SLATES, Cells, shown, unsupported
+from jaxel.readers.actions import Actions, Codes, Logged
+from jaxel.readers.chunks import Cells, shown
+from jaxel.readers.dsjson import COST, REAL_COST
 from jaxel.readers.options import Options, Policy
 from jaxel.readers.policy_file import PolicyFile
-from jaxel.readers.screen import Screen
+from jaxel.readers.rounding import SINGLE, as_probabilities, slack
+from jaxel.readers.screen import Mask, Screen
 
-Labels = list[str | None]
+_SLIGHT = 2e-3  # of a weight or of the reward range: less is put back inside its bound unsaid
 
 
 class Events(NamedTuple):
@@ -20,13 +21,16 @@ class Events(NamedTuple):
 
     weights: Floats  # (events, policies)
     rewards: Floats
-    counts: Floats
+    logged: Logged
     pdrop: Floats
     smallest: float  # the least propensity listed, of an action chosen or not
     tops: Floats  # (policies,): the largest probability that each policy can give
+    untried: Floats | None
 
 
-def checked_events(screen: Screen, options: Options, files: dict[str, PolicyFile]) -> Events:
+def checked_events(
+    screen: Screen, options: Options, files: dict[str, PolicyFile], actions: Actions
+) -> Events:
     chunk, size = screen.chunk, len(screen.usable)
     labelled = {options.action, *(p.column for p in options.policies if p.kind == "action")}
     screen.numbers.observe(cells for name, cells in chunk.cells.items() if name not in labelled)
@@ -35,32 +39,40 @@ def checked_events(screen: Screen, options: Options, files: dict[str, PolicyFile
     rewards = 0.0 - rewards if options.negate else rewards + 0.0  # no negative zeros
     propensities = _propensities(screen, options.propensity)
     counts = _not_negative(screen, options.count, "count") if options.count else np.ones(size)
-    logged = _logged_actions(screen, options)
+    codes = _logged_actions(screen, options, actions)
+    if codes is not None:
+        actions.held |= actions.among(codes[screen.usable & (counts > 0)])
+    logged = Logged(codes, propensities, counts)
+    if chunk.decisions:
+        _check_apprentice(screen, chunk.decisions.apprentice == 1, options)
 
-    weights, tops = np.ones((2, size, len(options.policies)))
+    targets, tops = np.ones((2, size, len(options.policies)))
+    weights = targets.copy()
     with np.errstate(all="ignore"):  # rows that are already marked hold anything
         for at, policy in enumerate(options.policies):
             if policy.kind == "weight":
-                weights[:, at] = _not_negative(screen, policy.name, "weight")
+                weights[:, at] = targets[:, at] = _not_negative(screen, policy.name, "weight")
             elif policy.kind != "logging":
-                target = _target(screen, policy, logged, files)
-                weights[:, at] = target / propensities
-                tops[:, at] = target if policy.kind == "uniform" else 1
-    _check_rewards(screen, rewards, options)
-    for policy, column in zip(options.policies, weights.T, strict=True):
-        _check_weight(screen, policy.name, column, options.max_weight)
+                targets[:, at] = _target(screen, policy, logged, files, actions)
+                weights[:, at] = targets[:, at] / propensities
+                tops[:, at] = targets[:, at] if policy.kind == "uniform" else 1
+        rewards = _within_range(screen, rewards, options)
+        for policy, column, target in zip(options.policies, weights.T, targets.T, strict=True):
+            screen.refuse(np.isinf(column), "the propensity is too small to divide by. Correct it.")
+            if options.max_weight is not None:
+                _keep_within_bound(screen, policy, column, target, propensities, options.max_weight)
     screen.settle()
 
     used, pdrop = screen.usable, chunk.decisions.pdrop if chunk.decisions else np.zeros(size)
-    if chunk.smallest is not None:
-        propensities = np.fmin(propensities, chunk.smallest)
+    least = propensities if chunk.smallest is None else np.fmin(propensities, chunk.smallest)
     return Events(
         weights[used],
         rewards[used],
-        counts[used],
+        Logged(None if codes is None else codes[used], propensities[used], counts[used]),
         pdrop[used],
-        float(propensities[used].min(initial=1)),
+        float(least[used].min(initial=1)),
         tops[used].max(axis=0, initial=0),
+        None if chunk.untried is None else chunk.untried[used],
     )
 
 
@@ -95,7 +107,7 @@ def _probabilities(screen: Screen, name: str, role: str) -> Floats:
             f"{shown(name)} is named as a percentage, but its values have no % sign and were read "
             "as fractions of 1. If they are percentages, add the sign.",
         )
-    return values
+    return as_probabilities(values)
 
 
 def _not_negative(screen: Screen, name: str, role: str) -> Floats:
@@ -108,41 +120,43 @@ def _not_negative(screen: Screen, name: str, role: str) -> Floats:
     return values
 
 
-def _logged_actions(screen: Screen, options: Options) -> Labels | None:
-    if not options.has("action", "file"):
-        return None
+def _logged_actions(screen: Screen, options: Options, actions: Actions) -> Codes | None:
+    cells: Cells
     if screen.chunk.decisions:
-        return _labels(screen, screen.chunk.decisions.action, "the logged action")
-    if options.action is None:
+        cells, what = screen.chunk.decisions.action, "the logged action"
+    elif options.action is not None:
+        cells, what = screen.chunk.cells[options.action], shown(options.action)
+    else:
         return None
-    return _labels(screen, screen.chunk.cells[options.action], shown(options.action))
+    if options.has("action", "file"):
+        return actions.required(screen, cells, what)
+    return actions.codes(cells)
 
 
-def _labels(screen: Screen, cells: Cells, what: str) -> Labels:
-    items = cells.tolist() if isinstance(cells, np.ndarray) else cells
-    screen.refuse(
-        np.array([isinstance(item, list | np.ndarray) for item in items]),
-        lambda _: unsupported(SLATES, f"a list of actions in {what}"),
+def _check_apprentice(screen: Screen, marked: Mask, options: Options) -> None:
+    cause = (
+        f"{COST} differs from {REAL_COST}, which marks apprentice mode: the baseline's action was "
+        f"shown in place of the logged one, and {COST} only scores their agreement."
     )
-    labels = action_labels(items)
-    screen.reject(
-        np.array([label is None for label in labels]),
-        "missing action",
-        lambda _: f"the action is missing ({what}). Fill it in.",
-    )
-    return labels
+    advice = f"--policy logging --reward {REAL_COST} gives the baseline's value."
+    if any(policy.kind != "logging" for policy in options.policies):
+        screen.refuse(marked, f"{cause} So this log cannot evaluate another policy. {advice}")
+    if options.reward == REAL_COST:
+        advice = "So the value of 'logging' is the baseline's, and not the learner's."
+    screen.doubt(marked, f"{cause} {advice}")
 
 
 def _target(
-    screen: Screen, policy: Policy, logged: Labels | None, files: dict[str, PolicyFile]
+    screen: Screen, policy: Policy, logged: Logged, files: dict[str, PolicyFile], actions: Actions
 ) -> Floats:
     """The policy's probability of each logged action."""
     if policy.kind == "uniform":
         return _uniform(screen, policy.actions)
     if policy.kind == "file":
-        return files[policy.name].probabilities(screen, logged)
+        return files[policy.name].probabilities(screen, logged, actions)
     if policy.kind == "action":
-        return _agreement(screen, policy.name, logged or [])
+        chosen = actions.required(screen, screen.chunk.cells[policy.name], shown(policy.name))
+        return actions.agreement(screen, policy.name, chosen, logged)
     values = _probabilities(screen, policy.name, "target probability")
     screen.reject(
         (values < 0) | (values > 1),
@@ -159,7 +173,12 @@ def _target(
 def _uniform(screen: Screen, given: int | None) -> Floats:
     decisions = screen.chunk.decisions
     if decisions and given is None:
-        return 1 / decisions.actions
+        screen.refuse(
+            np.isnan(decisions.offered),
+            "this event does not say how many actions there are, or a number touches the bar and "
+            "is a tag. Give --policy uniform:K, with K that number.",
+        )
+        return 1 / decisions.offered
     assert given is not None
     if decisions:
         action, actions = decisions.action, decisions.actions
@@ -177,57 +196,59 @@ def _uniform(screen: Screen, given: int | None) -> Floats:
                 f"{given}. Give the K of vw --cb K."
             ),
         )
+        screen.doubt(
+            decisions.offered < given,
+            f"fewer than {given} actions are listed as available, yet uniform:{given} takes "
+            "them all. For the uniform policy on those listed, give plain --policy uniform.",
+        )
     return np.full(len(screen.usable), 1 / given)
 
 
-def _agreement(screen: Screen, name: str, logged: Labels) -> Floats:
-    chosen = _labels(screen, screen.chunk.cells[name], shown(name))
-    if decisions := screen.chunk.decisions:
-        numbers = screen.numbers.read(list(chosen))
-        screen.refuse(
-            ~((numbers >= 1) & (numbers <= decisions.actions) & (numbers % 1 == 0)),
-            lambda at: (
-                f"{shown(name)} chooses {shown(chosen[at])}, but this event's actions are "
-                f"numbered 1 to {decisions.actions[at]:g}. Count them from 1."
-            ),
-        )
-    pairs = list(zip(chosen, logged, strict=True))
-    alike = {
-        (a, b) for a, b in set(pairs) if a and b and a != b and loose_label(a) == loose_label(b)
-    }
-    screen.refuse(
-        np.array([pair in alike for pair in pairs]),
-        lambda at: (
-            f"{shown(name)} chooses {shown(chosen[at])} and the log has "
-            f"{shown(logged[at])}, which may be one action or two. Spell one action in one way, "
-            "and make two differ in more than letter case, leading zeros or a final period."
-        ),
-    )
-    return np.array([a == b for a, b in pairs], dtype=np.float64)
-
-
-def _check_rewards(screen: Screen, rewards: Floats, options: Options) -> None:
+def _within_range(screen: Screen, rewards: Floats, options: Options) -> Floats:
     (low, high), goal, seen = options.reward_range, _goal(options), rewards[screen.usable]
     what = "the reward (minus the cost)" if options.negate else f"the {goal}"
+    inside = np.clip(rewards, low, high)
+    if (outside := (rewards < low) | (rewards > high)).any():
+        room = slack(rewards) + SINGLE * max(abs(low), abs(high))
+        outside &= abs(rewards - inside) > np.minimum(room, _SLIGHT * (high - low))
     screen.refuse(
-        (rewards < low) | (rewards > high),
+        outside,
         lambda at: (
             f"{what} is {float(rewards[at])!r}, outside the range [{low:.12g}, {high:.12g}]. "
-            f"Give the least and the greatest possible {goal} with --reward-range LO HI. "
+            + "To keep the costs as they are, with lower better, give --costs. "
+            * bool(options.negate and rewards[at] < 0)
+            + f"Give the least and the greatest possible {goal} with --reward-range LO HI. "
             f"Those seen so far include {seen.min():.12g} and {seen.max():.12g}."
         ),
     )
+    return inside
 
 
-def _check_weight(screen: Screen, name: str, weights: Floats, bound: float | None) -> None:
+def _keep_within_bound(
+    screen: Screen,
+    policy: Policy,
+    weights: Floats,
+    targets: Floats,
+    propensities: Floats,
+    bound: float,
+) -> None:
+    """Lower the weights that only rounding has lifted above the bound, and refuse the others."""
+    if not (weights > bound).any():
+        return
+    least = targets if policy.kind == "uniform" else targets - slack(targets)
+    if policy.kind != "weight":
+        least = least / (propensities + slack(propensities))
     screen.refuse(
-        np.isinf(weights), lambda _: "the propensity is too small to divide by. Correct it."
+        least > bound * (1 + SINGLE),
+        lambda at: (
+            f"the weight of {shown(policy.name)} is {float(weights[at])!r}, above "
+            f"--max-weight {bound:.12g}. Raise that to the largest weight that could occur."
+        ),
     )
-    if bound is not None:
-        screen.refuse(
-            weights > bound * (1 + ROUNDING),
-            lambda at: (
-                f"the weight of {shown(name)} is {float(weights[at])!r}, above "
-                f"--max-weight {bound:.12g}. Raise that to the largest weight that could occur."
-            ),
-        )
+    screen.doubt(
+        weights > bound * (1 + _SLIGHT),
+        f"the weight of {shown(policy.name)} is above --max-weight {bound:.12g}, by no more "
+        "than the rounding of its probabilities, and was lowered to it. Give them unrounded "
+        "or, if they are exact, raise the bound.",
+    )
+    np.minimum(weights, bound, out=weights)

@@ -12,9 +12,11 @@ from jaxel.readers.chunks import CONTINUOUS, SLATES, Account, Cells, Chunk, unsu
 from jaxel.readers.columnar import ROW_FROM_0
 from jaxel.readers.log import Log
 from jaxel.readers.options import Options, Policy, checked_max_weight, checked_reward_range
-from jaxel.readers.policy_file import SUM_TOLERANCE
+from jaxel.readers.policy_rows import SUM_TOLERANCE
 from jaxel.readers.read import flags_explained
 from jaxel.readers.tally import build_log
+
+_ACTION = "feedback['action']"
 
 
 def read_bandit_feedback(
@@ -50,11 +52,13 @@ def read_bandit_feedback(
         )
         named = action_dist if isinstance(action_dist, Mapping) else {"target": action_dist}
         policies = [Policy("logging", "logging")] if logging else []
+        tables = []
         for name, given in named.items():
             if str(name) in cells:
                 raise InputError(f"A policy cannot be named {name!r}. Give it another name.")
             table = _distribution(given, f"action_dist of {name!r}", action, position)
             cells[str(name)] = table[np.arange(rounds), action, position]
+            tables.append(table)
             policies.append(Policy("column", str(name), str(name)))
         options = Options(
             tuple(policies),
@@ -64,12 +68,33 @@ def read_bandit_feedback(
             checked_reward_range(reward_range),
             bool(costs),
             bool(skip_bad_rows),
+            _ACTION,
         )
+        cells[_ACTION] = action
         chunk, account = Chunk(range(rounds), cells), Account("bandit_feedback", ROW_FROM_0)
         if feedback.get("pi_b") is not None:
             listed = _distribution(feedback["pi_b"], "pi_b", action, np.zeros_like(position))
             chunk.smallest = np.where(listed > 0, listed, 1).min(axis=(1, 2))
+            listed = listed[np.arange(rounds), :, np.minimum(position, listed.shape[2] - 1)]
+            untried = [_untried(table, listed, position) for table in tables]
+            chunk.untried = np.column_stack([np.zeros(rounds)] * bool(logging) + untried)
+            agrees = np.isclose(listed[np.arange(rounds), action], cells["pscore"], 1e-3, 1e-6)
+            for row in np.flatnonzero(~agrees).tolist():
+                account.doubt(row, "pscore differs from pi_b, and was used. Check which is right.")
+        if feedback.get("position") is None and any((t != t[..., :1]).any() for t in tables):
+            account.doubt(
+                0,
+                "there is no position, so only the first of action_dist's positions was used, "
+                "though they differ. Give each round's position.",
+            )
         return build_log([chunk], account, options, {})
+
+
+def _untried(table: Floats, listed: Floats, position: NDArray[np.intp]) -> Floats:
+    """A policy's probability, in each round, of the actions that `listed` gives none."""
+    never = np.ones(table.shape[:2], bool)
+    never[:, : listed.shape[1]] = listed[:, : table.shape[1]] == 0
+    return table[np.arange(len(table)), :, position].sum(axis=1, where=never, dtype=np.float64)
 
 
 def _columns(feedback: Mapping[str, Any]) -> dict[str, Cells]:

@@ -4,7 +4,8 @@ import os
 import re
 from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
 from typing import Any, cast
 
@@ -13,6 +14,7 @@ from jaxel.readers import dsjson, vw_text
 from jaxel.readers.chunks import Account, Chunk, Wanted
 from jaxel.readers.columnar import read_frame, read_parquet
 from jaxel.readers.delimited import read_delimited
+from jaxel.readers.folder import parquet_files, read_folder
 from jaxel.readers.headers import HEADER_ROWS, likeness
 from jaxel.readers.json_lines import read_json_lines
 from jaxel.readers.source import Source, open_source
@@ -27,10 +29,12 @@ _UNREAD = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook. Save it as xlsx or CSV",
     b"\x28\xb5\x2f\xfd": "compressed with Zstandard. Pipe it in: zstdcat FILE | jaxel evaluate -",
     b"ARROW1": "an Arrow (Feather) file. Save it as Parquet, or read it into a data frame",
+    b"\x93NUMPY": "a NumPy array. Save it as text, with np.savetxt",
     b"\x1f\x8b": "compressed twice. Decompress it once",
 }
 _DSJSON = re.compile(
-    r'"(_label_cost|_label_probability|_label_ca|_outcomes|_slots|_skipLearn|EnqueuedTimeUtc)"\s*:'
+    r'"(_label_(?i:cost|probability)|_label_ca|_outcomes|_slots|_skipLearn|EnqueuedTimeUtc)"\s*:'
+    r'|"_label"\s*:\s*(\{[^{}]{0,200}"(?i:cost)"|"\d+:[^":]+:)'
 )
 _JSON = re.compile(r'\s*(\[\s*)?\{\s*"')
 
@@ -42,6 +46,7 @@ class Opened:
     format: str
     account: Account
     chunks: Callable[[Wanted], Iterator[Chunk]]
+    blocks: Iterator[Block] | None = None  # delimited text as lines, in place of `chunks`
 
 
 @contextmanager
@@ -51,42 +56,39 @@ def open_table(
     *,
     sheet: str | None = None,
     show_progress: bool = False,
-    headless: Callable[[Block], Block] | None = None,
 ) -> Iterator[Opened]:
-    """Open a path, a stream or a frame. `headless` may put a header above delimited text."""
+    """Open a file, a Parquet folder, a stream or a frame."""
     with ExitStack() as stack:
-        if isinstance(given, str | os.PathLike) or callable(getattr(type(given), "read", None)):
+        is_path = isinstance(given, str | os.PathLike)
+        if is_path and given != "-" and os.path.isdir(os.path.expanduser(given)):
+            account = Account(os.fsdecode(given))
+            files = parquet_files(account.name)
+            opened = Opened("parquet", account, partial(read_folder, files, account, show_progress))
+        elif is_path or callable(getattr(type(given), "read", None)):
             source = stack.enter_context(open_source(given, show_progress))
-            account = Account(source.name)
-            format, start = _reader(source, account, format, sheet, headless)
+            opened = _opened(source, account := Account(source.name), format, sheet)
         else:
             account = Account("the data frame")
-            format, start = "frame", lambda wanted: read_frame(given, wanted, account)
-        if sheet is not None and format != "xlsx":
+            opened = Opened("frame", account, lambda wanted: read_frame(given, wanted, account))
+        if sheet is not None and opened.format != "xlsx":
             raise InputError(f"{account.name} is not a workbook. Leave out --sheet.")
 
         def chunks(wanted: Wanted) -> Iterator[Chunk]:
-            reader = stack.enter_context(closing(cast(Generator[Chunk], start(wanted))))
+            reader = stack.enter_context(closing(cast(Generator[Chunk], opened.chunks(wanted))))
             return (chunk for chunk in reader if len(chunk.places))
 
-        yield Opened(format, account, chunks)
+        yield replace(opened, chunks=chunks)
 
 
-def _reader(
-    source: Source,
-    account: Account,
-    format: str | None,
-    sheet: str | None,
-    headless: Callable[[Block], Block] | None,
-) -> tuple[str, Callable[[Wanted], Iterator[Chunk]]]:
+def _opened(source: Source, account: Account, format: str | None, sheet: str | None) -> Opened:
     for magic, advice in _UNREAD.items():
         if source.head.startswith(magic):
             raise InputError(f"{source.name} is {advice}.")
     format = format or _BINARY.get(source.head[:4])
     if format == "parquet":
-        return format, lambda wanted: read_parquet(source, wanted, account)
+        return Opened(format, account, lambda wanted: read_parquet(source, wanted, account))
     if format == "xlsx":
-        return format, lambda wanted: read_workbook(source, wanted, account, sheet)
+        return Opened(format, account, lambda wanted: read_workbook(source, wanted, account, sheet))
 
     rest = read_blocks(source, account)
     first = _first_block(rest)
@@ -96,8 +98,6 @@ def _reader(
             found = "is empty: it has no rows"
         raise InputError(f"{source.name} {found}. Check the export that made it.")
     format = format or _text_format(first.lines, source.name)
-    if headless and format == "csv":
-        first = headless(first)
     blocks = chain([first], rest)
     readers: dict[str, Callable[[Wanted], Iterator[Chunk]]] = {
         "csv": lambda wanted: read_delimited(blocks, wanted, account),
@@ -107,7 +107,7 @@ def _reader(
         "cb": lambda wanted: vw_text.read_cb(blocks, account),
         "cb_adf": lambda wanted: vw_text.read_cb_adf(blocks, account),
     }
-    return format, readers[format]
+    return Opened(format, account, readers[format], blocks if format == "csv" else None)
 
 
 def _first_block(blocks: Iterator[Block]) -> Block:

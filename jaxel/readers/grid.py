@@ -18,22 +18,30 @@ class Rows(NamedTuple):
     open_end: int | None = None  # the number of a final line that has no line end
 
 
-def count_above_header(rows: Iterable[Sequence[Any]], account: Account) -> None:
-    account.skipped.update(EMPTY if _is_empty(row) else "line above the header" for row in rows)
-
-
 class Grid:
     """A table whose header has been found."""
 
     def __init__(self, header: list[Any], place: int, wanted: Wanted, account: Account) -> None:
         self._header, self._account = header, account
-        names = [str(name) for name in header]
+        names = account.columns = [str(name) for name in header]
         self._positions = locate(names, wanted, account.at(place))
         if not self._positions:
             raise account.error(place, "the header names no column. Put names in the first row.")
         self._named = max(index + 1 for index, name in enumerate(names) if name.strip())
         self._widths = range(self._named, len(header) + 1)
         self._first_width: int | None = None
+
+    def count_above(self, rows: Iterable[Sequence[Any]]) -> None:
+        """Count the rows above the header, which should be titles and not events."""
+        for place, row in enumerate(rows, 1):
+            self._account.skipped[EMPTY if _is_empty(row) else "line above the header"] += 1
+            cells = [row[at] for at in self._positions.values() if len(row) in self._widths]
+            if cells and all(re.fullmatch(r'[\s"]*-?[\d.,]+[\s"%]*', str(cell)) for cell in cells):
+                self._account.doubt(
+                    place,
+                    "this looks like an event, but stands above the header and was not read. "
+                    "If it is one, move the header to the top.",
+                )
 
     def chunks(self, batches: Iterable[Rows]) -> Iterator[Chunk]:
         for batch in batches:

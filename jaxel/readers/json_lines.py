@@ -1,7 +1,7 @@
 """JSON Lines: one object a line. No schema is inferred, so no field can be overlooked."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from jaxel.readers.text import Block
 
 MAX_DEPTH = 200
 _decode = json.JSONDecoder(strict=False).decode  # a raw tab in a text does no harm
+_pairs = json.JSONDecoder(strict=False, object_pairs_hook=list).decode
 
 
 def read_json_lines(blocks: Iterator[Block], wanted: Wanted, account: Account) -> Iterator[Chunk]:
@@ -36,7 +37,9 @@ def read_json_lines(blocks: Iterator[Block], wanted: Wanted, account: Account) -
                 record = parse_object(line, place, block, account)
                 if "slate_id" in record:
                     refuse_slates(list(record), account.at(place))
+                account.columns = account.columns or list(record)
                 wanted = list(record) if wanted is None else wanted
+                refuse_repeats(line, wanted)
                 row = [field(record, name) for name in wanted]
             except BadEvent as bad:
                 faults[len(places)] = Fault(*bad.args)
@@ -91,6 +94,13 @@ def parse_object(line: str, place: int, block: Block, account: Account) -> dict[
     if "_label_ca" in record:
         raise account.unsupported(place, CONTINUOUS, "_label_ca")
     return record
+
+
+def refuse_repeats(line: str, names: Sequence[str]) -> None:
+    """Of two fields with one name, the decoder would keep the last in silence."""
+    for name in names:
+        if line.count(f'"{name}"') > 1 and [key for key, _ in _pairs(line)].count(name) > 1:
+            raise BadEvent("ambiguous field", f"{shown(name)} is given twice. Keep one.")
 
 
 def field(record: dict[str, Any], name: str) -> Any:

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,7 @@ class Policy:
     column: str | None = None
     actions: int | None = None
     path: str | None = None
+    holds: str | None = None  # "action" or "column", where the user says what a file holds
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,11 @@ class Options:
 
     def has(self, *kinds: str) -> bool:
         return any(policy.kind in kinds for policy in self.policies)
+
+    @property
+    def chooses(self) -> bool:
+        """Whether some policy is given by the actions that it chooses."""
+        return any("action" in (policy.kind, policy.holds) for policy in self.policies)
 
     @property
     def needs_propensity(self) -> bool:
@@ -104,6 +110,8 @@ def parse_policy(spec: str) -> Policy:
         return Policy("column", spec, spec)
     if not rest.strip():
         raise InputError(f"--policy {shown(spec)} needs a name after the colon.")
+    if kind in ("action", "column") and rest.startswith("file:"):
+        return replace(parse_policy(rest), holds=kind)
     if kind != "file":
         return Policy(kind, rest, rest)
     path, _, column = rest.rpartition("#")

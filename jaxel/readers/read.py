@@ -1,9 +1,10 @@
 """`read_log`: from any source and the user's options to a `Log`."""
 
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -21,7 +22,8 @@ from jaxel.readers.options import (
     checked_reward_range,
     parse_policy,
 )
-from jaxel.readers.policy_file import open_policy_file
+from jaxel.readers.policy_file import PolicyFile
+from jaxel.readers.source import rewinder
 from jaxel.readers.tally import build_log
 
 _OTHER_NAMES = {"ndjson": "jsonl", "json": "jsonl", "excel": "xlsx", "adf": "cb_adf"}
@@ -48,15 +50,18 @@ def read_log(
     """Read a log. Each option is the flag of `jaxel evaluate` that has the same name.
 
     Args:
-        source: A path, `"-"` for standard input, an open file, or a pandas or Polars frame.
+        source: A file or a Parquet folder, `"-"` for standard input, an open file, or a pandas or
+            Polars frame.
         policy: One target policy or several, the baseline first. Each is a column of the policy's
             probability of the logged action, `"logging"`, `"uniform:K"`, `"uniform"` (where the
             format gives K), `"action:COLUMN"` (chosen actions), `"file:PATH"` or
-            `"file:PATH#COLUMN"` (probabilities, one row an event), or `"weight:COLUMN"`.
+            `"file:PATH#COLUMN"` (probabilities or chosen actions, one row an event), or
+            `"weight:COLUMN"`. `"action:file:PATH"` and `"column:file:PATH"` say which a file holds.
         reward: The column of rewards. Vowpal Wabbit's formats need neither this nor `propensity`.
         propensity: The column of the logging policy's probability of the logged action.
         weight: Columns of ready-made importance weights. They follow the policies in `policy`.
-        action: The column of logged actions, for policies that choose among them.
+        action: The column of logged actions, for policies that choose among them, and to check
+            the propensities against.
         count: The column that says how many events each row stands for.
         max_weight: The largest weight that could occur, for every policy but `"logging"`.
             By default it is inferred from the smallest propensity.
@@ -73,7 +78,7 @@ def read_log(
     >>> read_log(text, reward="click", propensity="p", policy="uniform:2").data
     BanditData(3 events in 2 rows; weights of 'uniform' in [0, 2]; rewards in [0, 1])
     """
-    with flags_explained(), ExitStack() as stack:
+    with flags_explained():
         specs = as_texts(policy, "--policy")
         specs += [f"weight:{name}" for name in as_texts(weight, "--weight")]
         options = Options(
@@ -88,21 +93,40 @@ def read_log(
             as_text(count, "--count"),
             decimal,
         )
-        opened = stack.enter_context(
-            open_table(
-                source,
-                _format(format),
-                sheet=as_text(sheet, "--sheet"),
-                show_progress=show_progress,
-            )
+        sheet = as_text(sheet, "--sheet")
+        open_log = partial(
+            open_table, source, _format(format), sheet=sheet, show_progress=show_progress
         )
-        options = (_for_vw if opened.format in VW_FORMATS else _for_table)(options, opened)
-        files = {
-            target.name: stack.enter_context(open_policy_file(target, decimal))
-            for target in options.policies
-            if target.kind == "file"
-        }
-        return build_log(opened.chunks(options.columns), opened.account, options, files)
+        return _read(source, open_log, options)
+
+
+def _read(
+    source: Any,
+    open_log: Callable[[], AbstractContextManager[Opened]],
+    given: Options,
+    flipped: frozenset[str] = frozenset(),
+) -> Log:
+    """A policy file's first line may be a header or a row. The number of events settles it."""
+    rewind = rewinder(source)
+    with open_log() as opened, ExitStack() as stack:
+        options = (_for_vw if opened.format in VW_FORMATS else _for_table)(given, opened)
+        files, paths = {}, {one.name: one for one in options.policies if one.kind == "file"}
+        for name, policy in paths.items():
+            table = stack.enter_context(open_table(policy.path))
+            files[name] = PolicyFile(table, policy, options.decimal, name in flipped)
+        try:
+            return build_log(opened.chunks(options.columns), opened.account, options, files)
+        except InputError:
+            names = [name for name in files if files[name].in_doubt and rewinder(paths[name].path)]
+            if not names or rewind is None:
+                raise
+            rewind()
+            with open_log() as again:
+                events = sum(len(chunk.places) for chunk in again.chunks(options.columns))
+            if not (names := [name for name in names if files[name].fits_if_flipped(events)]):
+                raise
+    rewind()
+    return _read(source, open_log, given, flipped.union(names))
 
 
 @contextmanager
@@ -133,7 +157,7 @@ def _for_table(options: Options, opened: Opened) -> Options:
         "--propensity, the column of the logging policy's probabilities": (
             options.propensity is None and options.needs_propensity
         ),
-        "--action, the column of logged actions": options.action is None and options.has("action"),
+        "--action, the column of logged actions": options.action is None and options.chooses,
     }
     if missing := [flag for flag, is_missing in needs.items() if is_missing]:
         first = next(opened.chunks(None), None)
@@ -142,7 +166,11 @@ def _for_table(options: Options, opened: Opened) -> Options:
             f"{opened.account.name} is a table ({opened.format}), so give "
             f"{'; and '.join(missing)}.{columns}"
         )
-    _require_action_count(options, opened)
+    if any(policy.kind == "uniform" and not policy.actions for policy in options.policies):
+        raise InputError(
+            f"{opened.account.name} ({opened.format}) does not say how many actions there are. "
+            "Give --policy uniform:K, with K that number."
+        )
     return options
 
 
@@ -152,30 +180,15 @@ def _for_vw(options: Options, opened: Opened) -> Options:
     costs = (dsjson.COST, dsjson.REAL_COST) if is_json else (vw_text.COST,)
     probability = dsjson.PROBABILITY if is_json else vw_text.PROBABILITY
     opening = f"{opened.account.name} is in Vowpal Wabbit's {opened.format} format"
-    if (
-        options.reward not in (None, *costs)
-        or options.propensity not in (None, probability)
-        or options.action
-    ):
+    cost, propensity = (options.reward or costs[0]).lower(), options.propensity or probability
+    if cost not in costs or propensity.lower() != probability or options.action:
         raise InputError(
             f"{opening}, which defines its own cost, propensity and action. Leave out --reward, "
             "--propensity and --action, or name the right format with --format."
         )
-    options = replace(
-        options, reward=options.reward or costs[0], propensity=probability, negate=not options.costs
-    )
+    options = replace(options, reward=cost, propensity=probability, negate=not options.costs)
     if not is_json and (options.count or options.has("column", "action", "weight")):
         raise InputError(
             f"{opening}, which has no columns. Give --policy logging, uniform:K or file:PATH."
         )
-    if opened.format == "cb":
-        _require_action_count(options, opened)
     return options
-
-
-def _require_action_count(options: Options, opened: Opened) -> None:
-    if any(policy.kind == "uniform" and not policy.actions for policy in options.policies):
-        raise InputError(
-            f"{opened.account.name} ({opened.format}) does not say how many actions there are. "
-            "Give --policy uniform:K, with K that number."
-        )

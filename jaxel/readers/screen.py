@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 from jaxel._checks import Floats
 from jaxel.readers.cells import NumberReader, is_missing
-from jaxel.readers.chunks import SLATES, Account, Cells, Chunk, shown, unsupported
+from jaxel.readers.chunks import SLATES, Account, Chunk, shown, unsupported
+from jaxel.readers.headers import matches
 
 Mask = NDArray[np.bool_]
 
@@ -40,19 +41,28 @@ class Screen:
             self.bad_rows += len(rows)
             self.first_bad = _earlier(self.first_bad, rows[0], describe(rows[0]))
 
-    def refuse(self, mask: Mask, describe: Callable[[int], str]) -> None:
+    def refuse(self, mask: Mask, describe: Callable[[int], str] | str) -> None:
         """Mark rows that may well be right, so that leaving them out would bias the answer."""
         rows = np.flatnonzero(mask & self.usable)
         if len(rows):
             self.usable[rows] = False
-            self._first_fatal = _earlier(self._first_fatal, rows[0], describe(rows[0]))
+            message = describe if isinstance(describe, str) else describe(rows[0])
+            self._first_fatal = _earlier(self._first_fatal, rows[0], message)
+
+    def doubt(self, mask: Mask, sentence: str) -> None:
+        """Mark rows that are used, with a warning."""
+        for row in np.flatnonzero(mask & self.usable).tolist():
+            self.account.doubt(self.chunk.places[row], sentence)
 
     def settle(self) -> None:
         """Raise for the earliest row that stops the reading, if there is one."""
         stop = self._first_fatal
         if self.first_bad and not self._skip:
             index, message = self.first_bad
-            stop = _earlier(stop, index, f"{message} To leave such rows out, give --skip-bad-rows.")
+            # Where most rows are bad, the format was not understood and skipping is no cure.
+            if self.bad_rows <= max(self.usable.sum(), 1):
+                message += " To leave such rows out, give --skip-bad-rows."
+            stop = _earlier(stop, index, message)
         if stop:
             raise self.account.error(self.chunk.places[stop[0]], stop[1])
 
@@ -62,10 +72,13 @@ class Screen:
         values = self.numbers.read(cells, probability=probability)
         unread = ~np.isfinite(values) & self.usable
         if unread.any():
-            self._mark_unread(cells, unread, f"the {role} ({shown(name)})", role)
+            self._mark_unread(name, unread, role)
         return values
 
-    def _mark_unread(self, cells: Cells, unread: Mask, what: str, role: str) -> None:
+    def _mark_unread(self, name: str, unread: Mask, role: str) -> None:
+        cells, what = self.chunk.cells[name], f"the {role} ({shown(name)})"
+        names = {known.strip() for known in self.account.columns}
+
         def where(test: Callable[[object], bool]) -> Mask:
             mask = unread & self.usable
             mask[mask] = [test(cells[index]) for index in np.flatnonzero(mask)]
@@ -77,6 +90,16 @@ class Screen:
         self.refuse(
             where(lambda cell: isinstance(cell, list | np.ndarray) and len(cell) > 1),
             lambda _: unsupported(SLATES, f"a list as {what}"),
+        )
+        moved = where(lambda cell: isinstance(cell, str) and cell.strip() in names)
+        moved[moved] = [
+            not all(matches(key, [str(column[at])]) for key, column in self.chunk.cells.items())
+            for at in np.flatnonzero(moved)
+        ]
+        self.refuse(
+            moved,
+            "this looks like another header. If files were joined here, give their columns the "
+            "same order.",
         )
         self.refuse(
             where(self.numbers.is_ambiguous),

@@ -12,6 +12,7 @@ import tempfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import IO, Any
 
 from jaxel.errors import InputError
@@ -101,6 +102,23 @@ def name_of(source: Any) -> str:
         return "standard input" if source == "-" else os.fsdecode(source)
     name = getattr(source, "name", None)
     return name if isinstance(name, str) else "the stream"
+
+
+def rewinder(source: Any) -> Callable[[], object] | None:
+    """What prepares a source to be read once more, or None for a pipe."""
+    if isinstance(source, str | os.PathLike):
+        path = os.path.expanduser(source)
+        return (
+            (lambda: None)
+            if path != "-" and (os.path.isfile(path) or os.path.isdir(path))
+            else None
+        )
+    if not callable(getattr(type(source), "read", None)):
+        return lambda: None
+    try:
+        return partial(source.seek, source.tell()) if source.seekable() else None
+    except (AttributeError, OSError, ValueError):
+        return None
 
 
 @contextmanager

@@ -8,6 +8,8 @@ from jaxel._checks import Floats
 from jaxel.atoms import merge_rows
 from jaxel.data import ROUNDING, BanditData
 from jaxel.errors import InputError, warn
+from jaxel.readers.actions import Actions
+from jaxel.readers.audit import Audit
 from jaxel.readers.cells import NumberReader
 from jaxel.readers.chunks import Account, Chunk, shown
 from jaxel.readers.events import Events, checked_events
@@ -15,6 +17,7 @@ from jaxel.readers.log import Log
 from jaxel.readers.options import Options, Policy
 from jaxel.readers.policy_file import PolicyFile
 from jaxel.readers.screen import Screen
+from jaxel.readers.unused import option_doubts, unused
 
 # Nearer to 1 than this, a bound may be no more than the rounding of the propensities.
 CLEARLY_ABOVE_1 = 1.05
@@ -39,17 +42,17 @@ class Tally:
         self._unmerged = 0
 
     def add(self, events: Events) -> None:
-        kept = 1 - events.pdrop
+        kept, given = 1 - events.pdrop, events.logged.counts
         least = float(kept.min(initial=self.least_kept))
         if least < self.least_kept:
             shrink, self.least_kept = least / self.least_kept, least
             self._parts = [(rows, counts * shrink) for rows, counts in self._parts]
         rows = np.column_stack([events.weights, events.rewards])
         with np.errstate(over="ignore"):
-            self.events += float(events.counts.sum())
+            self.events += float(given.sum())
         if not np.isfinite(self.events):
             raise InputError("The counts add up to more than a number can hold. Check --count.")
-        self._parts.append(merge_rows(rows, events.counts * (least / kept)))
+        self._parts.append(merge_rows(rows, given * (least / kept)))
         self.smallest = min(self.smallest, events.smallest)
         self.tops = np.maximum(self.tops, events.tops)
         self._unmerged += len(self._parts[-1][1])
@@ -68,29 +71,43 @@ def build_log(
 ) -> Log:
     """Check and merge every chunk. The log's warnings are given as well as kept."""
     source, tally = account.name, Tally(len(options.policies))
+    actions = Actions()
+    audit = Audit(options, actions)
     numbers, bad_rows, first_bad = None, 0, ""
     for chunk in chunks:
         numbers = numbers or NumberReader(options.decimal, account.usual_decimal)
         screen = Screen(chunk, account, numbers, options.skip_bad_rows)
-        tally.add(checked_events(screen, options, files))
+        tally.add(events := checked_events(screen, options, files, actions))
+        audit.add(events)
         bad_rows += screen.bad_rows
         if screen.first_bad and not first_bad:
             first_bad = f"{account.at(chunk.places[screen.first_bad[0]])}: {screen.first_bad[1]}"
     warnings = account.doubts()
     if not tally.events:
         raise _no_events(account, [*warnings, first_bad])
+    readings = []
     for file in files.values():
-        file.finish()
-        warnings += file.account.doubts()
+        reading, doubts = file.finish(actions)
+        readings.append(reading)
+        warnings += doubts
+    warnings += [*actions.doubts(), *audit.doubts(*tally.merged(), tally.smallest)]
     if bad_rows:
         warnings.append(
             f"{bad_rows:,} bad row(s) were skipped, which biases the answer unless they are like "
             f"the others. The first is at {first_bad}"
         )
-    return _log(tally, options, account, source, warnings)
+    warnings += option_doubts(options, account, [file.account for file in files.values()])
+    return _log(tally, options, account, source, warnings, readings + unused(options, account))
 
 
-def _log(tally: Tally, options: Options, account: Account, source: str, warnings: list[str]) -> Log:
+def _log(
+    tally: Tally,
+    options: Options,
+    account: Account,
+    source: str,
+    warnings: list[str],
+    readings: list[str],
+) -> Log:
     rows, counts = tally.merged()
     bounds, assumptions = [], []
     for policy, top, weights in zip(options.policies, tally.tops, rows.T, strict=False):
@@ -98,20 +115,15 @@ def _log(tally: Tally, options: Options, account: Account, source: str, warnings
             bounds.append((1.0, 1.0))
             continue
         bound, sentence = _bound(policy, options.max_weight, float(top), tally.smallest)
-        _require_room(policy, bound, weights, options)
+        _require_room(policy, bound, weights)
         bounds.append((0.0, bound))
         assumptions.append(sentence)
-        if policy.kind == "action" and not weights.any():
+        if "action" in (policy.kind, policy.holds) and not weights.any():
             warnings.append(
                 f"{shown(policy.name)} never chooses the logged action. Check that it names "
                 "actions as the log does, and counts them from the same number."
             )
-    if options.action and options.has("column") and not options.has("action", "file"):
-        # Actions 0 and 1 pass for probabilities, and can even give a mean weight of 1.
-        warnings.append(
-            "--action was not used: each policy's column was read as its probability of the "
-            "logged action. For a column of chosen actions, give --policy action:COLUMN."
-        )
+    assumptions += readings
     if options.negate:
         assumptions.append("The reward is minus the logged cost.")
     if tally.least_kept < 1:
@@ -143,15 +155,13 @@ def _bound(policy: Policy, given: float | None, top: float, smallest: float) -> 
     )
 
 
-def _require_room(policy: Policy, bound: float, weights: Floats, options: Options) -> None:
+def _require_room(policy: Policy, bound: float, weights: Floats) -> None:
     if bound == np.inf:
         raise InputError("The smallest propensity is too small to divide by. Give --max-weight.")
     if bound == 1 and (abs(weights - 1) > ROUNDING).any():
-        cause = "--max-weight is 1" if options.max_weight else "Every propensity in the log is 1"
         raise InputError(
-            f"{cause}, yet {shown(policy.name)} has weights below 1, so their mean cannot be 1. "
-            "The logging policy must have explored: check --propensity, and give a --max-weight "
-            "above 1."
+            f"The weight bound of {shown(policy.name)} is 1, yet it has weights below 1, so their "
+            "mean cannot be 1. Check --propensity, and give a --max-weight above 1."
         )
 
 

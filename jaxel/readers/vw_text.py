@@ -30,6 +30,7 @@ _OTHER_PROBLEMS = {
 }
 _OPENING = re.compile(r"\s*(shared\s|shared$|ccb\s|slates\s|ca\s|[^\s,;:]+:[^\s,;:]+:|$)")
 _PROBABLE_LABEL = re.compile(r"(?<!\S)\d+:[-+.\de]+:(0?\.\d+|[01](\.0*)?|[.\d]+e-\d+)\s")
+_LABEL = re.compile(r"(?<!\S)(\d+:[^\s:]+:[^\s:]+|shared)(?!\S)")
 _NO_LABEL = Fault("no label")
 
 
@@ -52,6 +53,7 @@ class _Event:
     place: int
     labels: list[tuple[int, float, _Label]] = field(default_factory=list)  # line, action, label
     actions: float = np.nan
+    offered: float = np.nan
     shared: bool = False
     fault: Fault | None = None
 
@@ -112,8 +114,23 @@ def read_cb(blocks: Iterator[Block], account: Account) -> Iterator[Chunk]:
                         f"the action is {shown(label.action)}, but --cb actions run from 1 to K. "
                         "Correct it or, if a line is one action, give --format cb_adf.",
                     )
+            if len(words) > 1:
+                _count_listed(event, words, line, account)
             events.append(event)
         yield _chunk(events)
+
+
+def _count_listed(event: _Event, words: list[str], line: str, account: Account) -> None:
+    listed = {word.partition(":")[0] for word in words if word[0].isdigit()}
+    # A number that touches the bar is a tag, but may have been meant as one more action.
+    if len(listed) > 1 and not line.partition("|")[0].rpartition(" ")[2].isdigit():
+        event.offered = len(listed)
+    if len(event.taken()) > 1:
+        account.doubt(
+            event.place,
+            "several actions have a cost and a probability. Only the first was used, as in Vowpal "
+            "Wabbit. Label only the action that was taken.",
+        )
 
 
 def read_cb_adf(blocks: Iterator[Block], account: Account) -> Iterator[Chunk]:
@@ -160,12 +177,18 @@ def _add_action_line(event: _Event, line: str, place: int, block: Block, account
         if event.actions:
             message = "a shared line follows action lines. Put a blank line between events."
             event.spoil(place, "malformed event", message)
+        elif event.shared or line.partition("|")[0].split(" ")[-1] == "shared":
+            account.doubt(
+                place,
+                "this was read as a shared line, but Vowpal Wabbit counts it as an action, since "
+                "'shared' touches the bar or comes twice. Write one line 'shared |' an event.",
+            )
         event.shared = True
         return
     if words and words[0].lower() == "shared":
         message = f"{shown(words[0])} would count as an action. Write 'shared' in lower case."
         event.spoil(place, "malformed event", message)
-    event.actions += 1
+    event.offered = event.actions = event.actions + 1
     labels = [(place, event.actions, label) for label in _labels(words, place, event)]
     if labels and not event.fault:
         event.labels += labels
@@ -182,6 +205,15 @@ def _add_action_line(event: _Event, line: str, place: int, block: Block, account
 def _label_words(line: str, place: int, block: Block, event: _Event, account: Account) -> list[str]:
     """The words before the first bar, without the tag."""
     head, bar, _ = line.partition("|")
+    before, tab, after = head.partition("\t")
+    if tab and _LABEL.search(before) and not _LABEL.search(after):
+        account.doubt(
+            place,
+            "the label stands before a tab. It was used, but Vowpal Wabbit ignores all that comes "
+            "before a tab, and so would give another result. Write a space for the tab.",
+        )
+    elif tab:
+        head = after
     words = head.split()
     if len(words) > 1 and words[0] in _OTHER_PROBLEMS:
         raise account.unsupported(place, _OTHER_PROBLEMS[words[0]], f"the label {words[0]!r}")
@@ -195,11 +227,13 @@ def _label_words(line: str, place: int, block: Block, event: _Event, account: Ac
         return []
     if words and words != ["shared"] and (not head[-1].isspace() or words[-1].startswith("'")):
         tag = words.pop()
-        if not words and tag.count(":") == 2 and not tag.startswith("'"):
+        is_labelled = "shared" in words or any(word.count(":") == 2 for word in words)
+        if not is_labelled and tag.count(":") == 2 and not tag.startswith("'"):
             account.doubt(
                 place,
                 "what looks like a label touches the bar, which makes it a tag, so it was not "
-                "used. If it is a label, put a space before the bar.",
+                "used. If it is a label, put a space before the bar: leaving it out biases the "
+                "result.",
             )
     return words
 
@@ -226,6 +260,7 @@ def _chunk(events: list[_Event]) -> Chunk:
         else:
             place, action, label = (event.taken() or event.labels)[0]
         decisions.action[index], decisions.actions[index] = action, event.actions
+        decisions.offered[index] = event.offered
         places.append(place)
         costs.append(label.cost)
         probabilities.append(label.probability)

@@ -9,13 +9,15 @@ from typing import IO, Any
 from jaxel._extras import import_extra
 from jaxel.errors import InputError
 from jaxel.readers.chunks import CHUNK_ROWS, Account, Chunk, Wanted, listed, shown
-from jaxel.readers.grid import Grid, Rows, count_above_header
+from jaxel.readers.grid import Grid, Rows
 from jaxel.readers.headers import HEADER_ROWS, absent, best_header, likeness, matches
 from jaxel.readers.source import Source
+from jaxel.readers.worksheet_xml import column_number, restore_unread
 
 # A sheet is held whole, as a rectangle from A1 to its farthest cell.
 MAX_CELLS = 50_000_000
 MAX_UNPACKED_BYTES = 2_000_000_000
+_EXCEL_ROWS = 1_048_576
 _COLUMN = re.compile(rb"""\br=["']([A-Z]{1,7})\d""")
 _ROW = re.compile(rb"""\br=["'][A-Z]*(\d{1,12})""")
 
@@ -29,11 +31,14 @@ def read_workbook(
         file.seek(0)
         with calamine.CalamineWorkbook.from_filelike(file) as book:
             title, rows = _choose_sheet(book, wanted, account, sheet)
-    account.name, account.place = f"{account.name}, sheet {shown(title)}", "row {}"
+        account.name, account.place = f"{account.name}, sheet {shown(title)}", "row {}"
+        restore_unread(file, title, rows, account)
     index = best_header(_top(rows), wanted)
-    count_above_header(rows[:index], account)
-    header = [_name(cell) for cell in rows[index]]
-    yield from Grid(header, index + 1, wanted, account).chunks(_batches(rows, index + 1, source))
+    grid = Grid([_name(cell) for cell in rows[index]], index + 1, wanted, account)
+    grid.count_above(rows[:index])
+    if len(rows) == _EXCEL_ROWS:
+        account.doubt(len(rows), "the sheet is full. Check that Excel did not cut the log off.")
+    yield from grid.chunks(_batches(rows, index + 1, source))
 
 
 def _batches(rows: list[list[Any]], first: int, source: Source) -> Iterator[Rows]:
@@ -102,7 +107,7 @@ def _cells(archive: zipfile.ZipFile, name: str) -> int:
         while (block := part.read(1 << 20)) and width * height <= MAX_CELLS:
             text = text[-32:] + block
             for letters in set(_COLUMN.findall(text)):
-                width = max(width, sum((c - 64) * 26**i for i, c in enumerate(letters[::-1])))
+                width = max(width, column_number(letters))
             height = max([height, *map(int, set(_ROW.findall(text)))])
     return width * height
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxel.data import BanditData
-from jaxel.diagnostics import ROUNDED_PROPENSITIES, PolicyDiagnostics, cause_of_width
+from jaxel.diagnostics import PolicyDiagnostics, cause_of_width
 from jaxel.errors import SolverError, collected_warnings
 from jaxel.inference import mle
 from jaxel.robustness.coarse import coarsen
@@ -24,6 +24,7 @@ _LARGE_MOVE = 0.15  # in P(better)
 _SMALL_MOVE = 0.05  # counts only where it unsettles a conclusion
 _CONCLUSIVE = 0.975
 _WIDE_FLAT = 0.2  # of the HPD interval's width
+_ROUNDING = 0.02  # of a weight: 0.33 for 1/3, or 0.17 for 1/6
 _PROBES = np.linspace(0.01, 0.99, 99)
 
 
@@ -134,10 +135,10 @@ def _flat_across_zero(pair: BanditData, hpd_width: float) -> str | None:
 
 def _rounding(pair: BanditData) -> str | None:
     first, second = pair.weights[pair.counts > 0].T
-    if (first == second).all() or not np.allclose(first, second, ROUNDED_PROPENSITIES, atol=0):
+    if (first == second).all() or not np.allclose(first, second, _ROUNDING, atol=0):
         return None
     return (
-        f"Their weights agree to within {ROUNDED_PROPENSITIES:.1%} on every event, so they may be "
+        f"Their weights agree to within {_ROUNDING:.0%} on every event, so they may be "
         "one policy, set apart only by rounding. Give the probabilities unrounded."
     )
 

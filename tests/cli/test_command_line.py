@@ -146,6 +146,7 @@ def test_bad_input_is_one_line_and_status_2(words, message, capsys):
         (["--report", "hard"], "overwrite the input"),
         (["--policy", "file:q.csv#q", "--save", "q.csv"], "overwrite the input q.csv"),
         (["--report", "out", "--save", "./out"], "overwrite the output of --report"),
+        (["--policy", "file:folder", "--save", "folder/out"], "inside the input folder"),
         (["--report", "folder"], "name of a file"),
         (["--report", "new/"], "name of a file"),
         (["--report", "-"], "name of a file"),

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 from jaxel import read_log
@@ -42,6 +43,16 @@ def rows():
         }
 
     return rows
+
+
+@pytest.fixture
+def ips():
+    """The first policy's importance-weighted mean reward."""
+
+    def ips(log):
+        return np.average(log.data.weights[:, 0] * log.data.rewards, weights=log.data.counts)
+
+    return ips
 
 
 @pytest.fixture(params=[64, 1 << 18], ids=["tiny blocks", "one block"])

@@ -4,6 +4,7 @@ import faulthandler
 import gzip
 import io
 import json
+import os
 import random
 import warnings
 import zipfile
@@ -13,7 +14,7 @@ import pytest
 
 from jaxel import InputError, JaxelWarning, read_log
 
-ROUNDS = 400
+ROUNDS = int(os.environ.get("JAXEL_FUZZ_ROUNDS", 400))
 FRAME = pd.DataFrame(
     {
         "a": ["x", "y, z", "x", "é"] * 3,
@@ -53,6 +54,11 @@ SAMPLES = {
     "parquet": (FRAME.to_parquet(), TABLE),
     "xlsx": (WORKBOOK.getvalue(), TABLE),
     "dsjson": ((json.dumps(EVENT) + "\n").encode() * 4, {"policy": ["uniform", "action:pick"]}),
+    "json": (
+        b'{"_label_Cost":-1,"_label_Probability":0.5,"_labelIndex":1,"_multi":[{},{}]}\n'
+        b'{"_multi":[{"_label":"0:0:0.5"},{}]}\n{"_multi":[{},{"_label":{"Cost":0,"Probability":0.5}}]}\n',
+        {"policy": "uniform"},
+    ),
     "cb": (b"1:0:0.5 |f a\n1 2:-1:0.25 'tag |f b\n" * 4, {"policy": "uniform:2"}),
     "cb_adf": (b"shared |u\n|a\n0:-1:0.5 |b\n\n" * 4, {"policy": "uniform"}),
 }
@@ -89,7 +95,7 @@ def damaged_inside(content, rng):
 @pytest.fixture(autouse=True)
 def watchdog():
     """Ends the run with a traceback if a reader hangs, even inside a library."""
-    faulthandler.dump_traceback_later(600, exit=True, file=2)
+    faulthandler.dump_traceback_later(1.5 * ROUNDS, exit=True, file=2)
     yield
     faulthandler.cancel_dump_traceback_later()
 
@@ -119,21 +125,24 @@ def test_damaged_logs(name):
     assert 0 < refused < ROUNDS
 
 
-def test_damaged_policy_files(write):
-    rng, log = random.Random(0), write(SAMPLES["dsjson"][0])
-    samples = [b"0.25\n" * 4, b"1;2\n" + b"0,5;0,5\n" * 4, b'{"a": 1, "b": 0}\n' * 4]
-    results = [
-        outcome(
-            log,
-            policy=f"file:{write(damaged(rng.choice(samples), rng), 'q')}",
-            skip_bad_rows=turn % 2,
-        )
-        for turn in range(ROUNDS)
-    ]
+@pytest.mark.parametrize("table", [False, True])
+def test_damaged_policy_files(table, write):
+    rng = random.Random(0)
+    log = write("a,click,p\n" + "1,1,0.5\n2,0,0.5\n" * 2 if table else SAMPLES["dsjson"][0])
+    options = {"reward": "click", "propensity": "p", "action": "a"} if table else {}
+    samples = [b"0.25\n" * 4, b"1;2\n" + b"0,5;0,5\n" * 4, b'{"1": 1, "2": 0}\n' * 4]
+    samples += [b"1:0.75,0:0.25 tag\n\n" * 4, b"1\n\n0\n\n" * 2, b"0.500000 0.500000 \n" * 4]
+    samples += [b"# 1 2\n" + b"5.0e-01 5.0e-01\n" * 4, b"0\n" + b"1\n2\n" * 2]
+    samples += [b"0,1\n1,2\n2,2\n3,1\n", b",pick\n7,1\n3,2\n9,2\n1,1\n", b"0,1\n" * 4]
+    results = []
+    for turn in range(ROUNDS):
+        path = write(damaged(rng.choice(samples), rng), "q")
+        spec = rng.choice([*["file:{}"] * 5, "action:file:{}", "column:file:{}", "file:{}#1"])
+        results.append(outcome(log, policy=spec.format(path), skip_bad_rows=turn % 2, **options))
     assert any(results) and not all(results)
 
 
-@pytest.mark.parametrize("name", ["jsonl", "dsjson"])
+@pytest.mark.parametrize("name", ["jsonl", "dsjson", "json"])
 def test_any_value_in_any_field(name):
     content, options = SAMPLES[name]
     record = json.loads(content.splitlines()[0])
@@ -141,7 +150,7 @@ def test_any_value_in_any_field(name):
     values += [[], [None], [[1]], [1, "x"], {}, {"_multi": 3}]
     results = [
         outcome(io.BytesIO(content + json.dumps({**record, key: value}).encode()), **options)
-        for key in record
+        for key in [*record, "_label"]
         for value in values
     ]
     assert any(results) and not all(results)

@@ -84,6 +84,23 @@ def test_stray_quotes_cannot_swallow_rows_unseen(read):
         read("note," + HEADER + '"a,1,0.5,0.5\n' + rest + '5",1,0.5,0.5\n')
 
 
+def test_what_would_be_passed_over_in_silence(read):
+    with pytest.warns(JaxelWarning, match="line 1 and 19 more: .*above the header"):
+        read(GOOD + HEADER + GOOD)
+    with pytest.raises(InputError, match=r"line 22: .*same order"):
+        read(HEADER + GOOD + "click,new,p\n" + GOOD, skip_bad_rows=True)
+    with pytest.raises(InputError, match="line 2: 'p' is given twice"):
+        read(RECORD + RECORD.replace("}", ', "p": 0.5}'))
+    assert read(RECORD.replace("}", ', "x": {"p": 0.5}}')).events == 1
+    assert "'Count' is not used" in read("Count," + HEADER + "9,1,0.5,0.5\n").assumptions[-1]
+
+
+def test_skipping_is_not_advised_where_most_rows_are_bad(read):
+    with pytest.raises(InputError) as caught:
+        read(HEADER + "1,50,0.5\n" * 3)
+    assert "--skip-bad-rows" not in str(caught.value)
+
+
 def test_a_totals_row_is_not_an_event(read):
     with pytest.raises(InputError, match=r"line 4: .*totals"):
         read("id," + HEADER + "a,1,0.25,0.5\nb,0,0.25,0.5\nTotal,1,0.5,1\n")

@@ -207,6 +207,8 @@ def test_format_overrides_detection(read, rows):
     text = '{"_label_cost": -1, "click": 0, "p": 0.5, "new": 1}\n'
     with pytest.raises(InputError, match=r"dsjson.*--format"):
         read(text)
+    with pytest.warns(JaxelWarning, match="name for a cost.*--costs"):
+        read(text, format="jsonl", reward="_label_cost", reward_range=(-1, 0))
     assert rows(read(text, format="JSONL")) == {(2, 0): 1}
 
 
@@ -215,6 +217,52 @@ def test_a_missing_extra_is_named(form, module, read, monkeypatch):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(JaxelError, match=rf"jaxel\[{form.lower()}\]"):
         read(FORMS[form])
+
+
+@pytest.mark.parametrize("place", [2, 21])
+@pytest.mark.parametrize(("cell", "message"), [("#DIV/0!", "#DIV/0!"), ("=1/2", "no saved result")])
+def test_a_row_that_a_workbook_could_not_compute_is_not_empty(cell, message, place, read):
+    book = workbook(notes=[["=1"]], log=[*TABLE[:place], [None, *[cell] * 3], *TABLE[place:]])
+    with pytest.raises(InputError, match=f"row {place + 1}: .*{message}"):
+        read(book)
+    with pytest.warns(JaxelWarning, match="1 bad row"):
+        assert read(book, skip_bad_rows=True).events == 20
+
+
+def test_hidden_rows_are_read_and_said(read):
+    book = openpyxl.load_workbook(io.BytesIO(FORMS["xlsx"]))
+    book.active.row_dimensions[4].hidden = True
+    book.save(file := io.BytesIO())
+    with pytest.warns(JaxelWarning, match="row 4: .*hidden"):
+        assert read(file.getvalue()).events == 20
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("partitions", [["city"], ["click", "p"], ["click", "p", "new"]])
+def test_a_parquet_folder(partitions, tmp_path, read, rows):
+    FRAME.to_parquet(tmp_path, partition_cols=partitions)
+    (tmp_path / "_SUCCESS").touch()
+    assert rows(read(tmp_path)) == EXPECTED
+
+
+def test_the_order_and_the_faults_of_a_parquet_folder(tmp_path, read, write, rows):
+    policy = f"file:{write(FRAME.new.to_csv(), 'new')}"
+    (folder := tmp_path / "parts").mkdir()
+    for part in range(20):
+        FRAME[part : part + 1].to_parquet(folder / f"part-{part}.parquet")
+    assert rows(read(folder, policy=policy)) == EXPECTED
+    FRAME.to_parquet(tmp_path / "cities", partition_cols=["city"])
+    with pytest.warns(JaxelWarning, match="partitioned.*by order alone"):
+        read(tmp_path / "cities", policy=policy)
+    FRAME.assign(p=[0.5, 7] * 10).to_parquet(folder / "part-3.parquet")
+    with pytest.raises(InputError, match=r"part-3\.parquet, row 1 "):
+        read(folder)
+    (folder / "more.csv").write_text(CLEAN)
+    with pytest.raises(InputError, match=r"more\.csv.* is not a Parquet file"):
+        read(folder)
+    (folder / "_delta_log").mkdir()
+    with pytest.raises(InputError, match="Delta"):
+        read(folder)
 
 
 def test_a_workbook_with_one_far_cell_is_refused(read):

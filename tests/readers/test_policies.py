@@ -1,5 +1,7 @@
 """The ways to give a target policy, and the weight bounds that follow."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -25,56 +27,6 @@ def test_one_policy_in_each_of_its_forms(options, read, rows):
     assert log.data.weight_bounds.tolist() == [[0, 4]]
 
 
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize(
-    ("content", "column"),
-    [
-        ("1\n0\n1\n", ""),
-        ("1,00\n0,00\n1,00\n", ""),
-        ("target\n100%\n0,00\n\n1\n", ""),
-        (",target\n0,1\n1,0\n2,1\n", ""),
-        ("id,target\nx,1\ny,0\nz,1\n", "#target"),
-        ("0,1,2\n1,0,0\n0.5,0,0.5\n0,0,1\n", ""),
-        ("Policy\n\n2;0;1\n0;1;0\n0,5;0,5;0\n1;0;0\n", ""),
-        ('{"q": 1}\n{"q": 0}\n{"q": 1}\n', ""),
-        (pd.DataFrame({"q": [1, 0, 1]}).to_parquet(), ""),
-    ],
-    ids=range(9),
-)
-def test_a_policy_file(content, column, read, write, rows):
-    path = write(content, "target.csv")
-    log = read(LOG, policy=f"file:{path}{column}", action="a")
-    assert rows(log) == EXPECTED
-    assert log.data.names == ("target",)
-
-
-@pytest.mark.usefixtures("any_block_size")
-def test_a_policy_file_stays_in_step_past_skipped_rows(read, write, rows):
-    events = [("" if index % 7 == 3 else index % 2, index / 100) for index in range(100)]
-    text = "click,p\n" + "".join(f"{click},0.5\n\n" for click, _ in events)
-    path = write("".join(f"{target}\n" for _, target in events), "q")
-    with pytest.warns(JaxelWarning):
-        log = read(text, policy=f"file:{path}", skip_bad_rows=True)
-    assert rows(log) == {(2 * target, click): 1 for click, target in events if click != ""}
-
-
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        ('""\n""\n', "names no column"),
-        ("1\n0\n", "line 4: .*ends after 2 rows"),
-        ("1\n0\n1\n1\n", "q, line 4: .*one more than the log's 3"),
-        ("1\n7\n1\n", r"log, line 3: .*q, line 2 .*\[0, 1\]"),
-        ("0,1,2\n1,0,0\n1,1,0\n1,0,0\n", "adds up to 2"),
-        ("1,2,3\n1,0,0\n1,0,0\n1,0,0\n", "action '0' has no column"),
-        ("1,0,0\n1,0,0\n1,0,0\n", "Give it a header"),
-    ],
-)
-def test_a_policy_file_that_does_not_fit(content, message, read, write):
-    with pytest.raises(InputError, match=message):
-        read(LOG, policy=f"file:{write(content, 'q')}", action="a")
-
-
 def test_action_labels(read, rows):
     options = {"policy": "action:pick", "action": "a"}
     header = "a,pick,click,p\n"
@@ -84,6 +36,56 @@ def test_action_labels(read, rows):
         read(header + "Red,red,1,0.5\n", **options)
     with pytest.warns(JaxelWarning, match="never chooses"):
         read(header + "red,0,1,0.5\n", **options)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("logged", "picked"),
+    [
+        ([0, 1], [False, True]),
+        (["FALSE", "true"], [0.0, 1.0]),
+        (["0", "+1"], np.array([0, 1], np.uint8)),
+        ([b"red", b"blue"], pd.Categorical(["red", "blue"])),
+        ([3, 20], ["3.000000000000000000e+00", "2.0E+01"]),
+        (["0.10", "0.50"], np.array([0.1, 0.5], np.float32)),
+        (["1.1", "1.10"], ["1.1", "1.10"]),
+        (["1e5", "100000"], ["1e5", "100000"]),
+    ],
+)
+def test_one_action_in_two_types(logged, picked, read, rows):
+    frame = pd.DataFrame({"a": logged, "click": [0, 1], "p": 0.5}).merge(
+        pd.DataFrame({"pick": picked, "n": [1, 10]}), how="cross"
+    )
+    log = read(frame, policy="action:pick", action="a", count="n")
+    assert rows(log) == {(2, 0): 1, (0, 0): 10, (0, 1): 1, (2, 1): 10}
+
+
+def test_two_spellings_that_prove_to_be_two_actions(read, monkeypatch):
+    monkeypatch.setattr("jaxel.readers.columnar.CHUNK_ROWS", 1)
+    frame = pd.DataFrame({"a": ["1.1", "1.10"], "pick": "1.10", "click": 1, "p": 0.5})
+    with pytest.raises(InputError, match="one action or two"):
+        read(frame, policy="action:pick", action="a")
+
+
+@pytest.mark.parametrize("repeats", [1, 10_000])
+@pytest.mark.parametrize(
+    ("logged", "picked", "message"),
+    [
+        ("012", "132", "logged: '3'.*policy may count from 1"),
+        ("123", "021", "logged: '0'.*policy may count from 0"),
+        ("abc", "abd", "logged: 'd'. The log holds 'a', 'b', 'c'"),
+    ],
+)
+def test_picks_that_are_never_logged(logged, picked, message, repeats, read):
+    frame = pd.DataFrame({"a": [*logged], "pick": [*picked], "click": 1, "p": 1 / 3, "n": repeats})
+    with pytest.warns(JaxelWarning) as caught:
+        read(frame, policy="action:pick", action="a", count="n")
+    assert any(re.search(message, str(warning.message)) for warning in caught)
+
+
+def test_more_actions_than_uniform_has(read):
+    with pytest.warns(JaxelWarning, match="3 different actions, more than the 2"):
+        read(LOG, policy="uniform:2", action="a")
 
 
 def test_chosen_actions_given_as_probabilities(read):
@@ -164,6 +166,24 @@ def test_bandit_feedback(feedback, rows):
 def test_wrong_bandit_feedback(change, message, feedback):
     with pytest.raises(InputError, match=message):
         read_bandit_feedback({**feedback[0], **change}, feedback[1])
+
+
+def test_a_policy_where_pi_b_is_zero():
+    feedback = {"action": [0, 1] * 2, "reward": [1, 0, 1, 1], "pscore": [0.5] * 4}
+    feedback["pi_b"] = np.tile([0.5, 0.5, 0], (4, 1))
+    assert read_bandit_feedback(feedback, np.tile([0.9, 0.1, 0], (4, 1))).warnings == ()
+    with pytest.raises(InputError, match=r"pi_b is 0.*40% .* \[0\.5, 0\.9\]"):
+        read_bandit_feedback(feedback, np.tile([0.4, 0.2, 0.4], (4, 1)), logging=True)
+    with pytest.warns(JaxelWarning, match=r"pi_b is 0.* \[0\.7475, 0\.7525\]"):
+        read_bandit_feedback(feedback, np.tile([0.5, 0.495, 0.005], (4, 1)))
+
+
+def test_what_bandit_feedback_leaves_unused(feedback):
+    feedback, logging = feedback
+    with pytest.warns(JaxelWarning, match="no position"):
+        read_bandit_feedback({**feedback, "position": None}, logging)
+    with pytest.warns(JaxelWarning, match="pscore differs from pi_b"):
+        read_bandit_feedback({**feedback, "pi_b": logging[::-1]}, logging)
 
 
 def test_a_wrong_action_dist(feedback):

@@ -29,10 +29,6 @@ def vw(text, policy="uniform", **options):
     return read_log(io.StringIO(text), policy=policy, **options)
 
 
-def ips(log):
-    return np.average(log.data.weights[:, 0] * log.data.rewards, weights=log.data.counts)
-
-
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("name", "policy", "events", "reward_sum", "expected"),
@@ -44,7 +40,7 @@ def ips(log):
         ("cb_explore_cover.dat", "uniform:2", 8, -5, -0.625),
     ],
 )
-def test_vowpal_wabbits_own_logs(name, policy, events, reward_sum, expected, shared_data):
+def test_vowpal_wabbits_own_logs(name, policy, events, reward_sum, expected, shared_data, ips):
     log = read_log(shared_data / "vw" / name, policy=policy, reward_range=(-2, 1))
     assert (log.events, log.skipped) == (events, {})
     assert log.data.counts @ log.data.rewards == reward_sum
@@ -92,15 +88,36 @@ def test_the_bound_counts_actions_that_were_not_chosen():
 def test_costs_stay_costs_when_asked(rows):
     log = vw(event(_label_cost=0.75), costs=True)
     assert (rows(log), log.lower_is_better) == ({(0.5, 0.75): 1}, True)
-    with pytest.raises(InputError, match=r"minus the cost.*-0\.75.*--reward-range"):
+    with pytest.raises(InputError, match=r"minus the cost.*-0\.75.*--costs.*--reward-range"):
         vw(event(_label_cost=0.75))
 
 
-def test_apprentice_mode(rows):
+@pytest.mark.parametrize(
+    ("reward", "value", "message"),
+    [(None, 1, "scores their agreement"), ("_original_label_cost", 0.25, "is the baseline's")],
+)
+def test_apprentice_mode_tells_only_of_the_baseline(reward, value, message, rows):
     text = event(_original_label_cost=-0.25)
-    with pytest.warns(JaxelWarning, match="apprentice"):
-        assert rows(vw(text)) == {(0.5, 1): 1}
-    assert rows(vw(text, reward="_original_label_cost")) == {(0.5, 0.25): 1}
+    with pytest.raises(InputError, match=r"apprentice.*cannot evaluate another policy"):
+        vw(text, ["logging", "uniform"], reward=reward, skip_bad_rows=True)
+    with pytest.warns(JaxelWarning, match=f"apprentice.*{message}"):
+        assert rows(vw(text, "logging", reward=reward)) == {(1, value): 1}
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_label_in_any_letter_case_is_a_cost(rows):
+    text = event().replace("_cost", "_Cost").replace("_prob", "_Prob").replace("Index", "index")
+    assert rows(vw(text)) == {(0.5, 1): 1}
+    assert rows(vw(text, reward="_label_Cost", propensity="_label_Probability")) == {(0.5, 1): 1}
+
+
+def test_lists_of_available_actions(rows):
+    text = "1:-1:0.5 3 |a\n1 2 3 4:0:0.5 |a\n"
+    assert rows(vw(text)) == {(1, 1): 1, (0.5, 0): 1}
+    with pytest.warns(JaxelWarning, match="line 1: fewer than 4 actions are listed"):
+        assert rows(vw(text, "uniform:4")) == {(0.5, 1): 1, (0.5, 0): 1}
+    with pytest.raises(InputError, match=r"line 2: .*touches the bar"):
+        vw(text.replace("4:0:0.5 |", "4:0:0.5 5|"))
 
 
 def test_the_label_index_decides_the_action(write, rows):
@@ -121,6 +138,8 @@ def test_the_label_index_decides_the_action(write, rows):
         (event(_label_probability=0), "is 0, outside"),
         (event(_label_probability=50), "is 50, outside"),
         (event(_labelIndex=4), "has 4 actions"),
+        (event(_label_Cost=0), "given twice"),
+        (event().replace("{", '{"_label_cost": 0, ', 1), "given twice"),
         (event(pdrop=1), "pdrop is 1"),
         (event(p="high"), "not a list"),
         (event()[:-9], "cut off"),
@@ -214,6 +233,11 @@ def test_bad_text(text, policy, message):
     [
         (ADF + ADF.replace("|x 4", "\n|x 4"), "stray blank line"),
         (ADF + ADF[:-8], "cut off"),
+        ("1:0:0.5 2 |a\n1 2:0:0.5|a\n", "line 2: .*label touches the bar"),
+        ("1:0:0.5 2:-1:0.5 |a\n", "Only the first was used"),
+        (ADF.replace(" |x 2", "\t|x 2"), "line 3: .*before a tab"),
+        (ADF.replace(" |u", "|u"), "line 1: .*counts it as an action"),
+        ("shared |v\n" + ADF, "line 2: .*counts it as an action"),
         (event(p=[0.4, 0.2, 0.2, 0.2]), "differs from p"),
         (event(p=[0.5, 0.5, 0, 0]), "no probability"),
     ],
@@ -229,7 +253,7 @@ def test_one_pdrop_for_all_changes_nothing(rows):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.usefixtures("any_block_size")
-def test_pdrop_weights_events_without_enlarging_the_data(rows):
+def test_pdrop_weights_events_without_enlarging_the_data(rows, ips):
     folded = float(np.float32(0.5) * (1 - np.float32(0.6)))
     for probability in (0.5, folded):
         log = vw(event() * 20 + event(_label_cost=0, pdrop=0.6, _label_probability=probability))

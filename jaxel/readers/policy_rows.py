@@ -1,0 +1,210 @@
+"""A policy file's rows, as Vowpal Wabbit, NumPy, pandas and spreadsheets write them."""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import chain
+
+import numpy as np
+
+from jaxel.errors import InputError
+from jaxel.readers.cells import NumberReader, action_label, is_missing
+from jaxel.readers.chunks import Account, Chunk, shown
+from jaxel.readers.delimited import split_rows
+from jaxel.readers.grid import Grid, Rows
+from jaxel.readers.headers import HEADER_ROWS, best_header, matches
+from jaxel.readers.text import Block
+
+SUM_TOLERANCE = 0.02  # room for probabilities that were rounded for print
+_COMMENT = re.compile(r"#(\s|$)")
+_SPACED = re.compile(r"\s*\S*[\d.] +[-+]?[\d.][\d.e+-]*(\s|$)")
+_DECIMAL_COMMA = re.compile(r"\s*([01](,\d+([eE]-\d+)?)?|[\d,]+\s?%|\d,\d+[eE]-\d+)\s*")
+# Vowpal Wabbit's forms. Each may end in the event's tag.
+_PAIRS = re.compile(r"\d+:[^\s,:]+(,\d+:[^\s,:]+)*( .*)?")
+_CHOICE = re.compile(r"(\d+)(?: \S+)?")
+_LEGACY = re.compile(r"((?:\d\.\d{6} )+)(?: \S+)?|\d+ [^\d\s.%]\S*")
+
+
+@dataclass
+class Table:
+    """The rows under a policy file's header, and how they were found."""
+
+    chunks: Iterator[Chunk]
+    named: bool = True  # if not, the columns are called 0, 1, ...
+    by_vw: bool = False
+    top: tuple[int, list[str]] | None = None  # the header, or else the first row
+    in_doubt: bool = False  # the top could be either
+    plain_header: bool = False  # it is 0 or 0,1, and no row is written in whole numbers
+
+
+def read_text(
+    blocks: Iterator[Block],
+    column: str | None,
+    held: set[str],
+    account: Account,
+    *,
+    vw_log: bool,
+    flip: bool,
+) -> Table:
+    """`held` has actions of the log. `flip` takes a first line that is in doubt the other way."""
+    first = next(blocks)
+    blocks, top = chain([first], blocks), first.lines[:HEADER_ROWS]
+    lines = [line for line in top if line.strip() and not _COMMENT.match(line)] or [""]
+    if _PAIRS.fullmatch(lines[0].strip()) and (vw_log or "," in lines[0]) and not column:
+        return Table((_pairs(block, account) for block in blocks), named=False, by_vw=True)
+    by_vw = len(top) > 1 and all(map(_CHOICE.fullmatch, top[::2])) and not any(top[1::2])
+    separator, tidy = _dialect(lines, by_vw, vw_log)
+
+    def cleaned(block: Block) -> Block:
+        kept = ["" if line[:1] == "#" and _COMMENT.match(line) else line for line in block.lines]
+        return block._replace(lines=list(map(tidy, kept)) if tidy else kept)
+
+    batches = split_rows(map(cleaned, blocks), separator, account)
+    batch = next((batch for batch in batches if any(map(_width, batch.rows))), None)
+    if batch is None:
+        raise InputError(f"{account.name} names no column and holds no rows. Check its export.")
+    filled = [at for at, row in enumerate(batch.rows) if _width(row)][:HEADER_ROWS]
+    rows = [batch.rows[at] for at in filled]
+    table = Table(iter(()), by_vw=by_vw and vw_log)
+    # np.savetxt writes its header as a comment.
+    above = batch.places[filled[0]] - 1
+    comment = ["", *first.lines, ""][min(above, len(first.lines) + 1)]
+    names = (tidy or str)(comment[1:]).strip().split(separator) if _COMMENT.match(comment) else []
+    if column and matches(column, names):
+        start, header = 0, names
+    elif column:
+        start = best_header(rows, [column]) + 1
+        header = rows[start - 1]
+    elif len(names) == _width(rows[0]) and _numbers(rows[0]).size:
+        start, header = 0, names
+    else:
+        start, header = _header(rows, held)
+    if not header and not by_vw and [cell.strip() for cell in rows[start]] in (["0"], ["0", "1"]):
+        table.in_doubt = not _has_index(rows[start:])
+        table.plain_header = all("." in row[0] for row in rows[start + 1 :])
+        if table.in_doubt and (len(rows[start]) == 2) != flip:
+            start, header = start + 1, rows[start]
+
+    at = filled[start - 1] + 1 if start else filled[0]
+    place = batch.places[at - 1] if start else above
+    table.named = bool(header)
+    table.top = (place, header) if header else (batch.places[filled[start]], rows[start])
+    if not header:
+        index = int(_has_index(rows[start:]))
+        header = [""] * index + [*map(str, range(_usual_width(rows) - index))]
+    if not table.named or {cell.strip() for cell in header} <= {"", "0", "1"}:
+        header = [f" {name}" for name in header]  # so that no row passes for a repeated header
+    batches = chain([batch._replace(places=batch.places[at:], rows=batch.rows[at:])], batches)
+    if table.in_doubt:  # the count of rows decides, so a row of gaps must count
+        batches = map(_with_gaps, batches)
+    table.chunks = Grid(header, table.top[0], [column] if column else None, account).chunks(batches)
+    return table
+
+
+def _dialect(
+    lines: list[str], by_vw: bool, vw_log: bool
+) -> tuple[str, Callable[[str], str] | None]:
+    """The separator, and what makes a line fit it. Titles are outvoted by the lower half."""
+    body = lines[len(lines) // 2 :]
+
+    def most(test: Callable[[str], object]) -> bool:
+        return 2 * sum(bool(test(line)) for line in body) > len(body)
+
+    if by_vw:
+        return "\t", lambda line: line.partition(" ")[0]
+    if vw_log and any(map(_LEGACY.fullmatch, lines)):
+        return "\t", _without_tag
+    for mark in "\t;|":
+        if most(re.compile(re.escape(mark)).search):
+            return mark, None
+    # 0,5 and 1,00 are numbers, but 0,1 and 1,0 are rows, and so is 2,5.
+    numeric = [line for line in lines if not re.search(r"[^\W\deE]", line)]
+    is_decimal = all(map(_DECIMAL_COMMA.fullmatch, numeric)) and any(
+        not re.fullmatch(r"\s*[01],[01]\s*", line) for line in numeric
+    )
+    if most(re.compile(",").search) and not is_decimal:
+        return ",", None
+    return "\t", (lambda line: "\t".join(line.split())) if most(_SPACED.match) else None
+
+
+def _without_tag(line: str) -> str:
+    parts = _CHOICE.fullmatch(line) or _LEGACY.fullmatch(line)
+    return "\t".join((parts[1] if parts else line).split())
+
+
+def _header(rows: list[list[str]], held: set[str]) -> tuple[int, list[str]]:
+    """How many rows stand above the first event's, and the names, if there are any."""
+    ends = [row[_width(row) - 1] for row in rows]
+    is_value = [is_missing(end) or bool(_numbers([end]).size) for end in ends]
+    if 2 * sum(is_value[len(rows) // 2 :]) < len(rows) - len(rows) // 2:  # actions by name
+        is_row = action_label(ends[0]) in held or ends[0] in ends[1:]
+        return (0, []) if is_row else (1, rows[0])
+    start, width = is_value.index(True), _usual_width(rows)
+    row = rows[start][:width]
+    if width > 1 and len(rows) > start + 1 and _names_columns(row, rows[start + 1 :], held):
+        return start + 1, rows[start]
+    return start, rows[start - 1] if start and _width(rows[start - 1]) >= min(width, 2) else []
+
+
+def _names_columns(row: list[str], below: list[list[str]], held: set[str]) -> bool:
+    """Whether a row that ends in a number is a header all the same."""
+    if not row[0].strip() or (not _numbers(row[:1]).size and _numbers(below[0][:1]).size):
+        return not is_missing(row[0]) or not row[0].strip()
+    if _is_distribution(row) or _has_index([row, *below]) or len(set(row)) < len(row):
+        return False
+    return not (_numbers(row) % 1).any() or any(action_label(cell) in held for cell in row)
+
+
+def _has_index(rows: list[list[str]]) -> bool:
+    """Whether the first column names the rows: no name twice, and no probabilities."""
+    names = [row[0] for row in rows]
+    return (
+        _usual_width(rows) > 1
+        and len(set(names)) == len(names) > 1
+        and not (_numbers(names) % 1).any()
+        and not _is_distribution(rows[-1][: _width(rows[-1])])
+    )
+
+
+def _is_distribution(row: list[str]) -> bool:
+    values = _numbers(row)
+    in_range = len(values) == len(row) and ((values >= 0) & (values <= 1)).all()
+    return bool(in_range and abs(values.sum() - 1) <= SUM_TOLERANCE)
+
+
+def _numbers(cells: list[str]) -> np.ndarray:
+    values = NumberReader(None, ".").read(cells, probability=True)
+    return values[np.isfinite(values)]
+
+
+def _width(row: list[str]) -> int:
+    return max((at + 1 for at, cell in enumerate(row) if cell.strip()), default=0)
+
+
+def _usual_width(rows: list[list[str]]) -> int:
+    return int(np.bincount([_width(row) for row in rows[len(rows) // 2 :]] or [1]).argmax())
+
+
+def _with_gaps(batch: Rows) -> Rows:
+    return batch._replace(rows=[row if any(row) else ["NA"] * len(row) for row in batch.rows])
+
+
+def _pairs(block: Block, account: Account) -> Chunk:
+    """Lines of action:probability, as one column an action."""
+    places, rows = [], []
+    for place, line in enumerate(block.lines, block.start):
+        if words := line.split():
+            pairs = [pair.partition(":") for pair in words[0].split(",")]
+            given = {action: probability for action, _, probability in pairs}
+            row = [given.get(str(action)) for action in range(len(pairs))]
+            if not all(row):
+                raise account.error(
+                    place,
+                    f"{shown(line, 30)} is not action:probability for each action from 0, as "
+                    "vw -p writes it. Write the predictions again.",
+                )
+            places.append(place)
+            rows.append(row)
+    width = max(map(len, rows), default=0)
+    columns = zip(*(row + ["0"] * (width - len(row)) for row in rows), strict=True)
+    return Chunk(places, {str(action): list(cells) for action, cells in enumerate(columns)})
