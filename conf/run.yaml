@@ -9,6 +9,7 @@ workers: null     # processes; null is one for each GPU, or else for each CPU co
 shard_size: null  # replicates in each stored file; null is at most 250
 jobs: 1           # the size of a cluster's job array
 job: null         # which share of the replicates to compute; a launcher sets it
+needs_gpu: false  # true: stop at once where JAX finds no GPU
 
 # Hydra writes nothing into `out`, so a folder that is refused stays as it was.
 hydra:
@@ -22,4 +23,4 @@ hydra:
     name: ${hydra.job.config_name}
   callbacks:
     check_sweep:
-      _target_: _app.CheckSweep
+      _target_: jaxel.cli.study.app.PlanSweep

@@ -26,6 +26,7 @@ These come back from the calls above. Their listed members are public; their con
 modules that define them are not.
 """
 BATCH_CALLS = ("grid_posteriors", "mles", "wilks_intervals")
+RECEIVED = ("Results", "Sweep")
 RESULTS = {
     "estimates": ("Maximum", "Interval"),
     "posteriors.base": ("Posterior",),
@@ -106,7 +107,7 @@ def _entry(title: str, thing: Any, called: bool, listed: Any = ()) -> Iterator[s
 
 def _is_never_called(cls: type) -> bool:
     """Users catch, compare with, implement or receive these."""
-    received = issubclass(cls, BaseException | enum.Enum | tuple) or cls.__name__ == "Results"
+    received = issubclass(cls, BaseException | enum.Enum | tuple) or cls.__name__ in RECEIVED
     return received or getattr(cls, "_is_protocol", False)
 
 

@@ -1,8 +1,8 @@
 #!/usr/bin/env bash
-# Run the coverage study on a real one-node Slurm, pre-empt one of its jobs, and check that the
-# summary equals a local run's. CI does not run this. It needs root and Debian's slurm-wlm, munge
-# and iproute2. The cluster lives in namespaces of its own, with loopback as its only network, and
-# ends with this script.
+# Run the coverage study on a real one-node Slurm. One job is requeued, and another is pre-empted
+# for good; the summary must then equal a local run's. CI does not run this. It needs root, two
+# cores and Debian's slurm-wlm, munge and iproute2. The cluster lives in namespaces of its own, with
+# loopback as its only network, and ends with this script.
 #
 #   experiments/slurm_one_node.sh [HYDRA OVERRIDES]
 set -euo pipefail
@@ -42,13 +42,17 @@ SlurmdPidFile=$work/slurmd.pid
 SlurmctldLogFile=$work/slurmctld.log
 SlurmdLogFile=$work/slurmd.log
 ProctrackType=proctrack/linuxproc
-TaskPlugin=task/none
+TaskPlugin=task/affinity
 MpiDefault=none
 SelectType=select/cons_tres
-SelectTypeParameters=CR_CPU
+SelectTypeParameters=CR_CPU_Memory
+PreemptType=preempt/partition_prio
+PreemptMode=CANCEL
+KillWait=1
 SlurmdParameters=config_overrides
 NodeName=localhost NodeAddr=127.0.0.1 CPUs=2 RealMemory=16000
 PartitionName=main Nodes=localhost Default=YES State=UP
+PartitionName=urgent Nodes=localhost PriorityTier=2 State=UP
 CONF
 slurmctld
 slurmd -N localhost
@@ -61,18 +65,33 @@ wait_for() {
     echo "Gave up waiting for: $1" >&2
     return 1
 }
-wait_for '[[ $(sinfo --noheader --format=%t) == idle ]]'
+wait_for '[[ $(sinfo --noheader --partition=main --format=%t) == idle ]]'
 
-study=("$python" "$root/experiments/coverage.py" preset=quick replicates=2000 shard_size=25 "$@")
-"${study[@]}" out=cluster launcher=slurm_cpu jobs=2 hydra.launcher.cpus_per_task=2 workers=2 &
+study=("$python" "$root/experiments/coverage.py" preset=quick shard_size=25 "$@")
+shards() { compgen -G "cluster/shards/0*.npz" | wc -l; }
+workers() { grep --only-matching '"workers": [0-9]*' cluster/runs.json | tr -dc 0-9; }
+
+"${study[@]}" replicates=2000 out=cluster launcher=slurm_cpu jobs=2 hydra.launcher.cpus_per_task=2 &
 launcher=$!
-
+wait_for '(($(shards)))'
 # Slurm warns a job with this signal before it takes the node away.
-wait_for 'compgen -G "cluster/shards/0*.npz" >/dev/null'
 scancel --signal=USR2 "$(squeue --noheader --states=RUNNING --format=%i | head -n 1)"
 wait "$launcher"
 grep --recursive --no-filename --include='*.out' Requeued multirun
+[[ $(workers) =~ ^2+$ ]]
+echo "Each job had a worker for each of its two cores."
 
-"${study[@]}" out=local
+resume=("$python" -m jaxel study resume cluster launcher=slurm_cpu jobs=1)
+resume+=(hydra.launcher.cpus_per_task=1 hydra.launcher.mem_per_cpu=4G)
+"${resume[@]}" replicates=4000 2>lost.txt &
+launcher=$!
+wait_for '(($(shards) > 80))'
+sbatch --partition=urgent --cpus-per-task=2 --mem=100 --wrap=true
+if wait "$launcher"; then exit 1; fi
+grep 'PREEMPTED.*cluster lacks replicates' lost.txt
+"${resume[@]}"
+[[ $(workers) =~ ^2+1+$ ]]
+
+"${study[@]}" replicates=4000 out=local
 cmp cluster/summary.csv local/summary.csv
-echo "The requeued job array gave the same summary as a local run."
+echo "The requeued and the pre-empted jobs gave the same summary as a local run."

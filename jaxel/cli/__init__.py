@@ -31,6 +31,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: commands.tell("warning", message)
             if arguments.command == "demo":
                 commands.demo(arguments)
+            elif arguments.command == "study":
+                from jaxel.cli.study import study
+
+                study(arguments.name, arguments.words)
             else:
                 commands.evaluate(arguments, words)
         sys.stdout.flush()
@@ -51,3 +55,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"jaxel: error: {error}", file=sys.stderr)
         return NO_ANSWER
     return 0
+
+
+def study_script(name: str) -> None:
+    """`jaxel study NAME` with this process's arguments, for the scripts in experiments/."""
+    if status := main(["study", name, *sys.argv[1:]]):
+        sys.exit(status)

@@ -20,6 +20,11 @@ examples:
   jaxel evaluate log.csv --reward click --propensity p --policy logging --policy p_new
   jaxel evaluate events.json.gz --policy logging --policy uniform --report report.html
 """
+_STUDY_USAGE = """\
+%(prog)s NAME [KEY=VALUE ...] [--multirun]    run a study; NAME --help lists its keys
+       %(prog)s new NAME                             write NAME.py and NAME.yaml to start from
+       %(prog)s resume DIR [replicates=N]            finish or extend a study or a sweep
+       %(prog)s collect DIR                          write a sweep's table, figure and LaTeX"""
 _NEGATIVE_NUMBER = re.compile(r"-(\.?\d|inf)")
 
 
@@ -51,8 +56,9 @@ def parse(words: list[str]) -> argparse.Namespace:
         description="Bayesian inference on contextual bandit policies by empirical likelihood.",
     )
     parser.add_argument("--version", action="version", version=f"jaxel {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="{evaluate,demo}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{evaluate,study,demo}")
     _add_evaluate(commands)
+    _add_study(commands)
     _add_demo(commands)
     return parser.parse_args(_with_negative_ends(words))
 
@@ -135,6 +141,19 @@ def _add_evaluate(commands: Any) -> None:
     add("--sensitivity", action="store_true", help="repeat under other weight bounds and priors")
     add("--report", metavar="OUT.html", help="write a self-contained page")
     add("--save", metavar="FILE", help="write a file that jaxel.load opens")
+
+
+def _add_study(commands: Any) -> None:
+    summary = "Run, resume and collect simulation studies and sweeps."
+    parser = commands.add_parser("study", help=summary, description=summary, usage=_STUDY_USAGE)
+    parser.add_argument(
+        "name",
+        metavar="NAME",
+        help="coverage, comparison, policies, bmi, calibration, learning, approximation, "
+        "or a config of your own",
+    )
+    words = parser.add_argument("words", nargs=argparse.REMAINDER, help=argparse.SUPPRESS)
+    words.required = False
 
 
 def _add_demo(commands: Any) -> None:

@@ -13,6 +13,7 @@ from jaxel.studies.methods import HPDMethod, Inference, WilksMethod
 from jaxel.studies.policies import PoliciesStudy
 from jaxel.studies.protocols import IntervalMethod, Results, Study
 from jaxel.studies.runner import load_results, run_study
+from jaxel.studies.sweep import Sweep, load_sweep
 
 __all__ = [
     "ApproximationStudy",
@@ -28,9 +29,11 @@ __all__ = [
     "PoliciesStudy",
     "Results",
     "Study",
+    "Sweep",
     "WilksMethod",
     "fetch_bmi",
     "load_results",
+    "load_sweep",
     "read_bmi",
     "run_study",
     "table_bandit",

@@ -143,6 +143,12 @@ class ApproximationStudy:
             )
         return scores
 
+    def tolerances(self, arrays: Arrays) -> dict[str, float]:
+        # Four standard errors of the gap between two runs' probabilities, each against a reference.
+        error = 4 * np.sqrt(2 * 0.25 * (1 / self.effective_size + 1 / self.reference_size))
+        of_sampler = dict.fromkeys(("pareto_k", "solves"), np.inf)
+        return of_sampler | dict.fromkeys(("error_best", "error_cdf", "held"), error)
+
     def summarise(self, results: Results) -> list[Row]:
         rows = []
         for cell in np.ndindex(results.arrays["held"].shape[1:]):

@@ -79,6 +79,11 @@ class BmiStudy:
     def compute(self, replicates: range, constants: Arrays) -> Arrays:
         return {}
 
+    def tolerances(self, arrays: Arrays) -> dict[str, float]:
+        width = float(arrays.get("hpd_high", 0) - arrays.get("hpd_low", 0))
+        ends = dict.fromkeys(("estimate", "hpd_low", "hpd_high"), 1e-3 * width)
+        return ends | {"p_relative": 1e-3, "p_absolute": 1e-3, "curves": np.inf}
+
     def summarise(self, results: Results) -> list[Row]:
         found = results.constants
         counts = {

@@ -32,6 +32,7 @@ from jaxel.studies.estimating import (
 from jaxel.studies.methods import HPDMethod, Inference, WilksMethod
 from jaxel.studies.protocols import Arrays, IntervalMethod, Results, Row
 from jaxel.studies.scoring import Scores, check_methods, coverage_columns, score_intervals
+from jaxel.studies.settings import name_priors
 from jaxel.studies.simulated import SimulatedStudy, check_sizes
 
 Policies = Mapping[str, Policy | Learner]
@@ -92,6 +93,7 @@ class CalibrationStudy:
     """
 
     name: ClassVar[str] = "calibration"
+    _method_axis: ClassVar[int] = 3
 
     environments: Mapping[str, Environment] = field(default_factory=_environments)
     policies: Policies = field(default_factory=_policies)
@@ -200,7 +202,7 @@ class CalibrationStudy:
     def draw(self, results: Results) -> dict[str, Any]:
         from jaxel.studies.figures.calibration import draw_calibration
 
-        return draw_calibration(self.summarise(results))
+        return draw_calibration(self.summarise(results), name_priors(results.settings))
 
 
 def _mean(name: str, values: Floats) -> Row:

@@ -64,6 +64,11 @@ class ComparisonStudy(SimulatedStudy):
                 difference[row, column] = 1 - posterior.cdf(margins)
         return dict(zip(map("_".join, QUESTIONS), found, strict=True))
 
+    def tolerances(self, arrays: Arrays) -> dict[str, float]:
+        # The example's curves only draw the posteriors that give its two probabilities.
+        drawn = {name: np.inf for name in arrays if name.startswith("example_")}
+        return drawn | dict.fromkeys([*map("_".join, QUESTIONS), "example_p_better"], 1e-3)
+
     def summarise(self, results: Results) -> list[Row]:
         return [
             {"n": size, "posterior": posterior, "kind": kind, "margin": float(margin)}

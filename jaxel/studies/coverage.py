@@ -9,6 +9,7 @@ import numpy as np
 from jaxel.studies.methods import HPDMethod, WilksMethod
 from jaxel.studies.protocols import Arrays, IntervalMethod, Results, Row
 from jaxel.studies.scoring import Scores, check_methods, coverage_columns, score_intervals
+from jaxel.studies.settings import name_priors
 from jaxel.studies.simulated import SimulatedStudy
 
 
@@ -25,6 +26,7 @@ class CoverageStudy(SimulatedStudy):
     """
 
     name: ClassVar[str] = "coverage"
+    _method_axis: ClassVar[int] = 3
 
     methods: Mapping[str, IntervalMethod] = field(default_factory=_paper_methods)
     levels: Sequence[float] = (0.90, 0.95)
@@ -66,11 +68,14 @@ class CoverageStudy(SimulatedStudy):
         return rows
 
     def draw(self, results: Results) -> dict[str, Any]:
-        from jaxel.studies.figures.coverage import draw_coverage, draw_widths
+        from jaxel.studies.figures.common import caption
+        from jaxel.studies.figures.coverage import draw_widths
+        from jaxel.studies.figures.facets import draw_facets
 
         labels = (list(self.policies), self.sizes, list(self.methods), self.levels)
-        covered = results.arrays["miss"] == 0
+        notes = name_priors(results.settings), f"Replicates: {results.replicates:,}"
+        rows, arrays = self.summarise(results), results.arrays
         return {
-            "coverage": draw_coverage(covered, *labels),
-            "widths": draw_widths(covered, results.arrays["width"], *labels),
+            "coverage": draw_facets(rows, "coverage", "n", "method", ["policy", "level"], notes),
+            "widths": caption(draw_widths(arrays["miss"] == 0, arrays["width"], *labels), *notes),
         }

@@ -43,7 +43,12 @@ class Results:
 
 
 class Study(Protocol):
-    """A dataclass whose fields are all the settings that decide its numbers."""
+    """A dataclass whose fields are all the settings that decide its numbers.
+
+    On resuming, the constants and a stored replicate are computed again and must agree to 0.1%.
+    An optional `tolerances(arrays)` gives other absolute tolerances by name, where infinity skips
+    the array. Arrays whose names end in "seconds" are timings, and are skipped.
+    """
 
     name: ClassVar[str]
 

@@ -1,29 +1,26 @@
 """Run any study: compute the replicates that its folder lacks, then summarise and draw."""
 
-import csv
 import dataclasses
-import io
 import os
-import platform
+import re
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import closing
-from datetime import UTC, datetime
-from importlib.metadata import version
 from pathlib import Path
 
-import jax
-
-import jaxel
 from jaxel._checks import check_whole
 from jaxel.errors import InputError, warn
 from jaxel.progress import progress
 from jaxel.simulation.protocols import require_members
 from jaxel.storage import PathLike
-from jaxel.studies.protocols import Results, Row, Study
+from jaxel.studies import machine
+from jaxel.studies.protocols import Results, Study
+from jaxel.studies.recheck import recheck
+from jaxel.studies.rows import as_csv
 from jaxel.studies.settings import describe
-from jaxel.studies.store import Store
-from jaxel.studies.workers import Recorder, compute_in_workers, device_count
+from jaxel.studies.store import Shard, Store
+from jaxel.studies.swept import as_text, swept_values, value_text
+from jaxel.studies.workers import Recorder, compute_in_workers, method_axis
 
 LARGEST_DEFAULT_SHARD = 250
 # Enough shards to keep workers evenly busy, and to lose little when killed.
@@ -44,7 +41,8 @@ def run_study(
     The numbers depend on the study alone: not on `workers`, `shard_size` or any interruption.
 
     Args:
-        study: The settings. A folder filled from other settings is refused.
+        study: The settings. A folder filled from other settings is refused, and so is one whose
+            numbers the present code does not repeat. Interval methods may be added or dropped.
         out: The study's folder.
         replicates: How many in all. Raising it later computes only the new ones.
         workers: Processes to compute in; by default one for each GPU, or else for each CPU core.
@@ -68,7 +66,12 @@ def open_store(study: Study, out: PathLike) -> Store:
     require_members(study, Study, "study")
     if not isinstance(out, str | os.PathLike) or not os.fspath(out):
         raise InputError(f"out is {out!r}. Give the path of a folder.")
-    return Store(Path(out).expanduser(), study.name, describe(study))
+    return Store(Path(out).expanduser(), study.name, describe(study), method_axis(study))
+
+
+def verify(study: Study, store: Store) -> None:
+    """Raise if the present code does not repeat the folder's numbers. Nothing is written."""
+    recheck(Recorder(study, {}, since=0.0), store)
 
 
 def fill(
@@ -78,30 +81,35 @@ def fill(
     workers: int | None = None,
     shard_size: int | None = None,
     show_progress: bool = True,
+    rechecked: bool = False,
 ) -> None:
-    """Compute and store whichever of the `wanted` replicates are missing."""
+    """Compute and store the missing `wanted` replicates. `rechecked` says that `verify` passed."""
     since = time.process_time()
-    workers = device_count() if workers is None else check_whole(workers, "workers")
     if shard_size is not None:
         shard_size = check_whole(shard_size, "shard_size")
-    store.claim()
+    if workers is not None:
+        workers = check_whole(workers, "workers")
+    if workers != 1:
+        machine.leave_gpus_to_workers()
+    workers = workers or machine.device_count()
+    store.check()
     if dataclasses.is_dataclass(study):
         # A copy has nothing fitted or compiled for an environment that has since been changed.
         study = dataclasses.replace(study)  # type: ignore[type-var]
-    lacking = sum(map(len, store.missing(wanted)))
+    lacking = sum(len(gap.replicates) for gap in store.missing(wanted))
     size = shard_size or min(LARGEST_DEFAULT_SHARD, max(25, lacking // (workers * SHARDS_A_WORKER)))
     workers = max(1, min(workers, -(-lacking // size)))
-    run = _describe_run(workers)
-    recorder = Recorder(run, since)
-    if (constants := store.constants()) is None:
-        with store.locked():
-            if (constants := store.constants()) is None:
-                store.write(prepared := recorder.constants(study))
-                constants = prepared.arrays
+    run = machine.describe_run(workers)
+    recorder = Recorder(study, run, since)
+    prepared = recorder.constants() if store.constants() is None else None
+    if not rechecked:
+        recheck(recorder, store, prepared and prepared.arrays)
+    store.claim(prepared)
+    constants = store.constants() or {}
 
     shards = _missing_shards(store, wanted, size)
     if workers == 1:
-        parts = (recorder.shard(study, shard, constants) for shard in shards)
+        parts = (recorder.shard(shard, constants) for shard in shards)
     else:
         parts = compute_in_workers(study, constants, shards, workers, run)
     label = f"{study.name.capitalize()} study"
@@ -112,69 +120,39 @@ def fill(
     ):
         for part in parts:
             store.write(part)
-            advance(len(part.replicates))
+            advance(len(part.shard.replicates))
 
 
 def merge(study: Study, store: Store, replicates: int) -> Results:
     """Write the summary, the record of runs and the figures, from stored results alone."""
     from jaxel.plots.style import save_figure, style
+    from jaxel.studies.figures.common import caption
 
     store.check()
     results = store.results(replicates)
     if len({repr((run["versions"], run["device"])) for run in results.runs}) > 1:
         warn(f"{store.folder} was computed with more than one device or version: see runs.json.")
     results = dataclasses.replace(results, summary=list(study.summarise(results)))
-    with store.locked(), style():
-        store.write_text("summary.csv", _as_csv(results.summary))
-        total = round(sum(run["core_seconds"] for run in results.runs), 3)
-        store.write_json("runs.json", {"core_seconds": total, "runs": results.runs})
+    store.claim()
+    store.write_text("summary.csv", as_csv(results.summary))
+    total = round(sum(run["core_seconds"] for run in results.runs), 3)
+    summarised = {"replicates": replicates, "methods": store.methods}
+    store.write_json("runs.json", {"core_seconds": total, **summarised, "runs": results.runs})
+    if (config := store.folder / "config.yaml").exists():
+        # The saved config stays true when replicates are added from Python.
+        text = config.read_text(encoding="utf-8")
+        store.write_text(config.name, re.sub(r"(?m)^(replicates:) .*", rf"\1 {replicates}", text))
+    swept = {key: value_text(line) for key, line in swept_values(store.folder).items()}
+    with style():
         for name, figure in study.draw(results).items():
+            caption(figure, as_text(swept))
             for suffix in ("png", "pdf"):
                 save_figure(figure, store.folder / f"{name}.{suffix}")
     return results
 
 
-def _missing_shards(store: Store, wanted: range, size: int) -> Iterator[range]:
+def _missing_shards(store: Store, wanted: range, size: int) -> Iterator[Shard]:
     """Looks again before each shard, to skip what another process has stored meanwhile."""
     while gaps := store.missing(wanted):
-        yield (shard := gaps[0][:size])
-        wanted = range(shard.stop, wanted.stop)
-
-
-def _describe_run(workers: int) -> Row:
-    device = jax.local_devices()[0]
-    return {
-        "started": datetime.now(UTC).isoformat(timespec="milliseconds"),
-        "workers": workers,
-        "device": _processor() if device.platform == "cpu" else device.device_kind,
-        "versions": {
-            "jaxel": jaxel.__version__,
-            "python": platform.python_version(),
-            **{package: version(package) for package in ("jax", "numpy", "scipy")},
-        },
-    }
-
-
-def _processor() -> str:
-    try:
-        lines = Path("/proc/cpuinfo").read_text().splitlines()
-    except OSError:
-        lines = []
-    names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
-    return next(names, platform.processor() or platform.machine())
-
-
-def _as_csv(rows: Sequence[Row]) -> str:
-    text = io.StringIO()
-    columns = list(dict.fromkeys(column for row in rows for column in row))
-    writer = csv.DictWriter(text, columns, lineterminator="\n")
-    writer.writeheader()
-    writer.writerows({column: _as_cell(cell) for column, cell in row.items()} for row in rows)
-    return text.getvalue()
-
-
-def _as_cell(cell: object) -> object:
-    if isinstance(cell, float):
-        return f"{cell:.10g}"
-    # A spreadsheet would run a name that starts like a formula.
-    return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
+        yield Shard(replicates := gaps[0].replicates[:size], gaps[0].methods)
+        wanted = range(replicates.stop, wanted.stop)

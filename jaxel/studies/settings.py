@@ -11,7 +11,8 @@ import sys
 import sysconfig
 import textwrap
 from collections.abc import Iterator, Mapping
-from types import CodeType, FunctionType
+from contextlib import suppress
+from types import FunctionType
 from typing import Any
 
 import joblib
@@ -23,13 +24,16 @@ _LIBRARY_FOLDERS = (
     os.path.dirname(os.path.dirname(__file__)) + os.sep,
     sysconfig.get_path("stdlib") + os.sep,
 )
+_FLAT_STUDIES = [
+    f"jaxel.{name}Study" for name in ("Approximation", "Bmi", "Comparison", "Learning")
+]
 
 
 def describe(value: Any, _within: tuple[int, ...] = ()) -> Any:
     """`value` as JSON that is the same in every process, and changes when the value does.
 
     An object is its class and its attributes. A user's own classes and functions include a digest
-    of their code, so that an edited class is not taken for the one that filled a folder.
+    of their source. What that source reaches, such as a global, is left to `recheck`.
     """
     if value is None or isinstance(value, bool | str):
         return value
@@ -56,13 +60,48 @@ def describe(value: Any, _within: tuple[int, ...] = ()) -> Any:
 def differences(stored: Any, asked: Any, place: str = "") -> Iterator[str]:
     """Where two descriptions differ. The order of names counts: it is the order of results."""
     if isinstance(stored, dict) and isinstance(asked, dict):
-        if list(stored) != list(asked) and stored.get("class") == asked.get("class"):
+        # What is recorded of a function, or of one of jaxel's classes, varies with the release.
+        varies = "closure" in stored and "defaults" in stored and "defaults" in asked
+        varies |= str(stored.get("class")).startswith("jaxel.")
+        if list(stored) != list(asked) and stored.get("class") == asked.get("class") and not varies:
             yield f"{place or 'the study'} has {list(stored)} there and {list(asked)} here"
             return
         for key in (key for key in stored if key in asked):
             yield from differences(stored[key], asked[key], f"{place}.{key}".lstrip("."))
     elif stored != asked:
         yield f"{place} is {stored!r} there and {asked!r} here"
+
+
+def name_priors(*studies: Mapping[str, Any]) -> str:
+    """The priors of described studies, for a caption. It is empty if none is known."""
+    found: dict[str, dict[str, None]] = {}
+    for study in studies:
+        if study.get("class") in _FLAT_STUDIES:
+            found[""] = {"flat": None}
+        methods = study.get("methods")
+        for name, method in methods.items() if isinstance(methods, dict) else ():
+            while isinstance(method, dict) and method.get("class") == "jaxel.LooseBound":
+                method = method["method"]
+            if isinstance(method, dict) and method.get("class") == "jaxel.HPDMethod":
+                found.setdefault(name, {})[_name_prior(method["beta"], method["prior"])] = None
+    priors = {name: " or ".join(each) for name, each in found.items()}
+    if len(distinct := dict.fromkeys(priors.values())) == 1:
+        return f"Prior: {next(iter(distinct))}"
+    return ". ".join(
+        f"Prior of {' and '.join(name for name in priors if priors[name] == prior)}: {prior}"
+        for prior in distinct
+    )
+
+
+def _name_prior(beta: Any, prior: Any) -> str:
+    if isinstance(prior, dict) and prior.get("class") == "jaxel.BetaPrior":
+        beta = prior["a"], prior["b"]
+    if beta is not None:
+        return f"Beta({beta[0]:g}, {beta[1]:g})"
+    if isinstance(prior, dict) and str(prior.get("class")).startswith("scipy.") and "args" in prior:
+        numbers = [*prior["args"], *(f"{key}={x}" for key, x in prior["keywords"].items())]
+        return f"{prior['class'].removesuffix('_gen')}({', '.join(map(str, numbers))})"
+    return "flat" if prior is None else "custom"
 
 
 def _number(value: Any) -> int | float | str:
@@ -141,52 +180,20 @@ def _is_written(name: str, member: Any) -> bool:
 def _function(function: FunctionType) -> dict[str, Any]:
     if not _is_users(function):
         return {"function": _name(function), "closure": _closure(function)}
-    used = {
-        name: function.__globals__[name]
-        for name in sorted(_names_in(function.__code__))
-        if name in function.__globals__
-    }
-    return {
-        "code": _code_digest(function),
+    parts = {
         "defaults": [function.__defaults__, function.__kwdefaults__],
         "closure": _closure(function),
-        "globals": {name: item for name, item in used.items() if _is_constant(item)},
     }
+    if function.__name__ != "<lambda>":  # A lambda's source is its whole line.
+        with suppress(OSError, SyntaxError):
+            source = ast.parse(textwrap.dedent(inspect.getsource(function)))
+            return {"code": _digest(ast.unparse(source)), **parts}
+    return parts
 
 
 def _closure(function: Any) -> list[Any]:
     cells = getattr(function, "__closure__", None) or ()
     return [cell.cell_contents for cell in cells]
-
-
-def _is_constant(value: Any) -> bool:
-    """Whether a global counts as a setting. Lists and dicts are often caches, and so do not."""
-    if callable(value):
-        return _is_users(inspect.unwrap(value)) and not inspect.isclass(value)
-    is_array = hasattr(value, "__array__") and not inspect.ismodule(value)
-    return is_array or isinstance(value, numbers.Real | str | tuple)
-
-
-def _names_in(code: CodeType) -> set[str]:
-    nested = (_names_in(item) for item in code.co_consts if isinstance(item, CodeType))
-    return set(code.co_names).union(*nested)
-
-
-def _code_digest(function: FunctionType) -> str:
-    try:
-        if function.__name__ != "<lambda>":  # whose source is its whole line
-            return _digest(ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(function)))))
-    except (OSError, SyntaxError):
-        pass
-    return _bytecode_digest(function.__code__)
-
-
-def _bytecode_digest(code: CodeType) -> str:
-    constants = [
-        _bytecode_digest(item) if isinstance(item, CodeType) else describe(item)
-        for item in code.co_consts
-    ]
-    return _digest(code.co_code, code.co_names, constants)
 
 
 def _is_users(thing: Any) -> bool:

@@ -1,6 +1,7 @@
 """A study's folder: its settings, its constants, and one file for each shard of replicates."""
 
 import hashlib
+import itertools
 import json
 import zipfile
 import zlib
@@ -10,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from filelock import FileLock
+from filelock import SoftFileLock, Timeout
 
 from jaxel import storage
 from jaxel.errors import InputError, JaxelError, warn
@@ -18,75 +19,98 @@ from jaxel.storage import FORMAT_VERSION, PathLike, atomic_write
 from jaxel.studies.protocols import Arrays, Results, Row
 from jaxel.studies.settings import differences
 
-_PRODUCTS = ("summary.csv", "config.yaml", "runs.json")
+# The lock is held for two small writes, so one that is held this long has lost its process.
+LOCK_SECONDS = 10
+_PRODUCTS = ("summary.csv", "runs.json", "config.yaml")
+_WHOLE = ("",)  # stands for the methods of a study that cannot be split by method
+
+
+class Shard(NamedTuple):
+    """Some replicates of some interval methods."""
+
+    replicates: range
+    methods: tuple[str, ...]
 
 
 class Part(NamedTuple):
-    """One stored file: the constants, or a shard."""
+    """One stored file: a shard's results, or the constants, whose shard is empty."""
 
     arrays: Arrays
-    replicates: range  # empty for the constants
+    shard: Shard
     run: Row  # which run computed it, with its versions and device
     core_seconds: float
     warnings: Sequence[str]
 
 
 class Store:
-    """Files are written whole and then renamed, so several processes can share a folder."""
+    """Files are written whole and then renamed, so several processes can share a folder.
 
-    def __init__(self, folder: PathLike, study: str, settings: Mapping[str, Any]) -> None:
+    With a `method_axis`, each interval method's results are looked up apart from the others'.
+    """
+
+    def __init__(
+        self, folder: PathLike, study: str, settings: Mapping[str, Any], method_axis: int | None
+    ) -> None:
         self.folder, self.study, self.settings = Path(folder), study, settings
-        self._hash = hashlib.sha256(json.dumps([study, settings]).encode()).hexdigest()
+        self._axis = method_axis
+        self.methods = self._methods_in(settings)
+        self._first = settings
+        self._superseded: list[str] = []
+        self.old_shard: Shard | None = None  # one that jaxel 0.1.0 wrote, if there is any
         self._parts: dict[Path, Part] = {}
         self._damaged: set[Path] = set()
 
     @classmethod
     def existing(cls, folder: PathLike) -> "Store":
-        """The store in `folder`, whatever its settings."""
+        """The store in `folder`, with the settings that it was last run with."""
         manifest = _read_manifest(Path(folder))
         if manifest is None:
             raise InputError(f"{folder} has no readable study.json. Give a study's `out` folder.")
-        return cls(folder, manifest["study"], manifest["settings"])
+        store = cls(folder, manifest["study"], manifest["settings"], manifest["method_axis"])
+        store._first, store._superseded = manifest["first_settings"], manifest["superseded"]
+        return store
 
-    def check(self) -> bool:
-        """Raise if the folder holds other work. Return whether it is marked as this study's."""
+    @property
+    def started(self) -> bool:
+        """Whether anything has been computed. Until then, other settings may take the folder."""
+        return any(self.folder.glob("shards/[!.]*.npz")) or (self.folder / "summary.csv").exists()
+
+    def conflicts(self, stored: Mapping[str, Any]) -> list[str]:
+        """How `stored` settings differ from this store's, but for methods added or dropped."""
+        shared = [name for name in self.methods if name in self._methods_in(stored)]
+        return list(differences(self._only(stored, shared), self._only(self.settings, shared)))
+
+    def check(self) -> None:
+        """Raise if the folder holds other work."""
         manifest = _read_manifest(self.folder)
-        if manifest is not None:
-            found = [f"it holds the {manifest['study']} study"]
-            if manifest["study"] == self.study:
-                found = list(differences(manifest["settings"], self.settings))
-            if found:
-                raise self._refusal("; ".join(found[:4]))
-        self._scan()
-        unexplained = [name for name in _PRODUCTS if (self.folder / name).exists()]
-        if manifest is None and unexplained and not self._parts:
-            raise self._refusal(f"it has a {unexplained[0]}, and no readable study.json")
-        return manifest is not None
-
-    def claim(self) -> None:
-        """Mark the folder as this study's, or raise before anything in it changes."""
-        if self.check():
+        if manifest is not None and self.started:
+            self._first = manifest["first_settings"]
+            self.supersede(manifest["superseded"])
+            if manifest["study"] != self.study:
+                raise self._refusal([f"it holds the {manifest['study']} study"])
+        if self._scan():
             return
-        with self.locked():
-            if not self.check():
-                self.write_json("study.json", {"study": self.study, "settings": self.settings})
+        products = [name for name in _PRODUCTS if (self.folder / name).exists()]
+        if manifest is None and products:
+            raise self._refusal([f"it has a {products[0]}, and no readable study.json"])
+        if manifest and self.started and (found := self.conflicts(manifest["settings"])):
+            raise self._refusal(found)
 
-    @contextmanager
-    def locked(self) -> Iterator[None]:
-        """Hold the folder against other processes. A killed process lets go."""
-        lock = FileLock(self.folder / "shards" / ".lock")
-        try:
-            (self.folder / "shards").mkdir(parents=True, exist_ok=True)
-            lock.acquire()
-        except OSError as error:
-            raise InputError(
-                f"Could not write in {self.folder}: {error.strerror or error}. "
-                "Set `out` to a writable folder with free space."
-            ) from error
-        try:
-            yield
-        finally:
-            lock.release()
+    def claim(self, constants: Part | None = None) -> None:
+        """Mark the folder as this study's, and store `constants` unless another process has."""
+        with self._locked():
+            self.check()
+            manifest = {"study": self.study, "settings": self.settings, "method_axis": self._axis}
+            past = {"first_settings": self._first, "superseded": self._superseded}
+            self.write_json("study.json", manifest | past)
+            if constants is not None and self.constants() is None:
+                self.write(constants)
+
+    def supersede(self, methods: Iterable[str]) -> None:
+        """Count what jaxel 0.1.0 stored of `methods` as not computed. The files stay."""
+        if new := [name for name in methods if name not in self._superseded]:
+            self._superseded += new
+            self._parts, self.old_shard = {}, None
 
     def write_json(self, name: str, content: Mapping[str, Any]) -> None:
         self.write_text(name, json.dumps({"format_version": FORMAT_VERSION, **content}, indent=1))
@@ -96,48 +120,91 @@ class Store:
             file.write(text.encode() if text.endswith("\n") else text.encode() + b"\n")
 
     def write(self, part: Part) -> None:
-        start, stop = part.replicates.start, part.replicates.stop
-        name = f"{start:08d}-{stop - 1:08d}" if part.replicates else "constants"
-        meta = part._asdict() | {"replicates": [start, stop], "settings_hash": self._hash}
-        del meta["arrays"]
+        replicates, methods = part.shard
+        name = f"{replicates[0]:08d}-{replicates[-1]:08d}" if replicates else "constants"
+        if replicates and (self._superseded or methods != self._methods_in(self._first)):
+            name += f"-{_hash(methods)[:12]}"
+        settings = self._only(self.settings, methods)
+        meta = {
+            "replicates": [replicates.start, replicates.stop],
+            "settings": settings,
+            "settings_hash": _hash([self.study, settings]),
+            **{field: getattr(part, field) for field in ("run", "core_seconds", "warnings")},
+        }
         storage.write(self.folder / "shards" / f"{name}.npz", "study", meta, part.arrays)
 
     def constants(self) -> Arrays | None:
         """What the study prepared, if that is stored."""
-        return next((part.arrays for part in self._scan() if not part.replicates), None)
+        return next((part.arrays for part in self._scan() if not part.shard.replicates), None)
 
-    def missing(self, wanted: range) -> list[range]:
-        """The stretches of `wanted` that no sound shard holds."""
-        gaps, position = [], wanted.start
-        for held in (part.replicates for part in self._scan()):
-            gaps.append(range(position, min(held.start, wanted.stop)))
-            position = max(position, held.stop)
-        return [gap for gap in [*gaps, range(position, wanted.stop)] if gap]
+    def samples(self) -> Iterator[Shard]:
+        """As few stored shards as hold each stored method once."""
+        unseen = self.methods
+        for replicates, held in (part.shard for part in self._scan()):
+            if replicates and (methods := tuple(name for name in unseen if name in held)):
+                yield Shard(replicates, methods)
+                unseen = tuple(name for name in unseen if name not in held)
+
+    def missing(self, wanted: range) -> list[Shard]:
+        """The stretches of `wanted` that no sound shard holds, with the methods that each lacks."""
+        shards = [part.shard for part in self._scan()]
+        ends = [(shard.replicates.start, shard.replicates.stop) for shard in shards]
+        edges = np.unique(np.clip([(0, wanted.stop), *ends], wanted.start, wanted.stop))
+        lacking = np.ones((len(edges) - 1, len(self.methods)), dtype=bool)
+        for shard, (start, stop) in zip(shards, np.searchsorted(edges, ends), strict=True):
+            lacking[start:stop] &= [name not in shard.methods for name in self.methods]
+        gaps, start = [], 0
+        for flags, rows in itertools.groupby(lacking.tolist()):
+            stop = start + len(list(rows))
+            if methods := tuple(itertools.compress(self.methods, flags)):
+                gaps.append(Shard(range(edges[start], edges[stop]), methods))
+            start = stop
+        return gaps
+
+    def name_gaps(self, gaps: Iterable[Shard]) -> str:
+        return ", ".join(
+            f"replicates {span(replicates)}"
+            + ("" if methods == self.methods else f" of {' and '.join(methods)}")
+            for replicates, methods in gaps
+        )
+
+    def arrays(self, shard: Shard) -> Arrays:
+        """The results of a shard that is stored, in whichever files."""
+        parts, columns = self._scan(), []
+        for method in shard.methods:
+            pieces, position = [], shard.replicates.start
+            for part in parts:
+                # Runs with different shard sizes may overlap, with equal numbers.
+                held, methods = part.shard
+                if method in methods and (stop := min(held.stop, shard.replicates.stop)) > position:
+                    index = [slice(position - held.start, stop - held.start)]
+                    if self._axis is not None:
+                        column = methods.index(method)
+                        index += [slice(None)] * (self._axis - 1) + [slice(column, column + 1)]
+                    pieces.append({name: array[*index] for name, array in part.arrays.items()})
+                    position = stop
+            columns.append(_joined(pieces, 0))
+        return _joined(columns, self._axis or 0)
 
     def results(self, replicates: int | None = None) -> Results:
         """The first `replicates` replicates, or else all. Any that is missing is an error."""
-        parts = self._scan()
+        parts = [
+            part
+            for part in self._scan()
+            if not part.shard.replicates or set(part.shard.methods) & set(self.methods)
+        ]
         if replicates is None:
-            replicates = max((part.replicates.stop for part in parts), default=0) or 1
-        absent = [f"replicates {span(gap)}" for gap in self.missing(range(replicates))]
-        constants = self.constants()
-        if absent or constants is None:
+            replicates = max((part.shard.replicates.stop for part in parts), default=0) or 1
+        gaps, constants = self.missing(range(replicates)), self.constants()
+        if gaps or constants is None:
             raise JaxelError(
                 f"{self.folder} is incomplete: it has no sound shard for "
-                f"{', '.join(absent or ['the constants'])}. "
+                f"{self.name_gaps(gaps) or 'the constants'}. "
                 "Run the study again, and it computes only what is missing."
             )
-        parts = [part for part in parts if part.replicates.start < replicates]
-        pieces, position = [], 0
-        for part in parts:
-            # Runs with different shard sizes may overlap, with equal numbers.
-            start, stop = part.replicates.start, min(part.replicates.stop, replicates)
-            if stop > position:
-                taken = slice(position - start, stop - start)
-                pieces.append({name: array[taken] for name, array in part.arrays.items()})
-                position = stop
+        parts = [part for part in parts if part.shard.replicates.start < replicates]
         _repeat_warnings(parts)
-        arrays = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
+        arrays = self.arrays(Shard(range(replicates), self.methods))
         return Results(self.study, replicates, arrays, constants, self.settings, _runs(parts))
 
     def _scan(self) -> list[Part]:
@@ -154,21 +221,58 @@ class Store:
                     self._damaged.add(path)
                     warn(f"{path} is cut off or damaged, so it counts as not yet computed.")
                 continue
-            if meta.get("settings_hash") != self._hash:
-                raise self._refusal(f"shards/{path.name} was computed with other settings")
+            # A shard of jaxel 0.1.0 has only the hash of its folder's first settings.
+            settings = meta.get("settings", self._first)
+            if meta.get("settings_hash") != _hash([self.study, settings]):
+                raise self._refusal([f"shards/{path.name} is from another study"])
+            if found := self.conflicts(settings):
+                raise self._refusal(found)
+            old = "settings" not in meta
+            names = ("" if old and n in self._superseded else n for n in self._methods_in(settings))
+            shard = Shard(range(*meta["replicates"]), tuple(names))
+            if old and shard.replicates:
+                self.old_shard = self.old_shard or shard
             self._parts[path] = Part(
-                arrays,
-                range(*meta["replicates"]),
-                meta["run"],
-                meta["core_seconds"],
-                meta["warnings"],
+                arrays, shard, meta["run"], meta["core_seconds"], meta["warnings"]
             )
-        return sorted(self._parts.values(), key=lambda part: part.replicates.start)
+        return sorted(self._parts.values(), key=lambda part: part.shard.replicates.start)
 
-    def _refusal(self, reason: str) -> InputError:
+    def _methods_in(self, settings: Mapping[str, Any]) -> tuple[str, ...]:
+        return _WHOLE if self._axis is None else tuple(settings.get("methods", ()))
+
+    def _only(self, settings: Mapping[str, Any], methods: Iterable[str]) -> Mapping[str, Any]:
+        if self._axis is None:
+            return settings
+        return {**settings, "methods": {name: settings["methods"][name] for name in methods}}
+
+    @contextmanager
+    def _locked(self) -> Iterator[None]:
+        # A marker file needs no flock, which many shared file systems lack.
+        marker = self.folder / "shards" / ".claim"
+        lock = SoftFileLock(marker)
+        try:
+            marker.parent.mkdir(parents=True, exist_ok=True)
+            while not lock.is_locked:
+                try:
+                    lock.acquire(timeout=LOCK_SECONDS)
+                except Timeout:
+                    marker.unlink(missing_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"Could not write in {self.folder}: {error.strerror or error}. "
+                "Set `out` to a writable folder with free space."
+            ) from error
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def _refusal(self, reasons: Sequence[str]) -> InputError:
+        renaming = all(reason.startswith("methods.") for reason in reasons) and self._axis
         return InputError(
-            f"{self.folder} holds work from other settings: {reason}. Nothing in it was changed. "
-            "Set `out` to another folder, or delete this one."
+            f"{self.folder} holds work computed with other settings: {'; '.join(reasons[:4])}. "
+            "Nothing in it was changed. Set `out` to another folder, or "
+            + ("give the changed method a new name." if renaming else "delete this one.")
         )
 
 
@@ -177,20 +281,34 @@ def span(replicates: range) -> str:
     return f"{replicates[0]}-{replicates[-1]}" if len(replicates) > 1 else str(replicates[0])
 
 
-def _read_manifest(folder: Path) -> dict[str, Any] | None:
-    path = folder / "study.json"
+def read_json(path: Path, *keys: str) -> dict[str, Any] | None:
+    """What `Store.write_json` stored, or None if it is absent, damaged or lacks one of `keys`."""
     try:
-        manifest = json.loads(path.read_bytes())
-        storage.check_version(manifest["format_version"], path)
-        return {key: manifest[key] for key in ("study", "settings")}
-    except InputError:
-        raise
+        content = json.loads(path.read_bytes())
+        version = content["format_version"]
     except (FileNotFoundError, ValueError, KeyError, TypeError, RecursionError):
-        return None  # the shards carry the settings' hash too, so nothing is mixed
+        return None
     except OSError as error:
         raise InputError(
             f"Could not read {path}: {error.strerror or error}. Set `out` to a readable folder."
         ) from error
+    storage.check_version(version, path)
+    return content if all(key in content for key in keys) else None
+
+
+def _read_manifest(folder: Path) -> dict[str, Any] | None:
+    # The shards carry their settings too, so a damaged manifest mixes nothing.
+    manifest = read_json(folder / "study.json", "study", "settings")
+    absent: Row = {"method_axis": None, "superseded": []}  # from the manifests of jaxel 0.1.0
+    return manifest and {**absent, "first_settings": manifest["settings"], **manifest}
+
+
+def _hash(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content).encode()).hexdigest()
+
+
+def _joined(pieces: Sequence[Arrays], axis: int) -> Arrays:
+    return {name: np.concatenate([piece[name] for piece in pieces], axis) for name in pieces[0]}
 
 
 def _is_damaged(path: Path) -> bool:
@@ -218,6 +336,6 @@ def _runs(parts: Iterable[Part]) -> list[Row]:
         run = runs.setdefault(
             json.dumps(part.run), {**part.run, "replicates": 0, "core_seconds": 0}
         )
-        run["replicates"] += len(part.replicates)
+        run["replicates"] += len(part.shard.replicates)
         run["core_seconds"] = round(run["core_seconds"] + part.core_seconds, 3)
     return sorted(runs.values(), key=lambda run: run["started"])

@@ -3,6 +3,7 @@
 Threads would not do: the batched solves are driven from Python, which holds the interpreter's lock.
 """
 
+import dataclasses
 import os
 import signal
 import threading
@@ -14,7 +15,6 @@ from contextlib import contextmanager
 from typing import Any
 
 import jax
-import joblib
 import numpy as np
 from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
 from joblib.externals.loky.backend.reduction import dumps, loads
@@ -24,8 +24,9 @@ from jaxel._cache import enable_compilation_cache
 from jaxel._precision import float64
 from jaxel.errors import InputError, JaxelError, collected_warnings
 from jaxel.progress import silenced
+from jaxel.studies.machine import core_count, device_count
 from jaxel.studies.protocols import Arrays, Row, Study
-from jaxel.studies.store import Part, span
+from jaxel.studies.store import Part, Shard, span
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _INHERITED = ("jax_compilation_cache_dir", "jax_default_prng_impl", "jax_threefry_partitionable")
@@ -35,17 +36,19 @@ _TURN = threading.RLock()
 
 
 class Recorder:
-    """Turns computations into parts, each charged the process's CPU time since the one before."""
+    """Computes a study's parts, each charged the process's CPU time since the one before."""
 
-    def __init__(self, run: Row, since: float) -> None:
-        self._run, self._since = run, since
+    def __init__(self, study: Study, run: Row, since: float) -> None:
+        self.study, self._run, self._since = study, run, since
+        self._narrowed: dict[tuple[str, ...], Study] = {}
 
-    def constants(self, study: Study) -> Part:
-        return self._record(study.prepare, range(0))
+    def constants(self) -> Part:
+        return self._record(self.study.prepare, Shard(range(0), ()))
 
-    def shard(self, study: Study, replicates: range, constants: Arrays) -> Part:
+    def shard(self, shard: Shard, constants: Arrays) -> Part:
+        study, replicates = self._with_only(shard.methods), shard.replicates
         try:
-            part = self._record(lambda: study.compute(replicates, constants), replicates)
+            part = self._record(lambda: study.compute(replicates, constants), shard)
         except JaxelError as error:
             error.args = (f"In replicates {span(replicates)} of the {study.name} study: {error}",)
             raise
@@ -57,14 +60,28 @@ class Recorder:
                 )
         return part
 
-    def _record(self, compute: Callable[[], Arrays], replicates: range) -> Part:
+    def discard(self, part: Part) -> Arrays:
+        """The arrays of a part that will not be stored. The next part is charged its time."""
+        self._since -= part.core_seconds
+        return part.arrays
+
+    def _with_only(self, names: tuple[str, ...]) -> Study:
+        study: Any = self.study
+        if method_axis(study) is None or names == tuple(map(str, study.methods)):
+            return study
+        if names not in self._narrowed:
+            methods = {name: each for name, each in study.methods.items() if str(name) in names}
+            self._narrowed[names] = dataclasses.replace(study, methods=methods)
+        return self._narrowed[names]
+
+    def _record(self, compute: Callable[[], Arrays], shard: Shard) -> Part:
         # Stored with the numbers, a warning reaches the user from any worker and after any resume.
         # A threaded BLAS sums in an order that depends on its number of threads.
         with _TURN, _every_warning() as caught, float64(), threadpool_limits(1), silenced():
             arrays = {name: np.asarray(array) for name, array in compute().items()}
         messages = list(dict.fromkeys(caught))
         before, self._since = self._since, time.process_time()
-        return Part(arrays, replicates, self._run, self._since - before, messages)
+        return Part(arrays, shard, self._run, self._since - before, messages)
 
 
 @contextmanager
@@ -85,17 +102,15 @@ def _every_warning() -> Iterator[list[str]]:
         yield messages
 
 
-def device_count() -> int:
-    """The GPUs that JAX sees, or else the CPU cores that this process may use."""
-    backend = jax.default_backend()
-    if backend == "cpu":
-        return int(joblib.cpu_count())
-    # Other accelerators cannot be shared out among processes.
-    return jax.local_device_count() if backend == "gpu" else 1
+def method_axis(study: Study) -> int | None:
+    """The axis of the study's arrays along which its `methods` can be computed apart, if any."""
+    # A subclass with a `compute` of its own may lay its arrays out otherwise.
+    owners = (vars(kind) for kind in type(study).__mro__ if "compute" in vars(kind))
+    return next((members.get("_method_axis") for members in owners), None)
 
 
 def compute_in_workers(
-    study: Study, constants: Arrays, shards: Iterator[range], workers: int, run: Row
+    study: Study, constants: Arrays, shards: Iterator[Shard], workers: int, run: Row
 ) -> Generator[Part, None, None]:
     """Each shard's results as they come. A shard is taken from `shards` when a worker is free."""
     try:
@@ -137,7 +152,7 @@ def _successes_first(futures: Sequence[Future[Part]]) -> list[Future[Part]]:
 
 def _start_pool(index: int, workers: int) -> ProcessPoolExecutor:
     on_gpu = jax.default_backend() == "gpu"
-    threads = str(max(1, joblib.cpu_count() // workers))  # for XLA
+    threads = str(max(1, core_count() // workers))  # for XLA
     return ProcessPoolExecutor(
         max_workers=1,
         initializer=_start_worker,
@@ -174,10 +189,10 @@ def _end_with(parent: int) -> None:
     os._exit(1)
 
 
-def _compute(job: bytes | None, shard: range) -> Part:
+def _compute(job: bytes | None, shard: Shard) -> Part:
     """One shard. The study comes only with the first, so that its compiled functions stay."""
     if job is not None:
         with float64():
             study, constants, run = loads(job)
-        _worker.update(study=study, constants=constants, recorder=Recorder(run, since=0.0))
-    return _worker["recorder"].shard(_worker["study"], shard, _worker["constants"])
+        _worker.update(constants=constants, recorder=Recorder(study, run, since=0.0))
+    return _worker["recorder"].shard(shard, _worker["constants"])

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from jaxel import storage
 from jaxel.errors import InputError, JaxelError, JaxelWarning, SolverError
-from jaxel.studies import load_results, run_study
+from jaxel.studies import load_results, run_study, store
 from tests.studies.toys import Dice
 
 
@@ -26,22 +26,11 @@ def run(out, replicates=10, study=None, **options):
     return run_study(study or Dice(), out, replicates, **{"workers": 1, "shard_size": 3} | options)
 
 
-@pytest.fixture
-def journal(tmp_path, monkeypatch):
-    """Returns the (process, replicate) pairs computed since it was last called."""
-    path = tmp_path / "journal"
-    monkeypatch.setenv("DICE_JOURNAL", str(path))
-
-    def read():
-        lines = path.read_text().splitlines() if path.exists() else []
-        path.unlink(missing_ok=True)
-        return [tuple(map(int, line.split())) for line in lines]
-
-    return read
-
-
-def computed(journal):
-    return sorted(index for _, index in journal())
+def computed(journal, resumed=True):
+    """The new replicates. A run that resumes also computes the first again, as its check."""
+    indices = [index for _, index in journal()]
+    assert not resumed or indices.pop(0) == 0
+    return sorted(indices)
 
 
 def wait_until(condition):
@@ -73,7 +62,7 @@ def test_any_history_of_runs_gives_the_same_numbers_and_computes_nothing_twice(t
     for replicates, shard_size in generator.integers(1, [61, 20], size=(12, 2)):
         results = run(tmp_path / "out", replicates, shard_size=shard_size)
         np.testing.assert_array_equal(results.arrays["rolls"], expected[:replicates])
-        assert computed(journal) == list(range(most, replicates))
+        assert computed(journal, resumed=most > 0) == list(range(most, replicates))
         most = max(most, replicates)
     assert load_results(tmp_path / "out").replicates == most
 
@@ -84,7 +73,7 @@ def test_a_killed_study_takes_its_workers_along_and_resumes(tmp_path, journal, m
     parent = start_script(tmp_path, replicates=12, workers=2, shard_size=3)
     try:
         wait_until(lambda: len(list(out.glob("shards/0*.npz"))) == 3)
-        wait_until(lambda: " 4\n" in (tmp_path / "journal").read_text())
+        wait_until(lambda: 4 in [index for _, index in journal(clear=False)])
     finally:
         parent.kill()
         parent.wait()
@@ -146,11 +135,22 @@ def test_other_settings_are_refused_with_nothing_changed(tmp_path, contents, man
     if not manifest_survives:
         (tmp_path / "study.json").write_text('{"format_')
     before = contents(tmp_path)
-    reason = "seed is 0 there and 1 here" if manifest_survives else "computed with other settings"
-    with pytest.raises(InputError, match=reason):
+    with pytest.raises(InputError, match="other settings: seed is 0 there and 1 here"):
         run(tmp_path, study=Dice(seed=1))
     assert contents(tmp_path) == before
     assert run(tmp_path).replicates == 10
+
+
+def test_a_dead_nodes_lock_does_not_block_a_folder_that_has_no_flock(tmp_path, monkeypatch):
+    def unsupported(*arguments):
+        raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
+
+    monkeypatch.setattr("fcntl.flock", unsupported)
+    monkeypatch.setattr(store, "LOCK_SECONDS", 0.1)
+    (tmp_path / "shards").mkdir()
+    for name in (".lock", ".claim"):
+        (tmp_path / "shards" / name).write_text("4242\nanother-node\n")
+    np.testing.assert_array_equal(run(tmp_path).arrays["rolls"], rolls(10))
 
 
 def test_a_users_own_summary_is_not_overwritten(tmp_path):

@@ -1,5 +1,4 @@
 import csv
-import importlib
 import subprocess
 import sys
 from pathlib import Path
@@ -7,8 +6,9 @@ from pathlib import Path
 import hydra
 import pytest
 import yaml
-from hydra.core.config_store import ConfigStore
 
+from jaxel.cli.study import configs
+from jaxel.cli.study.run import Run
 from jaxel.studies import ComparisonStudy, CoverageStudy, PoliciesStudy, load_results, run_study
 from jaxel.studies.settings import describe
 from tests.studies.toys import Coins, Threshold, Undrawn, Wald
@@ -67,7 +67,7 @@ def test_own_classes_run_as_a_job_array_and_match_python(script, tmp_path, conte
 def test_each_run_of_a_sweep_has_its_own_folder(script, tmp_path, monkeypatch):
     monkeypatch.setattr(CoverageStudy, "draw", Undrawn.draw)
     script("--multirun", *OWN_CLASSES, "seed=1,2")
-    first, second = (load_results(tmp_path / "out" / f"seed={seed}") for seed in (1, 2))
+    first, second = (load_results(tmp_path / "out" / f"seed_{seed}") for seed in (1, 2))
     assert (first.arrays["low"] != second.arrays["low"]).any()
 
 
@@ -80,6 +80,11 @@ def test_each_run_of_a_sweep_has_its_own_folder(script, tmp_path, monkeypatch):
         (["policy.new.top=0"], "policy.new: top must be a whole number"),
         (["--multirun", "levels=[0.9],[95]"], "strictly between 0 and 1"),
         (["launcher=slurm_gpu", "inference.method=fast"], "Give 'grid' or 'exact'"),
+        (
+            ["environment._target_=absent.Bandit"],
+            "import 'absent.Bandit': No module named 'absent'",
+        ),
+        (["out=[1"], "See https://hydra.cc"),
     ],
 )
 def test_a_bad_key_or_value_fails_at_once(script, tmp_path, arguments, message):
@@ -92,13 +97,10 @@ def test_a_bad_key_or_value_fails_at_once(script, tmp_path, arguments, message):
 @pytest.mark.parametrize(
     ("study", "replicates"), [(CoverageStudy, 10_000), (ComparisonStudy, 500), (PoliciesStudy, 30)]
 )
-def test_the_configs_defaults_are_the_librarys(monkeypatch, study, replicates):
-    monkeypatch.syspath_prepend(EXPERIMENTS)
-    module = importlib.import_module(f"experiments.{study.name}")
-    schema = getattr(module, f"{study.name.capitalize()}Config")
-    ConfigStore.instance().store(f"{study.name}_schema", schema)
-    with hydra.initialize_config_dir(str(EXPERIMENTS.parent / "conf"), version_base="1.3"):
+def test_the_configs_defaults_are_the_librarys(study, replicates):
+    configs.register()
+    with hydra.initialize(None, version_base="1.3"):
         config = hydra.compose(study.name)
-    run = importlib.import_module("_app").Run(getattr(module, "build", study), config, "")
+    run = Run(config)
     assert config.replicates == replicates
     assert describe(run.study) == describe(study())

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxel.studies import CoverageStudy, HPDMethod
-from jaxel.studies.settings import describe, differences
+from jaxel import beta_prior
+from jaxel.studies import ComparisonStudy, CoverageStudy, HPDMethod, LooseBound, WilksMethod
+from jaxel.studies.settings import describe, differences, name_priors
 
 SOURCE = """
 SCALE = 2
@@ -28,14 +29,13 @@ class Mine:
 """
 
 
-@pytest.fixture(params=["file", "no source"])
-def describe_source(request, tmp_path, monkeypatch):
+@pytest.fixture
+def describe_source(tmp_path, monkeypatch):
     def described(source):
         module = ModuleType("mine")
         path = tmp_path / f"{abs(hash(source))}.py"
-        if request.param == "file":
-            path.write_text(source)
-            module.__file__ = str(path)
+        path.write_text(source)
+        module.__file__ = str(path)
         monkeypatch.setitem(sys.modules, "mine", module)
         exec(compile(source, path, "exec"), vars(module))
         return json.loads(json.dumps(describe(module.Mine())))
@@ -43,7 +43,8 @@ def describe_source(request, tmp_path, monkeypatch):
     return described
 
 
-@pytest.mark.parametrize("number", "234567")
+# Globals, and code that has no source, are left to the check of test_resuming.py.
+@pytest.mark.parametrize("number", "34567")
 def test_any_edit_of_a_users_class_changes_its_description(describe_source, number):
     edited = describe_source(SOURCE.replace(number, "9"))
     assert len(list(differences(describe_source(SOURCE), edited))) >= 1
@@ -81,3 +82,22 @@ def test_equal_settings_may_be_spelt_differently():
 
 def test_the_order_of_names_is_a_setting():
     assert list(differences({"a": 1, "b": 2}, {"b": 2, "a": 1}))
+
+
+@pytest.mark.parametrize(
+    ("methods", "words"),
+    [
+        ({"a": HPDMethod(), "b": WilksMethod()}, "Prior: flat"),
+        ({"a": LooseBound(HPDMethod(prior=beta_prior(2, 3)))}, "Prior: Beta(2, 3)"),
+        ({"a": HPDMethod(prior=stats.norm(0.5, scale=2))}, "Prior: scipy.norm(0.5, scale=2)"),
+        (
+            {"a": HPDMethod(beta=[0.5, 0.5]), "b": HPDMethod(prior=lambda value: -value)},
+            "Prior of a: Beta(0.5, 0.5). Prior of b: custom",
+        ),
+        ({"a": WilksMethod()}, ""),
+        (None, "Prior: flat"),
+    ],
+)
+def test_priors_are_named(methods, words):
+    study = CoverageStudy(methods=methods) if methods else ComparisonStudy()
+    assert name_priors(describe(study)) == words

@@ -74,9 +74,7 @@ class Dice:
         return {"sides": np.array(6)}
 
     def compute(self, replicates, constants):
-        if journal := os.environ.get("DICE_JOURNAL"):
-            with Path(journal).open("a") as file:
-                file.writelines(f"{os.getpid()} {index}\n" for index in replicates)
+        _note(f"{os.getpid()} {index}" for index in replicates)
         fault, _, index = os.environ.get("DICE_FAULT", "none -1").partition(" ")
         if int(index) in replicates:
             {"hang": _hang, "die": _die, "fail": _fail, "warn": _warn}[fault]()
@@ -90,6 +88,74 @@ class Dice:
 
     def draw(self, results):
         return {}
+
+
+# What the toys below read, and their settings do not show.
+HIDDEN = {"shift": 0.0, "cut": 0.5, "fail": None}
+
+
+class Hidden:
+    def probabilities(self, context):
+        return Threshold(HIDDEN["cut"]).probabilities(context)
+
+
+@dataclass(frozen=True)
+class Noted:
+    """Wald's interval, stretched, with a note of each data set."""
+
+    name: str
+    stretch: float = 1.0
+
+    def intervals(self, datasets, levels):
+        if HIDDEN["fail"] == self.name and len(datasets) == 1:
+            _fail()
+        _note(self.name for _ in datasets)
+        ends = Wald().intervals(datasets, levels)
+        return ends + np.diff(ends) * ((self.stretch - 1) * np.array([-0.5, 0.5]) + HIDDEN["shift"])
+
+
+@dataclass(frozen=True)
+class Line:
+    """A study whose replicate i is `slope` * i + `base`."""
+
+    name: ClassVar[str] = "line"
+
+    slope: float = 1.0
+    base: float = 0.0
+    label: str = "plain"
+
+    def prepare(self):
+        return {}
+
+    def compute(self, replicates, constants):
+        if HIDDEN["fail"] == self.slope and replicates.start > 0:
+            raise KeyboardInterrupt
+        _note(f"{self.slope:g} {self.base:g} {index}" for index in replicates)
+        return {"height": self.slope * np.array(replicates) + self.base + HIDDEN["shift"]}
+
+    def summarise(self, results):
+        heights = results.arrays["height"]
+        return [{"replicates": len(heights), "mean": heights.mean(), "mean_se": 0.5}]
+
+    def draw(self, results):
+        return {}
+
+
+LINE = """
+defaults: [run, _self_, {launcher: local}]
+study: tests.studies.toys.Line
+out: out
+replicates: 4
+shard_size: 2
+workers: 1
+slope: 1
+"""
+
+
+def _note(lines):
+    if journal := os.environ.get("TOY_JOURNAL"):
+        with Path(journal).open("a") as file:
+            file.writelines(f"{line}\n" for line in lines)
 
 
 def _hang():

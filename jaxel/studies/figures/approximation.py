@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 
 from jaxel._checks import Floats
 from jaxel.plots.style import GREY, style
-from jaxel.studies.figures.common import series
+from jaxel.studies.figures.common import caption, series
 
 _LABELS = {"grid": "Grid", "variational": "Plain variational", "draws": "Corrected draws"}
 
@@ -24,7 +24,7 @@ def draw_error_against_time(
     methods: Sequence[str],
 ) -> Figure:
     """One panel for each number of policies and sample size, and one point a log and method."""
-    figure = Figure(figsize=(max(7, 3 * len(sizes)), 2.3 * len(counts) + 1.2))
+    figure = Figure(figsize=(max(8, 3 * len(sizes)), 2.3 * len(counts) + 1.2))
     axes = figure.subplots(len(counts), len(sizes), squeeze=False, sharex=True, sharey="row")
     key = []
     for method, family in np.ndindex(len(methods), len(families)):
@@ -41,4 +41,4 @@ def draw_error_against_time(
         ax.set(xlabel="CPU time (s)", ylabel="Largest error in a probability")
         ax.label_outer()
     figure.legend(handles=key, loc="outside lower center", ncols=len(methods))
-    return figure
+    return caption(figure, "Prior: flat")

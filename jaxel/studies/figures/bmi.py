@@ -4,6 +4,7 @@ from matplotlib.figure import Figure
 
 from jaxel.plots.density import plot_density
 from jaxel.plots.style import style
+from jaxel.studies.figures.common import caption
 from jaxel.studies.protocols import Arrays
 
 
@@ -30,4 +31,4 @@ def draw_bmi(found: Arrays, margin: float) -> Figure:
         shade_label=f"P(difference > {margin:g}) = {found['p_absolute']:.3f}",
         ax=right,
     )
-    return figure
+    return caption(figure, "Prior: flat")

@@ -7,24 +7,17 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from jaxel.plots.style import GREY, plain, style
-from jaxel.studies.figures.common import method_label, series, size_axis
+from jaxel.plots.style import plain, style
+from jaxel.studies.figures.common import caption, method_label
+from jaxel.studies.figures.facets import add_legend, draw_curves
 from jaxel.studies.protocols import Row
 from jaxel.tables import format_level
 
-_COLUMNS = 4
-_LABELS = {
-    "hpd_jeffreys": "HPD, Jeffreys prior",
-    "hpd_loose": "HPD, loose bound",
-    "gaussian_ips": "Gaussian IPS",
-    "delta_snips": "Delta-method SNIPS",
-    "bootstrap": "Bootstrap IPS",
-    "guaranteed": "Clopper–Pearson",
-}
+_COVERAGE_TICKS = (0.1, 0.5, 0.8, 0.9, 0.95, 1)
 _ESTIMATORS = {"posterior_mean": "Posterior mean", "mle": "MLE", "ips": "IPS", "snips": "SNIPS"}
 
 
-def draw_calibration(summary: Sequence[Row]) -> dict[str, Figure]:
+def draw_calibration(summary: Sequence[Row], priors: str) -> dict[str, Figure]:
     """One figure a measure, at the highest level, with one panel an environment and policy."""
     level = max(row["level"] for row in summary)
     rows = [row for row in summary if row["level"] == level]
@@ -38,7 +31,8 @@ def draw_calibration(summary: Sequence[Row]) -> dict[str, Figure]:
     }
     if any("squared_error" in row for row in rows):
         figures["errors"] = _panels(rows, "squared_error", "Mean squared error of the estimate")
-    return figures
+    notes = "Titles: environment, policy and true value", f"Replicates: {rows[0]['replicates']:,}"
+    return {name: caption(figure, priors, *notes) for name, figure in figures.items()}
 
 
 @style()
@@ -48,44 +42,39 @@ def _panels(rows: Sequence[Row], measure: str, label: str) -> Figure:
     for row in rows:
         if measure in row:
             cases[row["environment"], row["policy"]][row["method"]].append(row)
-    lines = -(-len(cases) // _COLUMNS)
-    columns = -(-len(cases) // lines)
-    figure = Figure(figsize=(max(7, 2.8 * columns), 2.3 * lines + 1.2))
+    # As many columns as leave the fewest places empty.
+    columns = min(len(cases), min((3, 2), key=lambda count: -len(cases) % count))
+    lines = -(-len(cases) // columns)
+    figure = Figure(figsize=(max(7.5, 3.8 * columns), 1.9 * lines + 1.8))
+    sizes = list(dict.fromkeys(row["n"] for row in rows))
     for place, ((environment, policy), by_method) in enumerate(cases.items()):
         ax = figure.add_subplot(lines, columns, place + 1)
-        drawn = set()
+        curves, drawn = {}, set()
         for name, cells in by_method.items():
-            sizes, values = ([cell[key] for cell in cells] for key in ("n", measure))
-            legend = _legend(cells[0], measure)
-            if (legend, *values) not in drawn:  # several intervals may share one estimate
-                ax.plot(sizes, values, label=legend, linewidth=1.2, **series(methods.index(name)))
-                drawn.add((legend, *values))
-        size_axis(ax, sizes)
-        if measure == "coverage":
-            ax.axhline(rows[0]["level"], color=GREY, linewidth=0.8, zorder=0, label="Nominal level")
+            curve = (legend := _legend(cells[0], measure), *(cell[measure] for cell in cells))
+            if curve not in drawn:  # several intervals may share one estimate
+                curves[methods.index(name)] = legend, cells
+                drawn.add(curve)
+        draw_curves(ax, curves, measure, "n", sizes)
+        values = [cell[measure] for cells in by_method.values() for cell in cells]
+        low, high = ax.dataLim.intervaly
+        if measure == "coverage" and low < 0.8:
             # Stretches the top, where the differences that matter are.
             ax.set_yscale("function", functions=(lambda y: -np.log(1.05 - y), _unstretched))
-            ax.set_ylim(0, 1.003)
-            ax.set_yticks([0, 0.5, 0.8, 0.9, 0.95, 1], ["0", "0.5", "0.8", "0.9", "0.95", "1"])
-        elif ax.dataLim.y0 > 0:
+            ax.set_yticks(_COVERAGE_TICKS, [f"{tick:g}" for tick in _COVERAGE_TICKS])
+            ax.set_ylim(low - 0.1 * (1 - low), 1.005)
+        elif measure != "coverage" and (least := min(values)) > 0:
             ax.set_yscale("log")
-            narrow = ax.dataLim.y1 < 100 * ax.dataLim.y0
-            ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if narrow else (1,)))
+            ax.set_ylim(max(low, least / 2) / 1.15, high * 1.15)
+            ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * least else (1,)))
             ax.yaxis.set_major_formatter("{x:g}")
             ax.yaxis.set_minor_formatter(NullFormatter())
-        ax.tick_params(labelsize=8)
-        ax.set_xlabel("")
+        if place >= len(cases) - columns:
+            ax.set_xlabel("Sample size n")
         title = f"{plain(environment, 16)}: {plain(policy, 12)} ({cells[0]['true_value']:.2g})"
         ax.set_title(title, fontsize=9.5)
     figure.supylabel(label, fontsize=11)
-    figure.legend(
-        *figure.axes[0].get_legend_handles_labels(),
-        loc="outside lower center",
-        ncols=columns + 1,
-        title="Horizontal axes: sample size n. Titles: environment, policy and true value. "
-        f"{rows[0]['replicates']:,} replicates.",
-        title_fontsize=9,
-    )
+    add_legend(figure, rows, measure)
     return figure
 
 
@@ -94,7 +83,7 @@ def _unstretched(height: np.ndarray) -> np.ndarray:
 
 
 def _legend(row: Row, measure: str) -> str:
-    method = _LABELS.get(row["method"]) or method_label(row["method"])
+    method = method_label(row["method"])
     if measure != "squared_error" or row["estimator"] not in _ESTIMATORS:
         return method
     estimator = _ESTIMATORS[row["estimator"]]

@@ -4,10 +4,20 @@ from collections.abc import Sequence
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from jaxel.plots.style import COLOURS, LINE_STYLES, MARKERS, plain
 
-_METHOD_NAMES = {"hpd": "HPD", "wilks": "Wilks"}
+_METHOD_NAMES = {
+    "hpd": "HPD",
+    "wilks": "Wilks",
+    "hpd_jeffreys": "HPD, Jeffreys prior",
+    "hpd_loose": "HPD, loose bound",
+    "gaussian_ips": "Gaussian IPS",
+    "delta_snips": "Delta-method SNIPS",
+    "bootstrap": "Bootstrap IPS",
+    "guaranteed": "Clopper–Pearson",
+}
 
 
 def series(index: int) -> dict[str, Any]:
@@ -22,6 +32,14 @@ def series(index: int) -> dict[str, Any]:
 
 def method_label(name: str) -> str:
     return _METHOD_NAMES.get(name, plain(name, 30))
+
+
+def caption(figure: Figure, *notes: str) -> Figure:
+    """Add sentences above the figure, below any that it has."""
+    if text := " ".join(f"{note}." for note in notes if note):
+        lines = plain(text, longest=600, width=int(13 * figure.get_figwidth()))
+        figure.suptitle(f"{figure.get_suptitle()}\n{lines}".strip(), fontsize=9)
+    return figure
 
 
 def size_axis(ax: Axes, sizes: Sequence[int]) -> None:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from jaxel.plots.density import plot_density
 from jaxel.plots.joint import plot_joint
 from jaxel.plots.style import plain, style
-from jaxel.studies.figures.common import series, size_axis
+from jaxel.studies.figures.common import caption, series, size_axis
 from jaxel.studies.protocols import Arrays, Row
 
 
@@ -59,7 +59,7 @@ def draw_comparison(
         loc="center",
         title=f"Mean over {summary[0]['replicates']:,} replicates,\nwith its 95% confidence band",
     )
-    return figure
+    return caption(figure, "Prior: flat")
 
 
 def _draw_curves(ax: Axes, summary: Sequence[Row], posterior: str, kind: str, label: str) -> None:

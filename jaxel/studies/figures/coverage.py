@@ -1,4 +1,4 @@
-"""The paper's Figure 1. Arrays have shape (replicates, policies, sizes, methods, levels)."""
+"""The widths of intervals. Arrays have shape (replicates, policies, sizes, methods, levels)."""
 
 from collections.abc import Sequence
 
@@ -7,40 +7,8 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from jaxel._checks import Floats
-from jaxel.plots.style import GREY, plain, style
-from jaxel.studies.figures.common import method_label, series, size_axis
-
-
-@style()
-def draw_coverage(
-    covered: NDArray[np.bool_],
-    policies: Sequence[str],
-    sizes: Sequence[int],
-    methods: Sequence[str],
-    levels: Sequence[float],
-) -> Figure:
-    """Coverage against sample size, one panel for each policy and level."""
-    coverage = covered.mean(axis=0)
-    margin = 1.96 * np.sqrt(coverage * (1 - coverage) / len(covered))
-    figure = Figure(figsize=(max(6, 4.4 * len(policies)), 2.8 * len(levels) + 0.6))
-    axes = figure.subplots(len(levels), len(policies), squeeze=False, sharey="row")
-    for (level, policy), ax in np.ndenumerate(axes):
-        ax.axhline(levels[level], color=GREY, linewidth=0.9, label="Nominal level")
-        for method, name in enumerate(methods):
-            cell = np.s_[policy, :, method, level]
-            ax.errorbar(
-                sizes, coverage[cell], margin[cell], label=method_label(name), **series(method)
-            )
-        size_axis(ax, sizes)
-        ax.set_title(f"{plain(policies[policy], 30)} policy, {100 * levels[level]:g}% intervals")
-        ax.set_ylabel("Coverage" if policy == 0 else "")
-    figure.legend(
-        *axes[0, 0].get_legend_handles_labels(),
-        loc="outside lower center",
-        ncols=min(4, len(methods) + 1),
-        title=f"Bars: 95% Monte Carlo error over {len(covered):,} replicates",
-    )
-    return figure
+from jaxel.plots.style import plain, style
+from jaxel.studies.figures.common import method_label, series
 
 
 @style()

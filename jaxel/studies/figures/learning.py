@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxel.plots.style import GREY, style
-from jaxel.studies.figures.common import series, size_axis
+from jaxel.studies.figures.common import caption, series, size_axis
 from jaxel.studies.protocols import Arrays
 from jaxel.tables import format_level
 
@@ -36,4 +36,4 @@ def draw_learning(arrays: Arrays, sizes: Sequence[int], logging: float, level: f
     held_out.set(xlabel="True value", ylabel="Value on held-out rounds")
     held_out.set_title(f"Posterior mean and {format_level(level)} HPD interval")
     figure.legend(*by_size.get_legend_handles_labels(), loc="outside lower center", ncols=3)
-    return figure
+    return caption(figure, "Prior: flat")

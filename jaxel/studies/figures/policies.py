@@ -20,5 +20,5 @@ def draw_policies(names: Sequence[str], chosen: Floats, others: Floats, seed: in
     ax.scatter(chosen, rows, s=55, marker="D", color=VERMILION, label=f"Learning seed {seed}")
     ax.set_yticks(rows, [plain(name, 30) for name in names])
     ax.set(xlabel="True value", ylabel="Policy", ylim=(len(names) - 0.5, -0.5))
-    figure.legend(loc="outside upper center", ncols=2)
+    figure.legend(loc="outside lower center", ncols=2)
     return figure

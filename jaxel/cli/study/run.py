@@ -1,0 +1,124 @@
+"""From a config to a study and its folder."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, cast
+
+import jax
+from hydra.utils import instantiate
+from omegaconf import MISSING, DictConfig, OmegaConf
+
+from jaxel._checks import check_whole
+from jaxel._precision import float64
+from jaxel.cli.study.catalogue import STUDIES, RunConfig, Stage
+from jaxel.cli.study.configs import BARE_DEFAULTS, CONF
+from jaxel.errors import InputError
+from jaxel.studies import Study, runner
+from jaxel.studies.store import read_json
+from jaxel.studies.swept import RECORD, Swept
+
+RUN_KEYS = [field.name for field in dataclasses.fields(RunConfig)]
+# How one call was split up is no part of the study.
+_PASSING = ("preset", "stage", "job", "jobs", "needs_gpu")
+
+
+class Run:
+    """One study and its folder, checked but not yet started."""
+
+    def __init__(self, config: DictConfig, study: str | None = None) -> None:
+        """`study` is for a config that names none, as those saved by jaxel 0.1.0 do not."""
+        given: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+        # A config of the user's own may have no schema, and a saved one lacks the passing keys.
+        usual: Any = OmegaConf.to_container(OmegaConf.load(CONF / "run.yaml"))
+        chosen = usual | {"study": study or MISSING} | given
+        typed = OmegaConf.merge(RunConfig, {key: chosen[key] for key in RUN_KEYS if key in chosen})
+        self.config = cast(RunConfig, OmegaConf.to_object(typed))
+        _check(self.config)
+        self._settings = {key: value for key, value in given.items() if key not in RUN_KEYS}
+        self.study = _build(self.config.study, self._settings)
+        self.root = Path(self.config.out).expanduser()
+        self.swept: Swept | None = None
+        self.move_to(self.root)
+
+    def move_to(self, folder: Path) -> None:
+        self.store = runner.open_store(self.study, folder)
+
+    @property
+    def computes(self) -> bool:
+        return self.config.stage is Stage.all
+
+    def save(self) -> None:
+        """Store all that `jaxel study resume` needs, before anything is computed."""
+        self.store.claim()
+        kept = {key: getattr(self.config, key) for key in RUN_KEYS if key not in _PASSING}
+        saved = {"defaults": BARE_DEFAULTS, **kept, "out": str(self.store.folder), **self._settings}
+        self.store.write_text("config.yaml", "# format_version: 1\n" + OmegaConf.to_yaml(saved))
+        self.record()
+
+    def record(self) -> None:
+        """Store the swept values, and where the user's modules were first found."""
+        record = {"started_in": str(Path.cwd())} | (read_json(self.store.folder / RECORD) or {})
+        if self.swept is not None:
+            record["swept"] = list(self.swept.values())
+        self.store.write_json(RECORD, record)
+
+    def compute(self, rechecked: bool) -> None:
+        config = self.config
+        if config.needs_gpu and jax.default_backend() != "gpu":
+            raise InputError(
+                f"This job needs a GPU, and JAX found only a {jax.default_backend()}. Install "
+                "jaxel's cuda12 or cuda13 extra, and check that the job is given a GPU. "
+                "needs_gpu=false computes without one."
+            )
+        job = config.job or 0
+        share = range(*(config.replicates * end // config.jobs for end in (job, job + 1)))
+        runner.fill(
+            self.study, self.store, share, config.workers, config.shard_size, rechecked=rechecked
+        )
+
+    def is_complete(self) -> bool:
+        return not self.store.missing(range(self.config.replicates))
+
+    def merge(self) -> None:
+        results = runner.merge(self.study, self.store, self.config.replicates)
+        self.save()
+        cost = sum(run["core_seconds"] for run in results.runs)
+        print(f"{self.store.folder / 'summary.csv'} ({cost:,.0f} core-seconds in all)")
+
+
+def _check(config: RunConfig) -> None:
+    for key in ("replicates", "jobs", "workers", "shard_size"):
+        if getattr(config, key) is not None:
+            check_whole(getattr(config, key), key)
+    if config.job is None and config.jobs > 1:
+        raise InputError("jobs needs a cluster launcher, or job=INDEX to pick one share.")
+    if not 0 <= (config.job or 0) < config.jobs:
+        raise InputError(f"job is {config.job}. Give 0 to jobs - 1, which is {config.jobs - 1}.")
+    if not config.out:
+        raise InputError("out is empty. Give the path of a folder.")
+
+
+def _build(name: str, settings: dict[str, Any]) -> Study:
+    """Call the study's builder with each `_target_` made into its object."""
+    build: Callable[..., Study]
+    if name in STUDIES:
+        schema, build = STUDIES[name]
+        keys = [field.name for field in dataclasses.fields(schema)]
+        if unknown := [key for key in settings if key not in keys]:
+            raise InputError(f"There is no key {unknown[0]!r}. The keys are {keys}.")
+    else:
+        build = instantiate({"study": {"_target_": name, "_partial_": True}})["study"]
+    with float64():
+        arguments = instantiate(settings, _convert_="all")
+        signature = inspect.signature(build)
+        if "policy" in arguments and "policy" not in signature.parameters:
+            arguments["policies"] = arguments.pop("policy")
+        if "inference" not in signature.parameters:
+            arguments.pop("inference", None)  # It reaches the study through the methods.
+        try:
+            signature.bind(**arguments)
+        except TypeError as error:
+            raise InputError(f"The keys do not fit the study {name}: {error}.") from None
+        return build(**arguments)

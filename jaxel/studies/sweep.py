@@ -1,0 +1,212 @@
+"""A sweep's runs, gathered into one table, one figure and LaTeX."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from jaxel.errors import InputError, warn
+from jaxel.storage import PathLike, atomic_write
+from jaxel.studies import latex
+from jaxel.studies.protocols import Row
+from jaxel.studies.rows import as_csv, as_number, columns_of, read_csv, varying
+from jaxel.studies.settings import name_priors
+from jaxel.studies.store import Store, read_json
+from jaxel.studies.swept import Swept, as_text, same_value, saved_config, sweep_runs, value_text
+from jaxel.tables import Table
+
+# The summaries' columns that say what a row is about, though they hold numbers.
+_NUMERIC_LABELS = ("n", "level", "margin", "policies")
+_SERIES = ("method", "objective", "margin", "policy")
+_HEADLINES = (("coverage", "mean_width"), ("mean",), ("error_cdf_mean",), ("true_value",))
+_COLUMNS_A_PAGE = 8
+
+
+@dataclass(frozen=True, repr=False)
+class Sweep:
+    """The summaries of a sweep's runs.
+
+    `rows` are those of sweep.csv, `keys` are the swept keys, and `missing` has a sentence for each
+    run that is not finished. `where` picks rows by their columns, as in `{"level": 0.95}`.
+    """
+
+    rows: Sequence[Row]
+    keys: Sequence[str]
+    missing: Sequence[str]
+    _priors: str = ""
+
+    def to_frame(self) -> Any:
+        """A pandas data frame, with the columns of sweep.csv."""
+        columns = columns_of(self.rows)
+        return Table(columns, ([row.get(key) for key in columns] for row in self.rows)).to_frame()
+
+    def plot(self, value: str | None = None, where: Mapping[str, Any] | None = None) -> Any:
+        """A Matplotlib figure of the column `value`, with a panel for each swept setting."""
+        import matplotlib.pyplot as plt
+
+        return self._draw(plt.figure, value, where)
+
+    def to_latex(
+        self, values: Sequence[str] | None = None, where: Mapping[str, Any] | None = None
+    ) -> str:
+        """A booktabs table of the columns `values`, with standard errors in brackets."""
+        rows, labels, values = self._chosen(values, where)
+        labels = varying(rows, labels) or labels
+        width = len(labels) - 1 + len(values) * len({row.get("method") for row in rows})
+        abreast = "method" in labels[1:] and width <= _COLUMNS_A_PAGE
+        labels = [key for key in labels if key != "method" or not abreast]
+        return latex.booktabs(
+            rows, labels, values, "method" if abreast else None, self._notes(rows)
+        )
+
+    def __repr__(self) -> str:
+        keys = ", ".join(self.keys) or "no key"
+        return f"Sweep({len(self.rows):,} rows over {keys}; {len(self.missing)} runs unfinished)"
+
+    def _draw(self, new_figure: Any, value: str | None = None, where: Any = None) -> Any:
+        from jaxel.studies.figures.facets import draw_facets
+
+        rows, labels, (value, *_) = self._chosen(value, where)
+        changing = varying(rows, labels)
+        series = next((key for key in _SERIES if key in changing and key not in self.keys), None)
+        others = [key for key in changing if key != series]
+        x = "n" if "n" in others else [*others, *labels, "n"][0]
+        facets = [key for key in others if key != x]
+        return draw_facets(rows, value, x, series, facets, self._notes(rows), new_figure)
+
+    def _chosen(self, values: Any, where: Any) -> tuple[list[Row], list[str], list[str]]:
+        """The rows that `where` picks, the columns that tell them apart, and those to show."""
+        if not self.rows:
+            raise InputError("No run of the sweep has finished, so there is nothing to show yet.")
+        columns, labels = columns_of(self.rows), self._labels()
+        numbers = [key for key in columns if key not in labels and not self._is_text(key)]
+        plain = [key for key in numbers if key != "replicates" and not key.endswith("_se")]
+        usual = next((each for each in _HEADLINES if set(each) <= set(numbers)), plain[:4])
+        values = [values] if isinstance(values, str) else list(values or usual)
+        if not values or not set(values) <= set(numbers):
+            raise InputError(f"Cannot show {values}. The sweep's columns of results are {numbers}.")
+        rows = list(self.rows)
+        for key, wanted in (where or {}).items():
+            if key not in columns:
+                raise InputError(f"where names {key!r}, but the sweep's columns are {columns}.")
+            held = list(dict.fromkeys(row.get(key) for row in rows))
+            rows = [row for row in rows if same_value(f"={row.get(key)}", f"={wanted}")]
+            if not rows:
+                raise InputError(f"No row has {key} = {wanted!r}. Give one of {held}.")
+        return rows, labels, values
+
+    def _labels(self) -> list[str]:
+        """The columns that tell the rows apart."""
+        columns = [key for key in columns_of(self.rows) if key != "estimator"]
+        labels = [k for k in columns if k in (*self.keys, *_NUMERIC_LABELS) or self._is_text(k)]
+        # A study of the user's own may number its rows in any of its first columns.
+        for key in [key for key in columns if key not in labels]:
+            if len({tuple(map(row.get, labels)) for row in self.rows}) == len(self.rows):
+                break
+            labels.append(key)
+        return labels
+
+    def _is_text(self, key: str) -> bool:
+        return any(isinstance(row.get(key), str) for row in self.rows)
+
+    def _notes(self, rows: Sequence[Row]) -> list[str]:
+        """What all of `rows` share, and so no column or panel would say."""
+        labels = self._labels()
+        fixed = [key for key in labels if key in rows[0] and key not in varying(rows, labels)]
+        counts = sorted({row["replicates"] for row in rows if "replicates" in row})
+        notes = [
+            as_text({key: rows[0][key] for key in fixed}),
+            self._priors,
+            f"Replicates: {' or '.join(map(str, counts))}" if counts else "",
+            f"Unfinished runs: {len(self.missing)}" if self.missing else "",
+        ]
+        return [note for note in notes if note]
+
+
+def load_sweep(folder: PathLike) -> Sweep:
+    """Every run's summary, from the sweep's `out` folder. It computes and writes nothing.
+
+    A sweep that is still running gives what it has, with a warning that says what is missing.
+    """
+    root = Path(folder).expanduser()
+    if not (runs := sweep_runs(root)):
+        raise InputError(f"{folder} holds no study. Give the `out` folder of a sweep.")
+    stores = {path: Store.existing(path) for path in runs}
+    if len(studies := sorted({store.study for store in stores.values()})) > 1:
+        raise InputError(f"{folder} holds the studies {studies}. Give each a folder of its own.")
+    values = _swept_values(runs)
+    keys = columns_of(list(values.values()))
+    pairs = [
+        (swept, row)
+        for path, swept in values.items()
+        if (path / "summary.csv").exists()
+        for row in read_csv(path / "summary.csv")
+    ]
+    # `policy` is both a group of configs and a summary's column.
+    clashing = {
+        key for swept, row in pairs for key in keys if row.get(key, swept[key]) != swept[key]
+    }
+    rows = [
+        swept | {f"summary.{key}" if key in clashing else key: cell for key, cell in row.items()}
+        for swept, row in pairs
+    ]
+    missing = [f"{path} {lack}" for path in values if (lack := _lack(stores[path]))]
+    if missing:
+        warn(
+            f"{len(missing)} of the {len(runs)} runs are unfinished: {'; '.join(missing)}. "
+            f"If none is running, `jaxel study resume {folder}` finishes them."
+        )
+    return Sweep(rows, keys, missing, name_priors(*(store.settings for store in stores.values())))
+
+
+def collect(root: Path) -> list[Path]:
+    """Write the sweep's table, LaTeX and figure into its folder, and return their paths."""
+    from matplotlib.figure import Figure
+
+    from jaxel.plots.style import save_figure
+
+    sweep = load_sweep(root)
+    written = [root / f"sweep.{suffix}" for suffix in ("csv", "tex", "png", "pdf")]
+    table, tex, *pictures = written
+    with atomic_write(table) as file:
+        file.write(as_csv(sweep.rows, sweep.keys).encode())
+    for path in (tex, *pictures):  # None may outlive the table that it showed.
+        path.unlink(missing_ok=True)
+    try:
+        text = sweep.to_latex()
+        with atomic_write(tex) as file:
+            file.write(text.encode())
+        figure = sweep._draw(Figure)
+    except InputError as error:
+        warn(str(error))
+    else:
+        for path in pictures:
+            save_figure(figure, path)
+    return [path for path in written if path.exists()]
+
+
+def _swept_values(runs: Mapping[Path, Swept]) -> dict[Path, Row]:
+    """Each run's values, in their order. One value has one spelling, and numbers are numbers."""
+    values: dict[Path, Row] = {path: {} for path in runs}
+    for key in columns_of(list(runs.values())):
+        lines = list(dict.fromkeys(swept[key] for swept in runs.values() if key in swept))
+        spelt = {line: next(each for each in lines if same_value(each, line)) for line in lines}
+        for path, swept in runs.items():
+            values[path][key] = as_number(value_text(spelt.get(swept.get(key, ""), "=default")))
+
+    def order(path: Path) -> list[tuple[bool, Any]]:
+        return [(isinstance(value, str), value) for value in values[path].values()]
+
+    return {path: values[path] for path in sorted(values, key=order)}
+
+
+def _lack(store: Store) -> str | None:
+    """What the run's summary lacks of what was last asked for."""
+    summarised = read_json(store.folder / "runs.json") or {}
+    config = saved_config(store.folder) or summarised
+    asked: Row = {"replicates": config.get("replicates"), "methods": list(store.methods)}
+    has_summary = (store.folder / "summary.csv").exists()
+    if has_summary and all(summarised.get(key, asked[key]) == asked[key] for key in asked):
+        return None
+    gaps = store.name_gaps(store.missing(range(asked["replicates"] or 0)))
+    return f"lacks {gaps or 'its last summary'}" + ", and shows its earlier summary" * has_summary

@@ -1,0 +1,111 @@
+"""Which runs a sweep's folder holds, and the values of the swept keys in each."""
+
+import itertools
+import json
+import re
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+from omegaconf import DictConfig, OmegaConf
+from yaml import YAMLError
+
+from jaxel.errors import InputError
+from jaxel.studies.rows import as_number
+from jaxel.studies.store import read_json
+
+# Hydra's overrides by key, such as {"environment.bias": "+environment.bias=0.1"}.
+Swept = dict[str, str]
+
+RECORD = "command.json"
+_LONGEST_NAME = 120
+_NEXT_OVERRIDE = re.compile(r",(?=[+~]*[\w.@/]+=)")
+
+
+def by_key(overrides: Collection[str]) -> Swept:
+    return {line.partition("=")[0].lstrip("+~"): line for line in overrides}
+
+
+def value_text(override: str) -> str:
+    """The value as it was typed, less any quotes."""
+    return re.sub(r"""^(['"])(.*)\1$""", r"\2", override.partition("=")[2])
+
+
+def same_value(first: str, second: str) -> bool:
+    """Whether two overrides give one value, as `slope=3` and `slope=3.0` do."""
+    words = (re.split(r"([][{},:])", line.partition("=")[2]) for line in (first, second))
+    one, other = ([as_number(word.strip(" '\"")) for word in each] for each in words)
+    return one == other
+
+
+def recorded(folder: Path) -> Swept | None:
+    """The swept values that `jaxel study` recorded for a run, if it is one of a sweep."""
+    swept = (read_json(folder / RECORD) or {}).get("swept")
+    return None if swept is None else by_key(swept)
+
+
+def swept_values(folder: Path) -> Swept:
+    """A run's swept values. Where none are recorded, a name such as `slope=3,seed=1` gives them."""
+    named = _NEXT_OVERRIDE.split(unquote(folder.name)) if "=" in folder.name else []
+    return recorded(folder) or by_key(named)
+
+
+def find_runs(root: Path) -> dict[Path, Swept]:
+    """The study in `root` itself, if any, and those of a sweep right below it."""
+    runs = {root: recorded(root) or {}} if (root / "study.json").exists() else {}
+    below = sorted(path.parent for path in root.glob("*/study.json"))
+    return runs | {folder: swept for folder in below if (swept := swept_values(folder))}
+
+
+def sweep_runs(root: Path) -> dict[Path, Swept]:
+    """The runs of the sweep in `root`, each with a value for every swept key that it has."""
+    found = find_runs(root)
+    runs = {folder: swept for folder, swept in found.items() if recorded(folder) is not None}
+    runs = runs or {folder: swept for folder, swept in found.items() if folder != root} or found
+    typed = [item for swept in runs.values() for item in swept.items()]
+    return {folder: completed(folder, swept, dict(typed)) for folder, swept in runs.items()}
+
+
+def completed(folder: Path, swept: Swept, keys: Swept) -> Swept:
+    """`swept`, with the run's saved values of those `keys` that were not swept when it ran."""
+    lacking = [key for key in keys if key not in swept]
+    config = saved_config(folder) if lacking else None
+    found = {}
+    for key in lacking if config else ():
+        value: Any = config
+        for step in key.split("."):
+            value = value.get(step, {}) if isinstance(value, dict) else {}
+        if not isinstance(value, dict):  # A group's config does not say which option it was.
+            text = json.dumps(value, separators=(",", ":"), ensure_ascii=False)
+            found[key] = f"{keys[key].partition('=')[0]}={text}"
+    return swept | found
+
+
+def saved_config(folder: Path) -> dict[str, Any] | None:
+    """A run's config.yaml. A study that was run from Python has none."""
+    path = folder / "config.yaml"
+    if not path.is_file():
+        return None
+    try:
+        config = OmegaConf.load(path)
+        if not isinstance(config, DictConfig) or "replicates" not in config:
+            raise ValueError("it has no key replicates")
+    except (OSError, ValueError, YAMLError) as error:
+        raise InputError(
+            f"Could not read {path}: {error}. Delete it, and repeat the study's first command."
+        ) from error
+    return OmegaConf.to_container(config)  # type: ignore[return-value]
+
+
+def free_folder(root: Path, swept: Swept, taken: Collection[Path]) -> Path:
+    """A new run's folder. Neither a shell nor Hydra needs its name quoted."""
+    words = (f"{key}_{value_text(line)}" for key, line in sorted(swept.items()))
+    name = "+".join(re.sub(r"[^A-Za-z0-9.-]+", "_", word).strip("_.") for word in words)
+    names = {folder.name.lower() for folder in taken}
+    numbered = (name[:_LONGEST_NAME] + f"+{n}" * (n > 1) for n in itertools.count(1))
+    return root / next(name for name in numbered if name.lower() not in names)
+
+
+def as_text(values: Mapping[str, Any]) -> str:
+    return ", ".join(f"{key} = {value}" for key, value in values.items())

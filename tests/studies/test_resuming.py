@@ -1,0 +1,151 @@
+"""Stored work is used again where it still holds, and refused where it does not."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+
+from jaxel import storage
+from jaxel.errors import InputError, JaxelError, JaxelWarning, SolverError
+from jaxel.rivals import ClopperPearson
+from jaxel.studies import CalibrationStudy, load_results, run_study
+from tests.studies.toys import HIDDEN, Coins, Hidden, Line, Noted, Undrawn
+
+SMALL = {"policies": {"p": Hidden()}, "sizes": [30], "true_value_points": 2000}
+
+
+class UndrawnCalibration(CalibrationStudy):
+    def draw(self, results):
+        return {}
+
+
+def coverage(**stretches):
+    methods = {name: Noted(name, stretch) for name, stretch in stretches.items()}
+    return Undrawn(environment=Coins(), methods=methods, **SMALL)
+
+
+def calibration(**stretches):
+    return UndrawnCalibration(
+        environments={"coins": Coins()}, methods=coverage(**stretches).methods, **SMALL
+    )
+
+
+def run(study, out, replicates=7, shard_size=3):
+    return run_study(study, out, replicates, workers=1, shard_size=shard_size)
+
+
+@pytest.mark.parametrize("study", [coverage, calibration])
+def test_an_added_method_alone_is_computed(tmp_path, journal, study):
+    run(study(a=1, b=2), tmp_path / "grown")
+    journal()
+    grown = run(study(c=3, b=2, a=1), tmp_path / "grown", 9, shard_size=4)
+    # The old methods get the two new replicates, and one old one as their check.
+    assert sorted(journal()) == [("a",)] * 3 + [("b",)] * 3 + [("c",)] * 9
+    fresh = run(study(c=3, b=2, a=1), tmp_path / "fresh", 9)
+    assert grown.summary == fresh.summary
+    for name, array in load_results(tmp_path / "grown").arrays.items():
+        np.testing.assert_array_equal(array, fresh.arrays[name])
+
+
+def test_a_dropped_method_is_kept_and_a_failed_one_may_be_mended(
+    tmp_path, journal, monkeypatch, contents
+):
+    both = run(coverage(a=1, b=2), tmp_path).arrays["low"]
+    monkeypatch.setitem(HIDDEN, "fail", "c")
+    with pytest.raises(SolverError):
+        run(coverage(b=2, c=5), tmp_path, shard_size=1)
+    with pytest.raises(JaxelError, match=r"replicates 0-6 of c\."):
+        load_results(tmp_path)
+    monkeypatch.setitem(HIDDEN, "fail", None)
+    journal()
+    low = run(coverage(a=1, c=2), tmp_path).arrays["low"]
+    assert sorted(journal()) == [("a",)] + [("c",)] * 7
+    np.testing.assert_array_equal(low, both)
+
+    before = contents(tmp_path)
+    with pytest.raises(InputError, match=r"methods\.b\.stretch is 2 there and 3 here.*new name"):
+        run(coverage(b=3), tmp_path)
+    assert contents(tmp_path) == before
+
+
+def test_a_study_with_its_own_compute_is_not_split_by_method(tmp_path):
+    class Ranked(Undrawn):
+        def compute(self, replicates, constants):
+            return {k: np.sort(v, 3) for k, v in super().compute(replicates, constants).items()}
+
+    run(Ranked(**vars(coverage(a=1))), tmp_path, 1)
+    with pytest.raises(InputError, match="methods has"):
+        run(Ranked(**vars(coverage(a=1, b=2))), tmp_path, 1)
+
+
+def test_an_edited_global_is_refused_beyond_a_thousandth_of_the_width(
+    tmp_path, monkeypatch, contents
+):
+    run(coverage(a=1), tmp_path)
+    before = contents(tmp_path)
+    for key, value, place in [("cut", 0.49, "the constants, true_value"), ("shift", 2e-3, "low")]:
+        with monkeypatch.context() as patch, pytest.raises(InputError, match=f"stale.*{place}"):
+            patch.setitem(HIDDEN, key, value)
+            run(coverage(a=1, b=2), tmp_path)
+    assert contents(tmp_path) == before
+    monkeypatch.setitem(HIDDEN, "shift", 5e-4)
+    assert run(coverage(a=1), tmp_path, 8).replicates == 8
+
+
+@dataclass(frozen=True)
+class Echo(Line):
+    def compute(self, replicates, constants):
+        return {name: np.full(len(replicates), value) for name, value in HIDDEN["echo"].items()}
+
+    def summarise(self, results):
+        return []
+
+    def tolerances(self, arrays):
+        return {"noisy": 0.1}
+
+
+@pytest.mark.parametrize(
+    ("then", "now", "holds"),
+    [
+        ({"x": 1e-6}, {"x": 1.0005e-6}, True),
+        ({"x": 1e-6}, {"x": 1.002e-6}, False),
+        ({"x": np.nan, "y": np.inf}, {"x": np.nan, "y": np.inf}, True),
+        ({"x": np.nan}, {"x": 1.0}, False),
+        ({"x": 1.0}, {"x": np.nan}, False),
+        ({"x": np.inf}, {"x": 1.0}, False),
+        ({"x": 10_000}, {"x": 10_001}, False),
+        ({"x": "a"}, {"x": "b"}, False),
+        ({"x": 1.0}, {"x": 1.0, "y": 1.0}, False),
+        ({"cpu_seconds": 1.0, "noisy": 0.5}, {"cpu_seconds": 9.0, "noisy": 0.59}, True),
+        ({"noisy": 0.5}, {"noisy": 0.61}, False),
+    ],
+)
+def test_what_counts_as_the_same_number(tmp_path, monkeypatch, then, now, holds):
+    monkeypatch.setitem(HIDDEN, "echo", then)
+    run(Echo(), tmp_path, 1)
+    monkeypatch.setitem(HIDDEN, "echo", now)
+    if holds:
+        assert run(Echo(), tmp_path, 2).replicates == 2
+    else:
+        with pytest.raises(InputError, match="stale"):
+            run(Echo(), tmp_path, 2)
+
+
+def test_the_first_releases_coins_are_flipped_again_and_the_rest_is_kept(
+    tmp_path, monkeypatch, journal, contents
+):
+    methods = {"a": Noted("a"), "exact": ClopperPearson()}
+    study = Undrawn(environment=Coins(), methods=methods, **SMALL)
+    fresh, out = run(study, tmp_path / "fresh").arrays["low"], tmp_path / "old"
+    with monkeypatch.context() as patch:
+        patch.setattr(ClopperPearson, "_own_key", lambda *_: np.zeros(2, np.uint32))
+        assert (run(study, out).arrays["low"] != fresh).any()
+    for path in out.glob("shards/0*.npz"):  # That release's shards do not hold their settings.
+        kind, meta, arrays = storage.read(path)
+        storage.write(path, kind, {key: meta[key] for key in meta if key != "settings"}, arrays)
+    before = contents(out / "shards")
+    journal()
+    with pytest.warns(JaxelWarning, match="exact has the coins of jaxel 0.1.0"):
+        np.testing.assert_array_equal(run(study, out).arrays["low"], fresh)
+    assert journal() == [("a",)] and before.items() < contents(out / "shards").items()
+    np.testing.assert_array_equal(load_results(out).arrays["low"], fresh)
