@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test lint bench paper notebooks
+.PHONY: demo test lint bench paper notebooks versions oldest newest
 
 demo: $(READY)
 	$(BIN)/jaxel demo
@@ -28,6 +28,24 @@ paper: $(READY)
 	$(BIN)/python experiments/coverage.py
 	$(BIN)/python experiments/comparison.py
 	$(BIN)/python experiments/bmi.py $(if $(BMI),data=$(BMI))
+
+# The tests at every lower bound of pyproject.toml, and at the newest releases. CI runs neither.
+OLDEST_PYTHON ?= python3.11
+NEWEST_PYTHON ?= python3.13
+VENVS ?= .venv-versions
+TESTS ?= -n 2
+versions: oldest newest
+
+oldest:
+	$(OLDEST_PYTHON) -m venv --clear $(VENVS)/$@
+	grep -oE '"[a-z0-9-]+>=[0-9.]+"' pyproject.toml | tr -d '"' | tr '>' '=' >$(VENVS)/oldest.txt
+	$(VENVS)/$@/bin/pip install --quiet --constraint $(VENVS)/oldest.txt --editable ".[all,test]"
+	$(VENVS)/$@/bin/pytest $(TESTS)
+
+newest:
+	$(NEWEST_PYTHON) -m venv --clear $(VENVS)/$@
+	$(VENVS)/$@/bin/pip install --quiet --editable ".[all,test]"
+	$(VENVS)/$@/bin/pytest $(TESTS)
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv
