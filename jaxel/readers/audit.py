@@ -39,7 +39,11 @@ class Audit:
         untried = events.untried
         if untried is None:  # a propensity of 1 leaves nothing for any other action
             untried = (1 - events.weights) * (p == 1)[:, None]
-        self._by_policy += [(sizes / p) @ events.weights, sizes @ untried]
+        # A matrix product would wake a pool of threads for every chunk.
+        for sums, terms in zip(
+            self._by_policy, (events.weights / p[:, None], untried), strict=True
+        ):
+            sums += np.einsum("i,ij", sizes, terms)
         if self._places <= _COARSE_PLACES:
             self._places = int(decimal_places(np.unique(p)).max(initial=self._places))
         if codes is not None:
@@ -47,8 +51,8 @@ class Audit:
             codes, p, counts = codes[known], p[known], counts[known]
             room = len(self._actions.labels) - self._by_action.shape[1]
             self._by_action = np.pad(self._by_action, [(0, 0), (0, room)])
-            terms = 1, 1 / p, 1 / p**2, 1 / (1 - p), 1 / (1 - p) ** 2
-            for sums, term in zip(self._by_action, terms, strict=True):
+            powers = 1, 1 / p, 1 / p**2, 1 / (1 - p), 1 / (1 - p) ** 2
+            for sums, term in zip(self._by_action, powers, strict=True):
                 sums += np.bincount(codes, counts * term, len(sums))
 
     @np.errstate(all="ignore")

@@ -23,7 +23,7 @@ _GROUPED = re.compile(r"[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*")
 _TWO_READINGS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _WHOLE = re.compile(r"\+?(-?\d+)(?:,0{1,2}|\.0+)?")
 _PLAIN = re.compile(r"-?[0-9]{0,30}\.?[0-9]{1,30}(e-[0-9]+)?")
-_EXPONENT = re.compile(r"-?\d\.\d+[eE][+-]\d+")  # as np.savetxt writes, and no hexadecimal id
+_EXPONENT = re.compile(r"-?\d(\.\d+)?[eE][+-]\d+")  # as np.savetxt writes, and no hexadecimal id
 # A cell whose last mark cannot be a thousands separator.
 _PROOF = {
     mark: re.compile(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,6 @@ from jaxel.readers.text import Block
 COST, REAL_COST, PROBABILITY = "_label_cost", "_original_label_cost", "_label_probability"
 _INDEX, _ACTION = "_labelIndex", "_label_Action"
 _SPELLINGS = {key.lower(): key for key in (COST, REAL_COST, PROBABILITY, _INDEX, _ACTION)}
-_SPELT = set(_SPELLINGS.values())
 # Logs hold float32 numbers, some of them printed to six digits.
 _ROUNDING = 2e-6
 _UNKNOWN = (np.nan,) * (len(Decisions._fields) + 1)
@@ -61,11 +61,15 @@ def read_dsjson(
 
 def _respell(record: dict[str, Any]) -> None:
     """Vowpal Wabbit matches a label's keys in any letter case."""
-    for key in record.keys() - _SPELT:
-        if spelling := _SPELLINGS.get(key.lower()):
-            if spelling in record:
-                raise BadEvent("ambiguous field", f"{spelling} is given twice. Keep one.")
-            record[spelling] = record.pop(key)
+    for key, spelling in _misspelt(tuple(record)):
+        if spelling in record:
+            raise BadEvent("ambiguous field", f"{spelling} is given twice. Keep one.")
+        record[spelling] = record.pop(key)
+
+
+@lru_cache(maxsize=16)
+def _misspelt(keys: tuple[str, ...]) -> list[tuple[str, str]]:
+    return [(key, right) for key in keys if (right := _SPELLINGS.get(key.lower(), key)) != key]
 
 
 def _decision(record: dict[str, Any], place: int, account: Account) -> tuple[float, ...]:

@@ -19,6 +19,7 @@ from jaxel.readers.rounding import as_probabilities
 from jaxel.readers.screen import Screen
 
 _INDEX = re.compile(r"__index_level_\d+__|Unnamed: 0")
+_PROBABILITY = re.compile(r"(?<![a-z])(p|prob|proba|probs|probability|pscore)(?![a-z])", re.I)
 _PICKED_SHARE = 0.05  # of a policy's probability, from which it counts as picking an action
 
 
@@ -56,20 +57,23 @@ class PolicyFile:
             lambda at: f"{row(at)} has a missing value. Fill it in.",
         )
         if self._chooses:
-            screen.refuse(np.isinf(table[:, 0]), lambda at: f"{row(at)} is not one action.")
+            screen.refuse(
+                np.isinf(table[:, 0]), lambda at: f"{row(at)} is not one action. Correct it."
+            )
             chosen = np.where(screen.usable, table[:, 0], MISSING).astype(np.intp)
             return actions.agreement(screen, self._policy.name, chosen, logged)
+        names = range(table.shape[1]) if self._table.pairs else [*map(str.strip, self._names)]
         bad = ~((table >= 0) & (table <= 1))
         screen.refuse(
             np.any(bad, axis=1),
             lambda at: (
                 f"{row(at)} has the wrong number of fields, or no number in [0, 1] under "
-                f"{shown(self._names[min(bad[at].argmax(), len(self._names) - 1)])}. If the file "
-                "holds probabilities, correct it. If it holds chosen actions, give --policy "
-                "action:file:PATH, and --action for a table. PATH#COLUMN takes one column."
+                f"{shown(names[bad[at].argmax()])}. If the file holds probabilities, correct it. "
+                "If it holds chosen actions, give --policy action:file:PATH, and --action for a "
+                "table. PATH#COLUMN takes one column."
             ),
         )
-        if table.shape[1] == 1 and not self._table.by_vw:
+        if table.shape[1] == 1 and not self._table.pairs:
             if self._other:
                 self._other.add(table[:, 0], logged, screen.usable, actions)
             return table[:, 0]
@@ -92,7 +96,7 @@ class PolicyFile:
             )
         doubts = self.account.doubts()
         if self._flip and not (table.named and table.plain_header):
-            doubts.append(f"{name}: {self._top()} Only so does it have one row an event.")
+            doubts.append(f"{name} has one row an event only if read as follows. {self._top()}")
         if self._other and self._other.is_plausible():
             doubts.append(
                 f"{name} was read as the probability of the logged action, but it may hold chosen "
@@ -143,16 +147,17 @@ class PolicyFile:
                 f"{self.account.name} has the columns {listed(self._names)}. "
                 f"Choose one with {holds}:file:PATH#COLUMN."
             )
-        if len(self._names) > 1 or holds == "column":
+        if len(self._names) > 1 or table.pairs or holds == "column":
             table.by_vw &= not holds
             return
         labels = set(filter(None, action_labels(list(first.cells[self._names[0]]))))
-        by_vw = table.by_vw and table.top is not None  # its other form lists probabilities
-        self._chooses = bool(holds) or by_vw or _are_actions(labels, actions.held, self._vw_log)
+        self._chooses = (
+            bool(holds) or table.by_vw or _are_actions(labels, actions.held, self._vw_log)
+        )
         if self._chooses and self._vw_log:
-            self._from = 0 if by_vw or "0" in labels else 1
+            self._from = 0 if table.by_vw or "0" in labels else 1
         elif not self._chooses and logged.codes is not None:
-            self._other = OtherReading()
+            self._other = None if _PROBABILITY.search(self._names[0]) else OtherReading()
 
     def _rows(self, screen: Screen) -> tuple[Codes, Floats]:
         """For each event, the place of its row and the row."""
@@ -188,7 +193,8 @@ class PolicyFile:
         line = f"Line {place} ({listed(cells, 4)})"
         if self._table.named:
             return f"{line} was taken for the header. If it is a row, put a header above it."
-        return f"{line} was taken for a row. If it is a header, remove it."
+        order = ", and put the columns in the order of the actions" * (len(cells) > 1)
+        return f"{line} was taken for a row. If it is a header, remove it{order}."
 
     def _columns(self, screen: Screen, logged: Logged, actions: Actions, table: Floats) -> Codes:
         if logged.codes is None:
@@ -258,8 +264,7 @@ class PolicyFile:
 
     def _numbers(self, chunk: Chunk) -> Floats:
         """A missing value is NaN, an unreadable one infinite, and a chosen action its code."""
-        is_pairs = self._table.by_vw and self._table.top is None
-        cells = [chunk.cells[name] for name in (chunk.cells if is_pairs else self._names)]
+        cells = [chunk.cells[name] for name in (chunk.cells if self._table.pairs else self._names)]
         numbers = NumberReader(self._decimal, ".")
         if self._chooses:
             chosen = numbers.read(cells[0]) + 1 if self._from == 0 else cells[0]

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -16,9 +16,10 @@ from jaxel.readers.headers import HEADER_ROWS, best_header, matches
 from jaxel.readers.text import Block
 
 SUM_TOLERANCE = 0.02  # room for probabilities that were rounded for print
-_COMMENT = re.compile(r"#(\s|$)")
+_COMMENT = re.compile(r"#(\s|$)| +$")  # or a line of spaces
 _SPACED = re.compile(r"\s*\S*[\d.] +[-+]?[\d.][\d.e+-]*(\s|$)")
 _DECIMAL_COMMA = re.compile(r"\s*([01](,\d+([eE]-\d+)?)?|[\d,]+\s?%|\d,\d+[eE]-\d+)\s*")
+_HEADER_OR_ROW = ("0", "0,1", "1,0", "False,True", "True,False")
 # Vowpal Wabbit's forms. Each may end in the event's tag.
 _PAIRS = re.compile(r"\d+:[^\s,:]+(,\d+:[^\s,:]+)*( .*)?")
 _CHOICE = re.compile(r"(\d+)(?: \S+)?")
@@ -31,10 +32,11 @@ class Table:
 
     chunks: Iterator[Chunk]
     named: bool = True  # if not, the columns are called 0, 1, ...
-    by_vw: bool = False
+    by_vw: bool = False  # actions count from 0, and events that it skips have no row
+    pairs: bool = False  # chunks differ in width
     top: tuple[int, list[str]] | None = None  # the header, or else the first row
     in_doubt: bool = False  # the top could be either
-    plain_header: bool = False  # it is 0 or 0,1, and no row is written in whole numbers
+    plain_header: bool = False  # unlike the top, every row has a decimal point
 
 
 def read_text(
@@ -51,12 +53,15 @@ def read_text(
     blocks, top = chain([first], blocks), first.lines[:HEADER_ROWS]
     lines = [line for line in top if line.strip() and not _COMMENT.match(line)] or [""]
     if _PAIRS.fullmatch(lines[0].strip()) and (vw_log or "," in lines[0]) and not column:
-        return Table((_pairs(block, account) for block in blocks), named=False, by_vw=True)
-    by_vw = len(top) > 1 and all(map(_CHOICE.fullmatch, top[::2])) and not any(top[1::2])
+        return Table(
+            (_pairs(block, account) for block in blocks), named=False, by_vw=True, pairs=True
+        )
+    is_spaced = len(top) > 1 and not any(a.strip() and b.strip() for a, b in pairwise(top))
+    by_vw = is_spaced and all(_CHOICE.fullmatch(line.strip()) for line in lines)
     separator, tidy = _dialect(lines, by_vw, vw_log)
 
     def cleaned(block: Block) -> Block:
-        kept = ["" if line[:1] == "#" and _COMMENT.match(line) else line for line in block.lines]
+        kept = ["" if line[:1] in "# " and _COMMENT.match(line) else line for line in block.lines]
         return block._replace(lines=list(map(tidy, kept)) if tidy else kept)
 
     batches = split_rows(map(cleaned, blocks), separator, account)
@@ -69,7 +74,7 @@ def read_text(
     # np.savetxt writes its header as a comment.
     above = batch.places[filled[0]] - 1
     comment = ["", *first.lines, ""][min(above, len(first.lines) + 1)]
-    names = (tidy or str)(comment[1:]).strip().split(separator) if _COMMENT.match(comment) else []
+    names = (tidy or str)(comment[1:]).strip().split(separator) if comment[:2] == "# " else []
     if column and matches(column, names):
         start, header = 0, names
     elif column:
@@ -79,10 +84,11 @@ def read_text(
         start, header = 0, names
     else:
         start, header = _header(rows, held)
-    if not header and not by_vw and [cell.strip() for cell in rows[start]] in (["0"], ["0", "1"]):
+    line = "" if header or by_vw else ",".join(map(str.strip, rows[start]))
+    if line in _HEADER_OR_ROW:
         table.in_doubt = not _has_index(rows[start:])
         table.plain_header = all("." in row[0] for row in rows[start + 1 :])
-        if table.in_doubt and (len(rows[start]) == 2) != flip:
+        if table.in_doubt and (line == "0,1") != flip:
             start, header = start + 1, rows[start]
 
     at = filled[start - 1] + 1 if start else filled[0]
@@ -92,7 +98,7 @@ def read_text(
     if not header:
         index = int(_has_index(rows[start:]))
         header = [""] * index + [*map(str, range(_usual_width(rows) - index))]
-    if not table.named or {cell.strip() for cell in header} <= {"", "0", "1"}:
+    if not table.named or line or {cell.strip() for cell in header} <= {"", "0", "1"}:
         header = [f" {name}" for name in header]  # so that no row passes for a repeated header
     batches = chain([batch._replace(places=batch.places[at:], rows=batch.rows[at:])], batches)
     if table.in_doubt:  # the count of rows decides, so a row of gaps must count
@@ -111,7 +117,7 @@ def _dialect(
         return 2 * sum(bool(test(line)) for line in body) > len(body)
 
     if by_vw:
-        return "\t", lambda line: line.partition(" ")[0]
+        return "\t", lambda line: line.strip().partition(" ")[0]
     if vw_log and any(map(_LEGACY.fullmatch, lines)):
         return "\t", _without_tag
     for mark in "\t;|":
@@ -135,7 +141,10 @@ def _without_tag(line: str) -> str:
 def _header(rows: list[list[str]], held: set[str]) -> tuple[int, list[str]]:
     """How many rows stand above the first event's, and the names, if there are any."""
     ends = [row[_width(row) - 1] for row in rows]
-    is_value = [is_missing(end) or bool(_numbers([end]).size) for end in ends]
+    is_value = [
+        is_missing(end) or bool(_numbers([end]).size) or _has_fraction(row, held)
+        for end, row in zip(ends, rows, strict=True)
+    ]
     if 2 * sum(is_value[len(rows) // 2 :]) < len(rows) - len(rows) // 2:  # actions by name
         is_row = action_label(ends[0]) in held or ends[0] in ends[1:]
         return (0, []) if is_row else (1, rows[0])
@@ -148,11 +157,17 @@ def _header(rows: list[list[str]], held: set[str]) -> tuple[int, list[str]]:
 
 def _names_columns(row: list[str], below: list[list[str]], held: set[str]) -> bool:
     """Whether a row that ends in a number is a header all the same."""
-    if not row[0].strip() or (not _numbers(row[:1]).size and _numbers(below[0][:1]).size):
-        return not is_missing(row[0]) or not row[0].strip()
-    if _is_distribution(row) or _has_index([row, *below]) or len(set(row)) < len(row):
+    if _has_fraction(row, held) or _is_distribution(row):
         return False
-    return not (_numbers(row) % 1).any() or any(action_label(cell) in held for cell in row)
+    if not _numbers(row[:1]).size and (not row[0].strip() or _numbers(below[0][:1]).size):
+        return True  # the index has no name, or one of text above its numbers
+    return not _has_index([row, *below]) and len(set(row)) == len(row)
+
+
+def _has_fraction(row: list[str], held: set[str]) -> bool:
+    """Whether a row has a probability, which no header has."""
+    values = _numbers([cell for cell in row if action_label(cell) not in held])
+    return bool(((values > 0) & (values < 1)).any())
 
 
 def _has_index(rows: list[list[str]]) -> bool:

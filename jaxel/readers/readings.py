@@ -26,7 +26,7 @@ class OtherReading:
             self._actions |= set(np.unique(numbers).tolist())
             chosen = values + (min(self._actions) >= 1)  # the log may count from 1
             weights = np.stack([values, chosen == numbers]) / logged.propensities[used]
-            self._sums += [weights**power @ logged.counts[used] for power in range(3)]
+            self._sums += [(weights**power * logged.counts[used]).sum(axis=1) for power in range(3)]
 
     def is_plausible(self) -> bool:
         """False if the mean weight is near 1 for probabilities, and far from it for actions."""

@@ -64,7 +64,8 @@ class Screen:
                 message += " To leave such rows out, give --skip-bad-rows."
             stop = _earlier(stop, index, message)
         if stop:
-            raise self.account.error(self.chunk.places[stop[0]], stop[1])
+            hints = [f"See also {doubt}" for doubt in self.account.doubts()[:1]]
+            raise self.account.error(self.chunk.places[stop[0]], " ".join([stop[1], *hints]))
 
     def column(self, name: str, role: str, *, probability: bool = False) -> Floats:
         """A column as numbers, with every cell that is not a finite number marked."""

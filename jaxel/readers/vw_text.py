@@ -114,6 +114,12 @@ def read_cb(blocks: Iterator[Block], account: Account) -> Iterator[Chunk]:
                         f"the action is {shown(label.action)}, but --cb actions run from 1 to K. "
                         "Correct it or, if a line is one action, give --format cb_adf.",
                     )
+            if not event.labels and not event.fault and ":" in "".join(words):
+                account.doubt(
+                    place,
+                    "this label lacks a cost or a probability, so its event was left out, which "
+                    "may bias the result. Write action:cost:probability, with no spaces.",
+                )
             if len(words) > 1:
                 _count_listed(event, words, line, account)
             events.append(event)

@@ -8,7 +8,9 @@ from xml.etree import ElementTree
 
 from jaxel.readers.chunks import Account
 
-_SIGNS = re.compile(rb"""t=["']e["']|<(\w+:)?f[\s>/]|hidden=["'](1|true)""")
+_SIGNS = re.compile(  # an error, a hidden row, or the end of a formula with no value after it
+    rb"""t=["']e["']|hidden=["'](1|true)|</?(\w+:)?f(\s[^>]*/|/)?>\s*(</|<(\w+:)?v(\s*/>|></))"""
+)
 _UNCACHED = "=formula with no saved result (open and save the workbook)"
 
 
@@ -20,9 +22,12 @@ def column_number(letters: bytes) -> int:
 def restore_unread(file: IO[bytes], title: str, rows: list[list[Any]], account: Account) -> None:
     """Put error cells and formulas with no result into `rows`, where they pass for empty ones."""
     with zipfile.ZipFile(file) as archive:
+        if "xl/workbook.xml" not in archive.namelist():  # xlsb holds no XML
+            return
         name, unread = _part_name(archive, title), []
         for number, row in _rows(archive, name) if _has_signs(archive, name) else ():
-            if row.get("hidden") in ("1", "true") and any(rows[number - 1 : number]):
+            is_filled = number <= len(rows) and any(map(str, rows[number - 1]))
+            if row.get("hidden") in ("1", "true") and is_filled:
                 account.doubt(
                     number,
                     "this row is hidden or filtered out, but was read. To leave it out, delete it.",
@@ -56,7 +61,7 @@ def _has_signs(archive: zipfile.ZipFile, name: str) -> bool:
     with archive.open(name) as part:
         text = b""
         while block := part.read(1 << 20):
-            if _SIGNS.search(text := text[-32:] + block):
+            if _SIGNS.search(text := text[-256:] + block):
                 return True
     return False
 

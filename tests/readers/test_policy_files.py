@@ -100,12 +100,17 @@ def test_zeros_and_ones_have_two_readings(first, repeats, read, write, ips):
         read(log, policy=f"file:{path}", action="a")
     as_given = read(log, policy=f"column:file:{path}", action="a")
     assert (ips(as_given), as_given.warnings) == (0, ())
+    named = write(path.read_text().replace("pick", "new_prob"), "named")
+    assert read(log, policy=f"file:{named}", action="a").warnings == ()
     if not first:
         assert ips(read(log, policy=f"action:file:{path}", action="a")) == 0.5
 
 
 def test_a_first_line_that_only_the_count_can_tell(read, write, rows):
-    policy = f"file:{write('0' + chr(10) + '0' + chr(10) + '2' + chr(10) + '2', 'q')}"
+    policy = "file:" + str(write("1,0\n0.25,0.75\n0.25,0.75\n", "q"))
+    log = read("a,click,p\n0,0,0.5\n1,1,0.5\n", policy=policy, action="a")
+    assert (rows(log), log.warnings) == ({(1.5, 0): 1, (0.5, 1): 1}, ())
+    policy = "file:" + str(write("0\n0\n2\n2\n", "q"))
     with pytest.warns(JaxelWarning, match=r"Line 1 \('0'\) was taken for the header"):
         assert rows(read(io.StringIO(LOG), policy=policy, action="a")) == EXPECTED
 
@@ -144,6 +149,7 @@ def test_a_gap_is_a_row(read, write, rows):
         ("1\n0\n1\n1\n", "q, line 4: .*one more than the log's 3"),
         ("1\n7\n1\n", r"log, line 3: .*q, line 2 .*\[0, 1\].*action:file:"),
         ("[1 0 0]\n[0 1 0]\n[0 0 1]\n[0 0 1]\n", r"no number in \[0, 1\]"),
+        ("0,1,2\n0.5,0.5,#DIV/0!\n1,0,0\n1,0,0\n", "q, line 2 .* under '2'"),
         ("0,1,2\n1,0,0\n1,1,0\n1,0,0\n", "adds up to 2"),
         ("1,2,3\n1,0,0\n1,0,0\n1,0,0\n", "action '0' has no column"),
         ("1,0\n1,0\n1,0\n", "action '2' has no column.*Give it a header"),
@@ -171,5 +177,6 @@ def test_plain_numbers_beside_a_vowpal_wabbit_log(read, write, ips):
         return ips(read(log, policy=f"file:{policy}", reward=None, propensity=None))
 
     assert value("133") == value("022") == 2
+    assert value(["0 ", "", "1 ", " ", "1 ", "", "", ""]) == 2 / 3  # as vw -p spaces them
     with pytest.warns(JaxelWarning, match="counted from 1, but could be counted from 0"):
         assert value("122") == 2 / 3

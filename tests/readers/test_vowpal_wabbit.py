@@ -220,6 +220,7 @@ def test_text_formats_are_told_apart(text, events):
         (ADF, "uniform:3", "4 actions"),
         (ADF.replace("|x 4", "0:0:0.5 |x"), "uniform", "line 5: .*second label"),
         (ADF[:-1] + ADF, "uniform", "line 6: .*blank line"),
+        (ADF.replace("|x 4", "\n|x 4"), "uniform:4", "3 actions.*stray blank line"),
         (ADF.title(), "uniform", "lower case"),
     ],
 )
@@ -234,6 +235,7 @@ def test_bad_text(text, policy, message):
         (ADF + ADF.replace("|x 4", "\n|x 4"), "stray blank line"),
         (ADF + ADF[:-8], "cut off"),
         ("1:0:0.5 2 |a\n1 2:0:0.5|a\n", "line 2: .*label touches the bar"),
+        ("1:0:0.5 2 |a\n" * 2 + "1 2:-1 |a\n", "line 3: .*lacks a cost or a probability"),
         ("1:0:0.5 2:-1:0.5 |a\n", "Only the first was used"),
         (ADF.replace(" |x 2", "\t|x 2"), "line 3: .*before a tab"),
         (ADF.replace(" |u", "|u"), "line 1: .*counts it as an action"),
