@@ -134,7 +134,7 @@ def load_sweep(folder: PathLike) -> Sweep:
     stores = {path: Store.existing(path) for path in runs}
     if len(studies := sorted({store.study for store in stores.values()})) > 1:
         raise InputError(f"{folder} holds the studies {studies}. Give each a folder of its own.")
-    values = _swept_values(runs)
+    values = _without_twins(_swept_values(runs))
     keys = columns_of(list(values.values()))
     pairs = [
         (swept, row)
@@ -153,7 +153,7 @@ def load_sweep(folder: PathLike) -> Sweep:
     missing = [f"{path} {lack}" for path in values if (lack := _lack(stores[path]))]
     if missing:
         warn(
-            f"{len(missing)} of the {len(runs)} runs are unfinished: {'; '.join(missing)}. "
+            f"{len(missing)} of the {len(values)} runs are unfinished: {'; '.join(missing)}. "
             f"If none is running, `jaxel study resume {folder}` finishes them."
         )
     return Sweep(rows, keys, missing, name_priors(*(store.settings for store in stores.values())))
@@ -200,13 +200,28 @@ def _swept_values(runs: Mapping[Path, Swept]) -> dict[Path, Row]:
     return {path: values[path] for path in sorted(values, key=order)}
 
 
+def _without_twins(values: Mapping[Path, Row]) -> dict[Path, Row]:
+    """Of runs with equal values, the one summarised last. Narrowing in jaxel 0.1.0 made these."""
+
+    def summarised(path: Path) -> float:
+        return max((each.stat().st_mtime for each in path.glob("summary.csv")), default=0)
+
+    latest = {tuple(values[path].values()): path for path in sorted(values, key=summarised)}
+    for path, swept in values.items():
+        if (twin := latest[tuple(swept.values())]) != path:
+            warn(f"{path} is left out: it has the swept values of {twin}, which is newer.")
+    return {path: swept for path, swept in values.items() if path in latest.values()}
+
+
 def _lack(store: Store) -> str | None:
     """What the run's summary lacks of what was last asked for."""
     summarised = read_json(store.folder / "runs.json") or {}
     config = saved_config(store.folder) or summarised
     asked: Row = {"replicates": config.get("replicates"), "methods": list(store.methods)}
     has_summary = (store.folder / "summary.csv").exists()
-    if has_summary and all(summarised.get(key, asked[key]) == asked[key] for key in asked):
+    if has_summary and asked.items() <= summarised.items():
         return None
     gaps = store.name_gaps(store.missing(range(asked["replicates"] or 0)))
+    if has_summary and not gaps and "replicates" not in summarised:
+        return None  # jaxel 0.1.0 did not record what a summary covers.
     return f"lacks {gaps or 'its last summary'}" + ", and shows its earlier summary" * has_summary

@@ -1,6 +1,7 @@
 """`jaxel study`, from a new folder to a sweep's table, figure and LaTeX."""
 
 import csv
+import os
 import re
 import shutil
 import subprocess
@@ -176,6 +177,30 @@ def test_any_value_gives_a_plain_folder_name_and_stays_text(line):
     assert [row["label"] for row in load_sweep("out").rows] == sorted(labels)
     line(f"out=out/{min(folders)}", "+label='../x'", "replicates=5")
     assert ("../x", "5") in table("label", "replicates")
+
+
+def test_two_runs_with_the_same_values_give_one_row(tmp_path):
+    for name, replicates in (("slope=1", 3), ("slope=1.0", 5)):
+        run_study(Line(), tmp_path / name, replicates, workers=1)
+    os.utime(tmp_path / "slope=1.0" / "summary.csv", (1, 1))
+    with pytest.warns(JaxelWarning, match=r"slope=1\.0 is left out"):
+        assert [row["replicates"] for row in load_sweep(tmp_path).rows] == [3]
+
+
+def test_a_sweep_over_config_files_finds_the_run_of_its_default(line, journal):
+    Path("conf/kind").mkdir(parents=True)
+    for name, base in (("low", 1), ("high", 2)):
+        Path(f"conf/kind/{name}.yaml").write_text(f"# @package _global_\nbase: {base}")
+    Path("line.yaml").write_text(LINE.replace("_self_", "{kind: low}, _self_"))
+    line("--multirun", "slope=1,2")
+    journal()
+    line("--multirun", "slope=2", "kind=high,low")
+    assert {entry[:2] for entry in new_work(journal)} == {(2, 2)}
+    assert sorted(table("slope", "kind", "mean")) == [
+        ("1", "low", "2.5"),
+        ("2", "high", "5"),
+        ("2", "low", "4"),
+    ]
 
 
 def test_a_swept_key_and_a_column_of_one_name_are_both_kept(tmp_path):

@@ -1,10 +1,8 @@
 """From a Hydra command line to the study runner."""
 
-import difflib
 import itertools
 import logging
 import os
-import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,7 +13,7 @@ from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.errors import HydraException, InstantiationException, MissingConfigException
+from hydra.errors import HydraException
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -24,9 +22,10 @@ from yaml import YAMLError
 from jaxel._cache import enable_compilation_cache
 from jaxel.cli.study import configs
 from jaxel.cli.study.catalogue import STUDIES
+from jaxel.cli.study.messages import explain
 from jaxel.cli.study.placing import Cell, fits, place
 from jaxel.cli.study.run import RUN_KEYS, Run
-from jaxel.errors import InputError, JaxelError, SolverError
+from jaxel.errors import InputError, SolverError
 from jaxel.studies import runner, sweep
 from jaxel.studies.store import Store, read_json
 from jaxel.studies.swept import RECORD, Swept, by_key, saved_config, sweep_runs, swept_values
@@ -44,7 +43,7 @@ def start(name: str, words: Sequence[str]) -> None:
         try:
             ConfigStore.instance().store(name, OmegaConf.load(path))
         except (OSError, ValueError, YAMLError) as error:
-            raise InputError(f"Could not read the config {path}: {_explain(error)}") from error
+            raise InputError(f"Could not read the config {path}: {explain(error)}") from error
     App(study).launch(name, words)
 
 
@@ -75,6 +74,7 @@ class App:
     def __init__(self, study: str | None, resumed: Sequence[Path] = ()) -> None:
         self.study, self.resumed = study, resumed
         self.swept_keys: list[str] = []
+        self.is_array = False
         self.folders: dict[tuple[str, ...], Path] = {}
         self.runs: list[Run] = []
         self.rechecked: Path | None = None
@@ -132,6 +132,7 @@ class App:
             choices[key] = [str(override.input_line)]
             if override.is_sweep_override():
                 choices[key] = [f"{key}={value}" for value in override.sweep_string_iterator()]
+                self.is_array |= key == "job"
                 self.swept_keys += [] if key == "job" else by_key([key])
         cells = {
             self._identify(each): each for each in map(by_key, itertools.product(*choices.values()))
@@ -162,8 +163,10 @@ class App:
             for run in runs:
                 run.save()
             for run in others:
-                # One that has not begun follows a mended setting.
-                run.record() if run.store.started or fits(run, run.store.folder) else run.save()
+                if run.store.started or fits(run, run.store.folder):
+                    run.record()
+                else:  # It has not begun, so it follows a setting that was mended.
+                    run.save()
         self.runs = runs
 
     def _compose(self, name: str, overrides: Swept) -> Run:
@@ -172,29 +175,24 @@ class App:
     def _build(self, config: DictConfig) -> Run:
         if not self.resumed:
             return Run(config, self.study)
-        if extra := [key for key in config if key not in (*RUN_KEYS, _FOLDER)] + ["out"] * bool(
-            config.out
-        ):
+        given = {str(key): config[key] for key in config if config[key] is not None}
+        folder = self.resumed[given.pop(_FOLDER)]
+        if extra := [key for key in given if key not in RUN_KEYS or key in ("out", "study")]:
             raise InputError(f"resume keeps a study's settings, so it takes no {extra[0]!r}.")
-        folder = self.resumed[config[_FOLDER]]
-        saved = {
-            key: value for key, value in (saved_config(folder) or {}).items() if key != "defaults"
-        }
-        given = {key: config[key] for key in RUN_KEYS if config.get(key) is not None}
-        return Run(
-            OmegaConf.create(saved | given | {"out": str(folder)}), Store.existing(folder).study
-        )
+        saved = (saved_config(folder) or {}) | given | {"out": str(folder)}
+        saved.pop("defaults", None)
+        return Run(OmegaConf.create(saved), Store.existing(folder).study)
 
     def _identify(self, overrides: Swept) -> tuple[str, ...]:
         return tuple(overrides[key] for key in self.swept_keys)
 
     def _finish(self, failure: BaseException | None) -> None:
         """Merge what a job array computed, gather the sweep, and report any failure."""
-        arrays = [run for run in self.runs if self.folders and run.config.job is not None]
+        arrays = self.runs if self.is_array else []
         lacking = []
         for run in arrays:
             if gaps := run.store.missing(range(run.config.replicates)):
-                lacking.append(f"{run.store.folder} lacks {run.store.name_gaps(gaps)}. ")
+                lacking.append(f"{run.store.folder} lacks {run.store.name_gaps(gaps)}.")
             else:
                 run.merge()
         roots = [run.root for run in self.runs if run.swept is not None]
@@ -206,16 +204,14 @@ class App:
         roots += [each for each in around if (each / "sweep.csv").exists()]
         for root in {root.resolve(): root for root in reversed(roots)}.values():
             show_sweep(root)
-        if failure is None:
-            return
-        if arrays:
-            raise SolverError(
-                f"A job failed: {_explain(failure)} {''.join(lacking)}"
-                "The same command computes only what is missing."
-            ) from failure
+        if lacking or (arrays and failure):
+            failed = [f"A job failed: {explain(failure)}"] if failure else []
+            again = ["The same command computes only what is missing."] if lacking else []
+            raise SolverError(" ".join([*failed, *lacking, *again])) from failure
         if isinstance(failure, HydraException | OmegaConfBaseException | YAMLError):
-            raise InputError(_explain(failure)) from failure
-        raise failure
+            raise InputError(explain(failure)) from failure
+        if failure is not None:
+            raise failure
 
     def __getstate__(self) -> dict[str, Any]:
         # A job may find other code on its node, so it checks its folder itself.
@@ -244,36 +240,3 @@ def _set_up_process() -> None:
     enable_compilation_cache()
     for library in ("fontTools", "jax", "matplotlib"):  # Hydra would print their every step
         logging.getLogger(library).setLevel(logging.WARNING)
-
-
-def _explain(error: BaseException) -> str:
-    """Hydra's, OmegaConf's or submitit's complaint, as one line that names the fix."""
-    text, cause = str(error), error.__cause__
-    if isinstance(error, InstantiationException) and isinstance(cause, JaxelError):
-        return f"{text.rpartition('full_key: ')[2]}: {cause}"
-    if absent := re.match("Error locating target ('.+?')", text):
-        reason = str(cause and (cause.__cause__ or cause)).partition("\n")[0]
-        return (
-            f"Could not import {absent[1]}: {reason}. Check the name, and start from the folder "
-            "that holds the module."
-        )
-    if isinstance(error, MissingConfigException) and "hydra/launcher/submitit" in text:
-        return "This launcher needs submitit. Install jaxel with its 'cluster' extra."
-    if unknown := re.match("Cannot find primary config '(.+?)'", text):
-        return (
-            f"There is no study {unknown[1]!r}, and no {unknown[1]}.yaml here or in conf/. Give "
-            f"one of {', '.join(STUDIES)}, or start your own with `jaxel study new NAME`."
-        )
-    if misspelt := re.match(r"Could not override '(.+)'.\nTo append to your config", text):
-        keys = [key for schema, _ in STUDIES.values() for key in schema.__dataclass_fields__]
-        near = set(difflib.get_close_matches(misspelt[1], keys, n=1)) - {misspelt[1]}
-        return (
-            f"There is no key {misspelt[1]!r}. "
-            + "".join(f"Did you mean {key!r}? " for key in near)
-            + "--help lists the keys; a new key for a class of your own starts with +."
-        )
-    if isinstance(cause, OmegaConfBaseException):
-        text = f"{text}: {cause}"
-    # What follows these is a list of folders, or a job's whole log.
-    text = re.split("Config search path:|Error stream produced|No error stream produced", text)[0]
-    return " ".join(text.split()).rstrip(".") + "."

@@ -74,11 +74,13 @@ def _match(wanted: dict[Run, Swept], found: dict[Path, Swept]) -> dict[Run, Path
                     continue
                 if any(not same_value(values[key], swept[key]) for key in values if key in swept):
                     continue
-                if bool(swept) and set(values) == set(swept) if same_keys else fits(run, folder):
+                named_alike = bool(swept) and set(values) == set(swept)
+                if named_alike or (not same_keys and fits(run, folder)):
                     folders[run] = folder
     return folders
 
 
 def fits(run: Run, folder: Path) -> bool:
+    """Whether `folder` was last given the run's settings, but for methods added or dropped."""
     stored = Store.existing(folder)
     return stored.study == run.store.study and not run.store.conflicts(stored.settings)
