@@ -36,15 +36,15 @@ VENVS ?= .venv-versions
 TESTS ?= -n 2
 versions: oldest newest
 
-oldest:
-	$(OLDEST_PYTHON) -m venv --clear $(VENVS)/$@
+oldest: VERSIONS_PYTHON = $(OLDEST_PYTHON)
+oldest: PINS = --constraint $(VENVS)/oldest.txt
+newest: VERSIONS_PYTHON = $(NEWEST_PYTHON)
+# uv installs, since pip backtracks for many minutes on the old pins.
+oldest newest:
+	$(VERSIONS_PYTHON) -m venv --clear $(VENVS)/$@
 	grep -oE '"[a-z0-9-]+>=[0-9.]+"' pyproject.toml | tr -d '"' | tr '>' '=' >$(VENVS)/oldest.txt
-	$(VENVS)/$@/bin/pip install --quiet --constraint $(VENVS)/oldest.txt --editable ".[all,test]"
-	$(VENVS)/$@/bin/pytest $(TESTS)
-
-newest:
-	$(NEWEST_PYTHON) -m venv --clear $(VENVS)/$@
-	$(VENVS)/$@/bin/pip install --quiet --editable ".[all,test]"
+	$(VENVS)/$@/bin/pip install --quiet uv
+	$(VENVS)/$@/bin/python -m uv pip install --quiet $(PINS) --editable ".[all,test]"
 	$(VENVS)/$@/bin/pytest $(TESTS)
 
 $(READY): pyproject.toml
