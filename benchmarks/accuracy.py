@@ -3,9 +3,11 @@
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 from benchmarks.common import PAPER_SIZES, Row, paper_logs
+from jaxel import pure
 from jaxel.inference import grid_posteriors
 
 _LOGS_A_SIZE = 100
@@ -40,6 +42,46 @@ def interpolation(joint_points: int) -> Iterator[Row]:
             "grid points": points,
             "HPD end": ends,
             "probability": probability,
+        }
+
+
+def pure_posteriors(joint_points: int) -> Iterator[Row]:
+    """The same logs through `jit(vmap(...))` of `jaxel.pure`, against solving every point.
+
+    A joint posterior gives the baseline's HPD interval, and P(new > baseline + margin).
+    """
+    logs = paper_logs(_LOGS_A_SIZE)
+    counts = 1.0 * (np.arange(max(PAPER_SIZES)) < np.repeat(PAPER_SIZES, _LOGS_A_SIZE)[:, None])
+    weights, rewards = (
+        np.concatenate([a] * len(PAPER_SIZES)) for a in (logs.weights, logs.rewards)
+    )
+
+    def answers(post: Any, joint: bool) -> list[Any]:
+        if joint:
+            chances = [post.probability_greater(1, 0, margin=margin) for margin in _MARGINS]
+            return [*post.marginal(0).hpd(0.95), *chances]
+        return [*post.hpd(0.95), *post.cdf(np.linspace(0.05, 0.95, 19))]
+
+    for name, policies, points in (("baseline", 1, 10**4), ("joint", 2, joint_points)):
+
+        def traced(weights: Any, rewards: Any, counts: Any) -> Any:
+            post = pure.bandit(weights, rewards, (0, logs.max_weight), counts).posterior()
+            return answers(post, weights.shape[1] == 2)
+
+        with jax.enable_x64(True):
+            found = np.transpose(
+                jax.jit(jax.vmap(traced))(weights[..., :policies], rewards, counts)
+            )
+        datasets = [data for n in PAPER_SIZES for data in logs.datasets(n, *range(policies))]
+        exact = grid_posteriors(datasets, None, None, points, method="exact")
+        expected = np.array([answers(post, policies == 2) for post in exact])
+        gaps = abs(found - expected)
+        yield {
+            "posterior": name,
+            "logs": len(gaps),
+            "not ok": int(np.isnan(gaps).any(axis=1).sum()),
+            "HPD end": np.nanmax(gaps[:, :2] / np.diff(expected[:, :2])),
+            "probability": np.nanmax(gaps[:, 2:]),
         }
 
 

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from jaxel._checks import Floats
-from jaxel.data import BanditData
+from jaxel.bandits.data import BanditData
 
 
 def baseline(data: BanditData, points: Floats) -> tuple[float, Floats]:

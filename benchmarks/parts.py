@@ -14,9 +14,12 @@ PARTS = {
     "joint_grid": ("speed", True),
     "real_log": ("speed", True),
     "long_logs": ("speed", True),
+    "vmapped": ("speed", True),
+    "compiling": ("speed", False),
     "start_up": ("speed", False),
     "studies": ("speed", False),
     "interpolation": ("accuracy", False),
+    "pure_posteriors": ("accuracy", False),
 }
 
 

@@ -1,8 +1,10 @@
 """Timings. Each function runs in a process of its own and returns the rows of a table."""
 
+import os
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -83,8 +85,12 @@ def joint_grid() -> Iterator[Row]:
     """One joint posterior on 10⁶ points at n = 1024, on one core."""
     (data,) = paper_logs(1).datasets(1024)
     for method in ("grid", "exact"):
-        time = seconds(partial(jaxel.posterior, data, method=method), repeats=1)
-        yield {"method": method, "seconds": time, "peak MB of the process": round(peak_megabytes())}
+        taken = seconds(partial(jaxel.posterior, data, method=method), repeats=1)
+        yield {
+            "method": method,
+            "seconds": taken,
+            "peak MB of the process": round(peak_megabytes()),
+        }
 
 
 def real_log(path: str) -> Iterator[Row]:
@@ -120,6 +126,36 @@ def long_logs() -> Iterator[Row]:
             "× the first": times[-1] / times[0],
             "peak MB of the process": round(peak_megabytes()),
         }
+
+
+def vmapped() -> Iterator[Row]:
+    """1,000 one-policy posteriors with their HPD interval, at n = 118, in one `jit(vmap(...))`."""
+    logs = paper_logs(1000)
+
+    def interval(weights: Any, rewards: Any) -> Any:
+        return pure.bandit(weights, rewards, (0, logs.max_weight)).posterior().hpd(0.95)
+
+    arrays, compiled = (
+        (logs.weights[:, :118, 0], logs.rewards[:, :118]),
+        jax.jit(jax.vmap(interval)),
+    )
+    with jax.enable_x64(True):
+        ours = seconds(lambda: compiled(*arrays).block_until_ready(), repeats=3) / 1000
+    theirs, _ = baseline(logs.datasets(118, 0)[0], unit_grid(_BASELINE_POINTS, 1))
+    yield {"µs a posterior": ours * 1e6, "posteriors in one baseline point": theirs / ours}
+
+
+def compiling() -> Iterator[Row]:
+    """The first HPD interval in a new process with no compilation cache, imports included."""
+    for policies in (1, 2):
+        data = f"jaxel.BanditData([[0] * {policies}, [2] * {policies}], [0, 1], (0, 2))"
+        program = f"import jaxel; jaxel.posterior({data}).marginal(0).hpd()"
+        environment, began = (
+            os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"},
+            time.monotonic(),
+        )
+        subprocess.run([sys.executable, "-c", program], check=True, env=environment)
+        yield {"policies": policies, "seconds": time.monotonic() - began}
 
 
 def start_up() -> Iterator[Row]:

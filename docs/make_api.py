@@ -29,17 +29,19 @@ BATCH_CALLS = ("grid_posteriors", "mles", "wilks_intervals")
 RECEIVED = ("Results", "Sweep")
 RESULTS = {
     "estimates": ("Maximum", "Interval"),
+    "pure.problem": ("Problem",),
+    "pure.posterior": ("PurePosterior",),
     "posteriors.base": ("Posterior",),
     "posteriors.line": ("LinePosterior",),
     "posteriors.draws": ("DrawsPosterior", "SamplerReport", "SampledRegion"),
-    "posteriors.hpd": ("HPDInterval", "HPDRegion"),
+    "posteriors.regions": ("HPDInterval", "HPDRegion"),
     "posteriors.priors": ("BetaPrior",),
     "posteriors.choice": ("Choice",),
     "readers.log": ("Log",),
     "evaluation.result": ("Evaluation",),
-    "diagnostics": ("Diagnostics", "PolicyDiagnostics"),
-    "robustness.sweep": ("Sensitivity", "SensitivityRow"),
-    "learning": ("LearnedPolicy",),
+    "analysis.diagnostics": ("Diagnostics", "PolicyDiagnostics"),
+    "analysis.robustness.sweep": ("Sensitivity", "SensitivityRow"),
+    "analysis.learning": ("LearnedPolicy",),
     "simulation.simulator": ("Logs", "TrueValues"),
     "simulation.rounds": ("Round",),
 }

@@ -9,8 +9,11 @@ if TYPE_CHECKING:
     from jaxel import rivals as rivals
     from jaxel import simulation as simulation
     from jaxel import studies as studies
-    from jaxel.data import BanditData as BanditData
-    from jaxel.diagnostics import diagnose as diagnose
+    from jaxel.analysis.diagnostics import diagnose as diagnose
+    from jaxel.analysis.learning import learn_policy as learn_policy
+    from jaxel.analysis.learning import lower_bound as lower_bound
+    from jaxel.analysis.robustness import sensitivity as sensitivity
+    from jaxel.bandits.data import BanditData as BanditData
     from jaxel.errors import InputError as InputError
     from jaxel.errors import JaxelError as JaxelError
     from jaxel.errors import JaxelWarning as JaxelWarning
@@ -20,21 +23,18 @@ if TYPE_CHECKING:
     from jaxel.inference import mle as mle
     from jaxel.inference import posterior as posterior
     from jaxel.inference import wilks_interval as wilks_interval
-    from jaxel.learning import learn_policy as learn_policy
-    from jaxel.likelihood.lower_bound import lower_bound as lower_bound
+    from jaxel.loading import load as load
     from jaxel.posteriors.choice import choose as choose
     from jaxel.posteriors.priors import beta_prior as beta_prior
     from jaxel.readers import read_bandit_feedback as read_bandit_feedback
     from jaxel.readers import read_log as read_log
     from jaxel.report import write_report as write_report
-    from jaxel.robustness import sensitivity as sensitivity
-    from jaxel.saved import load as load
 
 __version__ = "0.1.0"
 
 # Names load on first use, so that `jaxel --help` does not wait for JAX.
 _HOMES = {
-    "BanditData": "data",
+    "BanditData": "bandits.data",
     "InputError": "errors",
     "JaxelError": "errors",
     "JaxelWarning": "errors",
@@ -45,15 +45,15 @@ _HOMES = {
     "wilks_interval": "inference",
     "beta_prior": "posteriors.priors",
     "choose": "posteriors.choice",
-    "lower_bound": "likelihood.lower_bound",
+    "lower_bound": "analysis.learning",
     "read_log": "readers",
     "read_bandit_feedback": "readers",
-    "diagnose": "diagnostics",
-    "sensitivity": "robustness",
+    "diagnose": "analysis.diagnostics",
+    "sensitivity": "analysis.robustness",
     "evaluate": "evaluation",
     "write_report": "report",
-    "load": "saved",
-    "learn_policy": "learning",
+    "load": "loading",
+    "learn_policy": "analysis.learning",
 }
 _SUBMODULES = ("inference", "pure", "rivals", "simulation", "studies")
 __all__ = sorted(_HOMES)

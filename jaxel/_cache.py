@@ -2,11 +2,14 @@
 
 import functools
 import os
+import re
 import sys
 import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
+
+CACHE_WARNING = "persistent compilation cache"
 
 
 def enable_compilation_cache() -> None:
@@ -28,8 +31,7 @@ def enable_compilation_cache() -> None:
         jax.config.update("jax_compilation_cache_dir", folder)
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    _discard_unreadable_entries()
+    _discard_unreadable_entries(folder)
 
 
 def _user_cache_folder() -> Path:
@@ -40,25 +42,21 @@ def _user_cache_folder() -> Path:
 
 
 @functools.cache
-def _discard_unreadable_entries() -> None:
-    """Delete an entry that fails to load, so that JAX stores it afresh.
+def _discard_unreadable_entries(folder: str) -> None:
+    """JAX never overwrites an entry, so one cut short by a kill would cost time on every later run.
 
-    JAX never overwrites an entry, so one cut short by a killed process would cost a compilation on
-    every later run. It has no public hook for this; without the private one, only repair is lost.
+    It warns when an entry fails to load, and names the program. Deleting that program's entries
+    there and then lets JAX store it afresh.
     """
-    import jax
+    show = warnings.showwarning
 
-    module: Any = sys.modules.get("jax._src.compilation_cache")
-    load = getattr(module, "get_executable_and_time", None)
-    if load is None:
-        return
-
-    def load_or_discard(key: str, *args: Any, **kwargs: Any) -> Any:
-        try:
-            return load(key, *args, **kwargs)
-        except Exception:
+    def discard_or_show(message: Any, *details: Any, **more: Any) -> None:
+        if CACHE_WARNING not in str(message):
+            show(message, *details, **more)
+        elif named := re.match(r"Error reading .*? entry for '(\w+)'", str(message)):
             with suppress(OSError):
-                Path(jax.config.values["jax_compilation_cache_dir"], f"{key}-cache").unlink()
-            return None, None
+                for entry in Path(folder).glob(f"{named[1]}-*-cache"):
+                    entry.unlink()
 
-    module.get_executable_and_time = load_or_discard
+    warnings.filterwarnings("always", f".*{CACHE_WARNING}")
+    warnings.showwarning = discard_or_show

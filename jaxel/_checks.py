@@ -10,6 +10,11 @@ from jaxel.errors import InputError
 
 Floats = NDArray[np.float64]
 
+MAX_POLICIES = 16
+# A number and its bound are often one ratio, rounded two ways: (1/3)/(1/30) against 10.
+ROUNDING = 4 * float(np.finfo(np.float64).eps)
+SINGLE_ROUNDING = 4 * float(np.finfo(np.float32).eps)
+
 
 def as_floats(value: Any, name: str) -> Floats:
     """A float64 copy of `value`, in which masked entries are NaN."""
@@ -20,6 +25,11 @@ def as_floats(value: Any, name: str) -> Floats:
             return np.array(np.ma.filled(value.astype(np.float64), np.nan))
         return np.array(value, dtype=np.float64)
     except (TypeError, ValueError, OverflowError) as error:
+        if type(error).__name__ == "TracerArrayConversionError":
+            raise InputError(
+                f"{name} is being traced by jit, vmap or grad, and this call works on NumPy "
+                "arrays. Inside a transformation, use jaxel.pure.bandit."
+            ) from None
         raise InputError(
             f"{name} is not a rectangular array of real numbers ({error}). "
             "Give numbers only, with the same number in every row."
@@ -44,6 +54,15 @@ def require_finite(values: Floats, name: str) -> None:
     )
 
 
+def require_few_policies(policies: int) -> None:
+    if policies > MAX_POLICIES:
+        raise InputError(
+            f"There are {policies} policies, and one likelihood takes at most {MAX_POLICIES}. "
+            "Pick the policies that a contrast needs with data.select(...), and give the "
+            "contrast over those."
+        )
+
+
 def check_level(level: Any, name: str = "level") -> float:
     """`level` as a float strictly between 0 and 1."""
     value = as_floats(level, name)
@@ -52,6 +71,13 @@ def check_level(level: Any, name: str = "level") -> float:
             f"{name} must lie strictly between 0 and 1, not {level!r}. For 95%, give 0.95."
         )
     return float(value)
+
+
+def check_shares(share: Any) -> Floats:
+    shares = as_floats(share, "share")
+    if not ((shares >= 0) & (shares <= 1)).all():
+        raise InputError(f"share is {share!r}. Give numbers from 0 to 1.")
+    return shares
 
 
 def check_whole(value: Any, name: str, least: int = 1) -> int:

@@ -9,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import SymbolicZero
+
+Function = Callable[..., Any]
 
 
 def float64() -> AbstractContextManager[Any]:
@@ -16,53 +19,116 @@ def float64() -> AbstractContextManager[Any]:
     return jax.enable_x64(True)
 
 
+def float64_is_on() -> bool:
+    return bool(jax.dtypes.canonicalize_dtype(np.float64) == np.float64)
+
+
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def _float64_is_on() -> bool:
-    return bool(jax.dtypes.canonicalize_dtype(np.float64) == np.float64)
-
-
-def in_float64(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compute `function` of arrays in float64, whatever the caller's setting.
+def in_float64(function: Function, *arguments: Any, many_results: bool = False) -> Any:
+    """Compute `function` of pytrees in float64, whatever the caller's setting.
 
     If the caller has not enabled float64, JAX could not work on with such results: they come back
-    as NumPy arrays or, inside a transformation, in float32. It is then not differentiable.
+    as NumPy arrays or, inside a transformation, in float32. Derivatives then come from the whole
+    Jacobian, or with `many_results` in reverse mode alone.
     """
-
-    def widened(*arguments: Any) -> Any:
-        return function(*(jnp.asarray(argument, jnp.float64) for argument in arguments))
-
-    def narrowed(*arguments: Any) -> Any:
+    if float64_is_on():
+        return function(*_cast(arguments, jnp.float64))
+    if not is_traced(arguments):
         with float64():
-            return jax.tree.map(
-                lambda array: array.astype(jnp.float32) if array.dtype == np.float64 else array,
-                widened(*arguments),
-            )
-
-    def call(*arguments: Any) -> Any:
-        if _float64_is_on():
-            return widened(*arguments)
-        if is_traced(arguments):
-            return _batched_by_tracing_again(narrowed)(*arguments)
-        with float64():
-            results = widened(*arguments)
-        if is_traced(results):  # constants inside a caller's jit
-            return narrowed(*arguments)
+            results = function(*_cast(arguments, jnp.float64))
+            if is_traced(results):  # constants inside a caller's jit
+                return _cast(results, jnp.float32)
         return jax.tree.map(lambda array: np.asarray(array)[()], results)
+    # NumPy arguments stay in a closure, where nothing rounds them to float32.
+    traced, rebuilt = _split(arguments, lambda leaf: isinstance(leaf, Tracer))
+    differentiable = _by_pullback if many_results else _by_jacobian
+    return differentiable(lambda *leaves: function(*_cast(rebuilt(leaves), jnp.float64)))(*traced)
 
-    return call
+
+def _is_real(leaf: Any) -> bool:
+    return bool(jnp.issubdtype(jnp.result_type(leaf), jnp.floating))
 
 
-def _batched_by_tracing_again(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`vmap` of a finished trace, as in vmap(jit(f)), would run outside the scope and truncate."""
-    guarded = custom_vmap(function)
+def _cast(tree: Any, dtype: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype) if _is_real(leaf) else leaf, tree)
 
-    @guarded.def_vmap
-    def batched(_: int, flags: list[bool], *arguments: Any) -> tuple[Any, Any]:
-        mapped = jax.vmap(function, tuple(0 if flag else None for flag in flags))
-        results = _batched_by_tracing_again(mapped)(*arguments)
+
+def _split(tree: Any, wanted: Function) -> tuple[list[Any], Function]:
+    """The wanted leaves, and a function that rebuilds the tree with others in their places."""
+    leaves, structure = jax.tree.flatten(tree)
+    places = [index for index, leaf in enumerate(leaves) if wanted(leaf)]
+    rest = {index: leaf for index, leaf in enumerate(leaves) if index not in places}
+
+    def rebuilt(others: Any) -> Any:
+        merged = rest | dict(zip(places, others, strict=True))
+        return jax.tree.unflatten(structure, [merged[index] for index in sorted(merged)])
+
+    return [leaves[index] for index in places], rebuilt
+
+
+def _narrowed(function: Function) -> Function:
+    """`function` in the scope, with results in float32. It has no derivative."""
+
+    @custom_vmap
+    def scoped(*arguments: Any) -> Any:
+        with float64():
+            return _cast(function(*_cast(arguments, jnp.float64)), jnp.float32)
+
+    # `vmap` of a finished trace, as in vmap(jit(f)), would run outside the scope and truncate.
+    @scoped.def_vmap
+    def traced_again(_: int, flags: list[bool], *arguments: Any) -> tuple[Any, Any]:
+        axes = tuple(0 if flag else None for flag in flags)
+        results = _narrowed(jax.vmap(function, axes))(*arguments)
         return results, jax.tree.map(lambda _: True, results)
 
-    return guarded
+    return scoped
+
+
+def _by_jacobian(function: Function) -> Function:
+    """JAX would transpose outside the scope, so the derivatives are finished inside it."""
+    narrowed = jax.custom_jvp(_narrowed(function))
+
+    def push_forward(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+        moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+
+        def reals_and_all(*arguments: Any) -> tuple[Any, Any]:
+            results = function(*arguments)
+            return _split(results, _is_real)[0], results
+
+        jacobians, results = _by_jacobian(jax.jacrev(reals_and_all, moving, has_aux=True))(*primals)
+        changes = [
+            sum(
+                jnp.tensordot(part, tangents[i], tangents[i].ndim)
+                for i, part in zip(moving, parts, strict=True)
+            )
+            for parts in jacobians
+        ]
+        still = jax.tree.map(
+            lambda leaf: leaf if _is_real(leaf) else np.zeros(leaf.shape, jax.dtypes.float0),
+            results,
+        )
+        return results, _split(still, lambda leaf: leaf.dtype != jax.dtypes.float0)[1](changes)
+
+    narrowed.defjvp(push_forward, symbolic_zeros=True)
+    return narrowed
+
+
+def _by_pullback(function: Function) -> Function:
+    """The backward pass enters the scope again."""
+    forward = _narrowed(function)
+    narrowed = jax.custom_vjp(forward)
+
+    def pull_back(arguments: tuple[Any, ...], cotangents: Any) -> tuple[Any, ...]:
+        def pulled(*leaves: Any) -> Any:
+            reals, rebuilt = _split(leaves[: len(arguments)], _is_real)
+            pull = jax.vjp(lambda *some: _split(function(*rebuilt(some)), _is_real)[0], *reals)[1]
+            return pull(list(leaves[len(arguments) :]))
+
+        parts = iter(_narrowed(pulled)(*arguments, *_split(cotangents, _is_real)[0]))
+        return tuple(next(parts) if _is_real(each) else None for each in arguments)
+
+    narrowed.defvjp(lambda *arguments: (forward(*arguments), arguments), pull_back)
+    return narrowed

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxel.tables import digits_for, format_number
+from jaxel.display.tables import digits_for, format_number
 
 
 def _shown(value: Any, low: Any, high: Any) -> str:
@@ -36,5 +36,9 @@ class Maximum(NamedTuple):
     log_likelihood: float
 
     def __repr__(self) -> str:
+        if not isinstance(self.log_likelihood, float):  # from JAX, so perhaps traced or batched
+            return (
+                f"Maximum({', '.join(f'{name}={part}' for name, part in self._asdict().items())})"
+            )
         value, low, high = (_shown(field, self.low, self.high) for field in self[:3])
         return f"Maximum(value={value}, low={low}, high={high}, log_likelihood={self[3]:.6g})"

@@ -7,23 +7,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxel._checks import Floats, as_floats, check_level, check_whole, require_finite
-from jaxel.contrasts import Targets, picks_policies, targets_of
-from jaxel.data import Atoms, BanditData
+from jaxel.bandits.batches import Batch, batched, drop_at
+from jaxel.bandits.contrasts import Targets, picks_policies, targets_of
+from jaxel.bandits.data import Atoms, BanditData
+from jaxel.bandits.surface import Surface
 from jaxel.errors import InputError
 from jaxel.estimates import Interval, Maximum
-from jaxel.likelihood.datasets import SETS_A_BATCH, batched
-from jaxel.likelihood.lines import Lines, wilks_drop
-from jaxel.likelihood.surface import Surface
 from jaxel.posteriors.base import Posterior
-from jaxel.posteriors.grid import GridSettings, line_posteriors, plane_posteriors
+from jaxel.posteriors.grid import DEFAULT_SIDE, GridSettings, on_grids
 from jaxel.posteriors.priors import Prior
-from jaxel.support import has_interior
+from jaxel.pure.grid import DEFAULT_DROP
+from jaxel.pure.problem import side_of
 
-MAX_GRID_SIZE = 25_000_000
-_DEFAULT_GRID_SIZE = {1: 10**4, 2: 10**6}
 _GRID_METHODS = ("grid", "exact")
 _DRAW_METHODS = ("draws", "variational")
-_POINTS_A_BATCH = 2**22  # of line grids, which are held together
 
 
 def log_likelihood(data: BanditData, values: ArrayLike, contrast: ArrayLike | None = None) -> Any:
@@ -99,8 +96,9 @@ def posterior(
         data: The log.
         contrast: As in `log_likelihood`.
         prior: A density over the targets, on their own scale: None (flat), an object with `logpdf`
-            (a univariate one applies to each target), a list of such objects, or a function that
-            takes one array a target and returns a log density.
+            or `log_prob` (a univariate one applies to each target, and vector parameters to one
+            each), a list of such objects, or a function that takes one array a target and returns
+            a log density.
         grid_size: The total number of grid points: by default 10⁴ for one target and 10⁶ for two.
             At most 25,000,000.
         method: "grid" fills the grid from adaptively placed solves, and "exact" solves every grid
@@ -119,7 +117,7 @@ def posterior(
     """
     targets = _targets([data], contrast)
     if method == "auto":
-        method = "grid" if len(targets.names) in _DEFAULT_GRID_SIZE else "draws"
+        method = "grid" if len(targets.names) in DEFAULT_SIDE else "draws"
     if method not in _GRID_METHODS + _DRAW_METHODS:
         raise InputError(
             f"method is {method!r}. Give one of {['auto', *_GRID_METHODS, *_DRAW_METHODS]}."
@@ -132,7 +130,7 @@ def posterior(
             )
         )
     _refuse_unused(method, grid_size=grid_size, sub_support=sub_support)
-    from jaxel.posteriors.sampling import draw_posterior
+    from jaxel.posteriors.sampling.run import draw_posterior
 
     _require_interior(targets, data)
     drawn = draw_posterior(
@@ -149,14 +147,14 @@ def posterior(
 
 
 def mles(datasets: Sequence[BanditData], contrast: ArrayLike | None = None) -> list[Maximum]:
-    """`mle` of each data set, in batched calls. They must share bounds and the reward range."""
+    """`mle` of each data set. They must share bounds and the reward range."""
     targets = _targets(datasets, contrast)
 
-    def maxima(batch: list[Atoms]) -> Iterator[Maximum]:
-        peaks = Lines(batch, targets.matrix).peaks
-        ends = targets.to_user(peaks.ends.reshape(len(batch), -1, 2).mT)
-        for (low, high), top in zip(ends, peaks.log_likelihood[:: len(targets.names)], strict=True):
-            yield Maximum(_plain((low + high) / 2), _plain(low), _plain(high), float(top))
+    def maxima(logs: list[Atoms]) -> Iterator[Maximum]:
+        batch = Batch(logs, targets.matrix)
+        ends = targets.to_user(batch.flat_sets().mT)
+        for (low, high), top in zip(ends, batch.top.log_likelihood.tolist(), strict=False):
+            yield Maximum(_plain((low + high) / 2), _plain(low), _plain(high), top)
 
     return list(batched(datasets, maxima))
 
@@ -166,11 +164,12 @@ def wilks_intervals(
 ) -> Floats:
     """`wilks_interval` of each data set at each level, as (datasets, levels, 2[, targets])."""
     targets = _targets(datasets, contrast)
-    drops = [wilks_drop(check_level(level)) for level in levels]
+    drops = [drop_at(check_level(level)) for level in levels]
 
-    def intervals(batch: list[Atoms]) -> Floats:
-        ends = Lines(batch, targets.matrix).crossings(drops).reshape(len(batch), -1, len(drops), 2)
-        return targets.to_user(np.moveaxis(ends, 1, -1))
+    def intervals(logs: list[Atoms]) -> Floats:
+        batch = Batch(logs, targets.matrix)
+        ends = [[batch.crossings(row, drop) for row in targets.matrix] for drop in drops]
+        return targets.to_user(np.transpose(ends, (2, 0, 3, 1)))
 
     result = np.array(list(batched(datasets, intervals)))
     return result[..., 0] if len(targets.names) == 1 else result
@@ -185,33 +184,62 @@ def grid_posteriors(
     method: str = "grid",
     sub_support: float | None = None,
 ) -> Iterator[Posterior]:
-    """`posterior` of each data set on a grid, in batched calls and in order."""
+    """`posterior` of each data set on a grid, in order."""
+    settings = _grid_settings(datasets, contrast, prior, grid_size, method, sub_support)
+    built = batched(datasets, lambda logs: on_grids(logs, settings))
+    return (_marked(each, settings.targets) for each in built)
+
+
+def hpd_sets(
+    datasets: Sequence[BanditData], levels: Sequence[float], prior: Any, *grid: Any
+) -> Iterator[tuple[Any, float]]:
+    """For each one-policy data set, the pieces of its HPD set at each level, and its mean.
+
+    `grid` is the size, the method and the sub-support. Flat priors need no grid on the host.
+    """
+    settings = _grid_settings(datasets, None, prior, *grid)
+    shares = np.array([check_level(level) for level in levels])
+
+    def on_the_host(log: Atoms) -> tuple[Any, float]:
+        (post,) = on_grids([log], settings)
+        return [post.hpd(level).intervals for level in shares], post.mean
+
+    def answers(logs: list[Atoms]) -> Iterator[tuple[Any, float]]:
+        if prior is not None or settings.exact or len(settings.targets.names) > 1:
+            return map(on_the_host, logs)
+        found = Batch(logs, np.eye(1)).flat_hpds(settings.drop, settings.side, shares)
+        return (
+            on_the_host(log) if np.isnan(mean + ends.sum()) else (ends[:, None], mean)
+            for log, ends, mean in zip(logs, *map(settings.targets.to_user, found), strict=True)
+        )
+
+    return batched(datasets, answers)
+
+
+def _grid_settings(
+    datasets: Sequence[BanditData],
+    contrast: ArrayLike | None,
+    prior: Any,
+    grid_size: int | None,
+    method: str,
+    sub_support: float | None,
+) -> GridSettings:
     targets = _targets(datasets, contrast)
     dimensions = len(targets.names)
-    if method not in _GRID_METHODS or dimensions not in _DEFAULT_GRID_SIZE:
+    if method not in _GRID_METHODS or dimensions not in DEFAULT_SIDE:
         raise InputError(
             f"method is {method!r} for {dimensions} target(s), but a grid takes one of "
             f"{list(_GRID_METHODS)} and at most two targets. Give method='draws', or a contrast."
         )
     _require_interior(targets, datasets[0])
-    size = _DEFAULT_GRID_SIZE[dimensions] if grid_size is None else grid_size
-    size = check_whole(size, "grid_size", least=4**dimensions)
-    if size > MAX_GRID_SIZE:
-        raise InputError(
-            f"grid_size is {size:,}, too large to hold. It is the total number of points, not the "
-            f"number along an axis: give at most {MAX_GRID_SIZE:,}."
-        )
-    settings = GridSettings(
+    level = None if sub_support is None else check_level(sub_support, "sub_support")
+    return GridSettings(
         targets,
         None if prior is None else Prior(prior, targets),
-        size,
+        DEFAULT_SIDE[dimensions] if grid_size is None else side_of(grid_size, dimensions),
         method == "exact",
-        None if sub_support is None else check_level(sub_support, "sub_support"),
+        DEFAULT_DROP[dimensions] if level is None else float(drop_at(level, dimensions)),
     )
-    build = line_posteriors if dimensions == 1 else plane_posteriors
-    most = _POINTS_A_BATCH // size if dimensions == 1 else SETS_A_BATCH
-    built = batched(datasets, lambda batch: build(batch, settings), most)
-    return (_marked(each, targets) for each in built)
 
 
 def _marked(built: Posterior, targets: Targets) -> Posterior:
@@ -238,7 +266,9 @@ def _targets(datasets: Sequence[BanditData], contrast: ArrayLike | None) -> Targ
 
 
 def _require_interior(targets: Targets, data: BanditData) -> None:
-    if not has_interior(targets.matrix, data._atoms.bounds):
+    fixed = (data.weight_bounds == 1).any(axis=1)
+    free = np.column_stack([targets.matrix[:, ~fixed], targets.matrix[:, fixed].sum(axis=1)])
+    if np.linalg.matrix_rank(free, tol=1e-12) < len(free):
         raise InputError(
             "Policies whose weight_bounds fix the weight at 1 are all the logging policy and have "
             "the same value, so these targets have no density. Keep one of those policies."

@@ -24,8 +24,8 @@ from scipy.special import betaincinv, ndtri
 
 from jaxel._checks import Floats, check_level, check_whole
 from jaxel._precision import float64
-from jaxel.baselines import ips, snips
-from jaxel.data import BanditData
+from jaxel.analysis.point_estimates import ips, snips
+from jaxel.bandits.data import BanditData
 from jaxel.errors import InputError, warn
 
 __all__ = ["BootstrapIPS", "ClopperPearson", "DeltaSNIPS", "GaussianIPS"]

@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 
 from jaxel._cache import enable_compilation_cache
+from tests.xla_flags import FLAGS
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED_DATA = ROOT.parent / "shared" / "data"
@@ -17,8 +18,17 @@ def shared_data():
     return SHARED_DATA
 
 
+@pytest.fixture
+def float64():
+    import jax
+
+    with jax.enable_x64(True):
+        yield
+
+
 def pytest_configure():
     # Test processes, and the commands that they start, compile each shape once between them.
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".pytest_cache" / "compiled"))
+    os.environ.setdefault("XLA_FLAGS", FLAGS)
     os.environ.setdefault("MPLBACKEND", "Agg")
     enable_compilation_cache()

@@ -4,12 +4,12 @@ import matplotlib as mpl
 import numpy as np
 import pytest
 
+from jaxel.display.plots.density import plot_density
+from jaxel.display.plots.forest import plot_forest
+from jaxel.display.plots.joint import plot_joint
+from jaxel.display.plots.pairs import plot_pairs
+from jaxel.display.plots.style import offscreen_axes, save_figure
 from jaxel.errors import InputError
-from jaxel.plots.density import plot_density
-from jaxel.plots.forest import plot_forest
-from jaxel.plots.joint import plot_joint
-from jaxel.plots.pairs import plot_pairs
-from jaxel.plots.style import offscreen_axes, save_figure
 
 X = np.linspace(-8, 8, 321)
 BELL = np.exp(-(X**2) / 2)

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxel
+from jaxel.display.tables import Notes, Probability, Table, format_cell
 from jaxel.errors import JaxelError
-from jaxel.tables import Notes, Probability, Table, format_cell
 
 
 @pytest.mark.parametrize(

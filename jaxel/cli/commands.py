@@ -10,10 +10,10 @@ from typing import Any
 from jaxel._cache import enable_compilation_cache
 from jaxel._checks import check_level, check_whole
 from jaxel.cli.outputs import checked_outputs, stream_identity
+from jaxel.display.tables import printable
 from jaxel.errors import InputError, collected_warnings
 from jaxel.readers import read_log
 from jaxel.readers.options import checked_reward_range, parse_policy
-from jaxel.tables import printable
 
 _READER_OPTIONS = (
     *("policy", "reward", "propensity", "action", "count", "max_weight", "reward_range"),
@@ -75,7 +75,7 @@ def demo(arguments: Namespace) -> None:
         if path.suffix[1:].lower() not in formats:
             raise InputError(f"--plot {path} is not a picture. End it in one of {formats}.")
     enable_compilation_cache()
-    from jaxel.demo import run_demo
+    from jaxel.cli.demo import run_demo
 
     run_demo(path)
 

@@ -2,12 +2,11 @@
 
 from typing import Any, NamedTuple
 
-from jaxel._checks import Floats
-from jaxel.contrasts import MAX_POLICIES
+from jaxel._checks import MAX_POLICIES, Floats
+from jaxel.analysis.robustness.priors import ValuePrior
+from jaxel.display.tables import Table
 from jaxel.errors import JaxelError, warn
 from jaxel.readers.log import Log
-from jaxel.robustness.priors import ValuePrior
-from jaxel.tables import Table
 
 # Each draw costs a pass over the distinct rows, so a large log gets fewer: down to the effective
 # size at which a probability's standard error is at most 0.01.

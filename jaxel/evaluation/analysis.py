@@ -5,27 +5,28 @@ from typing import Any
 
 import numpy as np
 
-from jaxel import __version__, robustness
+from jaxel import __version__
 from jaxel._checks import Floats, check_level, check_whole
-from jaxel.baselines import ips, snips
-from jaxel.data import BanditData
-from jaxel.diagnostics import PolicyDiagnostics, diagnose_policy, require_data
-from jaxel.errors import collected_warnings, warn
-from jaxel.evaluation.among import choose_among
-from jaxel.evaluation.result import Evaluation
-from jaxel.inference import posterior
-from jaxel.progress import progress, silenced
-from jaxel.readers.log import Log
-from jaxel.robustness.prior_check import PriorCheck
-from jaxel.robustness.priors import (
+from jaxel.analysis import robustness
+from jaxel.analysis.diagnostics import PolicyDiagnostics, diagnose_policy, require_data
+from jaxel.analysis.point_estimates import ips, snips
+from jaxel.analysis.robustness.prior_check import PriorCheck
+from jaxel.analysis.robustness.priors import (
     FLAT,
     ValuePrior,
     always_equal,
     p_better,
     value_prior,
 )
+from jaxel.bandits.data import BanditData
+from jaxel.display.progress import progress, silenced
+from jaxel.display.tables import Table, format_cell, format_range
+from jaxel.errors import collected_warnings, warn
+from jaxel.evaluation.among import choose_among
+from jaxel.evaluation.result import Evaluation
+from jaxel.inference import posterior
+from jaxel.readers.log import Log
 from jaxel.storage import FORMAT_VERSION
-from jaxel.tables import Table, format_cell, format_range
 
 _CURVE_CELLS = 400
 _CURVE_TAIL = 1e-4

@@ -7,10 +7,10 @@ from typing import Any
 
 from jaxel import storage
 from jaxel._checks import Floats
-from jaxel.diagnostics import Diagnostics, PolicyDiagnostics
+from jaxel.analysis.diagnostics import Diagnostics, PolicyDiagnostics
+from jaxel.analysis.robustness.sweep import Sensitivity, SensitivityRow
+from jaxel.display.tables import Displayed, Notes, Probability, Table
 from jaxel.evaluation import wording
-from jaxel.robustness.sweep import Sensitivity, SensitivityRow
-from jaxel.tables import Displayed, Notes, Probability, Table
 
 KIND = "evaluation"
 

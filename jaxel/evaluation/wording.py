@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from jaxel.diagnostics import Diagnostics
-from jaxel.tables import Probability, Table, format_cell, format_level, printable
+from jaxel.analysis.diagnostics import Diagnostics
+from jaxel.display.tables import Probability, Table, format_cell, format_level, printable
 
 Record = Mapping[str, Any]
 

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from jaxel import storage
 from jaxel._checks import Floats, as_floats, check_number, check_whole
 from jaxel._extras import import_extra
-from jaxel.contrasts import combination_name, picks_policies
-from jaxel.data import index_of
+from jaxel.bandits.contrasts import combination_name, picks_policies
+from jaxel.bandits.data import index_of
+from jaxel.display.tables import Table, format_level
 from jaxel.errors import InputError, warn
 from jaxel.posteriors.priors import called_on_targets
-from jaxel.tables import Table, format_level
 
 Event = Callable[..., Any]
 

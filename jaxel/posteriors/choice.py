@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from jaxel._checks import Floats, check_level
-from jaxel.data import index_of
+from jaxel.bandits.data import index_of
+from jaxel.display.tables import Displayed, Notes, Probability, Table, format_level
 from jaxel.errors import InputError
 from jaxel.posteriors.averages import shares_of_rank, weighted_mean, weighted_share, with_error
 from jaxel.posteriors.base import Posterior
 from jaxel.posteriors.draws import DrawsPosterior, SamplerReport
 from jaxel.posteriors.empirical import Empirical
-from jaxel.posteriors.mesh import midpoints
-from jaxel.tables import Displayed, Notes, Probability, Table, format_level
+from jaxel.pure.mesh import midpoints
 
 _QUADRATURE_POINTS = 2**18
 _NO_REGRET = 1e-6  # of the runner-up's
@@ -106,7 +106,7 @@ class Choice(Displayed):
 
     def plot(self, ax: Any = None) -> Any:
         """A forest plot of the differences from the baseline. Returns the Axes."""
-        from jaxel.plots.forest import plot_forest
+        from jaxel.display.plots.forest import plot_forest
 
         baseline = self.names.index(self.baseline)
         others = [index for index in range(len(self.names)) if index != baseline]
@@ -171,7 +171,7 @@ def choose(
     else:
         # Every answer depends on the difference alone, so its quantiles stand for the grid.
         shares = midpoints(np.linspace(0, 1, _QUADRATURE_POINTS + 1))
-        draws = posterior.combination([-1, 1]).quantile(shares)[None, :, None] * [0, 1]
+        draws = posterior.combination([-1, 1])._quantile(shares)[None, :, None] * [0, 1]
         weights, sampler = np.full(draws.shape[:2], 1 / _QUADRATURE_POINTS), None
     size = sampler.effective_size if sampler else _QUADRATURE_POINTS
     merits = -draws if lower_is_better else draws

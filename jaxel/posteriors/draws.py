@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxel._checks import Floats, as_floats, check_level
+from jaxel._checks import Floats, as_floats, check_level, check_shares
+from jaxel.display.tables import format_level
 from jaxel.errors import InputError, warn
 from jaxel.posteriors.averages import (
     average,
@@ -19,7 +20,6 @@ from jaxel.posteriors.averages import (
 )
 from jaxel.posteriors.base import Event, Posterior, as_indicator
 from jaxel.posteriors.empirical import Empirical
-from jaxel.tables import format_level
 
 _FEW_DRAWS = 100
 
@@ -139,10 +139,7 @@ class DrawsPosterior(Posterior):
 
     def quantile(self, share: ArrayLike) -> Any:
         """The value below which lies `share` of the posterior. For one target."""
-        shares = as_floats(share, "share")
-        if not ((shares >= 0) & (shares <= 1)).all():
-            raise InputError(f"share is {share!r}. Give numbers from 0 to 1.")
-        return self._line.quantile(shares)
+        return self._line.quantile(check_shares(share))
 
     @property
     def grid(self) -> Floats:
@@ -156,8 +153,8 @@ class DrawsPosterior(Posterior):
 
     def plot(self, ax: Any = None, level: float = 0.95, event: Event | None = None) -> Any:
         """One target's density, or the pair plot of several: within `event`, if it is given."""
-        from jaxel.plots.density import plot_density
-        from jaxel.plots.pairs import plot_pairs
+        from jaxel.display.plots.density import plot_density
+        from jaxel.display.plots.pairs import plot_pairs
 
         level = check_level(level)
         note = None if event is None else f"probability {self.probability(event):.3f}"

@@ -6,9 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from jaxel._checks import Floats
-from jaxel.posteriors.hpd import HPDInterval
 from jaxel.posteriors.line import LinePosterior
-from jaxel.posteriors.mesh import midpoints
+from jaxel.posteriors.regions import HPDInterval, hpd_interval
+from jaxel.pure.marginals import line_of
+from jaxel.pure.mesh import midpoints
 
 _CELLS = 2048
 _MOST_PIECES = 8
@@ -61,7 +62,7 @@ class Empirical:
         edges = np.linspace(low, high, _CELLS + 1)
         cells = max(spread * self._size**-0.2 / (high - low) * _CELLS, 1)
         masses = np.diff(self.cdf(edges[1:-1]), prepend=0, append=1)
-        return LinePosterior(edges, gaussian_filter1d(masses, cells), "")
+        return LinePosterior(line_of(edges, gaussian_filter1d(masses, cells)), "")
 
     def _splits(self, level: float) -> Iterator[Floats]:
         """Ways to part the modes, at the widest gaps of a sharp and of a smooth density's HPD set.
@@ -69,7 +70,7 @@ class Empirical:
         A mode is a row: its first and last share of the mass, and its part of what is left out.
         """
         for estimate in (self.smoothed, self._kernel_estimate(self._spread)):
-            pieces = np.array(estimate.hpd(level).intervals)
+            pieces = np.array(hpd_interval(estimate._line, level, (0, 0)).intervals)
             ends, widest = self.cdf(pieces), np.argsort(pieces[:-1, 1] - pieces[1:, 0])
             for count in range(1, min(len(pieces), _MOST_PIECES)):
                 gaps = np.sort(widest[:count])

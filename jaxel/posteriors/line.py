@@ -7,58 +7,60 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxel._checks import Floats, as_floats, check_level
-from jaxel.errors import InputError
+from jaxel._checks import Floats, as_floats, check_level, check_shares
+from jaxel.display.tables import format_level
+from jaxel.errors import warn
 from jaxel.posteriors.base import Event, Posterior, as_indicator
-from jaxel.posteriors.hpd import HPDInterval, LevelSets
-from jaxel.posteriors.mesh import midpoints
-from jaxel.tables import format_level
-
-_SHARES_OF_A_CUT_CELL = midpoints(np.linspace(0, 1, 257))
+from jaxel.posteriors.events import event_probability
+from jaxel.posteriors.regions import HPDInterval, hpd_interval
+from jaxel.pure.marginals import Line, line_of, noise_of_sums
+from jaxel.pure.mesh import Mesh, midpoints, widths
 
 
 class LinePosterior(Posterior):
     """A posterior of one target on a grid, with a constant density in each cell."""
 
     kind = "line posterior"
+    _left_out = 1e-6  # at most this share of the mass lies past the grid
 
-    def __init__(self, edges: Floats, density: Floats, name: str, ripple: float = 0.0) -> None:
-        self.names, self._ripple = (name,), ripple
-        self._edges, self._widths = edges, np.diff(edges)
-        cumulative = np.append(0, np.cumsum(density * self._widths))
-        self._cumulative, self._density = cumulative / cumulative[-1], density / cumulative[-1]
-        self._given_density = density
+    def __init__(self, line: Line, name: str, ripple: float = 0.0) -> None:
+        """`ripple` is 0, except for a joint grid's sums. It is 1 if those must have one mode."""
+        self.names, self._line, self._ripple = (name,), line, ripple
+        self._mesh, self._mass = Mesh((line.edges,)), widths(line.cumulative)
 
     @property
     def grid(self) -> Floats:
         """The grid points."""
-        return midpoints(self._edges)
+        return midpoints(self._line.edges)
 
     @property
     def density(self) -> Floats:
         """The density at each grid point."""
-        return self._density.copy()
+        return np.array(self._line.density)
 
     @cached_property
     def mean(self) -> float:
-        return float(self._mass @ self.grid)
+        first = self._line.edges[0]
+        return float(first + self._mass @ (self.grid - first))
 
     def hpd(self, level: float = 0.95) -> HPDInterval:
-        return self._level_sets.holding(check_level(level))
+        level = check_level(level)
+        self._warn_of_far_tails(np.array(level / 2 + 0.5))
+        noise = noise_of_sums(self._ripple == 1) if self._ripple else (0.0, 0.0)
+        return hpd_interval(self._line, level, noise)
 
     def cdf(self, value: ArrayLike) -> Any:
         """P(target ≤ value), for a number or an array."""
-        return np.interp(as_floats(value, "value"), self._edges, self._cumulative)
+        return np.interp(as_floats(value, "value"), self._line.edges, self._line.cumulative)
 
     def quantile(self, share: ArrayLike) -> Any:
         """The value below which lies `share` of the posterior, for a number or an array."""
-        shares = as_floats(share, "share")
-        if not ((shares >= 0) & (shares <= 1)).all():
-            raise InputError(f"share is {share!r}. Give numbers from 0 to 1.")
-        return np.interp(shares, self._cumulative, self._edges)
+        shares = check_shares(share)
+        self._warn_of_far_tails(shares)
+        return self._quantile(shares)
 
     def plot(self, ax: Any = None, level: float = 0.95, event: Event | None = None) -> Any:
-        from jaxel.plots.density import plot_density
+        from jaxel.display.plots.density import plot_density
 
         if event is None:
             ends = np.ravel(self.hpd(level).intervals)
@@ -67,46 +69,50 @@ class LinePosterior(Posterior):
             shaded = as_indicator(event, "The event")(self.grid)
             note = f"probability {self.probability(event):.3f}"
         return plot_density(
-            self.grid, self._density, label=self.names[0], shaded=shaded, shade_label=note, ax=ax
+            self.grid, self.density, label=self.names[0], shaded=shaded, shade_label=note, ax=ax
         )
 
-    @property
-    def _mass(self) -> Floats:
-        return self._density * self._widths
-
-    @cached_property
-    def _level_sets(self) -> LevelSets:
-        return LevelSets(self._edges, self._density, self._cumulative, self._ripple)
+    def _quantile(self, shares: Floats) -> Any:
+        return np.interp(shares, self._line.cumulative, self._line.edges)
 
     def _probability(self, event: Event) -> float:
-        holds = event(self.grid)
-        changes = np.pad(holds[1:] != holds[:-1], 1, constant_values=True)
-        cut = np.flatnonzero(changes[1:] | changes[:-1])
-        shares = holds.astype(np.float64)
-        inside = self._edges[cut, None] + self._widths[cut, None] * _SHARES_OF_A_CUT_CELL
-        shares[cut] = event(inside).mean(axis=1)
-        return float((self._mass * shares).sum() / self._mass.sum())
+        return event_probability(event, self._mesh, self._mass)
 
     def _probability_above(self, weights: Floats, threshold: float) -> float:
-        return self._probability(lambda value: weights[0] * value > threshold)
+        if not weights[0]:
+            return float(threshold < 0)
+        return 1 - float(self._combination(weights, "").cdf(threshold))
 
     def _combination(self, weights: Floats, name: str) -> "LinePosterior":
         if weights[0] == 1:
             return copy(self)
         order = slice(None, None, 1 if weights[0] > 0 else -1)
-        return LinePosterior(
-            weights[0] * self._edges[order], self._density[order], name, self._ripple
-        )
+        edges, density = weights[0] * self._line.edges, self._line.density / abs(weights[0])
+        line = line_of(edges[order], self._mass[order], density[order])
+        return LinePosterior(line, name, self._ripple)
 
     def _sample(self, size: int, generator: np.random.Generator) -> Floats:
-        return self.quantile(generator.random((size, 1)))
+        return self._quantile(generator.random((size, 1)))
 
     def _contents(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        return {"ripple": self._ripple}, {"edges": self._edges, "density": self._given_density}
+        return {"ripple": self._ripple}, self._line._asdict()
 
     @classmethod
     def _restored(cls, meta: dict[str, Any], arrays: dict[str, Any]) -> "LinePosterior":
-        return cls(arrays["edges"], arrays["density"], meta["names"][0], meta.get("ripple", 0.0))
+        edges, density = arrays["edges"], arrays["density"]
+        line = line_of(edges, density * widths(edges), density)
+        if "cumulative" in arrays:
+            line = Line(edges, arrays["cumulative"], density)
+        return cls(line, meta["names"][0], meta.get("ripple", 0.0))
 
     def _title(self) -> str:
-        return f"Posterior on a grid of {len(self._density):,} points"
+        return f"Posterior on a grid of {len(self._mass):,} points"
+
+    def _warn_of_far_tails(self, shares: Floats) -> None:
+        tails = np.minimum(shares, 1 - shares)
+        if (least := tails[tails > 0].min(initial=1)) < 9 * self._left_out:
+            warn(
+                f"The grid may leave out {self._left_out:.0e} of the posterior, so a tail of "
+                f"{least:.0e} can come out too far in. For one target under a flat prior, "
+                "sub_support=1-1e-15 gives a wider grid."
+            )

@@ -1,6 +1,7 @@
 """Priors: every accepted form becomes one log density over the targets."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from math import lgamma
 from typing import Any
@@ -10,11 +11,14 @@ from numpy.typing import ArrayLike
 
 from jaxel._checks import Floats, as_floats, check_number
 from jaxel._precision import float64
-from jaxel.contrasts import Targets
-from jaxel.data import checked_reward_range
-from jaxel.errors import InputError
+from jaxel.bandits.contrasts import Targets
+from jaxel.bandits.data import checked_reward_range
+from jaxel.display.tables import format_range
+from jaxel.errors import InputError, warn
+from jaxel.posteriors.distributions import factors_of, is_distribution, logpdf_of
 
 _LANDMARK_QUANTILES = np.array([0, 1e-6, 0.02, 0.16, 0.5, 0.84, 0.98, 1 - 1e-6, 1])
+_RULED_OUT = 0.01
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,7 @@ def beta_prior(
         if not 0 < share < 1 or not total > 0:
             raise InputError(
                 f"The prior has mean {mean!r} and strength {strength!r}. Give a mean strictly "
-                f"inside the reward range [{low:g}, {high:g}] and a positive strength."
+                f"inside the reward range {format_range(low, high)} and a positive strength."
             )
         return BetaPrior(share * total, (1 - share) * total, (low, high))
     if a is None or b is None or mean is not None or strength is not None:
@@ -74,27 +78,17 @@ class Prior:
     """A user's prior as a log density, up to a constant, of targets on the unit scale."""
 
     def __init__(self, prior: Any, targets: Targets) -> None:
-        self._targets = targets
-        count = len(targets.names)
-        self.factors: list[Any] | None = None  # one a target, if they are independent
-        if isinstance(prior, list | tuple):
-            if len(prior) != count or not all(p is None or hasattr(p, "logpdf") for p in prior):
-                raise InputError(
-                    f"prior is a list of {len(prior)}, for {count} target(s). Give one object with "
-                    "a logpdf method (or None, for flat) for each target. For Beta(a, b), give "
-                    "jaxel.beta_prior(a, b)."
-                )
-            self.factors = list(prior)
-        elif hasattr(prior, "logpdf"):
-            if _is_univariate(prior, count):
-                self.factors = [prior] * count
-            self._joint = lambda *columns: prior.logpdf(np.stack(columns, axis=-1))
+        self._targets, count = targets, len(targets.names)
+        self.factors = factors_of(prior, count)  # one a target, if they are independent
+        if self.factors is None and is_distribution(prior):
+            joint = logpdf_of(prior)
+            self._joint = lambda *columns: joint(np.stack(columns, axis=-1))
         elif callable(prior):
             self._joint = prior
-        else:
+        elif self.factors is None:
             raise InputError(
-                f"prior is {prior!r}. Give None, an object with a logpdf method, a list of such "
-                "objects, or a function of the targets that returns a log density."
+                f"prior is {prior!r}. Give None, an object with a logpdf or log_prob method, a "
+                "list of such objects, or a function of the targets that returns a log density."
             )
 
     def __call__(self, *coordinates: Floats) -> Floats:
@@ -112,24 +106,31 @@ class Prior:
         return sum(parts, np.zeros(shape))
 
     def landmarks(self, target: int) -> Floats:
-        """Quantiles, where the prior tells them, so that a search cannot step over it."""
-        factor = self.factors[target] if self.factors else None
-        quantile = getattr(factor, "ppf", None) or getattr(factor, "icdf", None)
-        points = (
-            called_on_targets(quantile, [_LANDMARK_QUANTILES], "prior") if quantile else np.empty(0)
+        """Quantiles from 0 to 1, so that a search cannot step over the prior. NaN if not known."""
+        points = np.full(len(_LANDMARK_QUANTILES), np.nan)
+        factor: Any = self.factors[target] if self.factors else None
+        # They are only hints, and some libraries cannot invert every distribution that they have.
+        with suppress(Exception), np.errstate(all="ignore"), float64():
+            points[:] = factor.ppf(_LANDMARK_QUANTILES)
+        return (points - self._targets.offset[target]) / self._targets.scale[target]
+
+
+def infinite_mass() -> InputError:
+    return InputError(
+        "prior grows so fast toward an end of the range that the posterior has no finite mass. "
+        "Give a proper prior, such as a Beta with both parameters above 0.001."
+    )
+
+
+def warn_if_ruled_out(share: float) -> None:
+    """`share` is the mass that a flat prior would put where the prior is zero."""
+    if share > _RULED_OUT:
+        warn(
+            f"The prior rules out values that the data makes likely: {share:.0%} of the posterior "
+            "under a flat prior. A prior is on the targets' own scale, so a Beta prior on a "
+            "difference forbids every negative one. Put priors on the policies' values instead, "
+            "and take .combination([-1, 1]) of the joint posterior."
         )
-        points = (points - self._targets.offset[target]) / self._targets.scale[target]
-        return points[np.isfinite(points)]
-
-
-def _is_univariate(prior: Any, targets: int) -> bool:
-    """A univariate density gives a number for each number, a joint one for each row."""
-    probe = np.full((targets + 1, targets), 1 / targets)
-    try:
-        with np.errstate(all="ignore"):
-            return targets == 1 or np.shape(prior.logpdf(probe)) == probe.shape
-    except (TypeError, ValueError):
-        return False
 
 
 def _evaluated(function: Callable[..., Any], columns: list[Floats]) -> Floats:

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import NoReturn
 from urllib.parse import unquote
 
+from jaxel.display.progress import progress
 from jaxel.errors import InputError
-from jaxel.progress import progress
 from jaxel.readers.chunks import Account, Chunk, Wanted, shown
 from jaxel.readers.columnar import ROW_FROM_0, read_parquet
 from jaxel.readers.source import open_source

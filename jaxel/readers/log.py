@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from jaxel.data import BanditData
+from jaxel.bandits.data import BanditData
 
 
 @dataclass(frozen=True)

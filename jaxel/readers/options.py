@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxel import data
 from jaxel._checks import as_floats
+from jaxel.bandits import data
 from jaxel.errors import InputError
 from jaxel.readers.chunks import shown
 

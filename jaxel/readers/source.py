@@ -15,8 +15,8 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import IO, Any
 
+from jaxel.display.progress import Advance, progress
 from jaxel.errors import InputError
-from jaxel.progress import Advance, progress
 
 BLOCK_BYTES = 1 << 18
 _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {

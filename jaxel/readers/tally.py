@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from jaxel._checks import Floats
-from jaxel.atoms import merge_rows
-from jaxel.data import ROUNDING, BanditData
+from jaxel.bandits.data import ROUNDING, BanditData
+from jaxel.bandits.merging import merge_rows
 from jaxel.errors import InputError, warn
 from jaxel.readers.actions import Actions
 from jaxel.readers.audit import Audit

@@ -10,13 +10,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxel._checks import Floats
+from jaxel.analysis.robustness import Sensitivity
+from jaxel.display.plots.density import plot_density
+from jaxel.display.plots.forest import forest_size, plot_forest
+from jaxel.display.plots.pairs import pairs_size, plot_pairs
+from jaxel.display.plots.style import GREY, offscreen_axes, render, style
+from jaxel.display.tables import Probability, format_level
 from jaxel.evaluation.wording import Record
-from jaxel.plots.density import plot_density
-from jaxel.plots.forest import forest_size, plot_forest
-from jaxel.plots.pairs import pairs_size, plot_pairs
-from jaxel.plots.style import GREY, offscreen_axes, render, style
-from jaxel.robustness import Sensitivity
-from jaxel.tables import Probability, format_level
 
 _DENSITY_SIZE = (4.8, 3.0)
 _MOST_DENSITIES = 16  # of policies; past that the forest plot alone shows them

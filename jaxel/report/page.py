@@ -4,11 +4,11 @@ from importlib.resources import files
 
 from jinja2 import Environment, StrictUndefined
 
+from jaxel.display.tables import printable
 from jaxel.errors import InputError
 from jaxel.evaluation import Evaluation, wording
 from jaxel.report import figures
 from jaxel.storage import PathLike, atomic_write
-from jaxel.tables import printable
 
 
 def write_report(evaluation: Evaluation, path: PathLike, command: str | None = None) -> None:

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxel._checks import Floats, check_number, check_whole
 from jaxel._precision import float64
-from jaxel.data import BanditData, index_of
+from jaxel.bandits.data import BanditData, index_of
 from jaxel.errors import InputError
 from jaxel.simulation.protocols import Environment, Learner, Policy, require_members
 from jaxel.simulation.rounds import (

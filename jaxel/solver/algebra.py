@@ -48,7 +48,7 @@ def sweep(step: Callable[[Any, Any], Any], state: Any, vector: Vector) -> Any:
     return lax.fori_loop(0, len(vector), step, state)
 
 
-def choose(condition: Any, chosen: Any, other: Any) -> Any:
+def select(condition: Any, chosen: Any, other: Any) -> Any:
     """`where` on whole vectors. An unrolled index gives a condition that is known when tracing."""
     if isinstance(condition, bool):
         return chosen if condition else other
@@ -119,7 +119,7 @@ def least(vector: Vector) -> tuple[Array, Array]:
         return lowest, jnp.where(vector == lowest, places, len(vector) - 1).min()
     best = vector[0], jnp.int32(0)
     for index, entry in enumerate(vector[1:], start=1):
-        best = choose(entry < best[0], (entry, jnp.int32(index)), best)
+        best = select(entry < best[0], (entry, jnp.int32(index)), best)
     return best
 
 
@@ -129,8 +129,13 @@ def identity(like: Vector) -> Matrix:
     return tuple(tuple(float(i == j) for j in indices(like)) for i in indices(like))
 
 
+def opaque_one(nonzero: Array) -> Array:
+    """A 1 that the compiler cannot know, so that it keeps the divisions of `stored`."""
+    return nonzero / nonzero
+
+
 def stored(vector: Vector, one: Array) -> Vector:
-    """`vector`, computed once. `one` is a 1 that the compiler cannot know.
+    """`vector`, computed once. `one` comes from `opaque_one`.
 
     XLA repeats a chain of cheap scalar operations in every kernel that uses its result, which
     grows exponentially along an unrolled factorisation. It never repeats a division.
@@ -140,7 +145,7 @@ def stored(vector: Vector, one: Array) -> Vector:
     return elementwise(lambda entry: entry if isinstance(entry, float) else entry / one, vector)
 
 
-def moments(vectors: Vector, counts: Array) -> tuple[Vector, Matrix]:
+def power_sums(vectors: Vector, counts: Array) -> tuple[Vector, Matrix]:
     """Σᵢ cᵢyᵢ and Σᵢ cᵢyᵢyᵢᵀ, where entry k of `vectors` holds component k of every yᵢ."""
     weighted = each(lambda component: component * counts, vectors)
     if not is_unrolled(vectors):
@@ -160,10 +165,10 @@ def moments(vectors: Vector, counts: Array) -> tuple[Vector, Matrix]:
 def _eliminate(rows: Matrix, index: Any, pivot_row: Vector, amounts: Vector) -> Matrix:
     """Put `pivot_row` at `index`, and take `amounts` of it from each later row."""
     return each(
-        lambda i, row, amount: choose(
+        lambda i, row, amount: select(
             i > index,
             moved(row, pivot_row, _times(amount, -1.0)),
-            choose(i == index, pivot_row, row),
+            select(i == index, pivot_row, row),
         ),
         indices(rows),
         rows,

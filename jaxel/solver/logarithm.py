@@ -1,4 +1,4 @@
-"""log(1 + x) in SIMD lanes. XLA's calls the C library for each float64, which costs as much as
+"""Logarithms in SIMD lanes. XLA's call the C library for each float64, which costs as much as
 the rest of a warm-started solve."""
 
 import jax.numpy as jnp
@@ -11,7 +11,15 @@ _FRACTION_BITS = 52
 
 def log1p(x: Array) -> Array:
     """Within a few roundings of log(1 + x), and NaN unless 1 + x is positive and finite."""
-    total = 1 + x
+    return _log(1 + x, x)
+
+
+def log(x: Array) -> Array:
+    """The same for log(x). It has no derivative."""
+    return _log(x, x - 1)
+
+
+def _log(total: Array, x: Array) -> Array:
     bits = lax.bitcast_convert_type(total, jnp.int64)
     # 1 + x = 2ᵉ m with m in [√½, √2), and log m = 2 atanh(t) for t = (m − 1)/(m + 1).
     exponent = (bits - _ROOT_HALF_BITS) >> _FRACTION_BITS

@@ -10,7 +10,6 @@ from jaxel.solver.algebra import (
     Matrix,
     Vector,
     apply,
-    choose,
     dot,
     each,
     elementwise,
@@ -18,15 +17,17 @@ from jaxel.solver.algebra import (
     indices,
     inverse_cholesky,
     least,
-    moments,
     moved,
+    opaque_one,
+    power_sums,
     product,
     scaled,
+    select,
     stored,
     transposed,
 )
 from jaxel.solver.logarithm import log1p
-from jaxel.solver.problem import NO_VERTEX, Iterate, Outcome, Problem, Status
+from jaxel.solver.problem import NO_VERTEX, Iterate, LogSum, Outcome, Status
 from jaxel.solver.projection import project
 
 TOLERANCE = 1e-16
@@ -35,14 +36,18 @@ TOLERANCE = 1e-16
 # diagonal, and of the curvature that terms of unit size would have.
 _RIDGE_OF_DIAGONAL = 1e-13
 _RIDGE_OF_TOTAL = 1e-12
+# A solve that is still running after this many steps had a bad start, and begins again from zero.
+_RESTART = 60
 
 
 class Limits(NamedTuple):
     """When to stop. `tolerance` bounds twice the error of the objective, to leading order."""
 
     tolerance: float | Array = TOLERANCE
-    steps: int | Array = 400
+    steps: int | Array = 460
     pivots: int | Array = 1000  # changes of the active set in one step
+    # Without care, steps cost up to half as much, but run to the limit when |λ| passes about 10⁶.
+    careful: bool | Array = True
 
 
 class _State(NamedTuple):
@@ -50,6 +55,7 @@ class _State(NamedTuple):
     status: Array
     steps: Array
     caution: Array  # a factor on the ridge, raised while rounding defeats the projection
+    boost: Array  # a factor on the next step, after one that only the ridge held back
 
 
 def cold_start(like: Vector) -> Iterate:
@@ -59,7 +65,7 @@ def cold_start(like: Vector) -> Iterate:
     )
 
 
-def objective(problem: Problem, multipliers: Vector) -> Array:
+def objective(problem: LogSum, multipliers: Vector) -> Array:
     """Σᵢ cᵢ log(1 + λᵀzᵢ)."""
     return problem.fold(
         lambda total, z, counts: total + (counts * log1p(dot(multipliers, z))).sum(),
@@ -68,30 +74,28 @@ def objective(problem: Problem, multipliers: Vector) -> Array:
 
 
 def maximise(
-    problem: Problem,
+    problem: LogSum,
     start: Iterate,
     limits: Limits,
     skip: Array | bool = False,
-    careful: bool = True,
 ) -> Outcome:
     """Maximise a bounded problem from `start`, which need not be feasible.
 
     A point marked `skip` takes no step, so that it holds up no others, and ends UNATTAINABLE.
-    Without `careful`, steps cost a third less, but run to the limit when |λ| passes about 10⁶.
     """
 
     status = jnp.where(skip, Status.UNATTAINABLE, Status.STEP_LIMIT).astype(jnp.int32)
-    iterate, status, steps, _ = lax.while_loop(
+    iterate, status, steps, *_ = lax.while_loop(
         lambda state: (state.status == Status.STEP_LIMIT) & (state.steps < limits.steps),
-        lambda state: _newton_step(problem, state, limits, careful),
-        _State(_made_feasible(problem, start), status, jnp.int32(0), jnp.ones(())),
+        lambda state: _newton_step(problem, state, limits),
+        _State(_made_feasible(problem, start), status, jnp.int32(0), *jnp.ones(2)),
     )
     value = objective(problem, iterate.multipliers)
     status = jnp.where(jnp.isfinite(value) | skip, status, jnp.int32(Status.NON_FINITE))
     return Outcome(iterate, value, status, steps)
 
 
-def is_unbounded(problem: Problem, like: Vector, skip: Array | bool = False) -> Array:
+def is_unbounded(problem: LogSum, like: Vector, skip: Array | bool = False) -> Array:
     """Whether some direction lowers no vertex's slack and raises some term's.
 
     If so, the projection of Σᵢ zᵢ onto the cone of directions that lower none is not zero.
@@ -101,24 +105,26 @@ def is_unbounded(problem: Problem, like: Vector, skip: Array | bool = False) -> 
         lambda total, z, counts: moved(total, each(lambda row: (row * (counts > 0)).sum(), z)),
         start.multipliers,
     )
-    pull = scaled(pull, 1 / jnp.maximum(jnp.sqrt(dot(pull, pull)), 1e-3))  # not rounding
+    # Where the terms cancel, only rounding is left of their sum. The floor keeps that small.
+    pull = scaled(pull, 1 / jnp.maximum(jnp.sqrt(dot(pull, pull)), 1e-3))
     ray = project(
         problem, start, identity(like), pull, jnp.where(skip, 0, Limits().pivots), offset=0.0
     )
     return ray.finished & (dot(ray.step, ray.step) > 1e-22)
 
 
-def _made_feasible(problem: Problem, start: Iterate) -> Iterate:
+def _made_feasible(problem: LogSum, start: Iterate) -> Iterate:
     """Shrink λ toward 0 until it is as far inside the constraints as it was outside."""
     lowest = problem.vertex(problem.lowest_vertex(start.multipliers))
     excess = jnp.maximum(1e-12 - 1 - dot(lowest, start.multipliers), 0)
     return start._replace(multipliers=scaled(start.multipliers, 1 / (1 + 2 * excess)))
 
 
-def _newton_step(problem: Problem, state: _State, limits: Limits, careful: bool) -> _State:
-    multipliers = state.iterate.multipliers
+def _newton_step(problem: LogSum, state: _State, limits: Limits) -> _State:
+    multipliers, careful = state.iterate.multipliers, limits.careful
     whitening, target, ridge_root = _quadratic_model(problem, multipliers, state.caution, careful)
-    projection = project(problem, state.iterate, whitening, target, limits.pivots)
+    boosted = scaled(target, state.boost)
+    projection = project(problem, state.iterate, whitening, boosted, limits.pivots)
     projected = projection.finished & projection.feasible
     step = projection.step
 
@@ -131,7 +137,7 @@ def _newton_step(problem: Problem, state: _State, limits: Limits, careful: bool)
     fall, rise = problem.fold(widen, (jnp.zeros(()), jnp.zeros(())))
     change = jnp.maximum(fall, rise)
     length = jnp.where(fall < 0.5, 1.0, 1 / (1 + fall))
-    multipliers = choose(projected, moved(multipliers, step, length), multipliers)
+    multipliers = select(projected, moved(multipliers, step, length), multipliers)
 
     scale, noise = jnp.minimum(problem.total, 1), 1e-17 * problem.total
     decrement = dot(projection.whitened, projection.whitened)
@@ -140,36 +146,47 @@ def _newton_step(problem: Problem, state: _State, limits: Limits, careful: bool)
     accurate = (change**2 * decrement <= limits.tolerance * scale + noise) & (
         held_back <= 1e-14 * scale + noise
     )
-    if careful:  # beside a slanting edge, rounding in λᵀz can be all that is left of the step
-        vertex = problem.vertex(problem.lowest_vertex(multipliers))
-        rounding = 1e-15 * dot(*elementwise(jnp.abs, (vertex, multipliers)))
-        accurate |= (change <= jnp.minimum(rounding, 0.01)) & (held_back <= 0.01 * decrement)
-    converged = projected & (change < 0.25) & accurate
+    # Beside a slanting edge, rounding in λᵀz can be all that is left of the step.
+    vertex = problem.vertex(problem.lowest_vertex(multipliers))
+    rounding = 1e-15 * dot(*elementwise(jnp.abs, (vertex, multipliers)))
+    accurate |= careful & (change <= jnp.minimum(rounding, 0.01)) & (held_back <= 0.01 * decrement)
+    converged = projected & (state.boost == 1) & (change < 0.25) & accurate
     status = jnp.where(converged, Status.CONVERGED, Status.STEP_LIMIT)
     status = jnp.where(jnp.isfinite(dot(target, target)), status, Status.NON_FINITE)
+    # Beside a kink the objective is all but level, and plain steps would crawl along it for ever.
+    # The factor runs through the powers of two in turn, since no one of them suits every kink.
+    crawling = projected & (state.boost == 1) & (held_back > decrement / 2) & (state.steps > 10)
+    restart = (state.steps == _RESTART) & ~converged
     return _State(
-        Iterate(multipliers, projection.active),
+        select(restart, cold_start(multipliers), Iterate(multipliers, projection.active)),
         status.astype(jnp.int32),
         state.steps + 1,
-        jnp.clip(state.caution * jnp.where(projected, 0.3, 100), 1, 1e12),
+        jnp.clip(state.caution * jnp.where(projected, 0.3, 100) * ~restart, 1, 1e12),
+        jnp.where(crawling, 1 << state.steps % 30, 1.0),
     )
 
 
 def _quadratic_model(
-    problem: Problem, multipliers: Vector, caution: Array, careful: bool
+    problem: LogSum, multipliers: Vector, caution: Array, careful: bool | Array
 ) -> tuple[Matrix, Vector, Matrix]:
     """W with W H Wᵀ = I, the whitened gradient Wg, and the map from y to √ridge · Δ.
 
     Here g = Σ cᵢzᵢ/sᵢ and H = Σ cᵢzᵢzᵢᵀ/sᵢ² + ridge.
     """
-    one = caution / caution
-    rebased = _along(multipliers, one) if careful else lambda z: z
+    one = opaque_one(caution)
+    rebased, zero = _along(multipliers, one, careful), elementwise(jnp.zeros_like, multipliers)
 
-    def accumulate(sums: tuple[Vector, Matrix], z: Vector, counts: Array) -> tuple[Vector, Matrix]:
-        return moved(sums, moments(scaled(rebased(z), 1 / (1 + dot(multipliers, z))), counts))
+    def summed(basis: Callable[[Vector], Vector]) -> tuple[Vector, Matrix]:
+        def add(sums: tuple[Vector, Matrix], z: Vector, counts: Array) -> tuple[Vector, Matrix]:
+            return moved(sums, power_sums(scaled(basis(z), 1 / (1 + dot(multipliers, z))), counts))
 
-    zero = elementwise(jnp.zeros_like, multipliers)
-    gradient, hessian = problem.fold(accumulate, (zero, each(lambda _: zero, zero)))
+        return problem.fold(add, (zero, each(lambda _: zero, zero)))
+
+    gradient, hessian = (
+        summed(rebased)
+        if careful is True
+        else lax.cond(careful, lambda: summed(rebased), lambda: summed(lambda z: z))
+    )
 
     # A component's scale is its own size, unless the nearest constraint hems it in.
     nearest = stored(rebased(problem.vertex(problem.lowest_vertex(multipliers))), one)
@@ -188,15 +205,15 @@ def _quadratic_model(
     )
 
 
-def _along(multipliers: Vector, one: Array) -> Callable[[Vector], Vector]:
+def _along(multipliers: Vector, one: Array, careful: bool | Array) -> Callable[[Vector], Vector]:
     """z in a basis in which λ replaces the axis closest to it.
 
     Near a slanting edge of the attainable set λ is huge, and in the plain basis the small curvature
     along it is lost to rounding.
     """
     lowest, axis = least(elementwise(lambda entry: -jnp.abs(entry), multipliers))
-    on_axis = each(lambda k: k == axis, indices(multipliers))
-    heading = choose(
+    on_axis = each(lambda k: (k == axis) & careful, indices(multipliers))
+    heading = select(
         lowest < 0,
         scaled(multipliers, 1 / jnp.where(lowest < 0, lowest, 1)),
         elementwise(lambda flag: flag * 1.0, on_axis),

@@ -13,7 +13,7 @@ T = TypeVar("T")
 NO_VERTEX = -1
 
 
-class Problem(Protocol):
+class LogSum(Protocol):
     """Maximise Σᵢ cᵢ log(1 + λᵀzᵢ) over λ, subject to 1 + λᵀz ≥ 0 at every vertex z of a polytope.
 
     The polytope holds every zᵢ. Its vertices have non-negative integer labels and are never listed.

@@ -15,7 +15,6 @@ from jaxel.solver.algebra import (
     Vector,
     anywhere,
     apply,
-    choose,
     combine,
     dot,
     each,
@@ -23,13 +22,15 @@ from jaxel.solver.algebra import (
     indices,
     least,
     moved,
+    opaque_one,
     orthonormalise,
     product,
     scaled,
+    select,
     stored,
     transposed,
 )
-from jaxel.solver.problem import NO_VERTEX, Iterate, Problem
+from jaxel.solver.problem import NO_VERTEX, Iterate, LogSum
 
 # Relative sizes below which a normal is dependent, and a slack or a multiplier is zero.
 _DEPENDENT = 1e-10
@@ -40,14 +41,14 @@ class Projection(NamedTuple):
     step: Vector  # Δ
     whitened: Vector  # y
     active: Vector
-    pressures: Vector  # the multipliers of the active vertices, never negative
+    masses: Vector  # the active vertices' Lagrange multipliers, never negative
     finished: Array
     feasible: Array  # False once finished means that rounding defeated the method
     pivots: Array
 
 
 def project(
-    problem: Problem,
+    problem: LogSum,
     origin: Iterate,
     whitening: Matrix,
     target: Vector,
@@ -58,13 +59,13 @@ def project(
 
     A vertex z has the slack offset + λᵀz. The search begins from the origin's active vertices.
     """
-    one = problem.total / problem.total
+    one = opaque_one(problem.total)
     target_norm = jnp.sqrt(dot(target, target))
     zero = scaled(target, jnp.zeros(()))
 
     def pivot(state: Projection) -> Projection:
         # The step that holds the active vertices at zero slack, and their multipliers.
-        normals = each(lambda v: choose(v >= 0, problem.vertex(v), zero), state.active)
+        normals = each(lambda v: select(v >= 0, problem.vertex(v), zero), state.active)
         normals = stored(normals, one)
         whitened = stored(product(normals, transposed(whitening)), one)
         basis, recipe = orthonormalise(whitened, _DEPENDENT, one)
@@ -110,28 +111,28 @@ def project(
 
         # Else multipliers shift, toward those wanted or to the entering vertex, until one is zero.
         shares = stored(combine(along, recipe), one)
-        before = choose(releasing, state.pressures, wanted)
-        rates = choose(releasing, moved(state.pressures, wanted, -1.0), shares)
+        before = select(releasing, state.masses, wanted)
+        rates = select(releasing, moved(state.masses, wanted, -1.0), shares)
         falling = each(lambda r, n: r * n > _DEPENDENT * length, shares, lengths)
         shift, emptied = least(
             each(
                 lambda m, rate, falls: jnp.where(falls, m, jnp.inf) / jnp.where(falls, rate, 1.0),
                 before,
                 rates,
-                choose(releasing, negative, falling),
+                select(releasing, negative, falling),
             )
         )
         shift = jnp.where(adding, 0.0, shift)
         # The origin is feasible, so a violation that no exchange can mend is rounding.
         finished = ~releasing & (~violated | jnp.isinf(shift))
         slot = jnp.where(finished, -1, jnp.where(adding, free_slot, emptied))
-        label, pressure = choose(releasing, (NO_VERTEX, 0.0), (entering, shift))
+        label, mass = select(releasing, (NO_VERTEX, 0.0), (entering, shift))
         return Projection(
             step,
             y,
             each(lambda k, v: jnp.where(k == slot, label, v), indices(active), active),
             each(
-                lambda k, m: jnp.where(k == slot, pressure, jnp.maximum(m, 0)),
+                lambda k, m: jnp.where(k == slot, mass, jnp.maximum(m, 0)),
                 indices(active),
                 moved(before, rates, jnp.where(finished, 0.0, -shift)),
             ),

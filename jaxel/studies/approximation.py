@@ -11,9 +11,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxel._checks import Floats, check_whole
-from jaxel.contrasts import require_few_policies
-from jaxel.data import BanditData
+from jaxel._checks import Floats, check_whole, require_few_policies
+from jaxel.bandits.data import BanditData
 from jaxel.errors import InputError, collected_warnings, warn
 from jaxel.inference import posterior
 from jaxel.simulation import PaperBandit, Simulator

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxel._checks import check_number
-from jaxel.data import BanditData
+from jaxel.bandits.data import BanditData
 from jaxel.inference import mle
 from jaxel.simulation.logistic import fit_logistic
 from jaxel.studies.bmi_data import TREATMENTS, Trial

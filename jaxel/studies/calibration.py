@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxel._checks import Floats, as_floats
-from jaxel.data import BanditData
+from jaxel.bandits.data import BanditData
 from jaxel.errors import InputError, JaxelError
 from jaxel.rivals import BootstrapIPS, ClopperPearson, DeltaSNIPS, GaussianIPS
 from jaxel.simulation import (

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxel._checks import check_number
-from jaxel.data import BanditData
+from jaxel.bandits.data import BanditData
 from jaxel.simulation.protocols import require_members
 from jaxel.studies.protocols import IntervalMethod
 

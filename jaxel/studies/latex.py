@@ -7,8 +7,8 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
+from jaxel.display.tables import printable
 from jaxel.studies.protocols import Row
-from jaxel.tables import printable
 
 ROWS_A_PAGE = 36
 _SPECIAL = {

@@ -3,14 +3,13 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from jaxel._checks import Floats, check_level, check_whole
-from jaxel.data import BanditData
+from jaxel.bandits.data import BanditData
 from jaxel.errors import InputError
-from jaxel.inference import grid_posteriors, mles, wilks_intervals
+from jaxel.inference import grid_posteriors, hpd_sets, mles, wilks_intervals
 from jaxel.posteriors.priors import beta_prior
 
 
@@ -53,7 +52,8 @@ class HPDMethod:
     """The highest-posterior-density region, with the posterior mean as its point estimate.
 
     Args:
-        inference: The grid's settings.
+        inference: The grid's settings. With the method "grid" and a flat prior, a smooth density is
+            integrated on at most 2,048 cells, which moves an end by under 10⁻⁴ of the width.
         prior: As `jaxel.posterior` takes it.
         beta: In place of `prior`, the (a, b) of a Beta prior over each data set's own reward
             range. (0.5, 0.5) is Jeffreys's.
@@ -75,14 +75,10 @@ class HPDMethod:
     def intervals_and_estimates(
         self, datasets: Sequence[BanditData], levels: Sequence[float]
     ) -> tuple[Floats, Floats]:
-        regions, means = [], []
-        known: WeakKeyDictionary[Any, list[Any]] = WeakKeyDictionary()
-        prior = self._prior(datasets[0].reward_range)
-        for posterior in self.inference.posteriors(datasets, prior=prior):
-            if posterior not in known:  # equal data sets share one posterior
-                known[posterior] = [posterior.hpd(level).intervals for level in levels]
-            regions += known[posterior]
-            means.append(posterior.mean)
+        grid = self.inference.grid_size, self.inference.method, self.inference.sub_support
+        found = hpd_sets(datasets, levels, self._prior(datasets[0].reward_range), *grid)
+        sets, means = zip(*found, strict=True)
+        regions = [region for each in sets for region in each]
         ends = np.full((len(regions), max(map(len, regions)), 2), np.nan)
         for slots, region in zip(ends, regions, strict=True):
             slots[: len(region)] = region

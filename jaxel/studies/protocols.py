@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Protocol
 
 from numpy.typing import ArrayLike, NDArray
 
-from jaxel.data import BanditData
+from jaxel.bandits.data import BanditData
 
 Arrays = Mapping[str, NDArray[Any]]
 Row = dict[str, Any]

@@ -9,8 +9,8 @@ from contextlib import closing
 from pathlib import Path
 
 from jaxel._checks import check_whole
+from jaxel.display.progress import progress
 from jaxel.errors import InputError, warn
-from jaxel.progress import progress
 from jaxel.simulation.protocols import require_members
 from jaxel.storage import PathLike
 from jaxel.studies import machine
@@ -125,7 +125,7 @@ def fill(
 
 def merge(study: Study, store: Store, replicates: int) -> Results:
     """Write the summary, the record of runs and the figures, from stored results alone."""
-    from jaxel.plots.style import save_figure, style
+    from jaxel.display.plots.style import save_figure, style
     from jaxel.studies.figures.common import caption
 
     store.check()

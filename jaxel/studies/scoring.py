@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxel._checks import Floats, as_floats, check_level
-from jaxel.data import BanditData
+from jaxel.bandits.data import BanditData
 from jaxel.errors import InputError
 from jaxel.simulation.protocols import require_members
 from jaxel.studies.protocols import IntervalMethod, Row

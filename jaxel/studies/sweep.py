@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from jaxel.display.tables import Table
 from jaxel.errors import InputError, warn
 from jaxel.storage import PathLike, atomic_write
 from jaxel.studies import latex
@@ -13,7 +14,6 @@ from jaxel.studies.rows import as_csv, as_number, columns_of, read_csv, varying
 from jaxel.studies.settings import name_priors
 from jaxel.studies.store import Store, read_json
 from jaxel.studies.swept import Swept, as_text, same_value, saved_config, sweep_runs, value_text
-from jaxel.tables import Table
 
 # The summaries' columns that say what a row is about, though they hold numbers.
 _NUMERIC_LABELS = ("n", "level", "margin", "policies")
@@ -163,7 +163,7 @@ def collect(root: Path) -> list[Path]:
     """Write the sweep's table, LaTeX and figure into its folder, and return their paths."""
     from matplotlib.figure import Figure
 
-    from jaxel.plots.style import save_figure
+    from jaxel.display.plots.style import save_figure
 
     sweep = load_sweep(root)
     written = [root / f"sweep.{suffix}" for suffix in ("csv", "tex", "png", "pdf")]

@@ -20,10 +20,10 @@ from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
 from joblib.externals.loky.backend.reduction import dumps, loads
 from threadpoolctl import threadpool_limits
 
-from jaxel._cache import enable_compilation_cache
+from jaxel._cache import CACHE_WARNING, enable_compilation_cache
 from jaxel._precision import float64
+from jaxel.display.progress import silenced
 from jaxel.errors import InputError, JaxelError, collected_warnings
-from jaxel.progress import silenced
 from jaxel.studies.machine import core_count, device_count
 from jaxel.studies.protocols import Arrays, Row, Study
 from jaxel.studies.store import Part, Shard, span
@@ -86,18 +86,17 @@ class Recorder:
 
 @contextmanager
 def _every_warning() -> Iterator[list[str]]:
-    """This thread's warnings, from a user's code too. Other threads' are passed on."""
+    """This thread's warnings, from a user's code too. Other threads' and the cache's pass on."""
     thread, show = threading.current_thread(), warnings.showwarning
 
     def route(message: Warning | str, *place: Any, **options: Any) -> None:
-        if threading.current_thread() is thread:
+        if threading.current_thread() is thread and CACHE_WARNING not in str(message):
             messages.append(str(message))
         else:
             show(message, *place, **options)
 
     with collected_warnings() as messages, warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
-        warnings.filterwarnings("ignore", ".*persistent compilation cache")
         warnings.showwarning = route
         yield messages
 

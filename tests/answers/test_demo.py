@@ -2,7 +2,7 @@ import re
 
 from PIL import Image
 
-from jaxel.demo import run_demo
+from jaxel.cli.demo import run_demo
 
 
 def test_demo_computes_the_papers_figures_and_saves_a_plot(tmp_path, capsys):

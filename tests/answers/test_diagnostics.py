@@ -3,7 +3,7 @@ import pytest
 
 import jaxel
 from jaxel import BanditData, InputError, JaxelWarning
-from jaxel.diagnostics import diagnose_policy
+from jaxel.analysis.diagnostics import diagnose_policy
 
 pytestmark = pytest.mark.filterwarnings("error::jaxel.JaxelWarning")
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 import jaxel
 from jaxel import BanditData, InputError, JaxelWarning
-from jaxel.progress import progress
+from jaxel.display.progress import progress
 from jaxel.readers.log import Log
 
 pytestmark = pytest.mark.filterwarnings("error::jaxel.JaxelWarning")
@@ -143,8 +143,8 @@ def test_policies_and_comparisons_are_read_only(plain):
 
 @pytest.mark.parametrize("show", [True, False])
 def test_progress_can_be_turned_off(show, trial, capsys, monkeypatch):
-    monkeypatch.setattr("jaxel.progress.FIRST_LINE_SECONDS", 0)
-    monkeypatch.setattr("jaxel.progress.BAR_DELAY_SECONDS", 0)
+    monkeypatch.setattr("jaxel.display.progress.FIRST_LINE_SECONDS", 0)
+    monkeypatch.setattr("jaxel.display.progress.BAR_DELAY_SECONDS", 0)
     jaxel.evaluate(trial(OTHER, OWN).select("new"), sensitivity=True, show_progress=show)
     err = capsys.readouterr().err
     assert ("Evaluating" in err, "Sensitivity" in err) == (show, show)
@@ -181,8 +181,8 @@ def test_progress_is_turned_off_in_whatever_is_called(show, trial, capsys, monke
         with progress("Drawing") as advance:
             advance(1)
 
-    monkeypatch.setattr("jaxel.progress.FIRST_LINE_SECONDS", 0)
-    monkeypatch.setattr("jaxel.progress.BAR_DELAY_SECONDS", 0)
+    monkeypatch.setattr("jaxel.display.progress.FIRST_LINE_SECONDS", 0)
+    monkeypatch.setattr("jaxel.display.progress.BAR_DELAY_SECONDS", 0)
     monkeypatch.setattr("jaxel.evaluation.analysis.choose_among", busy_choice)
     two = trial(OTHER, OWN)
     three = jaxel.BanditData(

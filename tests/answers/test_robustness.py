@@ -6,11 +6,11 @@ from scipy import stats
 
 import jaxel
 from jaxel import BanditData, InputError, JaxelWarning
-from jaxel.baselines import ips
-from jaxel.demo import bmi_data
+from jaxel.analysis.point_estimates import ips
+from jaxel.analysis.robustness import coarse, prior_check
+from jaxel.analysis.robustness.priors import FLAT, joint_p_better
+from jaxel.cli.demo import bmi_data
 from jaxel.errors import SolverError
-from jaxel.robustness import coarse, prior_check
-from jaxel.robustness.priors import FLAT, joint_p_better
 
 pytestmark = pytest.mark.filterwarnings("error::jaxel.JaxelWarning")
 

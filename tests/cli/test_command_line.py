@@ -215,7 +215,7 @@ def test_help_and_bad_input_do_not_load_jax():
 )
 def test_where_the_demo_saves_its_plot(words, path, monkeypatch):
     calls = []
-    monkeypatch.setattr("jaxel.demo.run_demo", calls.append)
+    monkeypatch.setattr("jaxel.cli.demo.run_demo", calls.append)
     assert main(["demo", *words]) == 0
     assert calls == [path]
 

@@ -5,9 +5,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from jaxel import progress as module
 from jaxel import read_log
-from jaxel.progress import progress
+from jaxel.display import progress as module
+from jaxel.display.progress import progress
 
 
 @pytest.fixture(autouse=True)

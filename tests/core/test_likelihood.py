@@ -1,11 +1,12 @@
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxel
-from jaxel.likelihood import batch
-from jaxel.likelihood.surface import Surface
+from jaxel.bandits import surface
+from jaxel.pure import likelihood
 from jaxel.solver.newton import Limits
 from tests.core.cases import (
     DIFFERENCE,
@@ -24,6 +25,11 @@ SHAPES = [(1, None), (2, None), (2, DIFFERENCE), (3, None), (3, [[-1, 0, 1], [0,
 
 def matrix_of(policies, contrast):
     return np.eye(policies) if contrast is None else np.atleast_2d(contrast)
+
+
+def traced_afresh(kernel):
+    """A kernel that sees what a test has patched."""
+    return jax.jit(lambda *arguments: kernel.__wrapped__(*arguments))
 
 
 def assert_close(found, expected, tolerance=1e-6):
@@ -211,7 +217,8 @@ def test_unrolled_solver_equals_the_general_one(monkeypatch):
         return [jaxel.log_likelihood(data, attainable_values(data, 16)) for data in datasets]
 
     unrolled = solved()
-    monkeypatch.setattr(batch, "MOST_UNROLLED", 0)
+    monkeypatch.setattr(likelihood, "MOST_UNROLLED", 0)
+    monkeypatch.setattr(surface, "solve_guided", traced_afresh(likelihood.solve_guided))
     assert_close(solved(), unrolled, 1e-8)
 
 
@@ -238,8 +245,7 @@ def test_results_follow_the_reward_range_and_the_size_of_the_contrast():
 
 
 def test_a_failed_solve_raises(monkeypatch):
-    monkeypatch.setattr(batch, "Limits", lambda tolerance, *_: Limits(tolerance, 1))
-    data = typical_data(0, 50, 1)
+    monkeypatch.setattr(likelihood, "Limits", lambda *given: Limits(*given)._replace(steps=1))
+    monkeypatch.setattr(surface, "solve_guided", traced_afresh(likelihood.solve_guided))
     with pytest.raises(jaxel.SolverError, match="STEP_LIMIT"):
-        jaxel.log_likelihood(data, [0.01])
-    assert Surface(data._atoms, np.eye(1)).solve(np.array([[0.01]])).status == 2
+        jaxel.log_likelihood(typical_data(0, 50, 1), [0.01])

@@ -5,6 +5,7 @@ from scipy import optimize, stats
 
 import jaxel
 from jaxel.inference import grid_posteriors, wilks_intervals
+from jaxel.studies import HPDMethod
 from tests.core.cases import DIFFERENCE, greedy_data, random_data, typical_data
 
 SHARES = np.array([0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99])
@@ -248,6 +249,17 @@ def test_a_result_does_not_depend_on_its_batch():
         alone = jaxel.posterior(datasets[index], grid_size=1000)
         assert_array_equal(together[index].density, alone.density)
         assert_array_equal(intervals[index, 1], jaxel.wilks_interval(datasets[index]))
+
+
+def test_intervals_found_on_the_device_are_those_of_solving_every_point():
+    datasets = [typical_data(seed, 5 + 9 * seed, 1) for seed in range(30)]
+    datasets.append(jaxel.BanditData([0, 2, 2], [0, 0, 1], (0, 10), [3e9, 5e8, 5e8]))  # cliffs
+    found, means = HPDMethod().intervals_and_estimates(datasets, [0.9, 0.95])
+    for data, ends, mean in zip(datasets, found, means, strict=True):
+        exact = jaxel.posterior(data, method="exact", sub_support=0.9999)
+        expected = [exact.hpd(level).intervals for level in (0.9, 0.95)]
+        assert_allclose(ends, expected, rtol=0, atol=1e-4 * np.ptp(expected[0]))
+        assert_allclose(mean, exact.mean, rtol=0, atol=1e-4 * np.ptp(expected[0]))
 
 
 def test_plots_return_labelled_axes():

@@ -6,9 +6,7 @@ from numpy.testing import assert_allclose
 
 import jaxel
 from jaxel import pure
-from jaxel.likelihood import batch, kernel
 from jaxel.solver.logarithm import log1p
-from jaxel.solver.newton import Limits
 from tests.core.cases import DIFFERENCE, attainable_values, typical_data
 
 DATA = typical_data(0, 40)
@@ -88,38 +86,26 @@ def test_invalid_data_is_a_status_and_never_a_number():
         assert np.isnan(solution.log_likelihood)
 
 
-def test_derivatives_that_the_solution_lacks_are_refused():
-    with pytest.raises(jaxel.InputError, match="first derivatives"):
-        jax.hessian(pure.log_likelihood)(0.5, *ONE)
+def test_second_derivatives_in_the_value_are_the_closed_forms():
+    """The likelihood is v⁷(1 − v)³. Float64 is off, so this passes through the scope twice."""
+    log = [10.0, 10.0, 0.0], [1.0, 0.0, 0.0], (0, 10), [7.0, 3.0, 80.0]
+    assert_allclose(jax.hessian(pure.log_likelihood)(0.5, *log), -40, rtol=1e-5)
+
+
+def test_derivatives_in_the_bounds_are_refused():
     with pytest.raises(jaxel.InputError, match="weight_bounds"):
         jax.grad(pure.log_likelihood, 3)(0.5, *ONE[:2], jnp.array([0.0, 10.0]))
 
 
 @pytest.mark.parametrize("policies", [1, 3])
-def test_solver_lowers_for_cuda_with_no_host_calls(policies, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    table = batch.Table([jaxel.BanditData(np.ones((1, policies)), [1], (0, 2))._atoms])
-    layout = table._layout(2 * policies, shared=True, count=10**6)
-    size = layout.blocks * layout.lanes
-    case, start = table.case(0, np.eye(policies)), batch.cold(2 * policies, size)
-    arguments = (
-        table._device_rows,
-        table.bounds,
-        case,
-        np.zeros((policies, size)),
-        start,
-        1,
-        Limits(),
-    )
+def test_solver_lowers_for_cuda_with_no_host_calls(policies):
     with jax.enable_x64(True):
-        exported = jax.export.export(kernel.solve_blocks, platforms=["cuda"])(*arguments, layout)
         public = jax.jit(
             lambda values: pure.solve_batch(values, np.ones((9, policies)), np.ones(9), (0, 2))
         )
         public = jax.export.export(public, platforms=["cuda"])(np.zeros((512, policies)))
-    assert "custom_call" not in exported.mlir_module()
     assert "f64" in public.mlir_module()
-    assert "callback" not in public.mlir_module()
+    assert "custom_call" not in public.mlir_module()
 
 
 def test_vectorised_logarithm_is_the_logarithm():

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import jaxel
-from jaxel.posteriors import sampling
+from jaxel.posteriors.sampling import run as sampling
 from tests.draws.logs import assert_within_error, betas, contextual, exact_best, trial
 
 EVENTS = [
@@ -124,14 +124,17 @@ def test_no_number_is_given_when_the_chains_fail_too(chains_only, monkeypatch):
 
 
 def test_a_failed_solve_is_not_taken_for_zero_likelihood(monkeypatch):
-    from jaxel.likelihood.surface import Surface
+    from jaxel.bandits import surface
     from jaxel.solver.problem import Status
 
-    def failing(self, points, start=None, solve=Surface.solve):
-        solved = solve(self, points, start)
-        return solved._replace(status=np.where(points[0] < 0.2, max(Status), solved.status))
+    def failing(moments, points, *others, solve=surface.solve_guided):
+        solved = solve(moments, points, *others)
+        return solved._replace(
+            log_likelihood=np.where(points[0] < 0.2, np.nan, solved.log_likelihood),
+            status=np.where(points[0] < 0.2, Status.STEP_LIMIT, solved.status),
+        )
 
-    monkeypatch.setattr(Surface, "solve", failing)
+    monkeypatch.setattr(surface, "solve_guided", failing)
     with pytest.raises(jaxel.SolverError, match="solver failed"):
         jaxel.posterior(trial([3, 7], [1, 5]), method="draws", effective_size=1000)
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import jaxel
-from jaxel.posteriors.survey import Survey
+from jaxel.posteriors.sampling.survey import Survey
 from tests.draws.logs import assert_within_error, betas, contextual, exact_best, one_policy, trial
 
 SHARES = np.array([0.02, 0.2, 0.5, 0.8, 0.98])
@@ -74,8 +74,8 @@ def test_mass_that_the_proposals_miss_is_reported(monkeypatch):
 
 
 def test_a_survey_finds_the_mass_that_a_proposal_misses():
-    from jaxel.posteriors.importance import Streams
-    from jaxel.posteriors.mixture import Mixture
+    from jaxel.posteriors.sampling.importance import Streams
+    from jaxel.posteriors.sampling.mixture import Mixture
 
     generator = np.random.default_rng(0)
     near, far = (Mixture.single(np.array([centre]), np.eye(1)) for centre in (0.0, 20.0))

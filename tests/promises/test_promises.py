@@ -68,9 +68,18 @@ def test_config_keys_and_their_defaults_remain():
         assert now | then == now | {key: then[key] for key in then.keys() & {"shard_size"}}, command
 
 
+# Answers that 0.1.0 got wrong by more than their tolerance, with the right ones.
+CORRECTED = {
+    # Two Gauss points a column were too few for so coarse a grid. This is the shortest interval
+    # under its exact distribution function, at 40,000 points.
+    ("saved/plane.npz", "stored combination hpd"): [0.091574, 0.199390],
+}
+
+
 def assert_as_recorded(answers, name, replicates=None):
     now = dict(answers)
     for key, (value, tolerance) in ANSWERS[name].items():
+        value = CORRECTED.get((name, key), value)
         value, found = np.array(value), np.asarray(now[key].value, float)
         tolerance = np.broadcast_to(tolerance, value.shape)
         if replicates and key != "true values":

@@ -27,6 +27,8 @@ def command(tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("HYDRA_FULL_ERROR", "0")
     # Settings of the whole process would reach other tests.
     monkeypatch.setattr(app, "_set_up_process", lambda: None)
+    # Hydra shuts every log handler down, and absl's would then close pytest's own stream.
+    monkeypatch.setattr("logging.shutdown", lambda *_: None)
 
     def run(*words, status=0):
         quiet = [] if words[0] in ("new", "collect") else ["hydra/hydra_logging=none"]

@@ -22,7 +22,7 @@ from tests.studies.toys import HIDDEN, LINE, Line
 def line(command, monkeypatch, journal):
     """Runs the study `Line`, and saves no pictures."""
     monkeypatch.setattr(Sweep, "_draw", lambda *_: None)
-    monkeypatch.setattr("jaxel.plots.style.save_figure", lambda *_: None)
+    monkeypatch.setattr("jaxel.display.plots.style.save_figure", lambda *_: None)
     Path("line.yaml").write_text(LINE)
     return lambda *words, **options: command("line", *words, **options)
 
@@ -51,7 +51,9 @@ def test_the_template_ends_in_a_table_a_figure_and_latex(command, monkeypatch):
         return figure
 
     monkeypatch.setattr("jaxel.studies.figures.common.caption", note)
-    monkeypatch.setattr("jaxel.plots.style.render", lambda _, file, *__: file.write(b"picture"))
+    monkeypatch.setattr(
+        "jaxel.display.plots.style.render", lambda _, file, *__: file.write(b"picture")
+    )
     command(
         *("coins_of_mine", "--multirun", "environment=fair", "environment.scale=0.2,1"),
         *("~methods.wilks", "+methods.mine._target_=coins_of_mine.Hoeffding", "out=out"),

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from jaxel._checks import Floats
-from jaxel.plots.style import GREY, style
+from jaxel.display.plots.style import GREY, style
 from jaxel.studies.figures.common import caption, series
 
 _LABELS = {"grid": "Grid", "variational": "Plain variational", "draws": "Corrected draws"}

@@ -2,8 +2,8 @@
 
 from matplotlib.figure import Figure
 
-from jaxel.plots.density import plot_density
-from jaxel.plots.style import style
+from jaxel.display.plots.density import plot_density
+from jaxel.display.plots.style import style
 from jaxel.studies.figures.common import caption
 from jaxel.studies.protocols import Arrays
 

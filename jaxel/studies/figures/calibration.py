@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from jaxel.plots.style import plain, style
+from jaxel.display.plots.style import plain, style
+from jaxel.display.tables import format_level
 from jaxel.studies.figures.common import caption, method_label
 from jaxel.studies.figures.facets import add_legend, draw_curves
 from jaxel.studies.protocols import Row
-from jaxel.tables import format_level
 
 _COVERAGE_TICKS = (0.1, 0.5, 0.8, 0.9, 0.95, 1)
 _ESTIMATORS = {"posterior_mean": "Posterior mean", "mle": "MLE", "ips": "IPS", "snips": "SNIPS"}

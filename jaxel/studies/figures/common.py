@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxel.plots.style import COLOURS, LINE_STYLES, MARKERS, plain
+from jaxel.display.plots.style import COLOURS, LINE_STYLES, MARKERS, plain
 
 _METHOD_NAMES = {
     "hpd": "HPD",

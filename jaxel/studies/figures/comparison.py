@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxel.plots.density import plot_density
-from jaxel.plots.joint import plot_joint
-from jaxel.plots.style import plain, style
+from jaxel.display.plots.density import plot_density
+from jaxel.display.plots.joint import plot_joint
+from jaxel.display.plots.style import plain, style
 from jaxel.studies.figures.common import caption, series, size_axis
 from jaxel.studies.protocols import Arrays, Row
 

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from jaxel._checks import Floats
-from jaxel.plots.style import plain, style
+from jaxel.display.plots.style import plain, style
 from jaxel.studies.figures.common import method_label, series
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxel.display.plots.style import GREY, plain, style
 from jaxel.errors import InputError
-from jaxel.plots.style import GREY, plain, style
 from jaxel.studies.figures.common import caption, method_label, series
 from jaxel.studies.protocols import Row
 from jaxel.studies.swept import as_text

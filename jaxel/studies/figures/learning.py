@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxel.plots.style import GREY, style
+from jaxel.display.plots.style import GREY, style
+from jaxel.display.tables import format_level
 from jaxel.studies.figures.common import caption, series, size_axis
 from jaxel.studies.protocols import Arrays
-from jaxel.tables import format_level
 
 _LABELS = ("Trained on the lower bound", "Trained on IPS")
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxel._checks import Floats
-from jaxel.plots.style import BLUE, VERMILION, plain, style
+from jaxel.display.plots.style import BLUE, VERMILION, plain, style
 
 
 @style()

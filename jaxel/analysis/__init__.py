@@ -1,0 +1,1 @@
+"""What is built on a posterior: diagnostics, sensitivity, learning and other estimators."""

@@ -1,0 +1,260 @@
+"""How well a log covers each policy, in figures and in plain words."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, replace
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from jaxel._checks import check_level
+from jaxel.bandits.data import BanditData
+from jaxel.display.tables import Displayed, Notes, Table, format_cell, format_number, format_range
+from jaxel.errors import InputError, warn
+from jaxel.inference import mle, wilks_interval
+
+# The maximum of the log-likelihood is the log likelihood ratio for "the mean weight is 1".
+# Below this, the χ² test rejects that at the 0.001 level.
+_IMPLAUSIBLE_LOG_LIKELIHOOD = -10.83 / 2
+_MANY_STANDARD_ERRORS = 4
+_FEW_EVENTS = 30  # below this effective size, a standard error is no guide
+_ROUNDED_PROPENSITIES = 1e-3  # a mean weight this close to 1 can come from rounding alone
+_FLAT_SHARE = 0.05  # of the Wilks width, from which a flat maximum is shown by its ends
+_CAUSE_SHARE = 0.25  # of an interval's width, from which something counts as a cause of it
+
+
+@dataclass(frozen=True)
+class PolicyDiagnostics:
+    """One policy's figures.
+
+    Attributes:
+        effective_sample_size: (Σ w)² / Σ w² over events.
+        shortfall: 1 minus the mean weight. It is 0 in expectation, and negative for an excess.
+        shortfall_se: The standard error of the mean weight.
+        largest_weight: The largest weight in the log, beside its `weight_bound`.
+        mle_set: The ends of the likelihood's maximum.
+        flat_maximum: Whether that set is wide beside `wilks`, the Wilks interval.
+        notes: Why the interval is wide, if it is, and what would narrow it.
+        warnings: Signs that the log or the policy is wrong.
+    """
+
+    name: str
+    events: float
+    effective_sample_size: float
+    shortfall: float
+    shortfall_se: float
+    largest_weight: float
+    weight_bound: float
+    mle_set: tuple[float, float]
+    wilks: tuple[float, float]
+    flat_maximum: bool
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+class Diagnostics(Displayed):
+    """What `diagnose` returns. `.policies` maps each name to its `PolicyDiagnostics`."""
+
+    def __init__(self, policies: Iterable[PolicyDiagnostics]) -> None:
+        self.policies = {policy.name: policy for policy in policies}
+        self.notes = tuple(note for policy in self.policies.values() for note in policy.notes)
+        self.warnings = tuple(text for policy in self.policies.values() for text in policy.warnings)
+
+    def to_frame(self) -> Any:
+        """A pandas data frame with one row a policy."""
+        records = [asdict(policy) for policy in self.policies.values()]
+        keys = [key for key in records[0] if key not in ("notes", "warnings")]
+        return Table(keys, ([record[key] for key in keys] for record in records)).to_frame()
+
+    def _table(self) -> Table:
+        columns = ["policy", "effective size", "mean weight", "shortfall", "its s.e."]
+        rows = [
+            [
+                *(policy.name, policy.effective_sample_size, 1 - policy.shortfall),
+                *(round(policy.shortfall, 12), round(policy.shortfall_se, 12)),
+                *(policy.largest_weight, policy.weight_bound),
+                "flat" if policy.flat_maximum else "a point",
+            ]
+            for policy in self.policies.values()
+        ]
+        return Table([*columns, "largest weight", "bound", "maximum"], rows, "Diagnostics")
+
+    def _blocks(self) -> list[Table | Notes]:
+        return [self._table(), Notes("Notes", self.notes), Notes("Warnings", self.warnings)]
+
+
+def diagnose(data: BanditData, level: float = 0.95) -> Diagnostics:
+    """Say how well the log covers each policy, and why its interval at `level` is wide if it is.
+
+    Warns when a mean weight is too far from 1 for the propensities and the policy to be right.
+
+    >>> data = BanditData([0, 2, 2], [1, 0, 1], (0, 2), counts=[99, 40, 71], names=["new"])
+    >>> diagnose(data).policies["new"].effective_sample_size
+    111.0
+    """
+    require_data(data)
+    level = check_level(level)
+    result = Diagnostics(diagnose_policy(data.select(name), level) for name in data.names)
+    for message in result.warnings:
+        warn(message)
+    return result
+
+
+def require_data(data: Any) -> None:
+    if not isinstance(data, BanditData):
+        raise InputError(
+            f"data is a {type(data).__name__}, not a BanditData. Build one with "
+            "jaxel.BanditData(...), or give the .data of what jaxel.read_log(...) returns."
+        )
+
+
+def diagnose_policy(data: BanditData, level: float) -> PolicyDiagnostics:
+    """The diagnostics of data that holds one policy. Gives no warning itself."""
+    weights, counts, events = data.weights[:, 0], data.counts, data.events
+    total, squares = float(counts @ weights), float(counts @ weights**2)
+    variance = float(counts @ (weights - total / events) ** 2) / events
+    maximum = mle(data)
+    low, high = wilks_interval(data, level)
+    figures = PolicyDiagnostics(
+        name=data.names[0],
+        events=events,
+        effective_sample_size=total * (total / squares) if squares else 0.0,
+        shortfall=1 - total / events,
+        shortfall_se=math.sqrt(variance / events),
+        largest_weight=float(weights[counts > 0].max()),
+        weight_bound=float(data.weight_bounds[0, 1]),
+        mle_set=(float(maximum.low), float(maximum.high)),
+        wilks=(float(low), float(high)),
+        flat_maximum=bool(maximum.high - maximum.low > _FLAT_SHARE * (high - low)),
+    )
+    return replace(
+        figures,
+        notes=_notes(figures, data, level),
+        warnings=_weight_warnings(figures, maximum.log_likelihood),
+    )
+
+
+def logged_reward_moments(data: BanditData) -> tuple[float, float]:
+    """The mean and the variance of the logged rewards, once their range is mapped onto [0, 1]."""
+    low, high = data.reward_range
+    rewards = (data.rewards - low) / (high - low)
+    mean = np.average(rewards, weights=data.counts)
+    return float(mean), float(np.average((rewards - mean) ** 2, weights=data.counts))
+
+
+def cause_of_width(policy: PolicyDiagnostics, data: BanditData) -> tuple[str, str]:
+    """What leaves a policy's value most open, and what would narrow it: a sentence each."""
+    name, bound = repr(policy.name), format_number(policy.weight_bound)
+    noticeable = _CAUSE_SHARE * _width(policy, data.reward_range)
+    if policy.effective_sample_size == 0:
+        return (
+            f"No logged action is one that {name} would take, so its shortfall in weight is 100%.",
+            "Only a log that tries its actions can tell its value.",
+        )
+    if policy.shortfall > noticeable and _unseen_room(policy):
+        return (
+            f"The mean weight of {name} falls short of 1 by {_percent(policy.shortfall)} (standard "
+            f"error {_percent(policy.shortfall_se)}). Rare, heavy events that the log never saw "
+            "may make up that shortfall, with any reward.",
+            "A prior that says which values are plausible would narrow it, and so would more "
+            "logging of the actions that this policy favours.",
+        )
+    # The likelihood lets about two events go unseen, and each can move the value by bound / n.
+    # But heavy ones can add no more weight than the mean weight may lack.
+    may_lack = max(policy.shortfall, 0) + 2 * policy.shortfall_se
+    unseen_pull = min(2 * policy.weight_bound / policy.events, may_lack)
+    loose = policy.weight_bound > 2 * max(policy.largest_weight, 1)
+    if loose and unseen_pull > noticeable:
+        return (
+            f"One event at the weight bound of {name}, {bound}, would outweigh much of this log of "
+            f"{policy.events:,.0f} events, whose largest weight is "
+            f"{format_number(policy.largest_weight)}.",
+            "A tighter weight bound or reward range would narrow it, if it is true. So would more "
+            "events, or a prior that says which values are plausible.",
+        )
+    (low, high), seen = data.reward_range, data.rewards[data.counts > 0]
+    if 0 < np.ptp(seen) < (high - low) / 4 and 2 / policy.effective_sample_size > noticeable:
+        return (
+            f"The reward range, {format_range(low, high)}, is far wider than the rewards seen, "
+            f"{format_range(seen.min(), seen.max())}. One event at its end would outweigh much of "
+            f"what the log says of {name}.",
+            "A tighter reward range would narrow it, if it is true. So would more events.",
+        )
+    uneven = policy.effective_sample_size < 0.5 * policy.events
+    return (
+        f"For {name} the log has an effective size of "
+        f"{format_number(policy.effective_sample_size, 3)}, too little for such rewards.",
+        "Four times as many events would about halve the interval."
+        + (" A logging policy closer to this one would narrow it too." if uneven else ""),
+    )
+
+
+def _unseen_room(policy: PolicyDiagnostics) -> bool:
+    """Whether the bound allows events far heavier than those that the estimate rests on."""
+    mean_weight = 1 - policy.shortfall
+    typical_weight = policy.events * mean_weight / policy.effective_sample_size  # Σ w² / Σ w
+    return policy.weight_bound > 2 * typical_weight
+
+
+def _width(policy: PolicyDiagnostics, reward_range: tuple[float, float]) -> float:
+    return (policy.wilks[1] - policy.wilks[0]) / (reward_range[1] - reward_range[0])
+
+
+def _is_wide(policy: PolicyDiagnostics, data: BanditData, level: float) -> bool:
+    """Wide beside the value itself, or beside what the effective sample size would give."""
+    low, high = data.reward_range
+    width = _width(policy, data.reward_range)
+    mean, variance = logged_reward_moments(data)
+    estimate = (sum(policy.mle_set) / 2 - low) / (high - low)
+    if width > 0.5 * max(min(value, 1 - value) for value in (mean, estimate)):
+        return True
+    plain_width = 2 * NormalDist().inv_cdf((1 + level) / 2) * math.sqrt(variance)
+    return width * math.sqrt(policy.effective_sample_size) > 2 * plain_width
+
+
+def _notes(policy: PolicyDiagnostics, data: BanditData, level: float) -> tuple[str, ...]:
+    notes = []
+    if _is_wide(policy, data, level):
+        cause, remedy = cause_of_width(policy, data)
+        notes.append(f"The interval of {policy.name!r} is wide. {cause} {remedy}")
+    if policy.flat_maximum:
+        notes.append(
+            f"The likelihood of {policy.name!r} has a flat maximum: every value in "
+            f"{format_cell(policy.mle_set)} fits the log equally well, and only the prior can rank "
+            "them. The middle of that set is no better an estimate than its ends."
+        )
+    return tuple(notes)
+
+
+def _weight_warnings(policy: PolicyDiagnostics, max_log_likelihood: float) -> tuple[str, ...]:
+    name = repr(policy.name)
+    if abs(policy.shortfall) < _ROUNDED_PROPENSITIES:
+        return ()
+    found = (
+        f"The mean weight of {name} is {format_number(1 - policy.shortfall)} (standard error "
+        f"{format_number(policy.shortfall_se, 2)})"
+    )
+    advice = (
+        "Check that the propensity and the policy's probability are both those of the logged "
+        "action, that rounding has not moved them, and that the logging policy could take every "
+        "action that this policy takes."
+    )
+    if max_log_likelihood < _IMPLAUSIBLE_LOG_LIKELIHOOD:
+        return (
+            f"{found}, too far from 1 for the propensities, the policy and the weight bound all "
+            f"to be right, so its results cannot be trusted. {advice}",
+        )
+    if policy.effective_sample_size == 0:
+        return (f"Every weight of {name} is 0: the log says nothing about its value. {advice}",)
+    many_errors = policy.shortfall > _MANY_STANDARD_ERRORS * policy.shortfall_se
+    if many_errors and policy.effective_sample_size >= _FEW_EVENTS:
+        return (
+            f"{found}, far short of 1. Either the log missed rare events of very large weight, or "
+            f"the propensities or the policy are wrong. {advice}",
+        )
+    return ()
+
+
+def _percent(share: float) -> str:
+    return f"{format_number(100 * share, 2)}%"

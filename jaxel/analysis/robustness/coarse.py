@@ -1,0 +1,49 @@
+"""A log of one or two policies in few rows, for a check that must stay cheap on any log."""
+
+import numpy as np
+
+from jaxel._checks import Floats
+from jaxel.bandits.data import BanditData
+
+MOST_ROWS = 1000
+
+
+def coarsen(data: BanditData) -> BanditData:
+    """Merge similar rows into their means, until at most `MOST_ROWS` are left.
+
+    Mean weights are kept exactly, and for binary rewards the IPS estimates too. Only the spread
+    within a cell is lost. Cells follow the sum and the difference of the weights, each on its own
+    scale, so that two similar policies stay as far apart as they were.
+    """
+    weights, rewards, counts, _ = data._atoms
+    if len(counts) <= MOST_ROWS:
+        return data
+    total = weights.sum(axis=1)
+    coordinates = [_compressed(x, counts) for x in (total, weights[:, -1] - weights[:, 0], rewards)]
+    steps = 16.0
+    while True:
+        indices = [np.rint(steps * (column - column.min())).astype(int) for column in coordinates]
+        keys = np.ravel_multi_index(indices, [index.max() + 1 for index in indices])
+        distinct, cells = np.unique(keys, return_inverse=True)
+        if len(distinct) <= MOST_ROWS:
+            break
+        steps /= max(1.2, (len(distinct) / MOST_ROWS) ** (1 / 3))
+    cell_counts = np.bincount(cells, counts)
+    cell_weights = [np.bincount(cells, counts * column) / cell_counts for column in weights.T]
+    shares = counts * np.maximum(total, 1e-100)  # a reward matters as much as its row's weights
+    cell_rewards = np.bincount(cells, shares * rewards) / np.bincount(cells, shares)
+    low, high = data.reward_range
+    return BanditData(
+        np.clip(np.column_stack(cell_weights), *data.weight_bounds.T),
+        np.clip(low + (high - low) * cell_rewards, low, high),
+        data.weight_bounds,
+        cell_counts,
+        data.names,
+        data.reward_range,
+    )
+
+
+def _compressed(values: Floats, counts: Floats) -> Floats:
+    """Linear within a mean deviation of the mean, and logarithmic in the tails."""
+    deviations = values - np.average(values, weights=counts)
+    return np.arcsinh(deviations / (np.average(np.abs(deviations), weights=counts) or 1))

@@ -1,0 +1,102 @@
+"""Priors on each policy's value: the user's, and the ones that it is checked against."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+from jaxel.analysis.diagnostics import logged_reward_moments
+from jaxel.bandits.data import BanditData
+from jaxel.errors import InputError
+from jaxel.inference import posterior
+from jaxel.posteriors.distributions import factors_of, is_distribution
+from jaxel.posteriors.priors import BetaPrior, beta_prior
+
+
+@dataclass(frozen=True)
+class ValuePrior:
+    """Independent priors on the policies' values, which apply to any selection of the policies."""
+
+    label: str
+    by_name: dict[str, Any] | None  # None is flat
+
+    def posterior(self, data: BanditData, **options: Any) -> Any:
+        """The joint posterior of the values of the policies in `data`."""
+        priors = None if self.by_name is None else [self.by_name[name] for name in data.names]
+        return posterior(data, prior=priors, **options)
+
+
+FLAT = ValuePrior("flat", None)
+
+
+def value_prior(prior: Any, names: Sequence[str]) -> ValuePrior:
+    """From None, a density of one value (with `logpdf`, or a function), or a list of them."""
+    if prior is None:
+        return FLAT
+    listed = isinstance(prior, list | tuple)
+    priors = list(prior) if listed else [prior] * len(names)
+    usable = all(one is None or is_distribution(one) or callable(one) for one in priors)
+    densities: Any = [
+        one if one is None or is_distribution(one) else SimpleNamespace(logpdf=one)
+        for one in priors
+    ]
+    if is_distribution(prior):  # its parameters may be one a policy
+        densities = factors_of(prior, len(names))
+    if len(priors) != len(names) or not usable or densities is None:
+        raise InputError(
+            f"prior is {prior!r}. Give a prior on one policy's value, such as "
+            f"jaxel.beta_prior(mean=0.01, strength=100), or a list of {len(names)}: one a policy."
+        )
+    labels = [_label(one) for one in priors]
+    label = labels[0] if len(set(labels)) == 1 else "; ".join(labels)
+    return ValuePrior(label, dict(zip(names, densities, strict=True)))
+
+
+def beta_on_values(a: float, b: float, data: BanditData) -> ValuePrior:
+    """Beta(a, b) over the reward range, rounded so that its label is the prior itself."""
+    a, b = float(f"{a:.2g}"), float(f"{b:.2g}")
+    if a == b == 1:
+        return FLAT
+    return value_prior(beta_prior(a, b, reward_range=data.reward_range), data.names)
+
+
+def anchored_prior(data: BanditData, times: float = 1) -> ValuePrior:
+    """A weak prior that says: policies earn roughly what the log earned.
+
+    Its mean is the logged mean reward, and it is as wide as a Beta density with that mean can be
+    and stay finite, but no wider than the rewards themselves. It is worth at most a tenth of the
+    log. It comes from the data, so it probes an answer and never gives one.
+    """
+    mean, variance = logged_reward_moments(data)
+    tiny = 1e-300
+    strength = max(1 / max(min(mean, 1 - mean), tiny), mean * (1 - mean) / max(variance, tiny) - 1)
+    strength = min(strength, 2 + data.events / 10)
+    a, b = max(1, mean * strength), max(1, (1 - mean) * strength)
+    return beta_on_values(times * a, times * b, data)
+
+
+def always_equal(pair: BanditData) -> bool:
+    """Whether both policies are the logging policy, so that their difference is exactly 0."""
+    return bool((pair.weight_bounds == 1).any(axis=1).all())
+
+
+def joint_p_better(pair: BanditData, prior: ValuePrior, lower_is_better: bool) -> float:
+    """P(the second policy is better than the first), from their joint posterior."""
+    return 0.0 if always_equal(pair) else p_better(prior.posterior(pair), lower_is_better)
+
+
+def p_better(post: Any, lower_is_better: bool) -> float:
+    """The same from a posterior of both values, or of the second minus the first."""
+    above = post.probability_greater(1, 0) if post.dimensions == 2 else 1 - post.cdf(0.0)
+    return float(1 - above if lower_is_better else above)
+
+
+def _label(prior: Any) -> str:
+    if prior is None:
+        return FLAT.label
+    if isinstance(prior, BetaPrior):
+        return f"Beta({prior.a:g}, {prior.b:g})"
+    if hasattr(prior, "dist") and hasattr(prior, "kwds"):  # a frozen SciPy distribution
+        arguments = [*map(str, prior.args), *(f"{key}={arg}" for key, arg in prior.kwds.items())]
+        return f"{prior.dist.name}({', '.join(arguments)})"
+    return "custom"

@@ -1,0 +1,1 @@
+"""A log as a moment problem: checked once, merged, and padded for the device."""

@@ -1,1 +1,0 @@
-"""The empirical likelihood of the paper's Appendices A to D."""

@@ -1,0 +1,85 @@
+"""Distributions of SciPy, NumPyro, distrax and their like, as log densities of NumPy arrays."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxel._checks import Floats
+from jaxel._precision import float64
+from jaxel.errors import InputError
+from jaxel.pure.problem import log_prob
+
+
+class Factor(NamedTuple):
+    """The prior of one target. Both functions take a flat array."""
+
+    logpdf: Callable[[Floats], Any]
+    ppf: Callable[[Floats], Any] | None
+
+
+def is_distribution(prior: Any) -> bool:
+    return hasattr(prior, "logpdf") or hasattr(prior, "log_prob")
+
+
+def logpdf_of(law: Any) -> Callable[[Floats], Any]:
+    """A function of points along the first axis."""
+    if hasattr(law, "dataset") and hasattr(law, "covariance_factor"):  # a gaussian_kde
+        return lambda points: law.logpdf(points.T)
+    if hasattr(law, "logpdf"):
+        return law.logpdf
+    compiled = jax.jit(partial(log_prob, law))
+
+    def padded(points: Floats) -> Any:
+        """To a power of two, since each new shape is compiled."""
+        more = np.resize(points, (2 ** len(points).bit_length(), *points.shape[1:]))
+        with float64():
+            return np.asarray(compiled(more))[: len(points)]
+
+    return padded
+
+
+def factors_of(prior: Any, count: int) -> list[Factor | None] | None:
+    """One factor for each of `count` targets, None for flat; or None for a joint prior."""
+    if isinstance(prior, list | tuple):
+        if len(prior) != count or not all(each is None or is_distribution(each) for each in prior):
+            raise InputError(
+                f"prior is a list of {len(prior)}, for {count} target(s). Give one object with a "
+                "logpdf or log_prob method (or None, for flat) for each target. For Beta(a, b), "
+                "give jaxel.beta_prior(a, b)."
+            )
+        return [None if each is None else _factors(each, 1)[0] for each in prior]
+    return (_factors(prior, count) or None) if is_distribution(prior) else None
+
+
+def _factors(law: Any, count: int) -> list[Any]:
+    logpdf, ppf = logpdf_of(law), getattr(law, "ppf", None) or getattr(law, "icdf", None)
+    # A joint distribution says how many targets it has, or gives one number for a row of them.
+    event = getattr(law, "event_shape", None) or getattr(law, "dim", getattr(law, "d", ()))
+    joint = int(np.prod(event)) if isinstance(event, int | tuple) and event != () else 0
+    width = joint or max((*_shape(logpdf, 1)[1:], 1))
+    if width not in (1, count) or (joint and width != count and hasattr(law, "log_prob")):
+        raise InputError(
+            f"prior is a distribution of {width} number(s) at once, but here it stands for "
+            f"{count} target(s). Give parameters for that many, or plain numbers."
+        )
+    if joint > 1 or (not joint and count > 1 and len(_shape(logpdf, count)) < 2):
+        return []
+    if width == 1 and not getattr(law, "event_shape", None):
+        return [Factor(logpdf, ppf)] * count
+
+    def column(function: Any, index: int) -> Callable[[Floats], Any]:
+        return lambda x: np.reshape(function(x[:, None]), (len(x), width))[:, index]
+
+    return [Factor(column(logpdf, j), column(ppf, j)) for j in range(count)]
+
+
+def _shape(logpdf: Callable[[Floats], Any], columns: int) -> tuple[int, ...]:
+    """Of the result for a matrix of points, or () if it takes no such matrix."""
+    try:
+        with np.errstate(all="ignore"), float64():
+            return np.shape(logpdf(np.full((columns + 2, columns), 1 / columns)))
+    except (TypeError, ValueError, IndexError):
+        return ()

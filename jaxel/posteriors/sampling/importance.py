@@ -1,0 +1,125 @@
+"""Importance sampling against the exact likelihood, in independent quasi-random streams."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxel._checks import Floats
+from jaxel.posteriors.sampling.mixture import (
+    Mixture,
+    effective_size,
+    fit_mixture,
+    greatest_power,
+    normalised,
+)
+
+STREAMS = 32
+WORST_PARETO_K = 0.7  # Vehtari, Simpson, Gelman, Yao and Gabry (2024)
+
+_MOST_ROUNDS = 14
+_GOOD_EFFICIENCY = 0.6
+
+
+class Sample(NamedTuple):
+    """Draws in independent groups, along the first two axes. Within a group they may depend."""
+
+    logits: Floats
+    log_density: Floats
+    log_weights: Floats
+
+
+class Streams:
+    """Scrambled Sobol sequences through one proposal. Their spread gives the standard errors."""
+
+    def __init__(
+        self,
+        density: Callable[[Floats], Floats],
+        proposal: Mixture,
+        generator: np.random.Generator,
+    ) -> None:
+        from scipy.stats.qmc import Sobol
+
+        self.proposal, self._density = proposal, density
+        size = proposal.dimensions
+        self._sequences = [Sobol(size + 2, rng=child) for child in generator.spawn(STREAMS)]
+        self.sample = Sample(np.empty((STREAMS, 0, size)), *np.empty((2, STREAMS, 0)))
+
+    def extend(self, count: float) -> "Streams":
+        """Add at least `count` draws, in a power of two a stream."""
+        each = 2 ** int(np.ceil(np.log2(max(count / STREAMS, 1))))
+        logits = self.proposal.transform(np.vstack([s.random(each) for s in self._sequences]))
+        proposed = self.proposal.log_density(logits)
+        # Solves run in blocks, each as long as its slowest point: keep the outlying ones together.
+        order, values = np.argsort(proposed), np.empty(len(logits))
+        values[order] = self._density(logits[order])
+        self.sample = Sample(
+            *(
+                np.concatenate([old, new.reshape(STREAMS, each, *new.shape[1:])], axis=1)
+                for old, new in zip(self.sample, (logits, values, values - proposed), strict=True)
+            )
+        )
+        return self
+
+    @property
+    def count(self) -> int:
+        return self.sample.log_weights.size
+
+    @property
+    def effective_size(self) -> float:
+        return effective_size(self.sample.log_weights)
+
+    @property
+    def efficiency(self) -> float:
+        return self.effective_size / self.count
+
+    @property
+    def pareto_k(self) -> float:
+        """The shape of the weights' upper tail. Past 0.7, their averages cannot be trusted."""
+        from arviz_stats.base import array_stats
+
+        log_weights = self.sample.log_weights[np.isfinite(self.sample.log_weights)]
+        if len(log_weights) < 100:
+            return np.inf
+        with np.errstate(all="ignore"):
+            # ArviZ takes the weights of leave-one-out, which are reciprocals.
+            shape = float(array_stats.psislw(log_weights.max() - log_weights)[1])
+        return np.inf if np.isnan(shape) else shape
+
+
+def adapt(
+    earlier: list[Streams], cover: Mixture | None, wanted: int, generator: np.random.Generator
+) -> None:
+    """Append rounds of draws, each from a proposal fitted to all before it, while that pays.
+
+    `cover` keeps a share of every proposal, so that no mode that it holds is lost.
+    """
+    size = earlier[0].proposal.dimensions
+    for _ in range(_MOST_ROUNDS):
+        earlier.append(refitted(earlier, cover, generator).extend(1024 * (1 + size // 6)))
+        last, best_before = earlier[-1], max(streams.efficiency for streams in earlier[:-1])
+        spent = sum(streams.count for streams in earlier)
+        # A round saves about a tenth of the draws that are still to be made.
+        stalled = last.efficiency < 1.15 * best_before and spent * last.efficiency > wanted / 8
+        if last.efficiency > _GOOD_EFFICIENCY or (stalled and last.efficiency > 0.1):
+            return
+
+
+def refitted(
+    earlier: list[Streams], cover: Mixture | None, generator: np.random.Generator
+) -> Streams:
+    """New streams, from a fit to the earlier draws, weighed as draws from all their proposals."""
+    size, recent = earlier[0].proposal.dimensions, earlier[-8:]
+    logits = np.vstack([streams.sample.logits.reshape(-1, size) for streams in recent])
+    values = np.concatenate([streams.sample.log_density.ravel() for streams in recent])
+    logits, values = logits[np.isfinite(values)], values[np.isfinite(values)]
+    proposal = earlier[-1].proposal
+    if len(values) > 4 * size:
+        pooled = [np.log(s.count) + s.proposal.log_density(logits) for s in recent]
+        log_weights = values - np.logaddexp.reduce(pooled)
+        # Flattened weights lead part of the way where the true ones rest on a few draws.
+        power = greatest_power(log_weights, 40 + 15 * size)
+        proposal = fit_mixture(logits, normalised(power * log_weights), generator)
+        if cover is not None:
+            proposal = proposal.blended(cover, 0.1)
+    return Streams(earlier[0]._density, proposal, generator)

@@ -1,0 +1,140 @@
+"""The posterior as a density on all of ℝᵈ: each target is the logit of its share of a range."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import expit, logit
+
+from jaxel._checks import Floats
+from jaxel.bandits.contrasts import Targets
+from jaxel.bandits.surface import Surface
+from jaxel.errors import InputError
+from jaxel.posteriors.priors import Prior, called_on_targets
+
+_NEAREST_TO_AN_END = 1e-12
+
+
+class Ranges(NamedTuple):
+    """Each target's range on the unit scale. Points and logits have the targets last."""
+
+    low: Floats
+    width: Floats
+    reach: Floats  # the logit past which rounding blurs a point into the end
+
+    @classmethod
+    def around(cls, surface: Surface, targets: Targets, prior: Prior | None = None) -> "Ranges":
+        """The attainable ranges, cut to what a prior with one factor a target allows."""
+        ends = surface.ranges()
+        if prior is not None and prior.factors:
+            ends = np.array([_allowed_range(prior, targets, *pair) for pair in enumerate(ends)])
+        width = ends[:, 1] - ends[:, 0]
+        nearest = _NEAREST_TO_AN_END * np.maximum(1, np.abs(targets.offset / targets.scale))
+        return cls(ends[:, 0], width, -logit(np.minimum(nearest / width, 0.01)))
+
+    def points(self, logits: Floats) -> Floats:
+        return self.low + self.width * expit(logits)
+
+    def resolved(self, logits: Floats) -> Floats:
+        return np.clip(logits, -self.reach, self.reach)
+
+    def logits(self, points: Floats) -> Floats:
+        """Points outside the box are moved into it."""
+        return self.resolved(logit(np.clip((points - self.low) / self.width, 0, 1)))
+
+    def log_stretch(self, logits: Floats) -> Floats:
+        """log d(point)/d(logit), for each target."""
+        return np.log(self.width) - np.abs(logits) - 2 * np.log1p(np.exp(-np.abs(logits)))
+
+
+class Density:
+    """The log posterior of the logits, up to a constant, with the likelihood solved exactly.
+
+    Past the box's reach, the prior and the likelihood go on as the power laws that they are there.
+    That keeps the mass of a prior that is infinite at an end.
+    """
+
+    def __init__(self, surface: Surface, box: Ranges, prior: Prior | None) -> None:
+        self.surface, self.box, self.prior = surface, box, prior
+        self.solves = 0
+
+    def __call__(self, logits: Floats) -> Floats:
+        return self._evaluate(logits)[0]
+
+    def with_gradient(self, logits: Floats) -> tuple[Floats, Floats]:
+        """The gradient means nothing where the density is zero."""
+        values, gradient = self._evaluate(logits)
+        return values, gradient + self._prior_gradient(logits) - np.tanh(logits / 2)
+
+    def allows(self, logits: Floats) -> np.ndarray:
+        """Whether the density is positive, mostly without a solve."""
+        points = self.box.points(self.box.resolved(logits))
+        return np.isfinite(self.log_prior(logits)) & self.surface.attainable(points.T)
+
+    def log_prior(self, logits: Floats) -> Floats:
+        if self.prior is None:
+            return np.zeros(len(logits))
+        near = self.box.resolved(logits)
+        values = self.prior(*self.box.points(near).T)
+        rows, columns = np.nonzero((logits != near) & np.isfinite(values)[:, None])
+        if len(rows):
+            inward = near[rows]
+            inward[np.arange(len(rows)), columns] -= np.sign(logits[rows, columns])
+            powers = values[rows] - self.prior(*self.box.points(inward).T)
+            beyond = np.abs(logits - near)[rows, columns]
+            np.add.at(values, rows, np.where(np.isfinite(powers), powers, 0) * beyond)
+        return values
+
+    def _evaluate(self, logits: Floats) -> tuple[Floats, Floats]:
+        """The log density, and the likelihood's part of its gradient."""
+        near = self.box.resolved(logits)
+        points = self.box.points(near).T
+        values, gradient = self.log_prior(logits), np.zeros_like(logits)
+        likelihood = np.full(len(logits), -np.inf)
+        kept = np.flatnonzero(np.isfinite(values))
+        likelihood[kept], slopes = self.surface.solve(points[:, kept])
+        self.solves += int(np.isfinite(likelihood).sum())
+        gradient[kept] = slopes.T * np.exp(self.box.log_stretch(near[kept]))
+        likelihood += np.minimum(gradient * (logits - near), 0).sum(axis=1)
+        return values + likelihood + self.box.log_stretch(logits).sum(axis=1), gradient
+
+    def _prior_gradient(self, logits: Floats) -> Floats:
+        """By central differences, as a prior is any NumPy function. At a jump to zero it is 0."""
+        if self.prior is None:
+            return np.zeros_like(logits)
+        count, size = logits.shape
+        rounding = 1e-4 * np.exp(np.abs(self.box.resolved(logits)) - self.box.reach)
+        steps = np.cbrt(rounding)
+        moved = logits[:, None] + np.multiply.outer([1, -1], steps[:, None] * np.eye(size))
+        after, before = self.log_prior(moved.reshape(-1, size)).reshape(2, count, size)
+        with np.errstate(invalid="ignore"):
+            slopes = (after - before) / (2 * steps)
+        return np.where(np.isfinite(slopes), slopes, 0)
+
+
+def _allowed_range(prior: Prior, targets: Targets, target: int, ends: Floats) -> Floats:
+    """The outermost points of `ends` at which the target's own factor is not zero."""
+    factor: Any = (prior.factors or [])[target]
+    if factor is None:
+        return ends
+
+    def allowed(points: Floats) -> np.ndarray:
+        column = targets.offset[target] + targets.scale[target] * points
+        return called_on_targets(factor.logpdf, [column], "prior") != -np.inf
+
+    low, high = ends
+    marks = np.clip(np.nan_to_num(prior.landmarks(target), nan=low), low, high)
+    probes = np.union1d(np.linspace(low, high, 2**14 + 1), marks)
+    found = []
+    for points in (probes, probes[::-1]):
+        for _ in range(8):
+            first = int(allowed(points).argmax())
+            edge = points[first]
+            if not first:
+                break
+            points = np.linspace(points[first - 1], edge, 257)
+        found.append(edge)
+    if not allowed(probes).any() or not found[0] < found[1]:
+        raise InputError(
+            f"prior is zero at every value that {targets.names[target]!r} can have. Widen it."
+        )
+    return np.array(found)

@@ -1,0 +1,83 @@
+"""Find a prior's modes and ridges near the likelihood, which one variational fit would miss."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxel._checks import Floats
+from jaxel.errors import InputError
+from jaxel.posteriors.sampling.chains import temper
+from jaxel.posteriors.sampling.importance import Streams
+from jaxel.posteriors.sampling.logits import Density
+from jaxel.posteriors.sampling.mixture import (
+    HEAVY,
+    Mixture,
+    effective_size,
+    fit_mixture,
+    greatest_power,
+    moments,
+    normalised,
+    widened,
+)
+
+_PARTICLES = 2048
+_MOST_TRIES = 2**19
+_FEWEST_DRAWS = 100
+
+
+class Survey(NamedTuple):
+    start: Mixture  # for the variational fit
+    cover: Mixture  # for every proposal to keep
+    # A rough sample of the posterior that owes nothing to the proposals, and so can check them.
+    logits: Floats
+    log_density: Floats
+    log_weights: Floats
+
+    def missed_by(self, streams: Streams) -> float:
+        """The mass at which a single draw would outweigh a twentieth of all that were made."""
+        if effective_size(self.log_weights) < _FEWEST_DRAWS:
+            return 0.0
+        total = np.logaddexp.reduce(streams.sample.log_weights, axis=None)
+        heavy = self.log_density - streams.proposal.log_density(self.logits) > total - np.log(20)
+        return float(normalised(self.log_weights)[heavy].sum())
+
+
+def survey_prior(density: Density, flat_fit: Mixture, generator: np.random.Generator) -> Survey:
+    """Temper toward the prior times a heavy-tailed stand-in for the likelihood, with no solve."""
+    size = flat_fit.dimensions
+    everywhere = Mixture.single(np.zeros(size), 1.5 * np.eye(size), HEAVY)
+    stand_in = widened(flat_fit).blended(everywhere, 1e-6)
+    start = stand_in.blended(everywhere, 0.3)
+
+    margin = 3 * np.linalg.norm(flat_fit.scales[0], axis=1)
+    bulk, stretch = (flat_fit.centres - margin, flat_fit.centres + margin), density.box.log_stretch
+
+    def rough(logits: Floats) -> Floats:
+        # Without the shrinking of volume toward an end, a prior that is infinite there would win.
+        shrunk = np.minimum(stretch(logits) - stretch(np.clip(logits, *bulk)), 0).sum(axis=1)
+        return stand_in.log_density(logits) + shrunk + density.log_prior(logits)
+
+    found = np.empty((0, size))
+    for _ in range(_MOST_TRIES // _PARTICLES):
+        draws = start.sample(_PARTICLES, generator)
+        found = np.vstack([found, draws[np.isfinite(density.log_prior(draws))]])
+        if len(found) >= _PARTICLES:
+            break
+    if len(found) > 4 * size:
+        logits = temper(start, rough, np.resize(found, (_PARTICLES, size)), generator)
+        values = density(logits)
+        if np.isfinite(values).sum() > 4 * size:
+            log_weights = values - rough(logits)
+            power = greatest_power(log_weights, _PARTICLES / 4)
+            weights = normalised(power * log_weights)
+            return Survey(
+                Mixture.single(logits[values.argmax()], moments(logits, weights)[1]),
+                fit_mixture(logits, weights, generator).blended(stand_in, 0.1),
+                logits,
+                values,
+                log_weights,
+            )
+    raise InputError(
+        "prior is zero at nearly every attainable point that was tried. Widen it, or give it as a "
+        "list with one distribution a target, whose ranges can be found."
+    )

@@ -1,0 +1,135 @@
+"""Variational inference: the normal distribution of the logits with the greatest ELBO."""
+
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxel._checks import Floats
+from jaxel._precision import float64
+from jaxel.bandits.data import Atoms
+from jaxel.errors import InputError
+from jaxel.posteriors.sampling.logits import Density
+from jaxel.posteriors.sampling.mixture import Mixture
+
+_MOST_NEWTON_STEPS = 80
+_GRADIENT_STEPS = 30
+# A flat posterior's logit has a deviation of 1.8. Beside an edge of the attainable set the draws
+# that are left can show no curvature, and the fit would widen for ever.
+_WIDEST = 2.5
+_STEP_SHARES = np.append(0, 2.0 ** np.arange(-13, 2))
+
+
+def first_guess(atoms: Atoms, density: Density, generator: np.random.Generator) -> Mixture:
+    """The self-normalised estimate with its sandwich covariance, moved to an attainable point."""
+    box, contrast = density.box, density.surface.contrast
+    weighted = atoms.counts[:, None] * atoms.weights
+    heaviest = atoms.bounds[:, 1]
+    totals = weighted.sum(axis=0) + heaviest
+    values = (atoms.rewards @ weighted + heaviest / 2) / totals
+    errors = atoms.weights * (atoms.rewards[:, None] - values) * np.sqrt(atoms.counts)[:, None]
+    spread = contrast @ (np.vstack([errors, np.diag(heaviest / 2)]) / totals).T
+
+    # Equal values are attainable under any bounds.
+    toward_equal = values + np.linspace(0, 1, 9)[:, None] * (values.mean() - values)
+    equal = np.outer(np.linspace(0.01, 0.99, 99), np.ones(len(values)))
+    points = np.vstack([toward_equal, equal]) @ contrast.T
+    margin = np.minimum(np.linalg.norm(spread, axis=1), box.width / 4) / 4
+    near = box.logits(np.clip(points, box.low + margin, box.low + box.width - margin))
+    for candidates in (near[:1], near, generator.logistic(size=(2**14, len(contrast)))):
+        if (allowed := density.allows(candidates)).any():
+            centre = candidates[allowed.argmax()]
+            spread = spread / np.exp(box.log_stretch(centre))[:, None]
+            axes, lengths, _ = np.linalg.svd(spread, full_matrices=False)
+            return Mixture.single(centre, axes * np.minimum(lengths, 1.5))
+    raise InputError(
+        "prior is zero at all the values found that the policies can have together. Widen it."
+    )
+
+
+def approach(density: Density, start: Mixture, generator: np.random.Generator) -> Mixture:
+    """Newton's method on the ELBO, whose curvature is the regression of gradients on draws.
+
+    It crosses the many standard deviations and orders of scale that a narrow prior or a thin ridge
+    puts between the start and the posterior.
+    """
+    centre, scale, size = start.centres[0], start.scales[0], start.dimensions
+    stalls, widest = 0, max(_WIDEST, float(np.linalg.norm(scale, 2)))
+    for _ in range(_MOST_NEWTON_STEPS):
+        noise, slopes = _slopes(density, centre, scale, 32 + 16 * (size // 3), generator)
+        if len(noise) < size + 8:
+            scale = scale / 2
+            continue
+        fitted = np.linalg.lstsq(np.column_stack([np.ones(len(noise)), noise]), slopes)[0]
+        curvatures, axes = np.linalg.eigh(-(fitted[1:] + fitted[1:].T) / 2)
+        curvatures = np.maximum(np.abs(curvatures), 0.25)
+        before, scale = scale, scale @ axes / np.sqrt(curvatures)
+        shift = fitted[0] @ axes / np.sqrt(curvatures)
+        step, far = scale @ shift, np.linalg.norm(shift) > 1 + np.sqrt(size)
+        if far:
+            step *= min(1, (4 + np.abs(centre).max()) / np.abs(step).max())
+            best = density(centre + _STEP_SHARES[:, None] * step).argmax()
+            step, stalls = _STEP_SHARES[best] * step, stalls + 1 if best < 3 else 0
+        centre = _moved(density, centre, step if far else 0.7 * step)
+        axes, lengths, _ = np.linalg.svd(scale)
+        scale = axes * np.minimum(lengths, widest)
+        changes = np.linalg.svd(np.linalg.solve(before, scale), compute_uv=False)
+        if np.abs(np.log(changes)).max() < 0.65 and (not far or stalls >= 3):
+            break
+    return Mixture.single(centre, scale)
+
+
+def settle(density: Density, start: Mixture, generator: np.random.Generator) -> Mixture:
+    """Stochastic natural-gradient ascent of the ELBO, in the fit's own whitened coordinates.
+
+    The gradient is the path derivative of log p − log q (Roeder, Wu and Duvenaud, 2017). It is zero
+    when the fit, cut to where the posterior is positive, equals the posterior.
+    """
+    centre, scale, size = start.centres[0], start.scales[0], start.dimensions
+    initial, update = _optimiser()
+    with float64():
+        state = initial((centre, scale))
+    for _ in range(_GRADIENT_STEPS):
+        noise, slopes = _slopes(density, centre, scale, 32, generator)
+        if len(noise) < 4:
+            scale = scale / 2
+            continue
+        excess = slopes + noise
+        spread = excess.T @ noise / len(noise)
+        loss_gradient = -excess.mean(axis=0), -(spread + spread.T) / 4
+        with float64():
+            (shift, growth), state = update(
+                jax.tree.map(lambda part: part / np.sqrt(size), loss_gradient), state
+            )
+        centre = _moved(density, centre, scale @ np.asarray(shift) * np.sqrt(size))
+        rates, axes = np.linalg.eigh(np.asarray(growth) * np.sqrt(size))
+        scale = scale @ (axes * np.exp(rates)) @ axes.T
+    return Mixture.single(centre, scale)
+
+
+@cache
+def _optimiser() -> tuple[Any, Any]:
+    import optax
+
+    # Steps that fall as 1/t average the noise of all the draws so far.
+    optimiser = optax.chain(optax.clip_by_global_norm(1.5), optax.sgd(lambda t: 1.5 / (t + 4)))
+    return jax.jit(optimiser.init), jax.jit(optimiser.update)
+
+
+def _slopes(
+    density: Density, centre: Floats, scale: Floats, count: int, generator: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Antithetic standard draws where the density is positive, and its whitened gradient there."""
+    half = generator.standard_normal((count // 2, len(centre)))
+    noise = np.vstack([half, -half])
+    values, gradients = density.with_gradient(centre + noise @ scale.T)
+    positive = np.isfinite(values)
+    return noise[positive], gradients[positive] @ scale
+
+
+def _moved(density: Density, centre: Floats, step: Floats) -> Floats:
+    """The centre stays where the density is positive, so that some draws around it do too."""
+    candidates = centre + np.array([[1], [0.5], [0.25]]) * step
+    allowed = density.allows(candidates)
+    return candidates[allowed.argmax()] if allowed.any() else centre

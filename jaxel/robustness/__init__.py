@@ -1,5 +1,0 @@
-"""How much an answer owes to its assumptions: the weight bound and the prior."""
-
-from jaxel.robustness.sweep import Sensitivity, sensitivity
-
-__all__ = ["Sensitivity", "sensitivity"]
