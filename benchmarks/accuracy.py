@@ -51,10 +51,6 @@ def pure_posteriors(joint_points: int) -> Iterator[Row]:
     A joint posterior gives the baseline's HPD interval, and P(new > baseline + margin).
     """
     logs = paper_logs(_LOGS_A_SIZE)
-    counts = 1.0 * (np.arange(max(PAPER_SIZES)) < np.repeat(PAPER_SIZES, _LOGS_A_SIZE)[:, None])
-    weights, rewards = (
-        np.concatenate([a] * len(PAPER_SIZES)) for a in (logs.weights, logs.rewards)
-    )
 
     def answers(post: Any, joint: bool) -> list[Any]:
         if joint:
@@ -68,10 +64,11 @@ def pure_posteriors(joint_points: int) -> Iterator[Row]:
             post = pure.bandit(weights, rewards, (0, logs.max_weight), counts).posterior()
             return answers(post, weights.shape[1] == 2)
 
+        # A batch takes as long as its longest log, so each size is a batch of its own.
+        compiled, arrays = jax.jit(jax.vmap(traced, (0, 0, None))), logs.weights[..., :policies]
+        counts = 1.0 * (np.arange(max(PAPER_SIZES)) < np.array(PAPER_SIZES)[:, None])
         with jax.enable_x64(True):
-            found = np.transpose(
-                jax.jit(jax.vmap(traced))(weights[..., :policies], rewards, counts)
-            )
+            found = np.hstack([compiled(arrays, logs.rewards, each) for each in counts]).T
         datasets = [data for n in PAPER_SIZES for data in logs.datasets(n, *range(policies))]
         exact = grid_posteriors(datasets, None, None, points, method="exact")
         expected = np.array([answers(post, policies == 2) for post in exact])

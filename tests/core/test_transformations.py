@@ -78,7 +78,8 @@ def assert_derivatives_match(function, reference, logs, length, tolerance):
             )
             size = step.std() * np.linalg.norm(jacobian.reshape(len(up), -1), axis=1)
             gap = np.tensordot(jacobian, step, step.ndim) - (up - down) / 2
-            assert (abs(gap) < tolerance * size).all(), (index, gap / size)
+            # Some derivatives are exactly zero, and their differences are rounding.
+            assert (abs(gap) < tolerance * size + 1e-14).all(), (index, gap / size)
 
 
 @pytest.mark.usefixtures("float64")
