@@ -65,7 +65,7 @@ def moments(targets: Any, controls: Any = None, counts: Any = None, support: Any
             Owen's classical likelihood.
 
     >>> moments([1.0, 2.0, 4.0, 9.0]).wilks(0.9).round(2).tolist()
-    [1.98, 6.78]
+    [2.08, 6.72]
     """
     targets = as_array(targets)
     rows = len(targets) if targets.ndim else 0
