@@ -103,7 +103,7 @@ def test_two_targets_agree_with_the_primal_and_a_plain_sum(seed):
     post = problem.posterior()
     expected = maximised(height, [*constraints, target == np.asarray(post.mean)])
     assert_allclose(problem.log_likelihood(post.mean), expected, atol=1e-6)
-    mesh = post._grid[0]
+    mesh = post._grid[0].stretched(post._origin, [1, 1])
     x = np.linspace(mesh.edges[0][0], mesh.edges[0][-1], 120)
     y = np.linspace(mesh.floor.min(), (mesh.floor + mesh.height).max(), 121)
     points = np.reshape(np.meshgrid(1.1 * x - 0.1 * x.mean(), 1.1 * y - 0.1 * y.mean()), (2, -1)).T
