@@ -105,7 +105,7 @@ def _turns(ranks: Array, one_mode: Array, modes: int) -> tuple[Array, Array]:
         return jnp.stack([0, least(-ranks)[1], end]), one_mode
     falling = steps[lax.cummax(jnp.where(abs(steps) > 1e-13, jnp.arange(end), 0))] < 0
     turning = falling[1:] != falling[:-1]
-    (turns,) = jnp.nonzero(turning, size=2 * modes - 1, fill_value=end - 1)
+    turns = jnp.searchsorted(jnp.cumsum(turning), jnp.arange(1, 2 * modes)).astype(int)
     return jnp.pad(turns + 1, 1, constant_values=(0, end)), turning.sum() < 2 * modes
 
 
@@ -120,12 +120,19 @@ def _motion(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (_, density, _), (ends, pinned, edges) = primals
     (below_change, density_change, level_change), points = tangents[0], midpoints(edges)
     sign = jnp.tile(jnp.array([-1, 1]), len(ends) // 2)
-    slopes = jnp.interp(ends, edges[1:-1], widths(_log_ratio(density)) / widths(points))
+
+    def at_ends(knots: Array, values: Array) -> Array:
+        # JAX 0.12 cannot transpose `jnp.interp` of a tangent here.
+        place = jnp.interp(ends, knots, jnp.arange(len(knots), dtype=ends.dtype))
+        left = place.astype(int)
+        return values[left] + (place - left) * (values[left + (place > left)] - values[left])
+
+    slopes = at_ends(edges[1:-1], widths(_log_ratio(density)) / widths(points))
     # On a level stretch the ends have no slope to follow, and move as one.
     reach = jnp.where(pinned, 0, 1 / jnp.where(abs(slopes) > TIE, slopes, -sign * TIE))
-    lift = jnp.interp(ends, points, density_change / jnp.where(density > 0, density, jnp.inf))
-    mass = sign @ jnp.interp(ends, edges, below_change) - level_change
-    pull = sign * jnp.interp(ends, points, density) * reach
+    lift = at_ends(points, density_change / jnp.where(density > 0, density, jnp.inf))
+    mass = sign @ at_ends(edges, below_change) - level_change
+    pull = sign * at_ends(points, density) * reach
     threshold = (pull @ lift - mass) / jnp.where(pull.sum() != 0, pull.sum(), jnp.inf)
     return ends, reach * (threshold - lift)
 
