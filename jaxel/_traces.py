@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
@@ -12,17 +12,11 @@ import jax
 import numpy as np
 from jax import export
 
-from jaxel import storage
-from jaxel._precision import is_traced
+from jaxel import _device, storage
+from jaxel._precision import float64_is_on, is_traced
 from jaxel.errors import InputError
 
 S = TypeVar("S")
-
-
-def platform() -> str:
-    """The kind of device that a call made now would run on."""
-    device = jax.config.values["jax_default_device"]
-    return getattr(device, "platform", device) or jax.default_backend()
 
 
 def kernel(function: Callable[..., S]) -> Callable[..., S]:
@@ -32,34 +26,62 @@ def kernel(function: Callable[..., S]) -> Callable[..., S]:
 
     @functools.wraps(function)
     def call(*arguments: Any, **static: Any) -> Any:
-        settings = jax.config.values
-        folder = settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]
-        if not folder or is_traced(arguments):
+        if is_traced(arguments):
             return jitted(*arguments, **static)
         leaves, tree = jax.tree.flatten(arguments)
-        types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        place = platform(), settings["jax_default_device"], settings["jax_enable_x64"]
-        key = (tree, types, *static.items(), place)
+        types, device = tuple((leaf.shape, leaf.dtype) for leaf in leaves), _device.current()
+        key = (tree, types, *static.items(), device, float64_is_on())
         if key not in programs:
-            digest = hashlib.sha256(repr((key, jax.__version__, _source())).encode()).hexdigest()
-            path = Path(folder, f"{function.__name__}-{digest}-traced")
-            for value in list(function.__globals__.values()):
-                if isinstance(value, type) and hasattr(value, "_fields"):
-                    _register(value)
+
+            @functools.wraps(function, assigned=["__name__"])
+            def flat(*parts: Any) -> S:
+                return function(*jax.tree.unflatten(tree, parts), **static)
+
             shapes = [jax.ShapeDtypeStruct(*each) for each in types]
-            try:
-                program = storage.read(path)[2]["program"]
-            except InputError:
-                flat = jax.jit(lambda *parts: function(*jax.tree.unflatten(tree, parts), **static))
-                program = np.frombuffer(export.export(flat)(*shapes).serialize(), np.uint8)
-                with suppress(InputError):
-                    storage.write(path, "traced program", {}, {"program": program})
-            loaded = functools.partial(export.deserialize(bytearray(program)).call)
-            loaded.__name__ = function.__name__  # type: ignore[attr-defined]
-            programs[key] = jax.jit(loaded).lower(*shapes).compile()
+            program = _stored(flat, shapes, key, function.__globals__.values())
+            programs[key] = jax.jit(program).lower(*shapes).compile(_options(device.platform))
         return programs[key](*leaves)
 
     return call
+
+
+@functools.cache
+def _options(device: str) -> dict[str, Any]:
+    """On a CPU these halve the time to compile, and the programs run no slower."""
+    wanted = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+    options: dict[str, Any] = {}
+    for name, value in wanted.items() if device == "cpu" else ():
+        with suppress(jax.errors.JaxRuntimeError):  # this version of XLA has dropped it
+            jax.jit(lambda: 0).lower().compile({name: value})
+            options[name] = value
+    return options
+
+
+def _stored(function: Any, shapes: list[Any], key: Any, names: Iterable[Any]) -> Any:
+    """`function` as traced before, if it was. `names` hold the types of its results."""
+    settings = jax.config.values
+    folder = settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]
+    if not folder:
+        return function
+    digest = hashlib.sha256(
+        repr((key, _device.memory(), jax.__version__, _source())).encode()
+    ).hexdigest()
+    path = Path(folder, f"{function.__name__}-{digest}-traced")
+    for value in list(names):
+        if isinstance(value, type) and hasattr(value, "_fields"):
+            _register(value)
+    try:
+        program = storage.read(path)[2]["program"]
+    except InputError:
+        # Left to itself, JAX exports for its default backend, whatever the default device.
+        platforms = ["cpu"] if _device.current().platform == "cpu" else None
+        exported = export.export(jax.jit(function), platforms=platforms)(*shapes)
+        program = np.frombuffer(exported.serialize(), np.uint8)
+        with suppress(InputError):
+            storage.write(path, "traced program", {}, {"program": program})
+    loaded = functools.partial(export.deserialize(bytearray(program)).call)
+    loaded.__name__ = function.__name__  # type: ignore[attr-defined]
+    return loaded
 
 
 @functools.cache

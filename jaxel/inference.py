@@ -7,15 +7,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxel._checks import Floats, as_floats, check_level, check_whole, require_finite
-from jaxel.bandits.batches import Batch, batched, drop_at
+from jaxel.bandits.batches import Batch, checked, drop_at, each_log
 from jaxel.bandits.contrasts import Targets, picks_policies, targets_of
-from jaxel.bandits.data import Atoms, BanditData
+from jaxel.bandits.data import BanditData
+from jaxel.bandits.resident import Resident, first_of
 from jaxel.bandits.surface import Surface
 from jaxel.errors import InputError
 from jaxel.estimates import Interval, Maximum
 from jaxel.posteriors.base import Posterior
 from jaxel.posteriors.grid import DEFAULT_SIDE, GridSettings, on_grids
 from jaxel.posteriors.priors import Prior
+from jaxel.pure.answers import ENOUGH
 from jaxel.pure.grid import DEFAULT_DROP
 from jaxel.pure.problem import side_of
 
@@ -41,7 +43,7 @@ def log_likelihood(data: BanditData, values: ArrayLike, contrast: ArrayLike | No
     >>> log_likelihood(data, [0.25, 0.75, 1.0]).round(4).tolist()
     [-0.2877, -0.2877, -inf]
     """
-    targets = _targets([data], contrast)
+    targets = shared_targets([data], contrast)
     given, count = as_floats(values, "values"), len(targets.names)
     single = given.shape == (() if count == 1 else (count,))
     if not (single or given.shape[1:] == (count,) or (count == 1 and given.ndim == 1)):
@@ -115,7 +117,7 @@ def posterior(
     >>> [round(end, 3) for end in posterior(data).hpd(0.95)]
     [0.548, 0.725]
     """
-    targets = _targets([data], contrast)
+    targets = shared_targets([data], contrast)
     if method == "auto":
         method = "grid" if len(targets.names) in DEFAULT_SIDE else "draws"
     if method not in _GRID_METHODS + _DRAW_METHODS:
@@ -148,30 +150,27 @@ def posterior(
 
 def mles(datasets: Sequence[BanditData], contrast: ArrayLike | None = None) -> list[Maximum]:
     """`mle` of each data set. They must share bounds and the reward range."""
-    targets = _targets(datasets, contrast)
-
-    def maxima(logs: list[Atoms]) -> Iterator[Maximum]:
-        batch = Batch(logs, targets.matrix)
-        ends = targets.to_user(batch.flat_sets().mT)
-        for (low, high), top in zip(ends, batch.top.log_likelihood.tolist(), strict=False):
-            yield Maximum(_plain((low + high) / 2), _plain(low), _plain(high), top)
-
-    return list(batched(datasets, maxima))
+    targets = shared_targets(datasets, contrast)
+    found = each_log(datasets, targets.matrix, lambda b: (b.flat_sets(), b.top.log_likelihood))
+    ends, heights = checked(found, "at the maximum")
+    return [
+        Maximum(_plain((low + high) / 2), _plain(low), _plain(high), height)
+        for (low, high), height in zip(targets.to_user(ends.mT), heights.tolist(), strict=True)
+    ]
 
 
 def wilks_intervals(
     datasets: Sequence[BanditData], levels: Sequence[float], contrast: ArrayLike | None = None
 ) -> Floats:
     """`wilks_interval` of each data set at each level, as (datasets, levels, 2[, targets])."""
-    targets = _targets(datasets, contrast)
+    targets = shared_targets(datasets, contrast)
     drops = [drop_at(check_level(level)) for level in levels]
 
-    def intervals(logs: list[Atoms]) -> Floats:
-        batch = Batch(logs, targets.matrix)
-        ends = [[batch.crossings(row, drop) for row in targets.matrix] for drop in drops]
-        return targets.to_user(np.transpose(ends, (2, 0, 3, 1)))
+    def intervals(batch: Batch) -> Any:
+        return [[batch.crossings(row, drop) for row in targets.matrix] for drop in drops]
 
-    result = np.array(list(batched(datasets, intervals)))
+    ends = checked(each_log(datasets, targets.matrix, intervals), "at an end of the Wilks interval")
+    result = targets.to_user(np.array(ends)[..., 0, :].transpose(2, 0, 3, 1))
     return result[..., 0] if len(targets.names) == 1 else result
 
 
@@ -186,34 +185,44 @@ def grid_posteriors(
 ) -> Iterator[Posterior]:
     """`posterior` of each data set on a grid, in order."""
     settings = _grid_settings(datasets, contrast, prior, grid_size, method, sub_support)
-    built = batched(datasets, lambda logs: on_grids(logs, settings))
-    return (_marked(each, settings.targets) for each in built)
+    return (_marked(each, settings.targets) for each in on_grids(datasets, settings))
 
 
-def hpd_sets(
-    datasets: Sequence[BanditData], levels: Sequence[float], prior: Any, *grid: Any
-) -> Iterator[tuple[Any, float]]:
-    """For each one-policy data set, the pieces of its HPD set at each level, and its mean.
+def posterior_answers(
+    datasets: Sequence[BanditData],
+    contrast: ArrayLike | None,
+    prior: Any,
+    grid: tuple[int, str, float | None],
+    levels: Sequence[float] = (),
+    questions: Sequence[Sequence[float]] = (),
+) -> tuple[list[Any], Floats, Floats]:
+    """For each data set: one target's HPD pieces at each level, its mean, and some probabilities.
 
-    `grid` is the size, the method and the sub-support. Flat priors need no grid on the host.
+    `grid` is the size, the method and the sub-support. A question is a weight for each target and
+    a threshold, and asks for P(weighted sum > threshold). Flat priors need no grid on the host.
     """
-    settings = _grid_settings(datasets, None, prior, *grid)
+    settings = _grid_settings(datasets, contrast, prior, *grid)
+    targets, count = settings.targets, len(settings.targets.names)
     shares = np.array([check_level(level) for level in levels])
-
-    def on_the_host(log: Atoms) -> tuple[Any, float]:
-        (post,) = on_grids([log], settings)
-        return [post.hpd(level).intervals for level in shares], post.mean
-
-    def answers(logs: list[Atoms]) -> Iterator[tuple[Any, float]]:
-        if prior is not None or settings.exact or len(settings.targets.names) > 1:
-            return map(on_the_host, logs)
-        found = Batch(logs, np.eye(1)).flat_hpds(settings.drop, settings.side, shares)
-        return (
-            on_the_host(log) if np.isnan(mean + ends.sum()) else (ends[:, None], mean)
-            for log, ends, mean in zip(logs, *map(settings.targets.to_user, found), strict=True)
+    asked = np.array(questions, dtype=float).reshape(-1, count + 1)
+    sets: list[Any] = [None] * len(datasets)
+    means, above = np.empty(len(datasets)), np.empty((len(datasets), len(asked)))
+    left = np.arange(len(datasets))
+    if prior is None and not settings.exact:
+        weights, side = asked[:, :-1], min(settings.side, ENOUGH[count])
+        unit = np.column_stack([weights * targets.scale, asked[:, -1] - weights @ targets.offset])
+        found = each_log(
+            datasets, targets.matrix, lambda b: b.flat_answers(settings.drop, side, shares, unit)
         )
-
-    return batched(datasets, answers)
+        left, above = np.flatnonzero(~found.sound), found.above
+        if count == 1:
+            sets, means = list(targets.to_user(found.hpd)[:, :, None]), targets.to_user(found.mean)
+    hard = on_grids([datasets[index] for index in left], settings) if len(left) else ()
+    for index, post in zip(left, hard, strict=True):
+        above[index] = [post._probability_above(row[:-1], row[-1]) for row in asked]
+        if count == 1:
+            sets[index], means[index] = [post.hpd(level).intervals for level in shares], post.mean
+    return sets, means, above
 
 
 def _grid_settings(
@@ -224,21 +233,21 @@ def _grid_settings(
     method: str,
     sub_support: float | None,
 ) -> GridSettings:
-    targets = _targets(datasets, contrast)
+    targets = shared_targets(datasets, contrast)
     dimensions = len(targets.names)
     if method not in _GRID_METHODS or dimensions not in DEFAULT_SIDE:
         raise InputError(
             f"method is {method!r} for {dimensions} target(s), but a grid takes one of "
             f"{list(_GRID_METHODS)} and at most two targets. Give method='draws', or a contrast."
         )
-    _require_interior(targets, datasets[0])
+    _require_interior(targets, first_of(datasets))
     level = None if sub_support is None else check_level(sub_support, "sub_support")
     return GridSettings(
         targets,
         None if prior is None else Prior(prior, targets),
         DEFAULT_SIDE[dimensions] if grid_size is None else side_of(grid_size, dimensions),
         method == "exact",
-        DEFAULT_DROP[dimensions] if level is None else float(drop_at(level, dimensions)),
+        np.float64(DEFAULT_DROP[dimensions]) if level is None else drop_at(level, dimensions),
     )
 
 
@@ -247,7 +256,9 @@ def _marked(built: Posterior, targets: Targets) -> Posterior:
     return built
 
 
-def _targets(datasets: Sequence[BanditData], contrast: ArrayLike | None) -> Targets:
+def shared_targets(datasets: Sequence[BanditData], contrast: ArrayLike | None) -> Targets:
+    if isinstance(datasets, Resident):
+        return targets_of(datasets.like, contrast)
     if not len(datasets) or not all(isinstance(data, BanditData) for data in datasets):
         raise InputError(
             "data must be a jaxel.BanditData. Build one from weights and rewards, or take the "

@@ -1,35 +1,31 @@
-"""Logs side by side on the device, in arrays of a few fixed shapes."""
+"""Logs side by side on the device, in arrays of a few fixed shapes.
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+A `Batch` only queues work. `each_log` waits once, for the answers of them all.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from itertools import groupby, islice
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxel import _device
 from jaxel._checks import Floats
 from jaxel._precision import float64
-from jaxel._traces import kernel, platform
+from jaxel._traces import kernel
 from jaxel.bandits.data import Atoms, BanditData
+from jaxel.bandits.resident import Resident
 from jaxel.errors import SolverError
+from jaxel.pure.answers import Answers, flat_answers
 from jaxel.pure.box import Box
 from jaxel.pure.dual import SHORT, Moments, Rows
-from jaxel.pure.fill import Effort
-from jaxel.pure.grid import even_grid, filled
-from jaxel.pure.hpd import level_set
-from jaxel.pure.marginals import line_of
 from jaxel.pure.maximum import Peak, flat_set, peak
-from jaxel.pure.mesh import Frame, widths, wilks_frame
-from jaxel.pure.weigh import coarseness
-from jaxel.pure.wilks import crossings, wilks_drop
+from jaxel.pure.mesh import Frame, wilks_frame
+from jaxel.pure.wilks import wilks_drop
 
-T = TypeVar("T")
-
-MOST_MISPLACED = 1e-4  # the share of a posterior that interpolation may misplace
-_CELLS_OF_AN_INTERVAL = 2048  # enough for a smooth density, which is checked
 # The axis of each field that runs over the logs. They share the rest.
 LOGS = Moments(0, 0, None, None, None)  # type: ignore[arg-type]
 
@@ -48,21 +44,21 @@ def checked(numbers: Any, what: str) -> Any:
     return numbers
 
 
-def drop_at(level: float, targets: int = 1) -> Floats:
+def drop_at(level: float, targets: int = 1) -> Array:
     with float64():
-        return np.asarray(wilks_drop(np.float64(level), np.int32(targets)))
+        return wilks_drop(np.float64(level), np.int32(targets))
 
 
-def lanes_for(atoms: Atoms) -> int:
+def lanes_for(rows: int = SHORT) -> int:
     """A log is always solved among the same number of others, so that no digit depends on them."""
-    return 1 if len(atoms.counts) > SHORT else 16 if platform() == "cpu" else 512
+    return 1 if rows > SHORT else _device.lanes(16, 2**21, 512)
 
 
 def padded_moments(logs: Sequence[Atoms], contrast: Floats) -> Moments:
     """Only the rows in use are visited, so a few sizes of table serve all logs."""
     used, size = max(len(atoms.counts) for atoms in logs), SHORT
     while size < used:
-        size *= 16 if size == SHORT else 4
+        size *= 16 if size == SHORT else 4 if size < 2**19 else 2
     table = np.zeros((len(logs), len(logs[0].bounds) + 2, size))
     for part, (weights, rewards, counts, _) in zip(table, logs, strict=True):
         part[:-2, : len(counts)], part[-2:, : len(counts)] = weights.T, (rewards, counts)
@@ -72,42 +68,29 @@ def padded_moments(logs: Sequence[Atoms], contrast: Floats) -> Moments:
 
 
 class Batch:
-    """Up to `lanes_for` logs with the same bounds. Results have one entry a log."""
+    """Logs with the same bounds. The first `count` lanes are real, and the rest are copies."""
 
-    def __init__(self, logs: Sequence[Atoms], contrast: Floats) -> None:
-        self.logs, self.contrast, spare = logs, contrast, lanes_for(logs[0]) - len(logs)
-        with float64():
-            self.moments = jax.device_put(padded_moments([*logs, *[logs[0]] * spare], contrast))
+    def __init__(self, moments: Moments, count: int) -> None:
+        self.contrast, self.count, self.moments = moments.contrast, count, moments
 
     @cached_property
     def top(self) -> Peak:
-        with float64():
-            return checked(_peaks(self.moments.along(self.contrast[0])), "at the maximum")
+        return _peaks(self.moments.along(self.contrast[0]))
 
-    def flat_sets(self) -> Floats:
-        with float64():
-            return checked(_flat_sets(self.moments, self.top), "at the maximum")[: len(self.logs)]
+    def flat_sets(self) -> Array:
+        return _flat_sets(self.moments, self.top)
 
-    def crossings(self, direction: Floats, drop: Any) -> Floats:
-        with float64():
-            ends = _crossings(self.moments.along(direction), self.top, np.float64(drop))
-        return checked(ends, "at an end of the Wilks interval")[: len(self.logs)]
+    def crossings(self, direction: Any, drop: Any) -> Array:
+        """The Wilks interval of one combination of the values, as (logs, 1, 2)."""
+        return _frames(self.moments.along(direction), self.top, drop).spans
 
-    def frames(self, drop: float) -> Frame:
-        """Where each log's likelihood is within `drop` of its maximum. Spare lanes are included."""
-        lanes = len(self.moments.counts)
-        if len(self.contrast) == 1:
-            ends = np.resize(self.crossings(self.contrast[0], drop), (lanes, 1, 2))
-            return Frame(ends, np.zeros(lanes))  # type: ignore[arg-type]
-        with float64():
-            return checked(_frames(self.moments, self.top, np.float64(drop)), "in placing the grid")
+    def frames(self, drop: Any) -> Frame:
+        """Where each log's likelihood is within `drop` of its maximum."""
+        return _frames(self.moments, self.top, drop)
 
-    def flat_hpds(self, drop: float, side: int, levels: Floats) -> tuple[Floats, Floats]:
-        """One target's HPD intervals and mean under a flat prior. NaN where the grid needs more."""
-        frames, side = self.frames(drop), min(side, _CELLS_OF_AN_INTERVAL)
-        with float64():
-            found = _flat_hpds(self.moments, self.top, frames, levels, side=side)
-        return jax.tree.map(lambda part: np.asarray(part)[: len(self.logs)], found)
+    def flat_answers(self, drop: Any, side: int, levels: Floats, questions: Floats) -> Answers:
+        found = self.moments, self.top, self.frames(drop), np.int32(self.count)
+        return _flat_answers(*found, levels, questions, side=side)
 
 
 @kernel
@@ -121,52 +104,65 @@ def _flat_sets(moments: Moments, top: Peak) -> Array:
 
 
 @kernel
-def _crossings(moments: Moments, top: Peak, drop: Array) -> Array:
-    return jax.vmap(crossings, (LOGS, 0, None))(moments, top, drop)
-
-
-@kernel
 def _frames(moments: Moments, top: Peak, drop: Array) -> Frame:
     return jax.vmap(wilks_frame, (LOGS, 0, None))(moments, top, drop)
 
 
 @kernel
-def _flat_hpds(
-    moments: Moments, top: Peak, frames: Frame, levels: Array, *, side: int
-) -> tuple[Array, Array]:
-    """Only the answers leave the device, and no grid."""
+def _flat_answers(
+    moments: Moments, top: Peak, frames: Frame, count: Array, *asked: Array, side: int
+) -> Answers:
+    def one(log: Any) -> Any:
+        rows, counts, top, frame = log
+        return flat_answers(moments._replace(rows=rows, counts=counts), top, frame, *asked, side)
 
-    def answers(moments: Moments, top: Peak, frame: Frame) -> tuple[Array, Array]:
-        grid = even_grid(moments, frame, side)
-        (density, _), misplaced = filled(moments, top, grid, Effort(64, 2e-6))
-        line = line_of(grid.mesh.edges[0], density * grid.mesh.sizes(), density)
-        ends = jax.vmap(lambda level: level_set(*line, level, None, modes=1)[0])(levels)
-        mean = widths(line.cumulative) @ grid.points[0]
-        if side == _CELLS_OF_AN_INTERVAL:
-            misplaced += coarseness(density, grid.mesh)
-        return ends, jnp.where(misplaced < MOST_MISPLACED, mean, jnp.nan)
+    logs, lanes = (moments.rows, moments.counts, top, frames), len(moments.counts)
+    if len(moments.contrast) == 1:
+        return jax.vmap(one)(logs)
+    if together := _device.lanes(0, 2**25, lanes):
+        return jax.lax.map(one, logs, batch_size=together)
 
-    return jax.vmap(answers, (LOGS, 0, 0))(moments, top, frames)
+    # One joint grid fills a CPU's lanes, and spare logs then cost nothing.
+    def store(index: Array, found: Any) -> Any:
+        answers = one(jax.tree.map(lambda part: part[index], logs))
+        return jax.tree.map(lambda whole, part: whole.at[index].set(part), found, answers)
+
+    empty = jax.tree.map(jax.numpy.zeros_like, jax.eval_shape(jax.vmap(one), logs))
+    return jax.lax.fori_loop(0, count, store, empty)
 
 
-def batched(
-    datasets: Sequence[BanditData], compute: Callable[[list[Atoms]], Iterable[T]]
-) -> Iterator[T]:
-    """`compute`'s result for each data set, in order. Equal data sets are computed once."""
-    first_seen: dict[Any, int] = {}
-    originals = [
-        first_seen.setdefault(tuple(array.tobytes() for array in data._atoms), index)
-        for index, data in enumerate(datasets)
-    ]
+def originals(datasets: Sequence[BanditData]) -> list[int]:
+    """For each data set, the first that equals it."""
+    if isinstance(datasets, Resident):
+        keys: Any = map(tuple, datasets.prints.tolist())
+    else:
+        keys = (tuple(array.tobytes() for array in data._atoms) for data in datasets)
+    first: dict[Any, int] = {}
+    return [first.setdefault(key, index) for index, key in enumerate(keys)]
 
-    def results() -> Iterator[T]:
-        for lanes, run in groupby((datasets[i]._atoms for i in first_seen.values()), lanes_for):
-            while logs := list(islice(run, lanes)):
-                yield from compute(logs)
 
-    last_use = {original: index for index, original in enumerate(originals)}
-    fresh, kept = results(), {}
-    for index, original in enumerate(originals):
-        if original == index:
-            kept[index] = next(fresh)
-        yield kept.pop(original) if last_use[original] == index else kept[original]
+def each_log(
+    datasets: Sequence[BanditData], contrast: Floats, compute: Callable[[Batch], Any]
+) -> Any:
+    """`compute`'s arrays on the host, with one entry a data set. Equal ones are computed once."""
+    wanted, places = np.unique(originals(datasets), return_inverse=True)
+    with float64():
+        found = [(compute(each), each.count) for each in _batches(datasets, wanted, contrast)]
+    parts, counts = zip(*jax.device_get(found), strict=True)
+    return jax.tree.map(
+        lambda *some: np.concatenate([a[:n] for a, n in zip(some, counts, strict=True)])[places],
+        *parts,
+    )
+
+
+def _batches(datasets: Sequence[BanditData], wanted: Any, contrast: Floats) -> Iterator[Batch]:
+    if isinstance(datasets, Resident):
+        lanes = lanes_for()
+        for index, table in enumerate(datasets.tables(wanted, lanes, contrast)):
+            yield Batch(table, min(lanes, len(wanted) - index * lanes))
+        return
+    atoms = (datasets[index]._atoms for index in wanted)
+    for lanes, run in groupby(atoms, lambda log: lanes_for(len(log.counts))):
+        while logs := list(islice(run, lanes)):
+            table = padded_moments([*logs, *[logs[0]] * (lanes - len(logs))], contrast)
+            yield Batch(jax.device_put(table)._replace(contrast=contrast), len(logs))

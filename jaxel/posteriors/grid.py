@@ -1,6 +1,6 @@
 """Build a posterior on a grid with the pure kernels, under any prior that NumPy can evaluate."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxel._checks import Floats
 from jaxel._precision import float64
-from jaxel.bandits.batches import MOST_MISPLACED, Batch, checked
+from jaxel.bandits.batches import checked, each_log, originals
 from jaxel.bandits.contrasts import Targets
-from jaxel.bandits.data import Atoms
+from jaxel.bandits.data import BanditData
 from jaxel.bandits.surface import Surface
 from jaxel.errors import InputError, SolverError, warn
 from jaxel.posteriors.line import LinePosterior
@@ -19,7 +19,16 @@ from jaxel.posteriors.plane import PlanePosterior
 from jaxel.posteriors.priors import Prior, infinite_mass, warn_if_ruled_out
 from jaxel.pure.fill import Effort, levelled
 from jaxel.pure.follow import Hints, follow
-from jaxel.pure.grid import DEFAULT_DROP, SEARCH_SIDE, Grid, even_grid, filled, graded_grid, weighed
+from jaxel.pure.grid import (
+    DEFAULT_DROP,
+    MOST_MISPLACED,
+    SEARCH_SIDE,
+    Grid,
+    even_grid,
+    filled,
+    graded_grid,
+    weighed,
+)
 from jaxel.pure.marginals import line_of
 from jaxel.pure.maximum import Peak, flat_set
 from jaxel.pure.mesh import Frame, crossed, midpoints
@@ -35,25 +44,34 @@ class GridSettings(NamedTuple):
     prior: Prior | None
     side: int
     exact: bool
-    drop: float  # of the log-likelihood, at the rim of a flat prior's grid
+    drop: Any  # of the log-likelihood, at the rim of a flat prior's grid
 
 
-def on_grids(logs: list[Atoms], settings: GridSettings) -> Iterator[Any]:
-    """Of the logs of one `Batch`, whose maxima and frames are found together."""
-    batch = Batch(logs, settings.targets.matrix)
-    found = batch.top, None if settings.prior else batch.frames(settings.drop)
-    for index, atoms in enumerate(logs):
-        top, frame = jax.tree.map(itemgetter(index), found)
-        yield _posterior(Surface(atoms, settings.targets.matrix), top, frame, settings)
+def on_grids(datasets: Sequence[BanditData], settings: GridSettings) -> Iterator[Any]:
+    """Maxima and frames are found in batches. Equal data sets share one posterior."""
+    matrix, firsts, kept = settings.targets.matrix, originals(datasets), {}
+    last_use = {first: index for index, first in enumerate(firsts)}
+    found = each_log(
+        datasets, matrix, lambda b: (b.top, None if settings.prior else b.frames(settings.drop))
+    )
+    for index, first in enumerate(firsts):
+        if first == index:
+            top, frame = jax.tree.map(itemgetter(index), found)
+            checked(top, "at the maximum"), checked(frame, "in placing the grid")
+            kept[first] = _posterior(datasets[index], top, frame, settings)
+        yield kept.pop(first) if last_use[first] == index else kept[first]
 
 
 def _posterior(
-    surface: Surface, top: Peak, frame: Frame, settings: GridSettings
+    data: BanditData, top: Peak, frame: Frame, settings: GridSettings
 ) -> LinePosterior | PlanePosterior:
     targets, prior, side, exact, drop = settings
+    surface = Surface(data._atoms, targets.matrix)
     moments, count = surface.moments, len(targets.names)
     with float64():
-        grid = _followed(surface, settings, prior) if prior else even_grid(moments, frame, side)
+        grid = (
+            _followed(data, surface, settings, prior) if prior else even_grid(moments, frame, side)
+        )
         if not exact:
             result, misplaced = filled(moments, top, grid, _EFFORT[count], DEFAULT_SIDE[count])
         mesh = checked(grid.mesh, "in placing the grid")
@@ -85,11 +103,11 @@ def _posterior(
         return PlanePosterior(mesh, mass, targets.names, log_concave=prior is None)
     line = LinePosterior(line_of(mesh.edges[0], mass, density / targets.scale), targets.names[0])
     if prior is None:
-        line._left_out = min(line._left_out, float(np.exp(-drop)))
+        line._left_out = min(line._left_out, float(np.exp(-float(drop))))
     return line
 
 
-def _followed(surface: Surface, settings: GridSettings, prior: Prior) -> Grid:
+def _followed(data: BanditData, surface: Surface, settings: GridSettings, prior: Prior) -> Grid:
     targets, count = settings.targets, len(settings.targets.names)
     marks = np.array([prior.landmarks(target) for target in range(count)])
     whole = surface.ranges()
@@ -119,8 +137,10 @@ def _followed(surface: Surface, settings: GridSettings, prior: Prior) -> Grid:
     grid = graded_grid(surface.moments, search, settings.side)
     grid = grid._replace(log_prior=log_prior(*grid.points))
     if rules_out:
-        plain = GridSettings(targets, None, DEFAULT_SIDE[count], False, DEFAULT_DROP[count])
-        (flat,) = on_grids([surface.atoms], plain)
+        plain = GridSettings(
+            targets, None, DEFAULT_SIDE[count], False, np.float64(DEFAULT_DROP[count])
+        )
+        (flat,) = on_grids([data], plain)
         unit = ((x - o) / s for x, o, s in zip(flat._mesh.points(), *targets[1:3], strict=True))
         warn_if_ruled_out(flat._mass.sum(where=np.isneginf(prior(*unit))))
     return grid

@@ -35,6 +35,9 @@ class Box(NamedTuple):
         residuals = each(lambda weight, value: weight * (reward - value), weights, values)
         return elementwise(lambda weight: weight - 1, weights), residuals
 
+    def drift(self, shift: Array) -> tuple[Array, Array]:
+        return -jnp.diag(shift), -shift
+
     def vertex(self, label: Array) -> Rows:
         weights = each(
             lambda j, low, high: jnp.where(label & (1 << j) != 0, high, low),

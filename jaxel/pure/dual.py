@@ -11,13 +11,13 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
 from jaxel._traces import kernel
 from jaxel.solver.algebra import (
     Matrix,
     Vector,
     apply,
+    batch_max,
     combine,
     inverse_cholesky,
     join,
@@ -43,6 +43,9 @@ class Support(Protocol):
 
     def terms(self, rows: Rows, values: Vector) -> tuple[Vector, Vector]:
         """The controls, and the residuals at `values`. At zero, the residuals' mean is u."""
+
+    def drift(self, shift: Array) -> tuple[Array, Array]:
+        """A and b, such that adding `shift` to the values adds A·controls + b to the residuals."""
 
     def vertex(self, label: Array) -> Rows:
         """The vertex with this label."""
@@ -118,6 +121,17 @@ class Dual(NamedTuple):
     contrast: Matrix
     values: Vector
     chunk: int
+    centre: Array | None = None  # values that other points share, whose terms are then the features
+
+    @property
+    def mixing(self) -> Array | None:
+        """The features are the terms at the centre, and 1. Terms are affine in those."""
+        if self.centre is None:
+            return None
+        size = len(self.rows.controls)
+        by_control, constant = self.support.drift(self.values - self.centre)
+        residuals = jnp.column_stack([by_control, jnp.eye(len(constant)), constant])
+        return jnp.vstack([jnp.eye(size, residuals.shape[1]), self.contrast @ residuals])
 
     def terms(self, rows: Rows) -> Vector:
         controls, residuals = self.support.terms(rows, self.values)
@@ -131,7 +145,10 @@ class Dual(NamedTuple):
                 ),
                 (self.rows, self.counts),
             )
-            return update(result, self.terms(rows), counts)
+            if self.centre is None:
+                return update(result, self.terms(rows), counts)
+            features = *self.support.terms(rows, self.centre), jnp.ones(self.chunk)
+            return update(result, jnp.vstack(features), counts)
 
         return lax.fori_loop(0, -(-self.used // self.chunk), step, initial)
 
@@ -154,26 +171,22 @@ def padded(rows: Rows, counts: Array) -> tuple[Rows, Array]:
     return jax.tree.map(lambda columns: columns[:, source], rows), jnp.where(counts > 0, counts, 0)
 
 
+def grouped(columns: Array) -> tuple[Array, Array, Array]:
+    """The distinct rows, sorted, at the front; which of those each row in `order` is; `order`."""
+    size = columns.shape[1]
+    *ordered, order = lax.sort((*columns, jnp.arange(size, dtype=jnp.int32)), num_keys=len(columns))
+    rows = jnp.stack(ordered)
+    new = jnp.pad((rows[:, 1:] != rows[:, :-1]).any(axis=0), (1, 0))
+    group = jnp.cumsum(new, dtype=jnp.int32)
+    return jnp.tile(rows[:, :1], size).at[:, group].set(rows), group, order
+
+
 def merged(moments: Moments) -> Moments:
     """Equal rows as one, at the front. First derivatives reach each by its share of the count."""
     columns, counts = jnp.concatenate(moments.rows), moments.counts
-    size, fixed = len(counts), lax.stop_gradient(columns)
-    *ordered, order = lax.sort((*fixed, jnp.arange(size, dtype=jnp.int32)), num_keys=len(fixed))
-    distinct = jnp.stack(ordered)
-    group = jnp.cumsum(jnp.pad((distinct[:, 1:] != distinct[:, :-1]).any(axis=0), (1, 0)))
-    totals = jnp.zeros(size).at[group].add(counts[order])
+    distinct, group, order = grouped(fixed := lax.stop_gradient(columns))
+    totals = jnp.zeros(len(counts)).at[group].add(counts[order])
     changes = (columns - fixed)[:, order] * lax.stop_gradient(counts[order] / totals[group])
-    columns = jnp.tile(distinct[:, :1], size).at[:, group].set(distinct).at[:, group].add(changes)
+    columns = distinct.at[:, group].add(changes)
     rows = Rows(*jnp.split(columns, [len(moments.rows.controls)]))
     return moments._replace(rows=rows, counts=totals, used=batch_max(group[-1] + 1))
-
-
-@custom_vmap
-def batch_max(count: Array) -> Array:
-    """Under `vmap`, the greatest in the batch: loops of one length slice, and others gather."""
-    return count
-
-
-@batch_max.def_vmap
-def _across_the_batch(size: int, batched: Any, counts: Array) -> tuple[Array, bool]:
-    return batch_max(counts.max()), False

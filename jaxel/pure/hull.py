@@ -28,6 +28,9 @@ class Hull(NamedTuple):
     def terms(self, rows: Rows, values: Vector) -> tuple[Vector, Vector]:
         return rows.controls, each(jnp.subtract, rows.outcomes, values)
 
+    def drift(self, shift: Array) -> tuple[Array, Array]:
+        return jnp.zeros((len(shift), len(self.vertices.controls))), -shift
+
     def vertex(self, label: Array) -> Rows:
         return Rows(*(each(lambda column: column[label], part) for part in self.vertices))
 

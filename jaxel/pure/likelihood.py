@@ -7,16 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxel._traces import kernel, platform
+from jaxel import _device
+from jaxel._traces import kernel
 from jaxel.pure.dual import MOST_UNROLLED, SHORT, Moments
 from jaxel.solver.algebra import unrolled
-from jaxel.solver.newton import TOLERANCE, Limits, cold_start, is_unbounded, maximise
+from jaxel.solver.newton import TOLERANCE, Limits, cold_start, is_unbounded, maximise, objective
 from jaxel.solver.problem import NO_VERTEX, Iterate, Status
 
 # From a good start most points need one step. A block runs as long as its slowest point, so after
 # each of these budgets the unfinished points are gathered into blocks of their own.
 _BUDGETS = (1, 2)
+_NEARBY_BUDGETS = (2, 1, 2, 15)
 _GUIDED_TOLERANCE = 1e-8
+_PRODUCT_ROWS = 256
 # A feasible τ this large proves that its point is within 1/τ of an edge of the attainable set.
 _HUGE = 1e10
 
@@ -61,23 +64,32 @@ def solve(
     limits: Limits = Limits(),  # noqa: B008
     skip: Array | bool = False,
     lanes: int = 1,
+    centre: Array | None = None,
 ) -> Solved:
     """At one attainable point. One marked `skip` takes no step, and ends UNATTAINABLE.
 
-    `lanes` says how many points run side by side, which decides how the rows are summed.
+    `lanes` says how many points run side by side, which decides how the rows are summed. Points
+    that share the values of a `centre` sum them as matrix products.
     """
     unroll = moments.unknowns <= MOST_UNROLLED
     chunk = 8 if unroll and lanes >= 64 else 32 if len(moments.counts) <= SHORT else 512
     dual = moments.dual(moments.values(point), unroll, chunk)
+    dual = dual if centre is None else dual._replace(centre=centre, chunk=_PRODUCT_ROWS)
     start = Iterate(*map(unrolled, start)) if unroll else start
-    iterate, objective, status, steps = maximise(dual, start, limits, skip)
+    iterate, value, status, steps = maximise(dual, start, limits, skip)
     failed = jnp.where(status == Status.UNATTAINABLE, -jnp.inf, jnp.nan)
     iterate = Iterate(*map(jnp.asarray, iterate))
     blurred = (status == Status.STEP_LIMIT) & (
         abs(iterate.multipliers[-len(point) :]) > _HUGE
     ).any()
-    height = jnp.where((status == Status.CONVERGED) | blurred, jnp.minimum(-objective, 0), failed)
+    height = jnp.where((status == Status.CONVERGED) | blurred, jnp.minimum(-value, 0), failed)
     return Solved(height, iterate, status, steps)
+
+
+@kernel
+def upper_bound(moments: Moments, point: Array, multipliers: Array) -> Array:
+    """On the log-likelihood, from any feasible λ. Zero is one, and serves where λ is no number."""
+    return jnp.fmin(-objective(moments.dual(moments.values(point)), multipliers), 0)
 
 
 def _closed_form(moments: Moments, point: Array) -> tuple[Array, Array]:
@@ -94,14 +106,14 @@ def is_attainable(moments: Moments, point: Array) -> Array:
     return ~outside & ~is_unbounded(dual, jnp.zeros(moments.unknowns), inside | outside)
 
 
-def block_size(moments: Moments, points: int) -> int:
+def block_size(moments: Moments, points: int, on_cpu: int | None = None) -> int:
     """How many points to solve side by side, when there are about so many."""
-    long = len(moments.counts) > SHORT
-    if platform() != "cpu":  # launching a kernel costs more than idle lanes do
-        return min(points, 256 if long else 8192)
-    if moments.unknowns > MOST_UNROLLED:
-        return min(points, 4 if long else 16)
-    return min(points, 4 if long and points < 64 else 256)
+    long, size = len(moments.counts) > SHORT, moments.unknowns
+    if on_cpu is None and size > MOST_UNROLLED:
+        on_cpu = 4 if long else 16
+    # A point holds some copies of its terms for a chunk of rows, and of its matrices.
+    each = 64 * size * ((512 if long else 32) + 4 * size)
+    return min(points, _device.lanes(on_cpu or (4 if long and points < 64 else 256), each, 8192))
 
 
 def in_blocks(function: Any, inputs: Any, results: Any, todo: Array, lanes: int) -> Any:
@@ -132,11 +144,12 @@ def solve_many(
     todo: Array,
     lanes: int,
     limits: Limits,
+    centre: Array | None = None,
 ) -> Solved:
     """Go on from `before` at the attainable `points` (targets, points) that are in `todo`."""
 
     def at(point: Array, start: Iterate) -> Solved:
-        return solve(moments, point, start, limits, lanes=lanes)
+        return solve(moments, point, start, limits, lanes=lanes, centre=centre)
 
     return in_blocks(at, (points, before.iterate), before, todo, lanes)
 
@@ -179,6 +192,25 @@ def solve_guided(moments: Moments, points: Array, possible: Array, guide: Guide)
 
     first = jnp.where(guided, 0, len(_BUDGETS))
     return lax.while_loop(unfinished, another_pass, (first, solved))[1]
+
+
+@kernel
+def solve_nearby(moments: Moments, points: Array, possible: Array, starts: Array) -> Solved:
+    """Quickly, for many unknowns at points that lie together. Hard points are left unfinished."""
+    solved, lanes = unsolved(moments, len(possible)), block_size(moments, len(possible), 32)
+    status = jnp.where(possible, solved.status, jnp.int32(Status.UNATTAINABLE))
+    start = solved.iterate._replace(multipliers=starts)
+    centre = moments.values(points @ possible / jnp.maximum(possible.sum(), 1))
+
+    def another_pass(solved: Solved, steps: Array) -> tuple[Solved, None]:
+        todo, limits = (
+            solved.status > Status.UNATTAINABLE,
+            Limits(_GUIDED_TOLERANCE, steps, 1000, False),
+        )
+        return solve_many(moments, points, solved, todo, lanes, limits, centre), None
+
+    first = Solved(jnp.full(len(possible), -jnp.inf), start, status, solved.steps)
+    return lax.scan(another_pass, first, jnp.array(_NEARBY_BUDGETS))[0]
 
 
 def _start(moments: Moments, points: Array, guide: Guide) -> Iterate:

@@ -12,7 +12,8 @@ from jax import Array
 
 from jaxel._checks import Floats, check_number, check_whole
 from jaxel._precision import float64
-from jaxel.bandits.data import BanditData, index_of
+from jaxel._traces import kernel
+from jaxel.bandits.data import BanditData, checked_reward_range, index_of
 from jaxel.errors import InputError
 from jaxel.simulation.protocols import Environment, Learner, Policy, require_members
 from jaxel.simulation.rounds import (
@@ -26,6 +27,7 @@ from jaxel.simulation.rounds import (
 
 # Replicate i always takes lane i % LANES of a device call, whatever else was asked for.
 LANES = 8
+_GROUPS_A_SHAPE = 34  # enough for any default shard on a CPU, so that one program serves them all
 # Probabilities made in float32 sum to 1 about this closely.
 SLACK = 1e-5
 
@@ -198,11 +200,26 @@ class Simulator:
 
         return jax.jit(score_block)
 
-    def _play(self, seed: int, stream: Stream, group: int, blocks: int) -> _Scored:
-        """A group of replicates, as NumPy arrays of shape (LANES, rounds, ...)."""
+    def _queued(self, seed: int, stream: Stream, group: int, blocks: int) -> list[_Scored]:
         with float64():
             key = stream_key(seed, stream)
-            parts = [self._score_block(key, group, block) for block in range(blocks)]
+            return [self._score_block(key, group, block) for block in range(blocks)]
+
+    def _left_on_device(
+        self, replicates: range, size: int, seed: int
+    ) -> tuple[Array, Array] | None:
+        """Weights, and rewards on [0, 1], of whole groups and blocks. None if `logs` must check."""
+        groups = range(replicates.start // LANES, -(-replicates.stop // LANES))
+        blocks = -(-size // BLOCK_ROUNDS)
+        played = [self._queued(seed, Stream.REPLICATES, group, blocks) for group in groups]
+        played += played[:1] * (-len(played) % _GROUPS_A_SHAPE)
+        with float64():
+            *rounds, sound = _stacked(played, np.array(checked_reward_range(self._reward_range)))
+        return (rounds[0], rounds[1]) if sound and self.environment.max_weight > 1 else None
+
+    def _play(self, seed: int, stream: Stream, group: int, blocks: int) -> _Scored:
+        """A group of replicates, as NumPy arrays of shape (LANES, rounds, ...)."""
+        parts = self._queued(seed, stream, group, blocks)
         played = _Scored(*(np.concatenate(field, axis=1) for field in zip(*parts, strict=True)))
         names = [f"policy {name!r}" for name in self.policies]
         if played.improper.any():
@@ -221,6 +238,15 @@ class Simulator:
 
     def __getstate__(self) -> dict[str, Any]:
         return {"environment": self.environment, "policies": self.policies}
+
+
+@kernel
+def _stacked(groups: list[list[_Scored]], span: Array) -> tuple[Array, Array, Array]:
+    rows = [jax.tree.map(lambda *blocks: jnp.concatenate(blocks, 1), *group) for group in groups]
+    played = jax.tree.map(lambda *parts: jnp.concatenate(parts), *rows)
+    rewards = (played.reward - span[0]) / (span[1] - span[0])
+    sound = ((rewards >= 0) & (rewards <= 1)).all() & (played.weights >= 0).all()
+    return played.weights, rewards, sound & ~played.improper.any() & ~played.overweight.any()
 
 
 def _require_centred(surprises: Floats, span: float) -> None:

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 Vector = Any
 Matrix = Any
@@ -41,11 +42,22 @@ def each(function: Callable[..., Any], *vectors: Vector) -> Vector:
     return jax.vmap(function)(*vectors)
 
 
-def sweep(step: Callable[[Any, Any], Any], state: Any, vector: Vector) -> Any:
-    """Apply `step(index, state)` for each index of `vector` in turn."""
+@custom_vmap
+def batch_max(count: Array) -> Array:
+    """Under `vmap`, the greatest in the batch: loops of one length slice, and others gather."""
+    return count
+
+
+@batch_max.def_vmap
+def _across_the_batch(size: int, batched: Any, counts: Array) -> tuple[Array, bool]:
+    return batch_max(counts.max()), False
+
+
+def sweep(step: Callable[[Any, Any], Any], state: Any, vector: Vector, stop: Any = None) -> Any:
+    """Apply `step(index, state)` for each index of `vector` in turn. An array may `stop` early."""
     if is_unrolled(vector):
         return reduce(lambda state, index: step(index, state), indices(vector), state)
-    return lax.fori_loop(0, len(vector), step, state)
+    return lax.fori_loop(0, len(vector) if stop is None else stop, step, state)
 
 
 def select(condition: Any, chosen: Any, other: Any) -> Any:
@@ -90,12 +102,14 @@ def dot(a: Vector, b: Vector) -> Array:
 
 def apply(matrix: Matrix, vector: Vector) -> Vector:
     """matrix · vector."""
-    return each(lambda row: dot(row, vector), matrix)
+    if is_unrolled(matrix):
+        return each(lambda row: dot(row, vector), matrix)
+    return matrix @ vector
 
 
 def combine(weights: Vector, rows: Matrix) -> Vector:
     """rowsᵀ · weights."""
-    return apply(transposed(rows), weights) if is_unrolled(rows) else dot(weights, rows)
+    return apply(transposed(rows), weights) if is_unrolled(rows) else weights @ rows
 
 
 def product(left: Matrix, right: Matrix) -> Matrix:
@@ -210,4 +224,9 @@ def orthonormalise(rows: Matrix, tolerance: float, one: Array) -> tuple[Matrix, 
             _eliminate(recipe, k, stored(scaled(recipe[k], scale), one), overlaps),
         )
 
-    return sweep(step, (rows, identity(least_squares)), rows)
+    if is_unrolled(rows):
+        return sweep(step, (rows, identity(least_squares)), rows)
+    # Few of many slots hold a vertex, and they are filled from the front.
+    filled = rows.any(axis=1)
+    stop = batch_max((filled * jnp.arange(1, len(rows) + 1, dtype=jnp.int32)).max())
+    return sweep(step, (rows, jnp.diag(filled * 1.0)), rows, stop)

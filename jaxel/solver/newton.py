@@ -1,15 +1,18 @@
 """The projected-Newton solver, for one point. `vmap` makes it a batch."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxel.solver.algebra import (
     Matrix,
     Vector,
     apply,
+    combine,
     dot,
     each,
     elementwise,
@@ -67,10 +70,17 @@ def cold_start(like: Vector) -> Iterate:
 
 def objective(problem: LogSum, multipliers: Vector) -> Array:
     """Σᵢ cᵢ log(1 + λᵀzᵢ)."""
+    along = _products(problem, multipliers)
     return problem.fold(
-        lambda total, z, counts: total + (counts * log1p(dot(multipliers, z))).sum(),
-        jnp.zeros(()),
+        lambda total, z, counts: total + (counts * log1p(along(z))).sum(), jnp.zeros(())
     )
+
+
+def _products(problem: LogSum, vector: Vector) -> Callable[[Vector], Array]:
+    """vectorᵀzᵢ, from what `fold` gives."""
+    if problem.mixing is None:
+        return partial(dot, vector)
+    return partial(jnp.matmul, combine(vector, problem.mixing))
 
 
 def maximise(
@@ -127,10 +137,11 @@ def _newton_step(problem: LogSum, state: _State, limits: Limits) -> _State:
     projection = project(problem, state.iterate, whitening, boosted, limits.pivots)
     projected = projection.finished & projection.feasible
     step = projection.step
+    along_step, along_multipliers = _products(problem, step), _products(problem, multipliers)
 
     # The step multiplies each sᵢ by 1 + xᵢ. The model errs by a share max|xᵢ| of the step.
     def widen(extremes: tuple[Array, Array], z: Vector, _: Array) -> tuple[Array, Array]:
-        x = dot(step, z) / (1 + dot(multipliers, z))
+        x = along_step(z) / (1 + along_multipliers(z))
         chunk = lax.reduce((-x, x), (0.0, 0.0), lambda a, b: elementwise(lax.max, a, b), (0,))
         return elementwise(lax.max, extremes, chunk)
 
@@ -182,11 +193,12 @@ def _quadratic_model(
 
         return problem.fold(add, (zero, each(lambda _: zero, zero)))
 
-    gradient, hessian = (
-        summed(rebased)
-        if careful is True
-        else lax.cond(careful, lambda: summed(rebased), lambda: summed(lambda z: z))
-    )
+    if problem.mixing is not None:
+        gradient, hessian = _mixed_sums(problem, multipliers)
+    elif careful is True:
+        gradient, hessian = summed(rebased)
+    else:
+        gradient, hessian = lax.cond(careful, lambda: summed(rebased), lambda: summed(lambda z: z))
 
     # A component's scale is its own size, unless the nearest constraint hems it in.
     nearest = stored(rebased(problem.vertex(problem.lowest_vertex(multipliers))), one)
@@ -203,6 +215,23 @@ def _quadratic_model(
         stored(apply(factor, gradient), one),
         each(lambda column, amount: scaled(column, jnp.sqrt(amount)), transposed(factor), ridge),
     )
+
+
+def _mixed_sums(problem: LogSum, multipliers: Array) -> tuple[Array, Array]:
+    """g and H, from the sums of the fᵢ and of their products in pairs."""
+    mixing: Any = problem.mixing
+    along, size = _products(problem, multipliers), mixing.shape[1]
+    first, second = np.triu_indices(size)
+
+    def add(sums: tuple[Array, Array], f: Array, counts: Array) -> tuple[Array, Array]:
+        ratios = 1 / (1 + along(f))
+        pairs = f[first] * f[second]
+        return sums[0] + (counts * ratios) @ f.T, sums[1] + (counts * ratios**2) @ pairs.T
+
+    single, double = problem.fold(add, (jnp.zeros(size), jnp.zeros(len(first))))
+    places = np.zeros((size, size), np.int32)
+    places[first, second] = places[second, first] = np.arange(len(first))
+    return apply(mixing, single), mixing @ double[places] @ mixing.T
 
 
 def _along(multipliers: Vector, one: Array, careful: bool | Array) -> Callable[[Vector], Vector]:

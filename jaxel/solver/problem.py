@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol, TypeVar
 
 from jax import Array
 
-from jaxel.solver.algebra import Vector
+from jaxel.solver.algebra import Matrix, Vector
 
 T = TypeVar("T")
 
@@ -22,6 +22,14 @@ class LogSum(Protocol):
     @property
     def total(self) -> Array:
         """Σᵢ cᵢ."""
+
+    @property
+    def mixing(self) -> Matrix | None:
+        """None, or an M with zᵢ = M fᵢ, and `fold` then gives the fᵢ.
+
+        Where many points share the fᵢ, their sums are matrix products. That is far quicker for many
+        unknowns, and never careful.
+        """
 
     def fold(self, update: Callable[[T, Vector, Array], T], initial: T) -> T:
         """Apply `update(result, z, c)` to each chunk of terms. Entry k of z holds their z[k]."""

@@ -9,7 +9,7 @@ from jaxel.studies.coverage import CoverageStudy
 from jaxel.studies.estimating import LooseBound
 from jaxel.studies.labelled_table import table_bandit
 from jaxel.studies.learning import LearningStudy
-from jaxel.studies.methods import HPDMethod, Inference, WilksMethod
+from jaxel.studies.methods import HPDMethod, Inference, JaxMethod, WilksMethod
 from jaxel.studies.policies import PoliciesStudy
 from jaxel.studies.protocols import IntervalMethod, Results, Study
 from jaxel.studies.runner import load_results, run_study
@@ -24,6 +24,7 @@ __all__ = [
     "HPDMethod",
     "Inference",
     "IntervalMethod",
+    "JaxMethod",
     "LearningStudy",
     "LooseBound",
     "PoliciesStudy",

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxel._checks import Floats, check_number, check_whole
 from jaxel.errors import InputError
-from jaxel.inference import log_likelihood
+from jaxel.inference import log_likelihood, posterior_answers
 from jaxel.studies.methods import Inference
 from jaxel.studies.protocols import Arrays, Results, Row
 from jaxel.studies.simulated import SimulatedStudy
@@ -50,19 +50,18 @@ class ComparisonStudy(SimulatedStudy):
         return {**super().prepare(), **self._example()}
 
     def compute(self, replicates: range, constants: Arrays) -> Arrays:
-        logs = self.logs(replicates)
-        margins = np.array(self.margins, dtype=float)
-        found = np.empty((len(QUESTIONS), len(replicates), len(self.sizes), len(margins)))
-        absolute, relative, difference = found
-        for column, size in enumerate(self.sizes):
-            datasets = logs.datasets(size)
-            for row, joint in enumerate(self.inference.posteriors(datasets)):
-                greater = joint.probability_greater
-                absolute[row, column] = [greater(1, 0, margin=margin) for margin in margins]
-                relative[row, column] = [greater(1, 0, factor=1 + margin) for margin in margins]
-            for row, posterior in enumerate(self.inference.posteriors(datasets, DIFFERENCE)):
-                difference[row, column] = 1 - posterior.cdf(margins)
-        return dict(zip(map("_".join, QUESTIONS), found, strict=True))
+        logs, inference, found = self._resident(replicates), self.inference, []
+        joint = [(-1, 1, margin) for margin in self.margins]
+        joint += [(-1 - margin, 1, 0) for margin in self.margins]
+        asked = (None, joint), (DIFFERENCE, [(1, margin) for margin in self.margins])
+        for size in self.sizes:
+            datasets = (logs if inference.method == "grid" else logs.on_host()).datasets(size)
+            answers = [
+                posterior_answers(datasets, row, None, inference._grid(datasets, row), (), some)[2]
+                for row, some in asked
+            ]
+            found.append(np.split(np.hstack(answers), len(QUESTIONS), axis=1))
+        return dict(zip(map("_".join, QUESTIONS), np.transpose(found, (1, 2, 0, 3)), strict=True))
 
     def tolerances(self, arrays: Arrays) -> dict[str, float]:
         # The example's curves only draw the posteriors that give its two probabilities.

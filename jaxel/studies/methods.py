@@ -1,15 +1,26 @@
-"""The paper's two intervals, as interval methods, and the settings of its posteriors."""
+"""Interval methods that run on the device, and the settings of a study's posteriors."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxel._checks import Floats, check_level, check_whole
+from jaxel.bandits.batches import LOGS, each_log
 from jaxel.bandits.data import BanditData
+from jaxel.bandits.resident import first_of
 from jaxel.errors import InputError
-from jaxel.inference import grid_posteriors, hpd_sets, mles, wilks_intervals
+from jaxel.inference import (
+    grid_posteriors,
+    mles,
+    posterior_answers,
+    shared_targets,
+    wilks_intervals,
+)
 from jaxel.posteriors.priors import beta_prior
 
 
@@ -40,11 +51,14 @@ class Inference:
         self, datasets: Sequence[BanditData], contrast: Any = None, prior: Any = None
     ) -> Iterator[Any]:
         """The posterior of each data set, solved in batches."""
-        joint = contrast is None and datasets[0].policies > 1
-        size = self.joint_grid_size if joint else self.grid_size
+        size, method, sub_support = self._grid(datasets, contrast)
         return grid_posteriors(
-            datasets, contrast, prior, size, method=self.method, sub_support=self.sub_support
+            datasets, contrast, prior, size, method=method, sub_support=sub_support
         )
+
+    def _grid(self, datasets: Sequence[BanditData], contrast: Any) -> tuple[int, str, float | None]:
+        joint = contrast is None and first_of(datasets).policies > 1
+        return self.joint_grid_size if joint else self.grid_size, self.method, self.sub_support
 
 
 @dataclass(frozen=True)
@@ -53,7 +67,7 @@ class HPDMethod:
 
     Args:
         inference: The grid's settings. With the method "grid" and a flat prior, a smooth density is
-            integrated on at most 2,048 cells, which moves an end by under 10⁻⁴ of the width.
+            integrated on at most 512 cells, which moves an end by under 10⁻⁴ of the width.
         prior: As `jaxel.posterior` takes it.
         beta: In place of `prior`, the (a, b) of a Beta prior over each data set's own reward
             range. (0.5, 0.5) is Jeffreys's.
@@ -75,14 +89,16 @@ class HPDMethod:
     def intervals_and_estimates(
         self, datasets: Sequence[BanditData], levels: Sequence[float]
     ) -> tuple[Floats, Floats]:
-        grid = self.inference.grid_size, self.inference.method, self.inference.sub_support
-        found = hpd_sets(datasets, levels, self._prior(datasets[0].reward_range), *grid)
-        sets, means = zip(*found, strict=True)
+        prior, grid = (
+            self._prior(first_of(datasets).reward_range),
+            self.inference._grid(datasets, 1),
+        )
+        sets, means, _ = posterior_answers(datasets, None, prior, grid, levels)
         regions = [region for each in sets for region in each]
         ends = np.full((len(regions), max(map(len, regions)), 2), np.nan)
         for slots, region in zip(ends, regions, strict=True):
             slots[: len(region)] = region
-        return ends.reshape(len(datasets), len(levels), -1, 2), np.array(means)
+        return ends.reshape(len(datasets), len(levels), -1, 2), means
 
     def _prior(self, reward_range: tuple[float, float]) -> Any:
         if self.beta is None:
@@ -103,3 +119,61 @@ class WilksMethod:
         self, datasets: Sequence[BanditData], levels: Sequence[float]
     ) -> tuple[Floats, Floats]:
         return self.intervals(datasets, levels), np.array([peak.value for peak in mles(datasets)])
+
+
+@dataclass(frozen=True)
+class JaxMethod:
+    """An interval written in JAX, for one log. A study maps it over many, on the device.
+
+    Args:
+        interval: A function of (weights, rewards, weight_bounds, counts, level) that returns
+            (low, high), with the first four as `jaxel.pure.bandit` takes them. Rewards and ends
+            are on [0, 1]. Equal rows are merged, a row of weight 0 has the reward 0, and spare
+            rows have a count of 0.
+
+    >>> from jaxel import pure
+    >>> def wilks(weights, rewards, weight_bounds, counts, level):
+    ...     return pure.bandit(weights, rewards, weight_bounds, counts).wilks(level)
+    >>> data = BanditData([2, 2, 0], [1, 0, 0], (0, 2), counts=[71, 40, 99])
+    >>> JaxMethod(wilks).intervals([data], [0.95]).round(3).tolist()
+    [[[0.548, 0.725]]]
+    """
+
+    interval: Callable[..., Any]
+
+    def __post_init__(self) -> None:
+        if not callable(self.interval):
+            raise InputError(f"interval is {self.interval!r}. Give a function written in JAX.")
+
+    def intervals(self, datasets: Sequence[BanditData], levels: Sequence[float]) -> Floats:
+        targets = shared_targets(datasets, None)
+        if len(targets.names) > 1:
+            raise InputError("An interval is for one policy. Take data.select(policy).")
+        shares = np.array([check_level(level) for level in levels])
+        try:
+            ends = each_log(datasets, targets.matrix, lambda b: self._mapped(b.moments, shares))
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise InputError(
+                f"JaxMethod's interval cannot be traced: {str(error).splitlines()[0]} Write it "
+                "with jax.numpy, or give a class with an `intervals` method, for the host."
+            ) from error
+        return targets.to_user(ends)
+
+    @cached_property
+    def _mapped(self) -> Callable[..., Any]:
+        def one(log: Any, level: Any) -> Any:
+            (weights,), (rewards,) = log.rows
+            bounds = jnp.concatenate(log.support)
+            return jnp.asarray(self.interval(weights, rewards, bounds, log.counts, level), float)
+
+        return jax.jit(jax.vmap(jax.vmap(one, (None, 0)), (LOGS, None)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"interval": self.interval}
+
+
+def stays_on_device(method: Any) -> bool:
+    """A subclass may read its data sets, which it should then get all at once."""
+    if type(method) is HPDMethod:
+        return method.prior is None and method.beta is None and method.inference.method == "grid"
+    return type(method) in (WilksMethod, JaxMethod)

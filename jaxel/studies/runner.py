@@ -9,6 +9,7 @@ from contextlib import closing
 from pathlib import Path
 
 from jaxel._checks import check_whole
+from jaxel.bandits.batches import lanes_for
 from jaxel.display.progress import progress
 from jaxel.errors import InputError, warn
 from jaxel.simulation.protocols import require_members
@@ -47,7 +48,7 @@ def run_study(
         replicates: How many in all. Raising it later computes only the new ones.
         workers: Processes to compute in; by default one for each GPU, or else for each CPU core.
             With 1, everything runs in this process.
-        shard_size: Replicates in each stored file; by default at most 250.
+        shard_size: Replicates in each stored file; by default at most 250, or 512 on a GPU.
     """
     store = open_store(study, out)
     replicates = check_whole(replicates, "replicates")
@@ -97,7 +98,7 @@ def fill(
         # A copy has nothing fitted or compiled for an environment that has since been changed.
         study = dataclasses.replace(study)  # type: ignore[type-var]
     lacking = sum(len(gap.replicates) for gap in store.missing(wanted))
-    size = shard_size or min(LARGEST_DEFAULT_SHARD, max(25, lacking // (workers * SHARDS_A_WORKER)))
+    size = shard_size or _default_shard(lacking, workers)
     workers = max(1, min(workers, -(-lacking // size)))
     run = machine.describe_run(workers)
     recorder = Recorder(study, run, since)
@@ -149,6 +150,12 @@ def merge(study: Study, store: Store, replicates: int) -> Results:
             for suffix in ("png", "pdf"):
                 save_figure(figure, store.folder / f"{name}.{suffix}")
     return results
+
+
+def _default_shard(lacking: int, workers: int) -> int:
+    """An accelerator's batches hold more logs than a CPU's shards, and should be full."""
+    even = max(25, lacking // (workers * SHARDS_A_WORKER))
+    return max(lanes_for(), min(LARGEST_DEFAULT_SHARD, even))
 
 
 def _missing_shards(store: Store, wanted: range, size: int) -> Iterator[Shard]:

@@ -6,44 +6,81 @@ import numpy as np
 from scipy.special import expit, logit
 
 from jaxel._checks import Floats
-from jaxel.bandits.contrasts import Targets
+from jaxel.bandits.contrasts import Targets, picks_policies
 from jaxel.bandits.surface import Surface
 from jaxel.errors import InputError
 from jaxel.posteriors.priors import Prior, called_on_targets
 
 _NEAREST_TO_AN_END = 1e-12
+_NARROW = 0.6  # two policies with a weight bound this near to 1 have values that lie close together
 
 
 class Ranges(NamedTuple):
-    """Each target's range on the unit scale. Points and logits have the targets last."""
+    """Each target's range on the unit scale. Points and logits have the targets last.
+
+    Where weight bounds leave only a thin band of values, each range is that which the values
+    before it allow. `pure.box` has the limits.
+    """
 
     low: Floats
     width: Floats
     reach: Floats  # the logit past which rounding blurs a point into the end
+    bounds: Floats | None = None  # of each target's weights, if the ranges are nested
 
     @classmethod
     def around(cls, surface: Surface, targets: Targets, prior: Prior | None = None) -> "Ranges":
         """The attainable ranges, cut to what a prior with one factor a target allows."""
-        ends = surface.ranges()
+        ends = whole = surface.ranges()
         if prior is not None and prior.factors:
             ends = np.array([_allowed_range(prior, targets, *pair) for pair in enumerate(ends)])
         width = ends[:, 1] - ends[:, 0]
         nearest = _NEAREST_TO_AN_END * np.maximum(1, np.abs(targets.offset / targets.scale))
-        return cls(ends[:, 0], width, -logit(np.minimum(nearest / width, 0.01)))
+        bounds = targets.matrix @ surface.atoms.bounds
+        nested = picks_policies(targets.matrix) and np.allclose(ends, whole, 0, 1e-9)
+        nested = nested and (abs(bounds - 1).min(axis=1) < _NARROW).sum() > 1
+        reach = -logit(np.minimum(nearest / width, 0.01))
+        return cls(ends[:, 0], width, reach, bounds if nested else None)
 
     def points(self, logits: Floats) -> Floats:
-        return self.low + self.width * expit(logits)
+        shares = expit(logits)
+        low, width = self._spans(shares)
+        return low + width * shares
 
     def resolved(self, logits: Floats) -> Floats:
         return np.clip(logits, -self.reach, self.reach)
 
     def logits(self, points: Floats) -> Floats:
         """Points outside the box are moved into it."""
-        return self.resolved(logit(np.clip((points - self.low) / self.width, 0, 1)))
+        low, width = self._spans(points, are_shares=False)
+        return self.resolved(logit(np.clip((points - low) / width, 0, 1)))
 
     def log_stretch(self, logits: Floats) -> Floats:
         """log d(point)/d(logit), for each target."""
-        return np.log(self.width) - np.abs(logits) - 2 * np.log1p(np.exp(-np.abs(logits)))
+        width = self._spans(expit(logits))[1]
+        return np.log(width) - np.abs(logits) - 2 * np.log1p(np.exp(-np.abs(logits)))
+
+    def derivatives(self, logits: Floats) -> tuple[Floats, Floats]:
+        """d(point)/d(logit) as (..., logits, targets), and the gradient of the widths' log."""
+        # A complex step takes no difference, so it is exact however thin the band.
+        shares = 1 / (1 + np.exp(-logits[..., None, :] - 1e-30j * np.eye(logits.shape[-1])))
+        low, width = self._spans(shares)
+        growth = np.log(width + 0 * shares).sum(axis=-1)
+        return 1e30 * (low + width * shares).imag, 1e30 * growth.imag
+
+    def _spans(self, given: Any, are_shares: bool = True) -> tuple[Any, Any]:
+        if self.bounds is None:
+            return self.low, self.width
+        low, width, least, most = np.empty_like(given), np.empty_like(given), 0.0, 1.0
+        for j in np.argsort(abs(self.bounds - 1).min(axis=1), kind="stable"):
+            light, heavy = np.maximum(self.bounds[j], 1e-100)
+            low[..., j] = start = np.maximum(least * light, 1 - (1 - least) * heavy)
+            end = np.minimum(most * heavy, 1 - (1 - most) * light)
+            width[..., j] = span = np.maximum(end - start, 1e-100)
+            value = start + span * given[..., j] if are_shares else given[..., j]
+            value = np.minimum(np.maximum(value, start), end)
+            least = np.maximum(least, np.maximum(value / heavy, 1 - (1 - value) / light))
+            most = np.minimum(most, np.minimum(value / light, 1 - (1 - value) / heavy))
+        return low, width
 
 
 class Density:
@@ -56,6 +93,7 @@ class Density:
     def __init__(self, surface: Surface, box: Ranges, prior: Prior | None) -> None:
         self.surface, self.box, self.prior = surface, box, prior
         self.solves = 0
+        self.bounded: list[float] = []  # results that rest on an upper bound of the likelihood
 
     def __call__(self, logits: Floats) -> Floats:
         return self._evaluate(logits)[0]
@@ -85,17 +123,20 @@ class Density:
         return values
 
     def _evaluate(self, logits: Floats) -> tuple[Floats, Floats]:
-        """The log density, and the likelihood's part of its gradient."""
+        """The log density, and the likelihood's and the widths' part of its gradient."""
         near = self.box.resolved(logits)
         points = self.box.points(near).T
         values, gradient = self.log_prior(logits), np.zeros_like(logits)
         likelihood = np.full(len(logits), -np.inf)
         kept = np.flatnonzero(np.isfinite(values))
-        likelihood[kept], slopes = self.surface.solve(points[:, kept])
+        likelihood[kept], slopes, unsettled = self.surface.solve(points[:, kept])
         self.solves += int(np.isfinite(likelihood).sum())
-        gradient[kept] = slopes.T * np.exp(self.box.log_stretch(near[kept]))
+        jacobian, growth = self.box.derivatives(near)
+        gradient[kept] = np.einsum("pij,jp->pi", jacobian[kept], np.nan_to_num(slopes))
         likelihood += np.minimum(gradient * (logits - near), 0).sum(axis=1)
-        return values + likelihood + self.box.log_stretch(logits).sum(axis=1), gradient
+        values += likelihood + self.box.log_stretch(logits).sum(axis=1)
+        self.bounded += values[kept[unsettled]].tolist()
+        return values, gradient + growth
 
     def _prior_gradient(self, logits: Floats) -> Floats:
         """By central differences, as a prior is any NumPy function. At a jump to zero it is 0."""

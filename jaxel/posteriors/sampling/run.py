@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from jaxel._checks import Floats
+from jaxel.bandits.batches import failure
 from jaxel.bandits.contrasts import Targets
 from jaxel.bandits.data import Atoms
 from jaxel.bandits.surface import Surface
@@ -70,6 +71,10 @@ def draw_posterior(
 
     weights = normalised(sample.log_weights)
     doubts = report.doubts
+    # Even at their upper bounds, unsettled solves may move no probability by a fifth of its error.
+    unsettled = weights[np.isin(sample.log_density, density.bounded)].sum()
+    if unsettled > 0.1 / np.sqrt(report.effective_size):
+        raise failure(f"at draws that may hold {unsettled:.1%} of the posterior")
     blurred = weights[(np.abs(sample.logits) > box.reach).any(axis=-1)].sum()
     if blurred > 0.01 and len(targets.names) > 1:
         doubts += (

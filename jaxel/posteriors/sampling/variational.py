@@ -40,7 +40,7 @@ def first_guess(atoms: Atoms, density: Density, generator: np.random.Generator) 
     for candidates in (near[:1], near, generator.logistic(size=(2**14, len(contrast)))):
         if (allowed := density.allows(candidates)).any():
             centre = candidates[allowed.argmax()]
-            spread = spread / np.exp(box.log_stretch(centre))[:, None]
+            spread = np.linalg.solve(box.derivatives(centre)[0].T, spread)
             axes, lengths, _ = np.linalg.svd(spread, full_matrices=False)
             return Mixture.single(centre, axes * np.minimum(lengths, 1.5))
     raise InputError(
