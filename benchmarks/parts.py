@@ -17,7 +17,9 @@ PARTS = {
     "vmapped": ("speed", True),
     "compiling": ("speed", False),
     "start_up": ("speed", False),
-    "studies": ("speed", False),
+    "many_policies": ("speed", True),
+    "shard": ("studies", True),
+    "studies": ("studies", True),
     "interpolation": ("accuracy", False),
     "pure_posteriors": ("accuracy", False),
 }

@@ -3,7 +3,6 @@
 import os
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Iterator
 from functools import partial
@@ -15,7 +14,7 @@ import numpy as np
 
 import jaxel
 from benchmarks.baseline import baseline
-from benchmarks.common import PAPER_SIZES, Row, paper_logs, peak_megabytes, seconds, unit_grid
+from benchmarks.common import Row, paper_logs, peak_megabytes, seconds, unit_grid
 from jaxel import pure
 from jaxel._checks import Floats
 from jaxel.solver.logarithm import log1p
@@ -23,7 +22,7 @@ from jaxel.solver.logarithm import log1p
 _BASELINE_POINTS = 60
 
 
-def _spot_checks(grid: Floats) -> np.ndarray:
+def spot_checks(grid: Floats) -> np.ndarray:
     return np.random.default_rng(0).choice(len(grid), _BASELINE_POINTS, replace=False)
 
 
@@ -35,8 +34,8 @@ def exact() -> Iterator[Row]:
         for size in (14, 118, 1024):
             (data,) = logs.datasets(size, *range(policies))
             ours = seconds(partial(jaxel.log_likelihood, data, grid)) / len(grid)
-            theirs, expected = baseline(data, grid[_spot_checks(grid)])
-            found = jaxel.log_likelihood(data, grid)[_spot_checks(grid)]
+            theirs, expected = baseline(data, grid[spot_checks(grid)])
+            found = jaxel.log_likelihood(data, grid)[spot_checks(grid)]
             floor = _floor(data, grid, pure.dual_objective)
             simd_floor = _floor(data, grid, _objective_with_simd_log)
             yield {
@@ -169,25 +168,22 @@ def start_up() -> Iterator[Row]:
     yield {"demo": demo, "import jax": bare, "ratio": demo / bare}
 
 
-def studies() -> Iterator[Row]:
-    """Both studies in full, interpolated, against the baseline's cost a point × the paper's grids.
-
-    The baseline's figure is an extrapolation, which leaves out the differences and Wilks intervals.
-    """
-    from jaxel.studies import ComparisonStudy, CoverageStudy, run_study
-
-    logs, theirs = paper_logs(1), 0.0
-    for size in PAPER_SIZES:
-        for policies, points in (((0,), 10**8), ((1,), 10**8), ((0, 1), 500 * 10**6)):
-            (data,) = logs.datasets(size, *policies)
-            grid = unit_grid(10**4, len(policies))
-            theirs += points * baseline(data, grid[_spot_checks(grid)[:15]])[0]
-    ours = 0.0
-    for study, replicates in ((CoverageStudy(), 10_000), (ComparisonStudy(), 500)):
-        with tempfile.TemporaryDirectory() as folder:
-            ours += sum(run["core_seconds"] for run in run_study(study, folder, replicates).runs)
-    yield {
-        "jaxel, core-seconds": round(ours),
-        "baseline, core-days": round(theirs / 86400),
-        "speed-up": round(theirs / ours),
-    }
+def many_policies() -> Iterator[Row]:
+    """The joint posterior from 20,000 effective draws, every row distinct, on one core."""
+    for rows, policies in ((5000, 6), (1000, 10)):
+        rng = np.random.default_rng(0)
+        logits, logged = rng.normal(size=(rows, 10)), (np.arange(rows), rng.integers(10, size=rows))
+        rewards = rng.random(rows) < 1 / (1 + np.exp(-logits[logged]))
+        scores = [np.exp(1.5 * (logits + rng.normal(size=logits.shape))) for _ in range(policies)]
+        weights = np.stack([10 * each[logged] / each.sum(axis=1) for each in scores], axis=1)
+        data = jaxel.BanditData(weights, rewards, (0, 10))
+        jaxel.posterior(data, effective_size=10)
+        began = time.process_time()
+        post = jaxel.posterior(data)
+        yield {
+            "policies": policies,
+            "rows": rows,
+            "core-seconds": time.process_time() - began,
+            "solves": post.sampler.solves,
+            "standard error of P(best)": post.probability_best().standard_error.max(),
+        }

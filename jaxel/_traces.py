@@ -5,6 +5,7 @@ import hashlib
 import inspect
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -48,7 +49,10 @@ def kernel(function: Callable[..., S]) -> Callable[..., S]:
 @functools.cache
 def _options(device: str) -> dict[str, Any]:
     """On a CPU these halve the time to compile, and the programs run no slower."""
-    wanted = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+    wanted: dict[str, Any] = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": 1,
+    }
     options: dict[str, Any] = {}
     for name, value in wanted.items() if device == "cpu" else ():
         with suppress(jax.errors.JaxRuntimeError):  # this version of XLA has dropped it
@@ -61,7 +65,7 @@ def _stored(function: Any, shapes: list[Any], key: Any, names: Iterable[Any]) ->
     """`function` as traced before, if it was. `names` hold the types of its results."""
     settings = jax.config.values
     folder = settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]
-    if not folder:
+    if not folder or not find_spec("flatbuffers"):
         return function
     digest = hashlib.sha256(
         repr((key, _device.memory(), jax.__version__, _source())).encode()

@@ -217,7 +217,7 @@ def posterior_answers(
         left, above = np.flatnonzero(~found.sound), found.above
         if count == 1:
             sets, means = list(targets.to_user(found.hpd)[:, :, None]), targets.to_user(found.mean)
-    hard = on_grids([datasets[index] for index in left], settings) if len(left) else ()
+    hard = on_grids([datasets[index] for index in left.tolist()], settings) if len(left) else ()
     for index, post in zip(left, hard, strict=True):
         above[index] = [post._probability_above(row[:-1], row[-1]) for row in asked]
         if count == 1:

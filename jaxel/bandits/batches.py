@@ -9,6 +9,7 @@ from itertools import groupby, islice
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -90,7 +91,7 @@ class Batch:
 
     def flat_answers(self, drop: Any, side: int, levels: Floats, questions: Floats) -> Answers:
         found = self.moments, self.top, self.frames(drop), np.int32(self.count)
-        return _flat_answers(*found, levels, questions, side=side)
+        return _flat_answers(*found, (levels, questions), side=side)
 
 
 @kernel
@@ -110,7 +111,13 @@ def _frames(moments: Moments, top: Peak, drop: Array) -> Frame:
 
 @kernel
 def _flat_answers(
-    moments: Moments, top: Peak, frames: Frame, count: Array, *asked: Array, side: int
+    moments: Moments,
+    top: Peak,
+    frames: Frame,
+    count: Array,
+    asked: tuple[Array, Array],
+    *,
+    side: int,
 ) -> Answers:
     def one(log: Any) -> Any:
         rows, counts, top, frame = log
@@ -127,7 +134,7 @@ def _flat_answers(
         answers = one(jax.tree.map(lambda part: part[index], logs))
         return jax.tree.map(lambda whole, part: whole.at[index].set(part), found, answers)
 
-    empty = jax.tree.map(jax.numpy.zeros_like, jax.eval_shape(jax.vmap(one), logs))
+    empty = Answers(jnp.zeros(lanes, bool), jnp.zeros((lanes, len(asked[1]))))
     return jax.lax.fori_loop(0, count, store, empty)
 
 
@@ -157,9 +164,13 @@ def each_log(
 
 def _batches(datasets: Sequence[BanditData], wanted: Any, contrast: Floats) -> Iterator[Batch]:
     if isinstance(datasets, Resident):
-        lanes = lanes_for()
-        for index, table in enumerate(datasets.tables(wanted, lanes, contrast)):
-            yield Batch(table, min(lanes, len(wanted) - index * lanes))
+        lanes, key = lanes_for(), contrast.tobytes()
+        if key not in datasets.batches:
+            tables = enumerate(datasets.tables(wanted, lanes, contrast))
+            datasets.batches[key] = [
+                Batch(t, min(lanes, len(wanted) - i * lanes)) for i, t in tables
+            ]
+        yield from datasets.batches[key]
         return
     atoms = (datasets[index]._atoms for index in wanted)
     for lanes, run in groupby(atoms, lambda log: lanes_for(len(log.counts))):

@@ -62,6 +62,7 @@ class Resident(Sequence[BanditData]):
     ) -> None:
         self._events, self._logs, self._size, self._fetch = events, logs, size, fetch
         self.prints, self.like = prints, like
+        self.batches: dict[bytes, Any] = {}  # by contrast, so that methods share their maxima
 
     def __len__(self) -> int:
         return len(self._logs)

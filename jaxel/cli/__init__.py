@@ -31,6 +31,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: commands.tell("warning", message)
             if arguments.command == "demo":
                 commands.demo(arguments)
+            elif arguments.command == "check-device":
+                commands.check_device()
             elif arguments.command == "study":
                 from jaxel.cli.study import study
 

@@ -5,6 +5,7 @@ import re
 import shlex
 import sys
 from argparse import Namespace
+from contextlib import suppress
 from typing import Any
 
 from jaxel._cache import enable_compilation_cache
@@ -34,6 +35,7 @@ def tell(kind: str, message: object) -> None:
 def evaluate(arguments: Namespace, words: list[str]) -> None:
     level = check_level(arguments.level, "--level")
     seed = check_whole(arguments.seed, "--seed", least=0)
+    draws = None if arguments.draws is None else check_whole(arguments.draws, "--draws", least=0)
     files = [parse_policy(spec).path for spec in arguments.policy or ()]
     outputs = checked_outputs(
         {"--report": arguments.report, "--save": arguments.save},
@@ -41,13 +43,29 @@ def evaluate(arguments: Namespace, words: list[str]) -> None:
     )
     prior = _prior(arguments.prior, checked_reward_range(arguments.reward_range))
 
+    shown = False
+
+    def show_pairs(pairs: Any) -> None:
+        nonlocal shown
+        shown = not arguments.json
+        with suppress(OSError):  # a closed pipe should not cost the files
+            print(
+                pairs._pairwise(), end="\n\n", file=sys.stdout if shown else sys.stderr, flush=True
+            )
+
     with collected_warnings():  # the evaluation lists them all
         log = read_log(arguments.file, **{key: getattr(arguments, key) for key in _READER_OPTIONS})
         enable_compilation_cache()
         from jaxel import evaluation
 
         result = evaluation.evaluate(
-            log, level=level, prior=prior, sensitivity=arguments.sensitivity, seed=seed
+            log,
+            level=level,
+            prior=prior,
+            sensitivity=arguments.sensitivity,
+            seed=seed,
+            draws=draws,
+            on_pairs=show_pairs,
         )
 
     # The tables end with the warnings, which a reader of both streams should not get twice.
@@ -62,7 +80,8 @@ def evaluate(arguments: Namespace, words: list[str]) -> None:
 
             write_report(result, outputs["--report"], shlex.join(["jaxel", *words]))
     finally:  # a full disk should not cost the answer, nor a closed pipe the files
-        print(json.dumps(result.to_dict(), indent=2) if arguments.json else result)
+        text = result._after_pairs() if shown else result
+        print(json.dumps(result.to_dict(), indent=2) if arguments.json else text)
 
 
 def demo(arguments: Namespace) -> None:
@@ -78,6 +97,14 @@ def demo(arguments: Namespace) -> None:
     from jaxel.cli.demo import run_demo
 
     run_demo(path)
+
+
+def check_device() -> None:
+    import jax
+
+    from jaxel.cli import device
+
+    device.check_device(jax.local_devices()[0], device.standard_work())
 
 
 def _prior(spec: str | None, reward_range: tuple[float, float]) -> Any:

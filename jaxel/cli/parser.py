@@ -56,10 +56,14 @@ def parse(words: list[str]) -> argparse.Namespace:
         description="Bayesian inference on contextual bandit policies by empirical likelihood.",
     )
     parser.add_argument("--version", action="version", version=f"jaxel {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="{evaluate,study,demo}")
+    commands = parser.add_subparsers(
+        dest="command", required=True, metavar="{evaluate,study,demo,check-device}"
+    )
     _add_evaluate(commands)
     _add_study(commands)
     _add_demo(commands)
+    summary = "Check a GPU's answers against the CPU's, and time both."
+    commands.add_parser("check-device", help=summary, description=summary)
     return parser.parse_args(_with_negative_ends(words))
 
 
@@ -125,6 +129,13 @@ def _add_evaluate(commands: Any) -> None:
     add("--prior", help="on each policy's value: beta:A,B or mean:M,strength:S (default: flat)")
     add("--level", type=float, default=0.95, metavar="P", help="of intervals (default: 0.95)")
     add("--seed", type=int, default=0, metavar="N", help="for posterior draws (default: 0)")
+    add(
+        "--draws",
+        type=int,
+        metavar="N",
+        help="effective draws behind the choice among three or more policies; 0 skips it "
+        "(default: 20000, and fewer for a long log)",
+    )
 
     add = parser.add_argument_group("reading the file").add_argument
     add(

@@ -21,7 +21,9 @@ class Chosen(NamedTuple):
     draws: Floats  # for the pair plot
 
 
-def choose_among(log: Log, prior: ValuePrior, level: float, seed: int) -> Chosen | None:
+def choose_among(
+    log: Log, prior: ValuePrior, level: float, seed: int, draws: int | None
+) -> Chosen | None:
     """None, with a warning, where it cannot be had: the other entries do not depend on it."""
     from jaxel.posteriors.choice import choose
 
@@ -34,7 +36,7 @@ def choose_among(log: Log, prior: ValuePrior, level: float, seed: int) -> Chosen
         return None
     size = min(max(_DRAWS_TIMES_ROWS // len(data._atoms.counts), FEWEST_DRAWS), MOST_DRAWS)
     try:
-        post = prior.posterior(data, seed=seed, effective_size=int(size))
+        post = prior.posterior(data, seed=seed, effective_size=draws or int(size))
     except JaxelError as error:
         warn(f"It is left out. {error}")
         return None

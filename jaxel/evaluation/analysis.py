@@ -1,12 +1,13 @@
 """Compute every entry of an evaluation."""
 
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
 from jaxel import __version__
-from jaxel._checks import Floats, check_level, check_whole
+from jaxel._checks import MAX_EFFECTIVE_SIZE, Floats, check_level, check_whole
 from jaxel.analysis import robustness
 from jaxel.analysis.diagnostics import PolicyDiagnostics, diagnose_policy, require_data
 from jaxel.analysis.point_estimates import ips, snips
@@ -21,7 +22,7 @@ from jaxel.analysis.robustness.priors import (
 from jaxel.bandits.data import BanditData
 from jaxel.display.progress import progress, silenced
 from jaxel.display.tables import Table, format_cell, format_range
-from jaxel.errors import collected_warnings, warn
+from jaxel.errors import InputError, collected_warnings, warn
 from jaxel.evaluation.among import choose_among
 from jaxel.evaluation.result import Evaluation
 from jaxel.inference import posterior
@@ -40,6 +41,8 @@ def evaluate(
     sensitivity: bool = False,
     lower_is_better: bool = False,
     seed: int = 0,
+    draws: int | None = None,
+    on_pairs: Callable[[Evaluation], object] | None = None,
     show_progress: bool = True,
 ) -> Evaluation:
     """Evaluate each policy, and compare each with the first. This is `jaxel evaluate`.
@@ -55,6 +58,9 @@ def evaluate(
         sensitivity: Whether to repeat the analysis under other weight bounds and priors.
         lower_is_better: Whether the rewards are costs. A log that was read as costs says so itself.
         seed: Decides the draws behind the choice among three or more policies.
+        draws: Their effective number: by default 20,000, and down to 2,500 for a long log. 0 leaves
+            the choice out.
+        on_pairs: Called before those draws, with the evaluation so far. `print` shows it.
         show_progress: Whether to show progress on standard error when the work takes a while.
 
     >>> data = BanditData([0, 2, 2], [1, 0, 1], (0, 2), counts=[99, 40, 71], names=["new"])
@@ -64,6 +70,8 @@ def evaluate(
     log = _as_log(log_or_data)
     log = replace(log, lower_is_better=log.lower_is_better or bool(lower_is_better))
     data, level, seed = log.data, check_level(level), check_whole(seed, "seed", least=0)
+    if draws is not None and check_whole(draws, "draws", least=0) > MAX_EFFECTIVE_SIZE:
+        raise InputError(f"draws is {draws:,}. Give at most {MAX_EFFECTIVE_SIZE:,}.")
     analysis = _Analysis(log, value_prior(prior, data.names), level)
     total = 2 * data.policies - 1
     with silenced(not show_progress):
@@ -75,7 +83,9 @@ def evaluate(
                 analysis.add_comparison(index)
                 advance(1)
         if data.policies >= 3:
-            analysis.add_choice(seed)
+            if on_pairs and draws != 0:
+                on_pairs(analysis.result())
+            analysis.add_choice(seed, draws)
         if sensitivity:
             analysis.add_sensitivity(prior)
     evaluation = analysis.result()
@@ -134,10 +144,12 @@ class _Analysis:
             self._warnings += self._check.of_pair(pair, difference, lower_is_better)
         self._entries["comparisons"].append(entry)
 
-    def add_choice(self, seed: int) -> None:
-        with collected_warnings() as doubts:
-            chosen = choose_among(self._log, self._prior, self._level, seed)
+    def add_choice(self, seed: int, draws: int | None) -> None:
         self._entries["choice"] = None
+        if draws == 0:
+            return
+        with collected_warnings() as doubts:
+            chosen = choose_among(self._log, self._prior, self._level, seed, draws)
         if chosen:
             self._entries["choice"], self._choice_tables, self._arrays["draws"] = chosen
         self._warnings += [f"The choice among all the policies: {doubt}" for doubt in doubts]

@@ -90,6 +90,15 @@ class Evaluation(Displayed):
     def _answer_tables(self) -> list[Table]:
         return [*wording.answer_tables(self._record, self.diagnostics), *self._choice_tables]
 
+    def _pairwise(self) -> str:
+        """What a terminal shows while the draws are made. `_after_pairs` is the rest."""
+        return "\n\n".join(map(repr, self._blocks()[:3]))
+
+    def _after_pairs(self) -> str:
+        title = f"The choice among all {len(self._record['policies'])} policies"
+        notes = Notes(title, [*wording.choice(self._record), *wording.caution(self._record)])
+        return "\n\n".join(map(repr, [notes, *self._shown()[3:]]))
+
     def _blocks(self) -> list[Table | Notes]:
         record = self._record
         return [

@@ -30,17 +30,22 @@ def answers(record: Record) -> list[str]:
         f"{level}, under the {record['prior']} prior."
         for name, entry in record["policies"].items()
     ]
-    if choice := record.get("choice"):
-        best = choice["best"]
-        chance = Probability(choice["policies"][best]["p_best"])
-        sentences.insert(
-            0,
-            f"{best!r} has the least expected regret, and is the best of the "
-            f"{len(record['policies'])} policies with probability {chance}.",
-        )
-    if count := len(record["warnings"]):
-        sentences.append(f"Read the {f'{count} warnings' if count > 1 else 'warning'} first.")
-    return sentences
+    return [*choice(record), *sentences, *caution(record)]
+
+
+def choice(record: Record) -> list[str]:
+    if not (chosen := record.get("choice")):
+        return []
+    best = chosen["best"]
+    return [
+        f"{best!r} has the least expected regret, and is the best of the {len(record['policies'])} "
+        f"policies with probability {Probability(chosen['policies'][best]['p_best'])}."
+    ]
+
+
+def caution(record: Record) -> list[str]:
+    count = len(record["warnings"])
+    return [f"Read the {f'{count} warnings' if count > 1 else 'warning'} first."] * bool(count)
 
 
 def answer_tables(record: Record, diagnostics: Diagnostics) -> list[Table]:

@@ -22,12 +22,13 @@ from jaxel.pure.maximum import Peak
 from jaxel.pure.mesh import Mesh, crossed, midpoints, running_sum
 from jaxel.solver.logarithm import log
 from jaxel.solver.newton import Limits
-from jaxel.solver.problem import Iterate
+from jaxel.solver.problem import Iterate, Status
 
 _SEEDS = 8  # lines to begin with, on each axis
 # The checks overstate the error by at least this much: a checked line joins the nodes, and errors
 # of either sign cancel.
 _OVERSTATED = {1: 4, 2: 16}
+_BUDGETS = {1: (), 2: (3,)}  # steps after which the unfinished nodes are gathered
 _SHARPEST_BEND = 2.0  # log units
 # Within this share of an axis from an edge, where rounding defeats the solver, no node is placed.
 _MARGIN = 1e-6
@@ -94,8 +95,15 @@ def solve_nodes(
         ]
         used, (cells, points) = _used(now), _crossings(now, mesh)
         solved = before.solved._replace(iterate=_between_parents(before.solved.iterate, now))
-        todo = used.ravel() & (solved.steps == 0)
-        solved = solve_many(moments, points, solved, todo, lanes, limits)
+        new = used.ravel() & (solved.steps == 0)
+
+        def another_pass(solved: Solved, steps: Array) -> tuple[Solved, None]:
+            todo = new & (solved.status > Status.UNATTAINABLE)
+            return solve_many(
+                moments, points, solved, todo, lanes, limits._replace(steps=steps)
+            ), None
+
+        solved = lax.scan(another_pass, solved, jnp.array([*_BUDGETS[len(axes)], limits.steps]))[0]
         heights = jnp.where(used, solved.log_likelihood.reshape(shape), -jnp.inf)
         sides = (side.ravel()[at] for side, at in zip(mesh.sides(), cells, strict=True))
         log_mass = heights + sum(map(jnp.log, sides)) + log_prior[*cells]

@@ -45,7 +45,11 @@ def level_set(
     def crossings(threshold: Array) -> tuple[Array, Array, Array]:
         way = jnp.where(rising, threshold - ranks[first], ranks[first] - threshold)
         goal = jnp.clip(change[first] + way, change[first], change[last])
-        at = jnp.clip(jnp.searchsorted(change, goal) - 1, first, jnp.maximum(last - 1, first))
+        at = jnp.clip(
+            jnp.searchsorted(change, goal, method="scan_unrolled") - 1,
+            first,
+            jnp.maximum(last - 1, first),
+        )
         share = jnp.clip((goal - change[at]) / (change[at + 1] - change[at] + 1e-300), 0, 1)
         # A smooth bend is followed too, so that derivatives do not jump from cell to cell.
         before, step, after = (

@@ -154,9 +154,11 @@ def stored(vector: Vector, one: Array) -> Vector:
     XLA repeats a chain of cheap scalar operations in every kernel that uses its result, which
     grows exponentially along an unrolled factorisation. It never repeats a division.
     """
-    if not is_unrolled(vector):
-        return vector
-    return elementwise(lambda entry: entry if isinstance(entry, float) else entry / one, vector)
+
+    def kept(entry: Any) -> Any:
+        return entry if isinstance(entry, float) else (entry / one).astype(entry.dtype)
+
+    return elementwise(kept, vector) if is_unrolled(vector) else vector
 
 
 def power_sums(vectors: Vector, counts: Array) -> tuple[Vector, Matrix]:

@@ -162,6 +162,7 @@ def _newton_step(problem: LogSum, state: _State, limits: Limits) -> _State:
     rounding = 1e-15 * dot(*elementwise(jnp.abs, (vertex, multipliers)))
     accurate |= careful & (change <= jnp.minimum(rounding, 0.01)) & (held_back <= 0.01 * decrement)
     converged = projected & (state.boost == 1) & (change < 0.25) & accurate
+    (converged,) = stored((converged,), opaque_one(state.caution))
     status = jnp.where(converged, Status.CONVERGED, Status.STEP_LIMIT)
     status = jnp.where(jnp.isfinite(dot(target, target)), status, Status.NON_FINITE)
     # Beside a kink the objective is all but level, and plain steps would crawl along it for ever.
@@ -201,7 +202,8 @@ def _quadratic_model(
         gradient, hessian = lax.cond(careful, lambda: summed(rebased), lambda: summed(lambda z: z))
 
     # A component's scale is its own size, unless the nearest constraint hems it in.
-    nearest = stored(rebased(problem.vertex(problem.lowest_vertex(multipliers))), one)
+    (lowest,) = stored((problem.lowest_vertex(multipliers),), one)
+    nearest = stored(rebased(problem.vertex(lowest)), one)
     nearest = scaled(nearest, 1 / jnp.sqrt(1 + dot(nearest, nearest)))
 
     def ridge_of(k: int, row: Vector, own: Array, hem: Array) -> Array:

@@ -87,12 +87,12 @@ def project(
         wanted = stored(combine(moved(pull, repair), recipe), one)
         lengths = each(lambda row: jnp.sqrt(dot(row, row)), whitened)
         negative = each(lambda m, n: m * n < -_ROUNDING * target_norm, wanted, lengths)
-        releasing = anywhere(negative)
+        (releasing,) = stored((anywhere(negative),), one)
         wanted = each(lambda m, n: jnp.where(n, m, jnp.maximum(m, 0)), wanted, negative)
 
         # The vertex that this step violates most.
         trial = moved(origin.multipliers, step)
-        entering = problem.lowest_vertex(trial)
+        (entering,) = stored((problem.lowest_vertex(trial),), one)
         vertex = stored(problem.vertex(entering), one)
         size = elementwise(lambda a, b: jnp.abs(a) + jnp.abs(b), origin.multipliers, step)
         noise = _ROUNDING * (1 + dot(elementwise(jnp.abs, vertex), size))
@@ -126,6 +126,7 @@ def project(
         # The origin is feasible, so a violation that no exchange can mend is rounding.
         finished = ~releasing & (~violated | jnp.isinf(shift))
         slot = jnp.where(finished, -1, jnp.where(adding, free_slot, emptied))
+        slot, shift = stored((slot, jnp.where(finished, 0.0, shift)), one)
         label, mass = select(releasing, (NO_VERTEX, 0.0), (entering, shift))
         return Projection(
             step,
@@ -134,9 +135,9 @@ def project(
             each(
                 lambda k, m: jnp.where(k == slot, mass, jnp.maximum(m, 0)),
                 indices(active),
-                moved(before, rates, jnp.where(finished, 0.0, -shift)),
+                moved(before, rates, -shift),
             ),
-            finished,
+            slot < 0,
             slack >= -1e4 * noise,
             state.pivots + 1,
         )

@@ -51,7 +51,7 @@ class ComparisonStudy(SimulatedStudy):
 
     def compute(self, replicates: range, constants: Arrays) -> Arrays:
         logs, inference, found = self._resident(replicates), self.inference, []
-        joint = [(-1, 1, margin) for margin in self.margins]
+        joint = [(-1.0, 1.0, margin) for margin in self.margins]
         joint += [(-1 - margin, 1, 0) for margin in self.margins]
         asked = (None, joint), (DIFFERENCE, [(1, margin) for margin in self.margins])
         for size in self.sizes:

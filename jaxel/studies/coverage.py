@@ -40,14 +40,12 @@ class CoverageStudy(SimulatedStudy):
         cells = (len(self.policies), len(self.sizes), len(self.methods), len(self.levels))
         scores = np.empty((len(Scores._fields), len(replicates), *cells))
         for policy, size in np.ndindex(cells[:2]):
-            fetched = None
+            given = {
+                stays: (logs if stays else logs.on_host()).datasets(self.sizes[size], policy)
+                for stays in set(map(stays_on_device, self.methods.values()))
+            }
             for column, (name, method) in enumerate(self.methods.items()):
-                if stays_on_device(method):
-                    datasets = logs.datasets(self.sizes[size], policy)
-                else:
-                    datasets = fetched = fetched or logs.on_host().datasets(
-                        self.sizes[size], policy
-                    )
+                datasets = given[stays_on_device(method)]
                 scores[:, :, policy, size, column] = score_intervals(
                     name, method, datasets, self.levels, truths[policy]
                 )

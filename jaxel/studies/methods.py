@@ -1,6 +1,6 @@
 """Interval methods that run on the device, and the settings of a study's posteriors."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar
@@ -22,6 +22,7 @@ from jaxel.inference import (
     wilks_intervals,
 )
 from jaxel.posteriors.priors import beta_prior
+from jaxel.studies.estimating import LooseBound
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,8 @@ class Inference:
     """How a study computes posteriors. The defaults are the paper's grids and sub-support.
 
     Args:
-        method: "grid" fills the grid from adaptively placed solves; "exact" solves every point.
+        method: "exact" solves every point. "grid" fills the grid from adaptively placed solves, and
+            under a flat prior takes at most 512 or 256² cells where a check finds them enough.
         grid_size, joint_grid_size: The grid's points in one dimension, and in two.
         sub_support: The level of the Wilks region that the grid spans; None keeps the tails.
     """
@@ -66,8 +68,7 @@ class HPDMethod:
     """The highest-posterior-density region, with the posterior mean as its point estimate.
 
     Args:
-        inference: The grid's settings. With the method "grid" and a flat prior, a smooth density is
-            integrated on at most 512 cells, which moves an end by under 10⁻⁴ of the width.
+        inference: The grid's settings.
         prior: As `jaxel.posterior` takes it.
         beta: In place of `prior`, the (a, b) of a Beta prior over each data set's own reward
             range. (0.5, 0.5) is Jeffreys's.
@@ -91,7 +92,7 @@ class HPDMethod:
     ) -> tuple[Floats, Floats]:
         prior, grid = (
             self._prior(first_of(datasets).reward_range),
-            self.inference._grid(datasets, 1),
+            self.inference._grid(datasets, [1]),
         )
         sets, means, _ = posterior_answers(datasets, None, prior, grid, levels)
         regions = [region for each in sets for region in each]
@@ -177,3 +178,12 @@ def stays_on_device(method: Any) -> bool:
     if type(method) is HPDMethod:
         return method.prior is None and method.beta is None and method.inference.method == "grid"
     return type(method) in (WilksMethod, JaxMethod)
+
+
+def forget_traces(methods: Any) -> None:
+    """A function may read globals that have been changed since it was compiled."""
+    for method in methods.values() if isinstance(methods, Mapping) else ():
+        while method is not None:
+            if isinstance(method, JaxMethod):
+                vars(method).pop("_mapped", None)
+            method = method.method if isinstance(method, LooseBound) else None

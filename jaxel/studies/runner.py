@@ -15,6 +15,7 @@ from jaxel.errors import InputError, warn
 from jaxel.simulation.protocols import require_members
 from jaxel.storage import PathLike
 from jaxel.studies import machine
+from jaxel.studies.methods import forget_traces
 from jaxel.studies.protocols import Results, Study
 from jaxel.studies.recheck import recheck
 from jaxel.studies.rows import as_csv
@@ -97,6 +98,7 @@ def fill(
     if dataclasses.is_dataclass(study):
         # A copy has nothing fitted or compiled for an environment that has since been changed.
         study = dataclasses.replace(study)  # type: ignore[type-var]
+    forget_traces(getattr(study, "methods", None))
     lacking = sum(len(gap.replicates) for gap in store.missing(wanted))
     size = shard_size or _default_shard(lacking, workers)
     workers = max(1, min(workers, -(-lacking // size)))

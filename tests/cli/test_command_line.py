@@ -232,3 +232,24 @@ def test_the_open_bandit_sample(shared_data, answer):
     assert uniform["hpd"] == pytest.approx([0.0018, 0.0667], abs=2e-4)
     assert (uniform["ips"], uniform["snips"]) == pytest.approx((0.00300863, 0.00318942), abs=5e-9)
     assert any("prior" in warning for warning in record["warnings"])
+
+
+def test_the_pairs_are_printed_before_the_draws_are_made(monkeypatch, capsys, answer):
+    from jaxel.evaluation import analysis
+
+    three, seen = [*PAIR, "--policy", "uniform:2", "--max-weight", "2"], []
+    three[three.index("logging")] = "w"
+    Path("log.csv").write_text(LOG.replace(",2,", ",0.7,"))
+
+    def watched(*arguments, choose=analysis.choose_among):
+        seen.append((capsys.readouterr().out, arguments[-1]))
+        return choose(*arguments)
+
+    monkeypatch.setattr(analysis, "choose_among", watched)
+    assert main([*three, "--draws", "300"]) == 0
+    ((first, draws),), rest = seen, capsys.readouterr().out
+    assert draws == 300 and "is better than" in first and "P(better)" in first
+    assert "least expected regret" in rest and "Assumptions" in rest and "P(better)" not in rest
+    skipped = answer(*three, "--draws", "0")
+    assert (skipped["choice"], len(skipped["comparisons"]), len(seen)) == (None, 2, 1)
+    assert main([*three, "--draws", "-1"]) == main([*three, "--draws", "2000000"]) == 2

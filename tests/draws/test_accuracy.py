@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 import jaxel
+from jaxel.bandits.surface import Surface
 from jaxel.posteriors.sampling import run as sampling
 from tests.draws.logs import assert_within_error, betas, contextual, exact_best, trial
 
@@ -152,3 +153,23 @@ def test_variational_fit_has_a_full_covariance():
     with pytest.warns(jaxel.JaxelWarning, match="not corrected"):
         draws = jaxel.posterior(data, method="variational").sample(4000)
     assert stats.pearsonr(*draws.T).statistic > 0.98
+
+
+def test_draws_follow_a_band_of_values_as_thin_as_the_weight_bounds():
+    weights = [[1, 1.004], [1, 0.995], [1, 1.002], [1, 0.997]]
+    data = jaxel.BanditData(weights, [1, 1, 0, 0], [(1, 1), (0.99, 1.01)], [9, 5, 4, 6])
+    grid, drawn = (jaxel.posterior(data, method=method) for method in ("grid", "draws"))
+    assert drawn.sampler.method == "importance sampling"
+    assert_within_error(drawn.probability_greater(1, 0), grid.probability_greater(1, 0))
+    assert_within_error(drawn.probability(lambda a, b: a < 0.5), grid.marginal(0).cdf(0.5))
+
+
+@pytest.mark.parametrize("events", [12, 600])
+def test_solves_by_matrix_products_are_those_of_the_careful_solver(events):
+    data, rng = contextual(events, 3), np.random.default_rng(0)
+    surface = Surface(data._atoms, np.eye(3))
+    for spread in (0.03, 0.03, 0.4):  # the later rounds start from the earlier ones
+        points = jaxel.mle(data).value + spread * rng.normal(size=(200, 3))
+        heights, _, unsettled = surface.solve(points.T)
+        assert not unsettled.any()
+        np.testing.assert_allclose(heights, jaxel.log_likelihood(data, points), 1e-9, 1e-8)

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from jaxel._checks import Floats
+from jaxel._checks import MAX_EFFECTIVE_SIZE, Floats
 from jaxel.bandits.batches import failure
 from jaxel.bandits.contrasts import Targets
 from jaxel.bandits.data import Atoms
@@ -21,8 +21,6 @@ from jaxel.posteriors.sampling.logits import Density, Ranges
 from jaxel.posteriors.sampling.mixture import Mixture, normalised, widened
 from jaxel.posteriors.sampling.survey import Survey, survey_prior
 from jaxel.posteriors.sampling.variational import approach, first_guess, settle
-
-MAX_EFFECTIVE_SIZE = 1_000_000
 
 _PILOT = 1024
 _LEAST_EFFICIENCY = 0.04  # below this, Markov chains cost fewer solves

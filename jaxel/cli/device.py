@@ -1,0 +1,98 @@
+"""Hold an accelerator's answers to the CPU's, and time both. It needs only JAX, NumPy and SciPy."""
+
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxel import pure
+from jaxel._checks import Floats
+from jaxel._precision import float64
+from jaxel.bandits.data import BanditData
+from jaxel.bandits.surface import Surface
+from jaxel.display.tables import Table
+from jaxel.errors import SolverError
+from jaxel.inference import log_likelihood, posterior, posterior_answers, wilks_intervals
+
+_ARMS = 5
+
+
+class Work(NamedTuple):
+    name: str
+    run: Callable[[], Any]
+    tolerance: float  # on a gap over 1 + |answer|
+
+
+def _log(events: int, policies: int, seed: int = 0) -> BanditData:
+    """Softmax policies on noisy copies of the arms' logits, logged uniformly."""
+    generator = np.random.default_rng(seed)
+    logits = generator.normal(size=(events, _ARMS))
+    scores = np.exp(logits + generator.normal(size=(policies, events, _ARMS)))
+    weights = _ARMS * scores[..., 0] / scores.sum(axis=-1)
+    return BanditData(weights.T, generator.logistic(size=events) < logits[:, 0], (0, _ARMS))
+
+
+def standard_work(logs: int = 1024) -> list[Work]:
+    one, two, six = _log(300, 1), _log(300, 2), _log(5000, 6)
+    many = [_log(100, 1, seed) for seed in range(logs)]
+    arrays = np.array([(data.weights[:, 0], data.rewards) for data in many]).transpose(1, 0, 2)
+    points = np.random.default_rng(0).random((100 * logs, 6))
+    near = 0.6 + 0.05 * points[: 4 * logs].T
+    mapped = jax.jit(jax.vmap(lambda w, r: pure.bandit(w, r, (0, _ARMS)).posterior().hpd(0.95)))
+
+    def in_batches() -> Floats:
+        sets = posterior_answers(many, None, None, (10_000, "grid", 0.9999), [0.95])[0]
+        return np.append(sets, wilks_intervals(many, [0.95]))
+
+    def under_vmap() -> Floats:
+        with float64():
+            return np.asarray(mapped(*arrays))
+
+    every = f"{len(points):,} points, each solved"
+    return [
+        Work(f"One policy: {every}", lambda: log_likelihood(one, points[:, 0]), 1e-7),
+        Work(f"{logs:,} logs: HPD and Wilks intervals, as in a study", in_batches, 1e-5),
+        Work(
+            f"Six policies on 5,000 rows: {near.shape[1]:,} points",
+            lambda: Surface(six._atoms, np.eye(6)).solve(near)[0],
+            1e-7,
+        ),
+        Work(f"Two policies: {every}", lambda: log_likelihood(two, points[:, :2]), 1e-7),
+        Work("A joint posterior on 10⁶ points", lambda: posterior(two).probability_best(), 1e-4),
+        Work(f"{logs:,} logs: HPD intervals under jit(vmap(...))", under_vmap, 1e-5),
+    ]
+
+
+def _timed(work: Work, device: Any) -> tuple[Floats, float]:
+    with jax.default_device(device):
+        work.run()
+        began = time.perf_counter()
+        return np.asarray(work.run()), time.perf_counter() - began
+
+
+def check_device(device: Any, works: list[Work]) -> None:
+    """Print each answer's gap and both times. Raise if a gap passes its tolerance."""
+    cpu, rows, wrong = jax.local_devices(backend="cpu")[0], [], []
+    print(f"JAX {jax.__version__} on {device.device_kind}. Compiling takes minutes.", flush=True)
+    for work in works:
+        expected, on_cpu = _timed(work, cpu)
+        if device == cpu:
+            rows.append([work.name, on_cpu, None, None, None, work.tolerance])
+            continue
+        found, on_device = _timed(work, device)
+        with np.errstate(invalid="ignore"):
+            gap = np.where(found == expected, 0, abs(found - expected) / (1 + abs(expected))).max()
+        rows.append([work.name, on_cpu, on_device, on_cpu / on_device, gap, work.tolerance])
+        wrong += [] if gap <= work.tolerance else [work.name]
+    print(Table(["work", "CPU, s", "device, s", "speed-up", "largest gap", "allowed"], rows))
+    if wrong:
+        raise SolverError(
+            f"This device's answers differ from the CPU's in: {'; '.join(wrong)}. Do not publish "
+            "numbers from it. JAX_PLATFORMS=cpu keeps jaxel on the CPU."
+        )
+    if device == cpu:
+        print("JAX sees no GPU, so nothing was compared. Install the cuda12 or cuda13 extra.")
+    else:
+        print("Every answer agrees with the CPU's.")

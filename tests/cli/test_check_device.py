@@ -1,0 +1,30 @@
+import os
+import subprocess
+import sys
+
+# A second CPU device stands in for a GPU of 1 GB, and so gets a GPU's batches.
+PROGRAM = """
+import sys
+absent = "arviz_stats filelock flatbuffers hydra jaxopt jinja2 joblib matplotlib narwhals"
+sys.modules.update(dict.fromkeys([*absent.split(), "optax", "threadpoolctl", "tqdm"]))
+import jax
+import jaxel.cli.commands
+from jaxel import _device
+from jaxel.bandits.batches import lanes_for
+from jaxel.cli.device import Work, check_device, standard_work
+
+other = jax.devices()[1]
+_device.memory = lambda: 2**30 if _device.current() == other else None
+check_device(other, standard_work(logs=40)[:3])
+check_device(other, [Work("lanes", lanes_for, 0.5)])
+"""
+
+
+def test_a_gpus_layout_gives_the_cpus_answers_and_a_gap_is_an_error():
+    flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=2"
+    environment = os.environ | {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"}
+    done = subprocess.run(
+        [sys.executable, "-c", PROGRAM], env=environment, capture_output=True, text=True
+    )
+    assert done.stdout.count("Every answer agrees") == 1, done.stderr
+    assert "differ from the CPU's in: lanes" in done.stderr
