@@ -29,6 +29,7 @@ _SEEDS = 8  # lines to begin with, on each axis
 # of either sign cancel.
 _OVERSTATED = {1: 4, 2: 16}
 _BUDGETS = {1: (), 2: (3,)}  # steps after which the unfinished nodes are gathered
+_WHEN_CROWDED = 5e-5
 _SHARPEST_BEND = 2.0  # log units
 # Within this share of an axis from an edge, where rounding defeats the solver, no node is placed.
 _MARGIN = 1e-6
@@ -115,7 +116,9 @@ def solve_nodes(
 
     def in_doubt(nodes: Nodes) -> Array:
         pairs = zip(nodes.lines, nodes.errors, strict=True)
-        doubts = [(error > tolerance).any() & (each.size < lines) for each, error in pairs]
+        doubts = [
+            _doubted(each, error, tolerance).any() & (each.size < lines) for each, error in pairs
+        ]
         return (nodes.solved.steps[0] == 0) | jnp.stack(doubts).any()
 
     seeds = [_seeds(axis, mesh, flat, lines) for axis in axes]
@@ -181,10 +184,16 @@ def _seeds(axis: Axis, mesh: Mesh, flat: Array, capacity: int) -> Lines:
     return Lines(cells, jnp.stack([slots, slots]), following, jnp.int32(_SEEDS))
 
 
+def _doubted(lines: Lines, errors: Array, tolerance: float) -> Array:
+    """As the room runs out, it is kept for the intervals that matter most."""
+    crowding = jnp.maximum(2 * lines.size / len(lines.cell) - 1, 0)
+    return errors > tolerance * (_WHEN_CROWDED / tolerance) ** crowding
+
+
 def _bisected(lines: Lines, errors: Array, tolerance: float) -> Lines:
     """A new line through each interval in doubt, as far as there is room."""
     cell, parents, following, count = lines
-    slots, doubted = jnp.arange(len(cell), dtype=jnp.int32), errors > tolerance
+    slots, doubted = jnp.arange(len(cell), dtype=jnp.int32), _doubted(lines, errors, tolerance)
     new = jnp.where(doubted, count + jnp.cumsum(doubted, dtype=jnp.int32) - 1, len(cell))
     return Lines(
         cell.at[new].set((cell + cell[following]) // 2),

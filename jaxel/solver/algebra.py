@@ -144,7 +144,10 @@ def identity(like: Vector) -> Matrix:
 
 
 def opaque_one(nonzero: Array) -> Array:
-    """A 1 that the compiler cannot know, so that it keeps the divisions of `stored`."""
+    """A 1 that the compiler cannot know, so that it keeps the divisions of `stored`.
+
+    Give each point's own number: XLA turns a division by one that points share into a product.
+    """
     return nonzero / nonzero
 
 

@@ -59,7 +59,7 @@ def project(
 
     A vertex z has the slack offset + λᵀz. The search begins from the origin's active vertices.
     """
-    one = opaque_one(problem.total)
+    one = opaque_one(problem.total + (origin.active[0] >= 0))
     target_norm = jnp.sqrt(dot(target, target))
     zero = scaled(target, jnp.zeros(()))
 
