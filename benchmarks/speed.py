@@ -131,17 +131,26 @@ def vmapped() -> Iterator[Row]:
     """1,000 one-policy posteriors with their HPD interval, at n = 118, in one `jit(vmap(...))`."""
     logs = paper_logs(1000)
 
-    def interval(weights: Any, rewards: Any) -> Any:
-        return pure.bandit(weights, rewards, (0, logs.max_weight)).posterior().hpd(0.95)
+    arrays, ends = (logs.weights[:, :118, 0], logs.rewards[:, :118]), []
+    for cells in (2048, 512):
 
-    arrays, compiled = (
-        (logs.weights[:, :118, 0], logs.rewards[:, :118]),
-        jax.jit(jax.vmap(interval)),
-    )
-    with jax.enable_x64(True):
-        ours = seconds(lambda: compiled(*arrays).block_until_ready(), repeats=3) / 1000
-    theirs, _ = baseline(logs.datasets(118, 0)[0], unit_grid(_BASELINE_POINTS, 1))
-    yield {"µs a posterior": ours * 1e6, "posteriors in one baseline point": theirs / ours}
+        def interval(weights: Any, rewards: Any, cells: int = cells) -> Any:
+            problem = pure.bandit(weights, rewards, (0, logs.max_weight))
+            return problem.posterior(grid_size=cells).hpd(0.95)
+
+        compiled = partial(jax.jit(jax.vmap(interval)), *arrays)
+        with jax.enable_x64(True):
+            ours = seconds(partial(lambda run: run().block_until_ready(), compiled)) / 1000
+            ends.append(np.asarray(compiled()))
+        theirs, _ = baseline(logs.datasets(118, 0)[0], unit_grid(_BASELINE_POINTS, 1))
+        yield {
+            "grid_size": cells,
+            "µs a posterior": ours * 1e6,
+            "posteriors in one baseline point": theirs / ours,
+            "largest gap from the first, in widths": (
+                abs(ends[-1] - ends[0]) / np.diff(ends[0])
+            ).max(),
+        }
 
 
 def compiling() -> Iterator[Row]:

@@ -10,7 +10,9 @@ _UNKNOWN_MEMORY = 8 * 2**30
 
 def current() -> Any:
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+    if isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)[0]
+    return chosen or jax.local_devices()[0]
 
 
 def memory() -> int | None:

@@ -17,8 +17,7 @@ from jaxel.estimates import Interval, Maximum
 from jaxel.posteriors.base import Posterior
 from jaxel.posteriors.grid import DEFAULT_SIDE, GridSettings, on_grids
 from jaxel.posteriors.priors import Prior
-from jaxel.pure.answers import ENOUGH
-from jaxel.pure.grid import DEFAULT_DROP
+from jaxel.pure.grid import DEFAULT_DROP, ENOUGH
 from jaxel.pure.problem import side_of
 
 _GRID_METHODS = ("grid", "exact")
@@ -195,11 +194,13 @@ def posterior_answers(
     grid: tuple[int, str, float | None],
     levels: Sequence[float] = (),
     questions: Sequence[Sequence[float]] = (),
+    posteriors: Iterator[Any] | None = None,
 ) -> tuple[list[Any], Floats, Floats]:
     """For each data set: one target's HPD pieces at each level, its mean, and some probabilities.
 
     `grid` is the size, the method and the sub-support. A question is a weight for each target and
     a threshold, and asks for P(weighted sum > threshold). Flat priors need no grid on the host.
+    `posteriors` are asked instead, if they are given.
     """
     settings = _grid_settings(datasets, contrast, prior, *grid)
     targets, count = settings.targets, len(settings.targets.names)
@@ -208,7 +209,7 @@ def posterior_answers(
     sets: list[Any] = [None] * len(datasets)
     means, above = np.empty(len(datasets)), np.empty((len(datasets), len(asked)))
     left = np.arange(len(datasets))
-    if prior is None and not settings.exact:
+    if prior is None and not settings.exact and posteriors is None:
         weights, side = asked[:, :-1], min(settings.side, ENOUGH[count])
         unit = np.column_stack([weights * targets.scale, asked[:, -1] - weights @ targets.offset])
         found = each_log(
@@ -217,8 +218,9 @@ def posterior_answers(
         left, above = np.flatnonzero(~found.sound), found.above
         if count == 1:
             sets, means = list(targets.to_user(found.hpd)[:, :, None]), targets.to_user(found.mean)
-    hard = on_grids([datasets[index] for index in left.tolist()], settings) if len(left) else ()
-    for index, post in zip(left, hard, strict=True):
+    if posteriors is None and len(left):
+        posteriors = on_grids([datasets[index] for index in left.tolist()], settings)
+    for index, post in zip(left, posteriors or (), strict=True):
         above[index] = [post._probability_above(row[:-1], row[-1]) for row in asked]
         if count == 1:
             sets[index], means[index] = [post.hpd(level).intervals for level in shares], post.mean

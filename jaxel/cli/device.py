@@ -11,9 +11,10 @@ from jaxel import pure
 from jaxel._checks import Floats
 from jaxel._precision import float64
 from jaxel.bandits.data import BanditData
+from jaxel.bandits.resident import Resident, events_of
 from jaxel.bandits.surface import Surface
 from jaxel.display.tables import Table
-from jaxel.errors import SolverError
+from jaxel.errors import InputError, JaxelError, SolverError
 from jaxel.inference import log_likelihood, posterior, posterior_answers, wilks_intervals
 
 _ARMS = 5
@@ -36,24 +37,39 @@ def _log(events: int, policies: int, seed: int = 0) -> BanditData:
 
 def standard_work(logs: int = 1024) -> list[Work]:
     one, two, six = _log(300, 1), _log(300, 2), _log(5000, 6)
-    many = [_log(100, 1, seed) for seed in range(logs)]
-    arrays = np.array([(data.weights[:, 0], data.rewards) for data in many]).transpose(1, 0, 2)
+    many = [_log(100, 2, seed) for seed in range(logs)]
+    weights, rewards = np.array([d.weights for d in many]), np.array([d.rewards for d in many])
     points = np.random.default_rng(0).random((100 * logs, 6))
     near = 0.6 + 0.05 * points[: 4 * logs].T
     mapped = jax.jit(jax.vmap(lambda w, r: pure.bandit(w, r, (0, _ARMS)).posterior().hpd(0.95)))
 
-    def in_batches() -> Floats:
-        sets = posterior_answers(many, None, None, (10_000, "grid", 0.9999), [0.95])[0]
-        return np.append(sets, wilks_intervals(many, [0.95]))
+    def as_in_a_study(policies: int) -> Floats:
+        like, grid = two.select(*range(policies)), (10**6, "grid", 0.9999)
+        count = logs if policies == 1 else logs // 8
+        with float64():
+            events = events_of(weights[:count, :, :policies], rewards[:count])
+            prints = np.asarray(events.fingerprints)[:, -1]
+
+        def fetch(index: int) -> BanditData:
+            return many[index].select(*range(policies))
+
+        resident = Resident(events, range(count), rewards.shape[1], prints, like, fetch)
+        if policies == 2:
+            return posterior_answers(resident, None, None, grid, (), [(-1, 1, 0)])[2]
+        sets = posterior_answers(resident, None, None, grid, [0.95])[0]
+        return np.append(sets, wilks_intervals(resident, [0.95]))
 
     def under_vmap() -> Floats:
         with float64():
-            return np.asarray(mapped(*arrays))
+            return np.asarray(mapped(weights[..., 0], rewards))
 
     every = f"{len(points):,} points, each solved"
     return [
         Work(f"One policy: {every}", lambda: log_likelihood(one, points[:, 0]), 1e-7),
-        Work(f"{logs:,} logs: HPD and Wilks intervals, as in a study", in_batches, 1e-5),
+        Work(
+            f"{logs:,} logs: HPD and Wilks intervals, as in a study", lambda: as_in_a_study(1), 1e-5
+        ),
+        Work(f"{logs // 8:,} logs: P(better), as in a study", lambda: as_in_a_study(2), 1e-4),
         Work(
             f"Six policies on 5,000 rows: {near.shape[1]:,} points",
             lambda: Surface(six._atoms, np.eye(6)).solve(near)[0],
@@ -74,13 +90,17 @@ def _timed(work: Work, device: Any) -> tuple[Floats, float]:
 
 def check_device(device: Any, works: list[Work]) -> None:
     """Print each answer's gap and both times. Raise if a gap passes its tolerance."""
-    cpu, rows, wrong = jax.local_devices(backend="cpu")[0], [], []
+    try:
+        cpu, rows, wrong = jax.local_devices(backend="cpu")[0], [], []
+    except RuntimeError as error:
+        raise InputError("JAX has no CPU to compare with. Unset JAX_PLATFORMS.") from error
+    if device == cpu:
+        raise JaxelError(
+            "JAX sees no GPU, so there is nothing to check. Install the cuda12 or cuda13 extra."
+        )
     print(f"JAX {jax.__version__} on {device.device_kind}. Compiling takes minutes.", flush=True)
     for work in works:
         expected, on_cpu = _timed(work, cpu)
-        if device == cpu:
-            rows.append([work.name, on_cpu, None, None, None, work.tolerance])
-            continue
         found, on_device = _timed(work, device)
         with np.errstate(invalid="ignore"):
             gap = np.where(found == expected, 0, abs(found - expected) / (1 + abs(expected))).max()
@@ -92,7 +112,4 @@ def check_device(device: Any, works: list[Work]) -> None:
             f"This device's answers differ from the CPU's in: {'; '.join(wrong)}. Do not publish "
             "numbers from it. JAX_PLATFORMS=cpu keeps jaxel on the CPU."
         )
-    if device == cpu:
-        print("JAX sees no GPU, so nothing was compared. Install the cuda12 or cuda13 extra.")
-    else:
-        print("Every answer agrees with the CPU's.")
+    print("Every answer agrees with the CPU's.")

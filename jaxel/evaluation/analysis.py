@@ -72,6 +72,8 @@ def evaluate(
     data, level, seed = log.data, check_level(level), check_whole(seed, "seed", least=0)
     if draws is not None and check_whole(draws, "draws", least=0) > MAX_EFFECTIVE_SIZE:
         raise InputError(f"draws is {draws:,}. Give at most {MAX_EFFECTIVE_SIZE:,}.")
+    if on_pairs is not None and not callable(on_pairs):
+        raise InputError(f"on_pairs is {on_pairs!r}. Give a function, such as print.")
     analysis = _Analysis(log, value_prior(prior, data.names), level)
     total = 2 * data.policies - 1
     with silenced(not show_progress):

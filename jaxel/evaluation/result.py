@@ -92,7 +92,8 @@ class Evaluation(Displayed):
 
     def _pairwise(self) -> str:
         """What a terminal shows while the draws are made. `_after_pairs` is the rest."""
-        return "\n\n".join(map(repr, self._blocks()[:3]))
+        warnings = [Notes("Warnings so far", self.warnings)] if self.warnings else []
+        return "\n\n".join(map(repr, [*self._blocks()[:3], *warnings]))
 
     def _after_pairs(self) -> str:
         title = f"The choice among all {len(self._record['policies'])} policies"

@@ -8,14 +8,13 @@ from jax import Array
 
 from jaxel.pure.dual import Moments
 from jaxel.pure.fill import Effort
-from jaxel.pure.grid import MOST_MISPLACED, even_grid, filled, flat_grid
+from jaxel.pure.grid import ENOUGH, MOST_MISPLACED, even_grid, filled
 from jaxel.pure.hpd import level_set
 from jaxel.pure.marginals import columns_of, line_of, sum_cdf
 from jaxel.pure.maximum import Peak
 from jaxel.pure.mesh import Frame, widths
 from jaxel.pure.weigh import coarseness
 
-ENOUGH = {1: 512, 2: 256}  # cells an axis for a smooth density, which is checked
 _EFFORT = {1: Effort(64, 2e-6), 2: Effort(64, 5e-5)}
 _MOST_ROUGHNESS = {1: 1e-4, 2: 1e-3}
 
@@ -32,7 +31,7 @@ def flat_answers(
 ) -> Answers:
     """A question is a weight a target and a threshold, and asks for P(weighted sum > threshold)."""
     targets = len(moments.contrast)
-    grid = (flat_grid if side == ENOUGH[targets] else even_grid)(moments, frame, side)
+    grid = even_grid(moments, frame, side)
     (density, _), misplaced = filled(moments, top, grid, _EFFORT[targets])
     mesh, mass = grid.mesh, density * grid.mesh.sizes()
     sound = (misplaced < MOST_MISPLACED) & jnp.isfinite(mass.sum())

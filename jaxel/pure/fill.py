@@ -68,13 +68,18 @@ class Nodes(NamedTuple):
     errors: list[Array]  # for each line, the share of the posterior in doubt up to the next
 
 
+def _count(flags: Array) -> Array:
+    """Of a run at the start. A search, since a sum would pass over every cell."""
+    return jnp.searchsorted(~flags, True, method="scan_unrolled")
+
+
 def axes_of(mesh: Mesh, room: Array) -> list[Axis]:
     axes = []
     for edges, (low, high) in zip(mesh.edges, room, strict=True):
         at = midpoints(edges)
         below, above = jnp.maximum(at - low, 1e-100), jnp.maximum(high - at, 1e-100)
         margin = jnp.maximum(_MARGIN * (edges[-1] - edges[0]), 1e-15)
-        first, last = (below < margin).sum(), len(at) - 1 - (above < margin).sum()
+        first, last = _count(below < margin), _count(above >= margin) - 1
         axes.append(Axis(log(below / above), below * above / (high - low), first, last))
     return axes
 
@@ -173,7 +178,7 @@ def _seeds(axis: Axis, mesh: Mesh, flat: Array, capacity: int) -> Lines:
     if len(flat) == 1:
         # An end of the flat set may be a kink. Each side gets seeds, unless it has no cells.
         (points,) = mesh.points()
-        low, high = (points < flat[0, 0]).sum() - 1, (points <= flat[0, 1]).sum()
+        low, high = _count(points < flat[0, 0]) - 1, _count(points <= flat[0, 1])
         low = jnp.where(low > axis.first, jnp.minimum(low, cells[-2]), jnp.minimum(cells[3], high))
         high = jnp.where(high < axis.last, jnp.maximum(high, cells[1]), jnp.maximum(cells[4], low))
         cells = jnp.linspace(jnp.stack([axis.first, high]), jnp.stack([low, axis.last]), 4, axis=1)

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxel._traces import kernel
@@ -19,6 +18,7 @@ from jaxel.pure.weigh import normalised, with_power_laws
 # By targets. Past a drop D, a log-concave density has at most e⁻ᴰ, or (1 + D) e⁻ᴰ, of its mass.
 DEFAULT_DROP = {1: 14.0, 2: 17.0}
 SEARCH_SIDE = {1: 4096, 2: 256}
+ENOUGH = {1: 2048, 2: 256}  # cells an axis for a smooth density, which is checked
 MOST_MISPLACED = 1e-4  # the share of a posterior that interpolation may misplace
 
 
@@ -36,14 +36,6 @@ class Weighed(NamedTuple):
 
 def even_grid(moments: Moments, frame: Frame, side: int) -> Grid:
     return _grid(moments, frame, None, side=side)
-
-
-def flat_grid(moments: Moments, frame: Frame, side: int) -> Grid:
-    """For a flat prior. One target's cells narrow toward the ends, where any cliff has to be."""
-    if len(moments.contrast) > 1:
-        return even_grid(moments, frame, side)
-    even = np.linspace(0, 1, side + 1)
-    return _grid(moments, frame, (even**2 * (3 - 2 * even),), side=side)
 
 
 def graded_grid(moments: Moments, search: Search, side: int) -> Grid:

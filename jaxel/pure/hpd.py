@@ -52,9 +52,8 @@ def level_set(
         )
         share = jnp.clip((goal - change[at]) / (change[at + 1] - change[at] + 1e-300), 0, 1)
         # A smooth bend is followed too, so that derivatives do not jump from cell to cell.
-        before, step, after = (
-            ranks[(at + k + 1).clip(0)] - ranks[(at + k).clip(0)] for k in (-1, 0, 1)
-        )
+        near = (at + jnp.arange(-1, 3)[:, None]).clip(0)
+        before, step, after = widths(ranks[near].T).T / (widths(points[near].T).T + 1e-100)
         bend = jnp.where((step - before) * (after - step) > 0, (after - before) / (2 * step), 0)
         share += share * (1 - share) * jnp.where(abs(bend) < 0.1, bend, 0) / 2
         ends = points[at] + share * (points[at + 1] - points[at])

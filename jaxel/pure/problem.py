@@ -15,12 +15,11 @@ from jaxel._checks import check_whole
 from jaxel._precision import float64, float64_is_on, in_float64
 from jaxel.errors import InputError
 from jaxel.estimates import Maximum
-from jaxel.pure.answers import ENOUGH
 from jaxel.pure.derivatives import attached, first_order, frozen, known_result
 from jaxel.pure.dual import Moments, merged
 from jaxel.pure.fill import Effort
 from jaxel.pure.follow import Hints, follow
-from jaxel.pure.grid import DEFAULT_DROP, SEARCH_SIDE, Grid, filled, flat_grid, graded_grid
+from jaxel.pure.grid import DEFAULT_DROP, ENOUGH, SEARCH_SIDE, Grid, even_grid, filled, graded_grid
 from jaxel.pure.likelihood import Solved, is_attainable, solve, unsolved
 from jaxel.pure.marginals import line_of, plane_mean
 from jaxel.pure.maximum import Peak, flat_set, peak
@@ -30,7 +29,6 @@ from jaxel.pure.weigh import coarseness
 from jaxel.pure.wilks import profiles, wilks_drop
 from jaxel.solver.problem import Status
 
-_SIDE = {1: 2048, 2: 256}
 _MOST_POINTS = 25_000_000
 _EFFORT = {1: Effort(80, 2e-7), 2: Effort(80, 5e-5)}
 # The shares of the posterior that interpolation, and the cells' coarseness, may misplace. Both are
@@ -81,8 +79,7 @@ class Problem(ABC):
 
         `log_prior` is a JAX function with one argument a target, or a distribution with
         `log_prob`; None is flat. The posterior has derivatives in a smooth prior's parameters.
-        `grid_size` counts all the grid's points: by default 512, with a prior 2,048, and 256² for
-        two targets.
+        `grid_size` counts all the grid's points: by default 2,048, or 256² for two targets.
         """
         targets = self._targets
         if targets > 2:
@@ -90,8 +87,7 @@ class Problem(ABC):
                 f"There are {targets} targets, and a grid takes one or two. Give a contrast, or "
                 "put log_likelihood in a sampler."
             )
-        usual = (ENOUGH if log_prior is None else _SIDE)[targets]
-        side = usual if grid_size is None else side_of(grid_size, targets)
+        side = ENOUGH[targets] if grid_size is None else side_of(grid_size, targets)
         if log_prior is None:
             return in_float64(partial(_flat_posterior, side=side), self, many_results=True)
         prior, parameters = _lifted(log_prior, targets)
@@ -179,7 +175,7 @@ def _wilks(problem: Problem, level: Array) -> Array:
 def _flat_posterior(problem: Problem, side: int) -> PurePosterior:
     prepared, top = _with_peak(problem)
     frame = wilks_frame(*frozen((prepared.moments, top)), DEFAULT_DROP[problem._targets])
-    return on_grid(prepared, top, flat_grid(prepared.moments, frame, side))
+    return on_grid(prepared, top, even_grid(prepared.moments, frame, side))
 
 
 def _prior_posterior(

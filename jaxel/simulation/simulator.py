@@ -211,11 +211,18 @@ class Simulator:
         """Weights, and rewards on [0, 1], of whole groups and blocks. None if `logs` must check."""
         groups = range(replicates.start // LANES, -(-replicates.stop // LANES))
         blocks = -(-size // BLOCK_ROUNDS)
-        played = [self._queued(seed, Stream.REPLICATES, group, blocks) for group in groups]
-        played += played[:1] * (-len(played) % _GROUPS_A_SHAPE)
+        span = np.array(checked_reward_range(self._reward_range))
         with float64():
-            *rounds, sound = _stacked(played, np.array(checked_reward_range(self._reward_range)))
-        return (rounds[0], rounds[1]) if sound and self.environment.max_weight > 1 else None
+            played = [
+                _joined(self._queued(seed, Stream.REPLICATES, g, blocks), span) for g in groups
+            ]
+            played += played[:1] * (-len(played) % _GROUPS_A_SHAPE)
+            weights, rewards, sound = map(jnp.concatenate, zip(*played, strict=True))
+        return (
+            (weights, rewards)
+            if np.asarray(sound).all() and self.environment.max_weight > 1
+            else None
+        )
 
     def _play(self, seed: int, stream: Stream, group: int, blocks: int) -> _Scored:
         """A group of replicates, as NumPy arrays of shape (LANES, rounds, ...)."""
@@ -241,12 +248,14 @@ class Simulator:
 
 
 @kernel
-def _stacked(groups: list[list[_Scored]], span: Array) -> tuple[Array, Array, Array]:
-    rows = [jax.tree.map(lambda *blocks: jnp.concatenate(blocks, 1), *group) for group in groups]
-    played = jax.tree.map(lambda *parts: jnp.concatenate(parts), *rows)
-    rewards = (played.reward - span[0]) / (span[1] - span[0])
-    sound = ((rewards >= 0) & (rewards <= 1)).all() & (played.weights >= 0).all()
-    return played.weights, rewards, sound & ~played.improper.any() & ~played.overweight.any()
+def _joined(blocks: list[_Scored], span: Array) -> tuple[Array, Array, Array]:
+    played = jax.tree.map(lambda *parts: jnp.concatenate(parts, 1), *blocks)
+    # XLA multiplies by the reciprocal, which need not take the greatest reward to 1.
+    rewards = jnp.minimum((played.reward - span[0]) / (span[1] - span[0]), 1)
+    rewards = jnp.where(played.reward == span[1], 1, rewards)
+    sound = ((played.reward >= span[0]) & (played.reward <= span[1])).all()
+    sound &= (played.weights >= 0).all() & ~played.improper.any() & ~played.overweight.any()
+    return played.weights, rewards, sound[None]
 
 
 def _require_centred(surprises: Floats, span: float) -> None:

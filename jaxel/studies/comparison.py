@@ -7,8 +7,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxel._checks import Floats, check_number, check_whole
+from jaxel.bandits.data import BanditData
 from jaxel.errors import InputError
-from jaxel.inference import log_likelihood, posterior_answers
+from jaxel.inference import log_likelihood
 from jaxel.studies.methods import Inference
 from jaxel.studies.protocols import Arrays, Results, Row
 from jaxel.studies.simulated import SimulatedStudy
@@ -50,18 +51,17 @@ class ComparisonStudy(SimulatedStudy):
         return {**super().prepare(), **self._example()}
 
     def compute(self, replicates: range, constants: Arrays) -> Arrays:
-        logs, inference, found = self._resident(replicates), self.inference, []
-        joint = [(-1.0, 1.0, margin) for margin in self.margins]
-        joint += [(-1 - margin, 1, 0) for margin in self.margins]
-        asked = (None, joint), (DIFFERENCE, [(1, margin) for margin in self.margins])
-        for size in self.sizes:
-            datasets = (logs if inference.method == "grid" else logs.on_host()).datasets(size)
-            answers = [
-                posterior_answers(datasets, row, None, inference._grid(datasets, row), (), some)[2]
-                for row, some in asked
-            ]
-            found.append(np.split(np.hstack(answers), len(QUESTIONS), axis=1))
-        return dict(zip(map("_".join, QUESTIONS), np.transpose(found, (1, 2, 0, 3)), strict=True))
+        logs = self._resident(replicates)
+        source = logs if self.inference._on_device else logs.on_host()
+        found = [self._probabilities(source.datasets(size), self.margins) for size in self.sizes]
+        return dict(zip(map("_".join, QUESTIONS), np.stack(found, axis=2), strict=True))
+
+    def _probabilities(self, datasets: Sequence[BanditData], margins: Sequence[float]) -> Floats:
+        """As (questions, data sets, margins)."""
+        joint = [(-1.0, 1.0, m) for m in margins] + [(-1 - m, 1.0, 0.0) for m in margins]
+        asked = (None, joint), (DIFFERENCE, [(1, margin) for margin in margins])
+        found = [self.inference._answers(datasets, row, None, (), some)[2] for row, some in asked]
+        return np.array(np.split(np.hstack(found), len(QUESTIONS), axis=1))
 
     def tolerances(self, arrays: Arrays) -> dict[str, float]:
         # The example's curves only draw the posteriors that give its two probabilities.
@@ -107,7 +107,7 @@ class ComparisonStudy(SimulatedStudy):
             "example_axes": axes,
             "example_mass": (mass / mass.sum()).reshape(points.shape[:2]),
             "example_correlation": covariance[0, 1] / np.sqrt(covariance.diagonal().prod()),
-            "example_p_better": np.array([joint.probability_greater(1, 0), 1 - difference.cdf(0)]),
+            "example_p_better": self._probabilities(datasets, [0.0] * len(self.margins))[::2, 0, 0],
         }
 
 

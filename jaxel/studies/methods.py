@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxel._checks import Floats, check_level, check_whole
 from jaxel.bandits.batches import LOGS, each_log
+from jaxel.bandits.contrasts import Targets
 from jaxel.bandits.data import BanditData
 from jaxel.bandits.resident import first_of
 from jaxel.errors import InputError
@@ -31,7 +32,7 @@ class Inference:
 
     Args:
         method: "exact" solves every point. "grid" fills the grid from adaptively placed solves, and
-            under a flat prior takes at most 512 or 256² cells where a check finds them enough.
+            under a flat prior takes 2,048 or 256² cells for a finer grid, if a check allows.
         grid_size, joint_grid_size: The grid's points in one dimension, and in two.
         sub_support: The level of the Wilks region that the grid spans; None keeps the tails.
     """
@@ -57,6 +58,20 @@ class Inference:
         return grid_posteriors(
             datasets, contrast, prior, size, method=method, sub_support=sub_support
         )
+
+    def _answers(
+        self, datasets: Sequence[BanditData], contrast: Any, prior: Any, *asked: Any
+    ) -> tuple[list[Any], Floats, Floats]:
+        """`posterior_answers`, from the posteriors of a subclass if it has its own."""
+        own = None
+        if type(self).posteriors is not Inference.posteriors:
+            own = self.posteriors(datasets, contrast, prior)
+        grid = self._grid(datasets, contrast)
+        return posterior_answers(datasets, contrast, prior, grid, *asked, posteriors=own)
+
+    @property
+    def _on_device(self) -> bool:
+        return self.method == "grid" and type(self) is Inference
 
     def _grid(self, datasets: Sequence[BanditData], contrast: Any) -> tuple[int, str, float | None]:
         joint = contrast is None and first_of(datasets).policies > 1
@@ -90,11 +105,9 @@ class HPDMethod:
     def intervals_and_estimates(
         self, datasets: Sequence[BanditData], levels: Sequence[float]
     ) -> tuple[Floats, Floats]:
-        prior, grid = (
-            self._prior(first_of(datasets).reward_range),
-            self.inference._grid(datasets, [1]),
-        )
-        sets, means, _ = posterior_answers(datasets, None, prior, grid, levels)
+        _one_target(datasets)
+        prior = self._prior(first_of(datasets).reward_range)
+        sets, means, _ = self.inference._answers(datasets, None, prior, levels)
         regions = [region for each in sets for region in each]
         ends = np.full((len(regions), max(map(len, regions)), 2), np.nan)
         for slots, region in zip(ends, regions, strict=True):
@@ -147,9 +160,7 @@ class JaxMethod:
             raise InputError(f"interval is {self.interval!r}. Give a function written in JAX.")
 
     def intervals(self, datasets: Sequence[BanditData], levels: Sequence[float]) -> Floats:
-        targets = shared_targets(datasets, None)
-        if len(targets.names) > 1:
-            raise InputError("An interval is for one policy. Take data.select(policy).")
+        targets = _one_target(datasets)
         shares = np.array([check_level(level) for level in levels])
         try:
             ends = each_log(datasets, targets.matrix, lambda b: self._mapped(b.moments, shares))
@@ -173,10 +184,17 @@ class JaxMethod:
         return {"interval": self.interval}
 
 
+def _one_target(datasets: Sequence[BanditData]) -> Targets:
+    targets = shared_targets(datasets, None)
+    if len(targets.names) > 1:
+        raise InputError("An interval is for one policy. Take data.select(policy).")
+    return targets
+
+
 def stays_on_device(method: Any) -> bool:
     """A subclass may read its data sets, which it should then get all at once."""
     if type(method) is HPDMethod:
-        return method.prior is None and method.beta is None and method.inference.method == "grid"
+        return method.prior is None and method.beta is None and method.inference._on_device
     return type(method) in (WilksMethod, JaxMethod)
 
 

@@ -157,7 +157,7 @@ def merge(study: Study, store: Store, replicates: int) -> Results:
 def _default_shard(lacking: int, workers: int) -> int:
     """An accelerator's batches hold more logs than a CPU's shards, and should be full."""
     even = max(25, lacking // (workers * SHARDS_A_WORKER))
-    return max(lanes_for(), min(LARGEST_DEFAULT_SHARD, even))
+    return max(min(lanes_for(), -(-lacking // workers)), min(LARGEST_DEFAULT_SHARD, even))
 
 
 def _missing_shards(store: Store, wanted: range, size: int) -> Iterator[Shard]:

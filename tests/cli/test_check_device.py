@@ -2,6 +2,8 @@ import os
 import subprocess
 import sys
 
+from jaxel.cli import main
+
 # A second CPU device stands in for a GPU of 1 GB, and so gets a GPU's batches.
 PROGRAM = """
 import sys
@@ -15,7 +17,7 @@ from jaxel.cli.device import Work, check_device, standard_work
 
 other = jax.devices()[1]
 _device.memory = lambda: 2**30 if _device.current() == other else None
-check_device(other, standard_work(logs=40)[:3])
+check_device(other, standard_work(logs=16)[:3])
 check_device(other, [Work("lanes", lanes_for, 0.5)])
 """
 
@@ -28,3 +30,12 @@ def test_a_gpus_layout_gives_the_cpus_answers_and_a_gap_is_an_error():
     )
     assert done.stdout.count("Every answer agrees") == 1, done.stderr
     assert "differ from the CPU's in: lanes" in done.stderr
+
+
+def test_without_a_gpu_nothing_is_called_checked(monkeypatch, capsys):
+    import jax
+
+    cpus = jax.local_devices(backend="cpu")
+    monkeypatch.setattr(jax, "local_devices", lambda **_: cpus)
+    assert main(["check-device"]) == 2
+    assert "sees no GPU" in capsys.readouterr().err

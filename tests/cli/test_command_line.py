@@ -249,7 +249,7 @@ def test_the_pairs_are_printed_before_the_draws_are_made(monkeypatch, capsys, an
     assert main([*three, "--draws", "300"]) == 0
     ((first, draws),), rest = seen, capsys.readouterr().out
     assert draws == 300 and "is better than" in first and "P(better)" in first
-    assert "least expected regret" in rest and "Assumptions" in rest and "P(better)" not in rest
+    assert "least expected regret" in rest and "Assumptions" in rest and "Comparisons" not in rest
     skipped = answer(*three, "--draws", "0")
     assert (skipped["choice"], len(skipped["comparisons"]), len(seen)) == (None, 2, 1)
     assert main([*three, "--draws", "-1"]) == main([*three, "--draws", "2000000"]) == 2

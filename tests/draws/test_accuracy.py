@@ -173,3 +173,15 @@ def test_solves_by_matrix_products_are_those_of_the_careful_solver(events):
         heights, _, unsettled = surface.solve(points.T)
         assert not unsettled.any()
         np.testing.assert_allclose(heights, jaxel.log_likelihood(data, points), 1e-9, 1e-8)
+
+
+def test_a_band_of_values_holds_the_hpd_region_and_takes_a_prior_that_is_infinite_at_an_end():
+    data = jaxel.BanditData([[1, 1.5], [1, 0.5]], [1, 0], [(1, 1), (0.5, 1.5)], [5, 5])
+    region = jaxel.posterior(data, method="draws", effective_size=1000).hpd(0.95)
+    assert region.contains([[0.5, 0.7], [0.5, 0.9], [0.3, 0.95]]).tolist() == [True, False, False]
+    data = jaxel.BanditData(
+        [[1, 1.4], [1, 0.6]] * 2, [1, 1, 0, 0], [(1, 1), (0, 1.5)], [48, 45, 2, 5]
+    )
+    prior = jaxel.beta_prior(0.5, 0.5)
+    drawn = jaxel.posterior(data, prior=prior, method="draws", effective_size=2000)
+    assert_within_error(drawn.mean, jaxel.posterior(data, prior=prior).mean)

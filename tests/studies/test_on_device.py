@@ -6,25 +6,25 @@ import pytest
 
 import jaxel
 from benchmarks.common import blocking_calls
-from jaxel.studies import HPDMethod, JaxMethod, WilksMethod, run_study
+from jaxel.studies import ComparisonStudy, HPDMethod, Inference, JaxMethod, WilksMethod, run_study
 from tests.studies.toys import Coins, Soft, Threshold, Undrawn
 
 REACH = {"factor": 1.0}
 
 
 class Paid(Coins):
-    reward_range = (-2.0, 6.0)
+    reward_range = (-2.0, 47.0)
 
     def mean_rewards(self, context):
-        return 8 * super().mean_rewards(context) - 2
+        return 49 * super().mean_rewards(context) - 2
 
     def reward(self, key, context, action):
-        return 8 * Coins().reward(key, context, action) - 2
+        return 49 * Coins().reward(key, context, action) - 2
 
 
 def hoeffding(weights, rewards, weight_bounds, counts, level):
     reach = weight_bounds[1] * jnp.sqrt(jnp.log(2 / (1 - level)) / (2 * counts.sum()))
-    return counts @ (weights * rewards) / counts.sum() + REACH["factor"] * jnp.array(
+    return counts @ (weights * (rewards == 1)) / counts.sum() + REACH["factor"] * jnp.array(
         [-reach, reach]
     )
 
@@ -82,7 +82,7 @@ def test_a_jax_method_that_reads_an_edited_global_is_not_served_stale(tmp_path, 
     run_study(study, tmp_path, 2, workers=1)
     run_study(study, tmp_path, 3, workers=1)
     monkeypatch.setitem(REACH, "factor", 2.0)
-    with pytest.raises(jaxel.InputError, match="mine"):
+    with pytest.raises(jaxel.InputError, match="stale results"):
         run_study(study, tmp_path, 4, workers=1)
 
 
@@ -93,3 +93,30 @@ def test_a_jax_method_that_reads_an_edited_global_is_not_served_stale(tmp_path, 
 def test_a_jax_method_that_fails_is_named(interval, message, float64):
     with pytest.raises(jaxel.InputError, match=message):
         study_of({"mine": JaxMethod(interval)}).compute(range(2), {"true_value": np.zeros(2)})
+
+
+class FirstOnly(Inference):
+    def posteriors(self, datasets, contrast=None, prior=None):
+        (post,) = super().posteriors([datasets[0]], contrast, prior)
+        return iter([post] * len(datasets))
+
+
+def test_the_posteriors_of_a_subclass_are_the_ones_that_are_asked(float64):
+    methods = {"own": HPDMethod(FirstOnly()), "usual": HPDMethod()}
+    low = study_of(methods, [40]).compute(range(5), {"true_value": np.zeros(2)})["low"][:, 0, 0]
+    assert np.ptp(low[:, 0, 0]) == 0 < np.ptp(low[:, 1, 0])
+
+
+def test_the_comparisons_coarse_grids_give_the_full_grids_probabilities(float64):
+    class OnFullGrids(Inference):
+        def posteriors(self, *arguments):
+            return super().posteriors(*arguments)
+
+    settings = {"environment": Coins(), "sizes": [6, 20, 200], "margins": [0, 0.1]}
+    settings["policies"] = {"soft": Soft(), "hard": Threshold(0.5)}
+    coarse, full = (
+        ComparisonStudy(inference=kind(), **settings).compute(range(4), {})
+        for kind in (Inference, OnFullGrids)
+    )
+    gaps = [abs(coarse[name] - full[name]).max() for name in full]
+    assert 0 < min(gaps) <= max(gaps) < 1e-3

@@ -18,8 +18,8 @@ _NARROW = 0.6  # two policies with a weight bound this near to 1 have values tha
 class Ranges(NamedTuple):
     """Each target's range on the unit scale. Points and logits have the targets last.
 
-    Where weight bounds leave only a thin band of values, each range is that which the values
-    before it allow. `pure.box` has the limits.
+    Under a flat prior, where weight bounds leave only a thin band of values, each range is that
+    which the values before it allow. `pure.box` has the limits.
     """
 
     low: Floats
@@ -30,13 +30,14 @@ class Ranges(NamedTuple):
     @classmethod
     def around(cls, surface: Surface, targets: Targets, prior: Prior | None = None) -> "Ranges":
         """The attainable ranges, cut to what a prior with one factor a target allows."""
-        ends = whole = surface.ranges()
+        ends = surface.ranges()
         if prior is not None and prior.factors:
             ends = np.array([_allowed_range(prior, targets, *pair) for pair in enumerate(ends)])
         width = ends[:, 1] - ends[:, 0]
         nearest = _NEAREST_TO_AN_END * np.maximum(1, np.abs(targets.offset / targets.scale))
         bounds = targets.matrix @ surface.atoms.bounds
-        nested = picks_policies(targets.matrix) and np.allclose(ends, whole, 0, 1e-9)
+        # A prior's own ends, and its power laws there, need ranges that stay put.
+        nested = picks_policies(targets.matrix) and prior is None
         nested = nested and (abs(bounds - 1).min(axis=1) < _NARROW).sum() > 1
         reach = -logit(np.minimum(nearest / width, 0.01))
         return cls(ends[:, 0], width, reach, bounds if nested else None)

@@ -87,7 +87,7 @@ def draw_posterior(
         targets.names,
         replace(report, solves=flat.solves + density.solves, doubts=doubts),
         sample.log_density - box.log_stretch(sample.logits).sum(axis=-1),
-        partial(_log_density_of_targets, log_density, box, targets),
+        partial(_log_density_of_targets, log_density, density, targets),
     )
 
 
@@ -183,7 +183,9 @@ def _uncorrected(
 def _check_ruled_out(
     atoms: Atoms, targets: Targets, density: Density, fit: Mixture, generator: np.random.Generator
 ) -> None:
-    flat = Density(density.surface, Ranges.around(density.surface, targets), None)
+    flat = Density(
+        density.surface, Ranges.around(density.surface, targets)._replace(bounds=None), None
+    )
     whole = Density(density.surface, flat.box, density.prior)
     if not np.array_equal(flat.box.width, density.box.width):
         fit = approach(flat, first_guess(atoms, flat, generator), generator)
@@ -214,10 +216,12 @@ def _cut_to_support(density: Density, fit: Mixture, logits: Floats) -> Floats:
 
 
 def _log_density_of_targets(
-    log_density: Callable[[Floats], Floats], box: Ranges, targets: Targets, points: Floats
+    log_density: Callable[[Floats], Floats], density: Density, targets: Targets, points: Floats
 ) -> Floats:
-    unit = targets.to_unit(points)
+    unit, box = targets.to_unit(points), density.box
     inside = ((unit >= box.low) & (unit <= box.low + box.width)).all(axis=1)
+    if box.bounds is not None:
+        inside &= density.surface.attainable(unit.T)
     logits, values = box.logits(unit[inside]), np.full(len(points), -np.inf)
     if inside.any():
         values[inside] = log_density(logits) - box.log_stretch(logits).sum(axis=1)
