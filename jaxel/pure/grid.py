@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxel._traces import kernel
@@ -36,6 +37,13 @@ class Weighed(NamedTuple):
 
 def even_grid(moments: Moments, frame: Frame, side: int) -> Grid:
     return _grid(moments, frame, None, side=side)
+
+
+def tapered_grid(moments: Moments, frame: Frame, side: int) -> Grid:
+    """One target's cells narrow toward the ends, where any cliff of a log-concave density is."""
+    even = np.linspace(0, 1, side + 1)
+    shares = (even**2 * (3 - 2 * even),) if len(moments.contrast) == 1 else None
+    return _grid(moments, frame, shares, side=side)
 
 
 def graded_grid(moments: Moments, search: Search, side: int) -> Grid:

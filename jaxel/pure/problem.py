@@ -19,7 +19,15 @@ from jaxel.pure.derivatives import attached, first_order, frozen, known_result
 from jaxel.pure.dual import Moments, merged
 from jaxel.pure.fill import Effort
 from jaxel.pure.follow import Hints, follow
-from jaxel.pure.grid import DEFAULT_DROP, ENOUGH, SEARCH_SIDE, Grid, even_grid, filled, graded_grid
+from jaxel.pure.grid import (
+    DEFAULT_DROP,
+    ENOUGH,
+    SEARCH_SIDE,
+    Grid,
+    filled,
+    graded_grid,
+    tapered_grid,
+)
 from jaxel.pure.likelihood import Solved, is_attainable, solve, unsolved
 from jaxel.pure.marginals import line_of, plane_mean
 from jaxel.pure.maximum import Peak, flat_set, peak
@@ -175,7 +183,7 @@ def _wilks(problem: Problem, level: Array) -> Array:
 def _flat_posterior(problem: Problem, side: int) -> PurePosterior:
     prepared, top = _with_peak(problem)
     frame = wilks_frame(*frozen((prepared.moments, top)), DEFAULT_DROP[problem._targets])
-    return on_grid(prepared, top, even_grid(prepared.moments, frame, side))
+    return on_grid(prepared, top, tapered_grid(prepared.moments, frame, side))
 
 
 def _prior_posterior(

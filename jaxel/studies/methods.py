@@ -60,14 +60,19 @@ class Inference:
         )
 
     def _answers(
-        self, datasets: Sequence[BanditData], contrast: Any, prior: Any, *asked: Any
+        self,
+        datasets: Sequence[BanditData],
+        contrast: Any,
+        prior: Any,
+        levels: Any,
+        questions: Any = (),
     ) -> tuple[list[Any], Floats, Floats]:
         """`posterior_answers`, from the posteriors of a subclass if it has its own."""
         own = None
         if type(self).posteriors is not Inference.posteriors:
             own = self.posteriors(datasets, contrast, prior)
         grid = self._grid(datasets, contrast)
-        return posterior_answers(datasets, contrast, prior, grid, *asked, posteriors=own)
+        return posterior_answers(datasets, contrast, prior, grid, levels, questions, own)
 
     @property
     def _on_device(self) -> bool:
