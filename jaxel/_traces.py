@@ -20,8 +20,11 @@ from jaxel.errors import InputError
 S = TypeVar("S")
 
 
-def kernel(function: Callable[..., S]) -> Callable[..., S]:
-    """`jax.jit`, with keyword-only arguments static. It stores only if JAX's own cache is on."""
+def kernel(function: Callable[..., S], effort: int = 1) -> Callable[..., S]:
+    """`jax.jit`, with keyword-only arguments static. It stores only if JAX's own cache is on.
+
+    On a CPU, an `effort` of 3 takes longer to compile, and runs up to a tenth faster.
+    """
     jitted = jax.jit(function, static_argnames=inspect.getfullargspec(function).kwonlyargs)
     programs: dict[Any, Any] = {}
 
@@ -40,18 +43,20 @@ def kernel(function: Callable[..., S]) -> Callable[..., S]:
 
             shapes = [jax.ShapeDtypeStruct(*each) for each in types]
             program = _stored(flat, shapes, key, function.__globals__.values())
-            programs[key] = jax.jit(program).lower(*shapes).compile(_options(device.platform))
+            programs[key] = (
+                jax.jit(program).lower(*shapes).compile(_options(device.platform, effort))
+            )
         return programs[key](*leaves)
 
     return call
 
 
 @functools.cache
-def _options(device: str) -> dict[str, Any]:
-    """On a CPU these halve the time to compile, and the programs run no slower."""
+def _options(device: str, effort: int) -> dict[str, Any]:
+    """On a CPU these about halve the time to compile."""
     wanted: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,
-        "xla_backend_optimization_level": 1,
+        "xla_backend_optimization_level": effort,
     }
     options: dict[str, Any] = {}
     for name, value in wanted.items() if device == "cpu" else ():

@@ -168,7 +168,7 @@ def attainable(moments: Moments, points: Array, count: Array) -> Array:
     return wanted & found
 
 
-@kernel
+@partial(kernel, effort=3)
 def solve_guided(moments: Moments, points: Array, possible: Array, guide: Guide) -> Solved:
     """Solve at the `possible` ones among `points`, starting from the guide's multipliers."""
     size, guided = len(possible), guide.side > 0
