@@ -113,7 +113,7 @@ def block_size(moments: Moments, points: int, on_cpu: int | None = None) -> int:
         on_cpu = 4 if long else 16
     # A point holds some copies of its terms for a chunk of rows, and of its matrices.
     each = 64 * size * ((512 if long else 32) + 4 * size)
-    return min(points, _device.lanes(on_cpu or (4 if long and points < 64 else 256), each, 8192))
+    return min(points, _device.lanes(on_cpu or (4 if long and points < 64 else 192), each, 8192))
 
 
 def in_blocks(function: Any, inputs: Any, results: Any, todo: Array, lanes: int) -> Any:
