@@ -29,7 +29,7 @@ _SEEDS = 8  # lines to begin with, on each axis
 # of either sign cancel.
 _OVERSTATED = {1: 4, 2: 16}
 _BUDGETS = {1: (), 2: (3,)}  # steps after which the unfinished nodes are gathered
-_WHEN_CROWDED = 5e-5
+_WHEN_CROWDED = 5e-5  # what the tolerance rises to, as the last lines are used
 _SHARPEST_BEND = 2.0  # log units
 # Within this share of an axis from an edge, where rounding defeats the solver, no node is placed.
 _MARGIN = 1e-6

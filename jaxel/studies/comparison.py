@@ -107,6 +107,7 @@ class ComparisonStudy(SimulatedStudy):
             "example_axes": axes,
             "example_mass": (mass / mass.sum()).reshape(points.shape[:2]),
             "example_correlation": covariance[0, 1] / np.sqrt(covariance.diagonal().prod()),
+            # As many margins as a shard has, so that its compiled programs serve.
             "example_p_better": self._probabilities(datasets, [0.0] * len(self.margins))[::2, 0, 0],
         }
 
