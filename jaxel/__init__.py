@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from jaxel import simulation as simulation
     from jaxel import studies as studies
     from jaxel.analysis.diagnostics import diagnose as diagnose
+    from jaxel.analysis.guaranteed import guaranteed_interval as guaranteed_interval
     from jaxel.analysis.learning import learn_policy as learn_policy
     from jaxel.analysis.learning import lower_bound as lower_bound
     from jaxel.analysis.robustness import sensitivity as sensitivity
@@ -43,6 +44,7 @@ _HOMES = {
     "mle": "inference",
     "posterior": "inference",
     "wilks_interval": "inference",
+    "guaranteed_interval": "analysis.guaranteed",
     "beta_prior": "posteriors.priors",
     "choose": "posteriors.choice",
     "lower_bound": "analysis.learning",

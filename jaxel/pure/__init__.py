@@ -5,6 +5,7 @@ It runs on any device. A bandit's rewards are on [0, 1], and its other arguments
 traced arrays are float32, and a posterior has derivatives in reverse mode alone.
 """
 
+from jaxel.pure.betting import guaranteed_interval
 from jaxel.pure.functions import Solution, dual_objective, log_likelihood, solve, solve_batch
 from jaxel.pure.kinds import bandit, moments
 from jaxel.solver.problem import Status
@@ -14,6 +15,7 @@ __all__ = [
     "Status",
     "bandit",
     "dual_objective",
+    "guaranteed_interval",
     "log_likelihood",
     "moments",
     "solve",

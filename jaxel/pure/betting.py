@@ -1,0 +1,165 @@
+"""Guaranteed intervals, by betting on the dual's terms.
+
+For a target v = tᵀ(values) and any baselines c, a row's estimate g = Σⱼ tⱼ(wⱼ(r − cⱼ) + cⱼ) has
+mean v, whatever the logger did before. A bet with stake λ multiplies its wealth by
+
+    (1 + λ(g − floor)) / (1 + λ(v − floor)),
+
+which has mean 1 at the true v, and is the dual's 1 + λᵀz in other coordinates. By Ville's
+inequality, an average of such wealths ever passes 1/α with chance at most α. The values at which
+it has passed lie below the lower end. The upper end is the lower end of −t.
+
+The numerator does not depend on v, so one sum a bet is all that a log leaves behind. And the
+denominator is log-concave, so a value that drifts is covered in its average so far.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxel._checks import SINGLE_ROUNDING
+from jaxel._precision import in_float64
+from jaxel._traces import kernel
+from jaxel.errors import InputError
+from jaxel.pure.box import Box
+from jaxel.pure.kinds import Bandit, bandit
+from jaxel.pure.posterior import as_array, one_level
+
+# The constants decide the width alone: any choice keeps the guarantee.
+# The best baseline is near the mean reward, so these are the quantiles of Jeffreys's prior.
+_BASELINES = np.sin(np.linspace(0, np.pi / 2, 13)) ** 2
+_OCTAVES = np.arange(-15.0, 9.0)  # the stakes, around the best guess
+_SPREAD, _ANYTIME_SPREAD = 1.5, 3.0  # of their shares, in octaves
+_ANYTIME_EVENTS = 4000  # the size that the anytime bets suit best
+_MOST_LOST = 0.9  # of a numerator, on the worst possible row
+_STEPS = 8
+_SUMMING_ERROR = 1e-9
+
+
+class Bets(NamedTuple):
+    """Each field's first axis is the side: bets against low values, then against high ones."""
+
+    direction: Array  # (2, policies): t and −t
+    floor: Array  # (2,): no target in this direction is lower
+    baselines: Array  # (2, bets, policies)
+    stakes: Array  # (2, bets)
+    log_shares: Array  # (2, bets): how the first unit of wealth is split
+
+
+def guaranteed_interval(
+    weights: Any,
+    rewards: Any,
+    weight_bounds: Any,
+    counts: Any = None,
+    contrast: Any = None,
+    level: Any = 0.95,
+    *,
+    anytime: Any = False,
+) -> Array:
+    """`jaxel.guaranteed_interval` of one target, as (low, high). NaN if the data is invalid.
+
+    To follow a log through time, `vmap` over rows of running counts.
+
+    >>> ends = guaranteed_interval([2, 2, 0], [1, 0, 0], (0, 2), counts=[71, 40, 99])
+    >>> ends.round(3).tolist()
+    [0.486, 0.778]
+    """
+    problem = bandit(weights, rewards, weight_bounds, counts, contrast)
+    require_one_target(problem._targets)
+    return in_float64(_interval, problem, one_level(level), as_array(anytime))
+
+
+def require_one_target(targets: int) -> None:
+    if targets != 1:
+        raise InputError(
+            f"A guaranteed interval is for one target, and there are {targets}. Give one row as "
+            "the contrast: [0, 1] is the second of two policies, and [-1, 1] their difference."
+        )
+
+
+@jax.jit
+def _interval(problem: Bandit, level: Array, anytime: Array) -> Array:
+    log, _, scale, valid = problem._prepared()
+    events = log.counts.sum()
+    # The size of a thinned log was not fixed beforehand.
+    anytime = (anytime != 0) | (log.counts % 1 != 0).any()
+    bets = place_bets(log.support, log.contrast[0], events, anytime)
+    won = winnings(bets, log.rows.controls.T, log.rows.outcomes[0], log.counts)
+    valid &= (level > 0) & (level < 1)
+    return jnp.where(valid, scale * ends(bets, won, events, level)[0], jnp.nan)
+
+
+@kernel
+def place_bets(box: Box, contrast: Array, events: Array, anytime: Array) -> Bets:
+    """The bets, which know nothing of the log but its size, and not that if `anytime`."""
+    # Over n events of deviation σ the best stake is √(2 log(1/α) / n) / σ. Here α is 1/40 at every
+    # level, so that intervals are nested, and σ is that of rewards whose mean is the baseline.
+    rate, octave = (each.ravel() for each in np.meshgrid(_BASELINES, _OCTAVES))
+    size = jnp.where(anytime, _ANYTIME_EVENTS, events)
+    wanted = 2**octave * jnp.sqrt(2 * np.log(40) / size / (4 * rate * (1 - rate) + 0.02))
+    # Tails that fall as a power cost only log log n at sizes far from the guess.
+    shares = (1 + (octave / jnp.where(anytime, _ANYTIME_SPREAD, _SPREAD)) ** 2) ** -1.5
+
+    def side(direction: Array) -> Bets:
+        def worst(baselines: Array) -> Array:
+            """The least estimate that any vertex gives."""
+            slopes = direction * (jnp.arange(2)[:, None, None] - baselines)
+            lowest = jnp.minimum(slopes * box.low, slopes * box.high).sum(axis=2).min(axis=0)
+            return lowest + baselines @ direction
+
+        def safe(baselines: Array) -> Array:
+            return jnp.minimum(wanted, _MOST_LOST / jnp.maximum(floor - worst(baselines), 1e-30))
+
+        baselines = jnp.outer(rate, jnp.ones_like(direction))
+        floor = jnp.maximum(jnp.minimum(direction, 0).sum(), worst(baselines).max())
+        # An unsafe bet must give up some of its stake, or move its baselines toward those that are
+        # safe under any weight bound. Every other baseline moves.
+        moves, free = np.isin(rate, _BASELINES[1::2]), 1.0 * (direction < 0)[None]
+        kept = jnp.where(moves, safe(baselines) / wanted, 1)
+        baselines = free + kept[:, None] * (baselines - free)
+        return Bets(direction, floor, baselines, safe(baselines), jnp.log(shares / shares.sum()))
+
+    return jax.vmap(side)(jnp.stack([contrast, -contrast]))
+
+
+@kernel
+def winnings(bets: Bets, weights: Array, rewards: Array, counts: Array) -> Array:
+    """The logarithm of each bet's numerator, as (2, bets). Those of a log's parts add up."""
+
+    def side(bets: Bets) -> Array:
+        def one(bet: tuple[Array, Array]) -> Array:
+            baselines, stake = bet
+            terms = weights * (rewards[:, None] - baselines[None]) + baselines[None]
+            return counts @ jnp.log1p(stake * (terms @ bets.direction - bets.floor))
+
+        return lax.map(one, (bets.baselines, bets.stakes))  # so memory does not grow with the bets
+
+    return jax.vmap(side)(bets)
+
+
+def log_wealth(bets: Bets, won: Array, events: Array, values: Array) -> Array:
+    """Each side's, at a value of its own direction. It is convex in that value, and falls."""
+    owed = events * jnp.log1p(bets.stakes * (values - bets.floor)[:, None])
+    return jax.nn.logsumexp(bets.log_shares + won - owed, axis=1)
+
+
+@kernel
+def ends(bets: Bets, won: Array, events: Array, level: Array) -> tuple[Array, Array]:
+    """(low, high), and whether every value was rejected. Then they span the whole range."""
+    goal = jnp.log(2 / (1 - level))
+
+    def newton(_: int, values: Array) -> Array:
+        wealth, slope = jax.jvp(lambda v: log_wealth(bets, won, events, v), [values], [jnp.ones(2)])
+        return jnp.maximum(values + (goal - wealth) / slope, bets.floor)
+
+    # The best bet alone gives a bound in closed form. From there convexity keeps every step short
+    # of the root, so stopping early errs outward.
+    alone = jnp.expm1((bets.log_shares + won - goal) / events) / bets.stakes
+    lows = lax.fori_loop(0, _STEPS, newton, bets.floor + jnp.maximum(alone.max(axis=1), 0))
+    lows -= _SUMMING_ERROR + SINGLE_ROUNDING * abs(lows)  # a caller may round to float32
+    rejected, least = lows.sum() > 0, jnp.minimum(bets.direction, 0).sum(axis=1)
+    low, negated = jnp.where(rejected, least, jnp.maximum(lows, least))
+    return jnp.stack([low, 0 - negated]), rejected
