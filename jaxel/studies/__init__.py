@@ -1,5 +1,6 @@
 """The paper's studies, and one runner that stores, resumes and spreads any study."""
 
+from jaxel.studies.adaptive import AdaptiveStudy
 from jaxel.studies.approximation import ApproximationStudy
 from jaxel.studies.bmi import BmiStudy
 from jaxel.studies.bmi_data import fetch_bmi, read_bmi
@@ -16,6 +17,7 @@ from jaxel.studies.runner import load_results, run_study
 from jaxel.studies.sweep import Sweep, load_sweep
 
 __all__ = [
+    "AdaptiveStudy",
     "ApproximationStudy",
     "BmiStudy",
     "CalibrationStudy",

@@ -113,6 +113,16 @@ class ApproximationConfig(RunConfig):
     seed: int
 
 
+@dataclass(kw_only=True)
+class AdaptiveConfig(RunConfig):
+    means: list[float]
+    least_propensity: float
+    sizes: list[int]
+    level: float
+    inference: InferenceConfig
+    seed: int
+
+
 def _bmi(
     data: str | None, url: str, cache: str | None, threshold: float, inference: studies.Inference
 ) -> studies.BmiStudy:
@@ -131,6 +141,7 @@ def _calibration(only: list[str] | None, **settings: Any) -> studies.Calibration
 
 
 STUDIES: dict[str, tuple[type[RunConfig], Callable[..., studies.Study]]] = {
+    "adaptive": (AdaptiveConfig, studies.AdaptiveStudy),
     "approximation": (ApproximationConfig, studies.ApproximationStudy),
     "bmi": (BmiConfig, _bmi),
     "calibration": (CalibrationConfig, _calibration),
