@@ -19,10 +19,12 @@ from jaxel._precision import float64
 from jaxel._traces import kernel
 from jaxel.bandits.data import Atoms, BanditData
 from jaxel.bandits.resident import Resident
+from jaxel.bandits.scores import FEW_VERTICES, Scores
 from jaxel.errors import SolverError
 from jaxel.pure.answers import Answers, flat_answers
 from jaxel.pure.box import Box
 from jaxel.pure.dual import SHORT, Moments, Rows
+from jaxel.pure.hull import CutHull
 from jaxel.pure.maximum import Peak, flat_set, peak
 from jaxel.pure.mesh import Frame, wilks_frame
 from jaxel.pure.wilks import wilks_drop
@@ -55,17 +57,28 @@ def lanes_for(rows: int = SHORT) -> int:
     return 1 if rows > SHORT else _device.lanes(16, 2**21, 512)
 
 
-def padded_moments(logs: Sequence[Atoms], contrast: Floats) -> Moments:
+def padded_moments(logs: Sequence[Atoms | Scores], contrast: Floats) -> Moments:
     """Only the rows in use are visited, so a few sizes of table serve all logs."""
-    used, size = max(len(atoms.counts) for atoms in logs), SHORT
+    used, size = max(len(log.counts) for log in logs), SHORT
     while size < used:
         size *= 16 if size == SHORT else 4 if size < 2**19 else 2
-    table = np.zeros((len(logs), len(logs[0].bounds) + 2, size))
-    for part, (weights, rewards, counts, _) in zip(table, logs, strict=True):
-        part[:-2, : len(counts)], part[-2:, : len(counts)] = weights.T, (rewards, counts)
+    support, policies = _support(logs[0]), len(logs[0].bounds)
+    table = np.zeros((len(logs), policies + logs[0][1][0].size + 1, size))
+    for part, (controls, outcomes, counts, *_) in zip(table, logs, strict=True):
+        part[:, : len(counts)] = np.vstack([controls.T, outcomes.T, counts])
         part[:-1, len(counts) :] = part[:-1, :1]
-    rows, box = Rows(table[:, :-2], table[:, -2:-1]), Box(*logs[0].bounds.T)
-    return Moments(rows, table[:, -1], np.int32(used), box, contrast)  # type: ignore[arg-type]
+    rows = Rows(table[:, :policies], table[:, policies:-1])
+    return Moments(rows, table[:, -1], np.int32(used), support, contrast)  # type: ignore[arg-type]
+
+
+def _support(log: Atoms | Scores) -> Box | CutHull:
+    if isinstance(log, Atoms):
+        return Box(*log.bounds.T)
+    size = FEW_VERTICES
+    while size < len(log.vertices):
+        size *= 8 if size < 2**17 else 2
+    vertices = np.resize(log.vertices, (size, log.vertices.shape[1]))
+    return CutHull(Rows(*np.split(np.ascontiguousarray(vertices.T), 2)))
 
 
 class Batch:
@@ -172,8 +185,12 @@ def _batches(datasets: Sequence[BanditData], wanted: Any, contrast: Floats) -> I
             ]
         yield from datasets.batches[key]
         return
-    atoms = (datasets[index]._atoms for index in wanted)
-    for lanes, run in groupby(atoms, lambda log: lanes_for(len(log.counts))):
+
+    def lanes_of(log: Atoms | Scores) -> int:
+        # Scores have vertices of their own, and a batch shares its support.
+        return 1 if isinstance(log, Scores) else lanes_for(len(log.counts))
+
+    for lanes, run in groupby((datasets[index]._atoms for index in wanted), lanes_of):
         while logs := list(islice(run, lanes)):
             table = padded_moments([*logs, *[logs[0]] * (lanes - len(logs))], contrast)
             yield Batch(jax.device_put(table)._replace(contrast=contrast), len(logs))

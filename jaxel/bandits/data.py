@@ -2,17 +2,19 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxel._checks import ROUNDING, SINGLE_ROUNDING, Floats, as_floats, refuse_rows, require_finite
 from jaxel.bandits.merging import merge_rows
+from jaxel.bandits.scores import Scores, units_of
 from jaxel.display.tables import format_range
 from jaxel.errors import InputError
 
 MAX_EVENTS = 1e15
+OBSERVED = "observed"
 
 
 class Atoms(NamedTuple):
@@ -36,13 +38,27 @@ class BanditData:
         counts: How many events each row stands for. Non-negative, and may be fractional.
         names: One name a policy.
         reward_range: The least and the greatest possible reward. Results are on this scale.
+            "observed" is for rewards with no known bounds.
+        clusters: One id a row. Rows that share one are not independent.
+        predictions: Predicted rewards, from a model that never saw the row or its cluster: a tuple
+            of those for the logged action and their mean under each policy, each (n,) or
+            (n, policies); or one array, from a model that ignores the action.
+        estimated_propensities: The weights come from fitted propensities. Values are then doubly
+            robust, and assume that no confounder is left out.
 
-    The arguments come back as read-only attributes, with `weights` always (n, policies) and
-    `weight_bounds` always (policies, 2).
+    The arguments come back as read-only attributes, with `weights` always (n, policies),
+    `weight_bounds` always (policies, 2), `clusters` counted from 0, and `reward_range` two numbers.
+    `observed_range` says whether those are the least and the greatest reward seen.
 
     >>> BanditData([0, 2, 2], [1, 0, 1], weight_bounds=(0, 2), names=["new"])
     BanditData(3 events in 3 rows; weights of 'new' in [0, 2]; rewards in [0, 1])
     """
+
+    # A pickle from an earlier release lacks these.
+    clusters: np.ndarray | None = None
+    predictions: tuple[Floats, Floats] | None = None
+    estimated_propensities: bool = False
+    observed_range: bool = False
 
     def __init__(
         self,
@@ -52,20 +68,30 @@ class BanditData:
         counts: ArrayLike | None = None,
         names: Sequence[str] | str | None = None,
         reward_range: ArrayLike = (0, 1),
+        *,
+        clusters: ArrayLike | None = None,
+        predictions: Any = None,
+        estimated_propensities: bool = False,
     ) -> None:
         given = _checked_weights(weights)
         rows, policies = given.shape
         self.names = _checked_names(names, policies)
-        self.reward_range = checked_reward_range(reward_range)
-        self.rewards = _checked_rewards(rewards, rows, self.reward_range)
         self.counts = _checked_counts(counts, rows)
+        stated = None if is_observed(reward_range) else checked_reward_range(reward_range)
+        self.observed_range = stated is None
+        self.rewards = _checked_rewards(rewards, rows, stated)
+        self.reward_range = stated or _observed_range(self.rewards[self.counts > 0])
+        self.clusters = _checked_clusters(clusters, self.counts)
+        self.predictions = _checked_predictions(predictions, rows, policies)
+        self.estimated_propensities = bool(estimated_propensities)
         self.weight_bounds = _checked_bounds(weight_bounds, policies)
         self.weights = _within_bounds(given, self.counts, self.weight_bounds, _rounding_of(weights))
         self._freeze()
 
     def _freeze(self) -> None:
-        for array in (self.weights, self.rewards, self.counts, self.weight_bounds):
-            array.flags.writeable = False
+        for array in (*vars(self).values(), *(self.predictions or ())):
+            if isinstance(array, np.ndarray):
+                array.flags.writeable = False
 
     def __setstate__(self, state: dict[str, object]) -> None:
         self.__dict__.update(state)
@@ -89,20 +115,51 @@ class BanditData:
     def select(self, *policies: int | str) -> "BanditData":
         """The same log with only the given policies, by index or name, in that order."""
         columns = [index_of(policy, self.names) for policy in policies]
-        return BanditData(
-            self.weights[:, columns],
-            self.rewards,
-            self.weight_bounds[columns],
-            self.counts,
-            [self.names[column] for column in columns],
-            self.reward_range,
+        return self._with(
+            weights=self.weights[:, columns],
+            weight_bounds=self.weight_bounds[columns],
+            names=[self.names[column] for column in columns],
+            predictions=self.predictions and tuple(each[:, columns] for each in self.predictions),
         )
 
+    def _with(self, rows: Any = slice(None), **changes: Any) -> "BanditData":
+        """Some of the rows, with some arguments changed."""
+        arguments = {
+            "weights": self.weights[rows],
+            "rewards": self.rewards[rows],
+            "weight_bounds": self.weight_bounds,
+            "counts": self.counts[rows],
+            "names": self.names,
+            "reward_range": OBSERVED if self.observed_range else self.reward_range,
+            "clusters": None if self.clusters is None else self.clusters[rows],
+            "predictions": self.predictions and tuple(each[rows] for each in self.predictions),
+            "estimated_propensities": self.estimated_propensities,
+        }
+        return BanditData(**arguments | changes)
+
+    @property
+    def _units(self) -> float:
+        """How many independent units there are: clusters, or else events."""
+        if self.clusters is None:
+            return self.events
+        return float(np.count_nonzero(np.bincount(self.clusters, self.counts)))
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether weights and rewards are all that there is, as in the paper."""
+        return self.clusters is None and not (self.predictions or self.estimated_propensities)
+
+    @property
+    def _bounds(self) -> Floats:
+        """A mean of 1 at a bound leaves no other weight."""
+        return np.where((self.weight_bounds == 1).any(axis=1)[:, None], 1.0, self.weight_bounds)
+
     @cached_property
-    def _atoms(self) -> Atoms:
-        low, high = self.reward_range
-        bounds = self.weight_bounds.copy()
-        bounds[(bounds == 1).any(axis=1)] = 1  # a mean of 1 at a bound leaves no other weight
+    def _atoms(self) -> Atoms | Scores:
+        """What the likelihood sees."""
+        (low, high), bounds = self.reward_range, self._bounds
+        if not self._is_plain:
+            return units_of(self, bounds).scores(bounds)
         weights = self.weights
         # The reward of a row that no policy would have chosen enters no equation.
         rewards = (self.rewards - low) / (high - low) * weights.any(axis=1)
@@ -116,8 +173,11 @@ class BanditData:
         )
         low, high = self.reward_range
         return (
-            f"BanditData({self.events:,.12g} events in {len(self.counts):,} rows; "
-            f"weights of {bounds}; rewards in {format_range(low, high)})"
+            f"BanditData({self.events:,.12g} events in {len(self.counts):,} rows"
+            + (f" and {self._units:,.0f} clusters" if self.clusters is not None else "")
+            + f"; {'estimated ' * self.estimated_propensities}weights of {bounds}; "
+            f"rewards {'observed ' * self.observed_range}in {format_range(low, high)}"
+            f"{', with predictions' * bool(self.predictions)})"
         )
 
 
@@ -158,8 +218,12 @@ def _checked_column(values: ArrayLike, name: str, rows: int) -> Floats:
     return array.reshape(rows)
 
 
+def is_observed(reward_range: Any) -> bool:
+    return isinstance(reward_range, str) and reward_range == OBSERVED
+
+
 def checked_reward_range(reward_range: ArrayLike) -> tuple[float, float]:
-    ends = as_floats(reward_range, "reward_range")
+    ends = as_floats(np.nan if isinstance(reward_range, str) else reward_range, "reward_range")
     if ends.shape != (2,) or not 0 < float(ends[1]) - float(ends[0]) < np.inf:
         raise InputError(
             f"reward_range is {reward_range!r}. Give two finite numbers, the lower one first."
@@ -167,15 +231,30 @@ def checked_reward_range(reward_range: ArrayLike) -> tuple[float, float]:
     return float(ends[0]), float(ends[1])
 
 
-def _checked_rewards(rewards: ArrayLike, rows: int, reward_range: tuple[float, float]) -> Floats:
+def _observed_range(rewards: Floats) -> tuple[float, float]:
+    low, high = float(rewards.min()), float(rewards.max())
+    if not 0 < high - low < np.inf:
+        raise InputError(
+            f"The rewards run from {low:.12g} to {high:.12g}, so the log shows no usable range. "
+            "Give the least and the greatest possible reward as the reward range."
+        )
+    return low, high
+
+
+def _checked_rewards(
+    rewards: ArrayLike, rows: int, reward_range: tuple[float, float] | None
+) -> Floats:
     array = _checked_column(rewards, "rewards", rows)
+    if reward_range is None:
+        return array
     (low, high), rounding = reward_range, _rounding_of(rewards)
     refuse_rows(
         (array < low - abs(low) * rounding) | (array > high + abs(high) * rounding),
         array,
         "rewards",
         f"outside reward_range {format_range(low, high)}",
-        "Set reward_range to the least and the greatest possible reward.",
+        "Set reward_range to the least and the greatest possible reward or, if there are none, "
+        f"to {OBSERVED!r}.",
     )
     return np.clip(array, low, high)
 
@@ -193,6 +272,43 @@ def _checked_counts(counts: ArrayLike | None, rows: int) -> Floats:
     if not array.any():
         raise InputError("counts are all 0, which leaves no events. Give a positive count.")
     return array
+
+
+def _checked_clusters(clusters: Any, counts: Floats) -> np.ndarray | None:
+    if clusters is None:
+        return None
+    ids = np.asarray(clusters, dtype=object if isinstance(clusters, list | tuple) else None)
+    if ids.shape != counts.shape:
+        raise InputError(
+            f"clusters has shape {ids.shape}. Give one id for each of the {len(counts)} rows."
+        )
+    if ids.dtype.kind not in "iub":
+        ids = ids.astype(str)
+        if (missing := np.isin(ids, ["", "None", "nan", "NaT", "<NA>"])).any():
+            raise InputError(f"clusters: row {missing.argmax()} has no id. Give every row one.")
+    codes = np.unique_inverse(ids)[1]
+    if not np.ptp(codes[counts > 0]):
+        raise InputError(
+            "All the events are in one cluster, which shows nothing of how clusters vary. Cluster "
+            "by the unit that was sampled, such as the customer."
+        )
+    return codes
+
+
+def _checked_predictions(given: Any, rows: int, policies: int) -> tuple[Floats, Floats] | None:
+    if given is None:
+        return None
+    pair = []
+    for each in given if isinstance(given, tuple) and len(given) == 2 else (given, given):
+        array = as_floats(each, "predictions")
+        if array.shape not in ((rows,), (rows, 1), (rows, policies)):
+            raise InputError(
+                f"predictions has shape {array.shape}. Give shape ({rows},) or ({rows}, "
+                f"{policies}), or a tuple of two such: the logged action's and the policies' means."
+            )
+        require_finite(array, "predictions")
+        pair.append(np.broadcast_to(array.reshape(rows, -1), (rows, policies)))
+    return pair[0], pair[1]
 
 
 def _checked_names(names: Sequence[str] | str | None, policies: int) -> tuple[str, ...]:

@@ -15,3 +15,8 @@ def merge_rows(rows: Floats, counts: Floats) -> tuple[Floats, Floats]:
     rows, counts = rows[order], counts[order]
     starts = np.flatnonzero(np.concatenate([[True], (rows[1:] != rows[:-1]).any(axis=1)]))
     return rows[starts], np.add.reduceat(counts, starts)
+
+
+def sums_by(groups: np.ndarray, rows: Floats) -> Floats:
+    """The sum of the rows in each group, where groups are counted from 0."""
+    return np.column_stack([np.bincount(groups, column) for column in rows.T])

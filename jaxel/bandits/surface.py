@@ -10,6 +10,7 @@ from jaxel._checks import Floats
 from jaxel._precision import float64
 from jaxel.bandits.batches import failure, padded_moments
 from jaxel.bandits.data import Atoms
+from jaxel.bandits.scores import Scores
 from jaxel.bandits.trend import Trend
 from jaxel.pure.dual import MOST_UNROLLED, ranges
 from jaxel.pure.likelihood import Guide, Solved, attainable, solve_guided, solve_nearby, upper_bound
@@ -24,7 +25,7 @@ _POINTS_A_NODE = {1: 32, 2: 16}  # of the guide, by targets
 class Surface:
     """Points are (targets, points), for rewards on [0, 1]."""
 
-    def __init__(self, atoms: Atoms, contrast: Floats) -> None:
+    def __init__(self, atoms: Atoms | Scores, contrast: Floats) -> None:
         self.contrast, self.atoms, self._trend = contrast, atoms, Trend()
         table = padded_moments([atoms], contrast)
         rows, counts = jax.tree.map(lambda part: part[0], (table.rows, table.counts))

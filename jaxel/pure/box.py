@@ -25,6 +25,10 @@ class Box(NamedTuple):
     low: Vector
     high: Vector
 
+    @property
+    def is_cut(self) -> bool:
+        return False
+
     def terms(self, rows: Rows, values: Vector) -> tuple[Vector, Vector]:
         """w − 1 and w(r − u), where the paper has wr − u.
 

@@ -41,6 +41,10 @@ class Rows(NamedTuple):
 class Support(Protocol):
     """A kind of moment: the terms of a row, and the polytope in which any row could lie."""
 
+    @property
+    def is_cut(self) -> bool:
+        """Whether the values are known to lie in [0, 1], though the polytope allows others."""
+
     def terms(self, rows: Rows, values: Vector) -> tuple[Vector, Vector]:
         """The controls, and the residuals at `values`. At zero, the residuals' mean is u."""
 
@@ -88,7 +92,10 @@ class Moments(NamedTuple):
         """The least and the greatest attainable value of each target, as (targets, 2)."""
         axes = jnp.eye(len(self.contrast))
         ends = jax.vmap(jax.vmap(self.farthest))(jnp.stack([-axes, axes]))
-        return jnp.diagonal(ends, axis1=1, axis2=2).T
+        ends = jnp.diagonal(ends, axis1=1, axis2=2)
+        if self.support.is_cut:
+            ends = ends.clip(self.contrast.clip(max=0).sum(1), self.contrast.clip(0).sum(1))
+        return ends.T
 
     def values(self, point: Array) -> Array:
         """The values u nearest to ½ with T u = `point`. Exact if T = I."""

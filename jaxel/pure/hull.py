@@ -25,6 +25,10 @@ class Hull(NamedTuple):
 
     vertices: Rows
 
+    @property
+    def is_cut(self) -> bool:
+        return False
+
     def terms(self, rows: Rows, values: Vector) -> tuple[Vector, Vector]:
         return rows.controls, each(jnp.subtract, rows.outcomes, values)
 
@@ -79,4 +83,12 @@ class Hull(NamedTuple):
         return jnp.where(feasible, values, jnp.nan)
 
     def inside_and_outside(self, values: Array) -> tuple[Array, Array]:
-        return jnp.bool(False), jnp.bool(False)
+        return jnp.bool(False), self.is_cut & ((values < 0) | (values > 1)).any()
+
+
+class CutHull(Hull):
+    """For scores, which can leave the range of the rewards although their mean cannot."""
+
+    @property
+    def is_cut(self) -> bool:
+        return True

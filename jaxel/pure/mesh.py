@@ -105,7 +105,8 @@ def mesh_on(moments: Moments, frame: Frame, shares: tuple[Array, ...]) -> tuple[
     if len(shares) == 1:
         return Mesh((x,)), ranges
     boundary = jax.vmap(jax.vmap(_boundary, (None, None, 0)), (None, 0, None))
-    lowest, highest = boundary(moments, jnp.array([-1.0, 1.0]), x)
+    sides = boundary(moments, jnp.array([-1.0, 1.0]), x)
+    lowest, highest = sides.clip(*ranges[1]) if moments.support.is_cut else sides
     bottom, top = frame.shear * x + frame.spans[1][:, None]
     # Where the band leaves the attainable set, a sliver keeps the points off its edge.
     sliver = jnp.minimum(0.01 * (top - bottom), highest - lowest)
