@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxel._checks import check_level
+from jaxel._checks import Floats, check_level
+from jaxel.analysis.point_estimates import snips
 from jaxel.bandits.data import BanditData
 from jaxel.display.tables import Displayed, Notes, Table, format_cell, format_number, format_range
 from jaxel.errors import InputError, warn
@@ -20,6 +21,8 @@ _IMPLAUSIBLE_LOG_LIKELIHOOD = -10.83 / 2
 _MANY_STANDARD_ERRORS = 4
 _FEW_EVENTS = 30  # below this effective size, a standard error is no guide
 _ROUNDED_PROPENSITIES = 1e-3  # a mean weight this close to 1 can come from rounding alone
+_FEW_UNITS = 5
+_DOMINANT = 0.8  # of the variance
 _FLAT_SHARE = 0.05  # of the Wilks width, from which a flat maximum is shown by its ends
 _CAUSE_SHARE = 0.25  # of an interval's width, from which something counts as a cause of it
 
@@ -29,7 +32,7 @@ class PolicyDiagnostics:
     """One policy's figures.
 
     Attributes:
-        effective_sample_size: (Σ w)² / Σ w² over events.
+        effective_sample_size: (Σ w)² / Σ w² over events, or over the clusters' sums.
         shortfall: 1 minus the mean weight. It is 0 in expectation, and negative for an excess.
         shortfall_se: The standard error of the mean weight.
         largest_weight: The largest weight in the log, beside its `weight_bound`.
@@ -59,7 +62,8 @@ class Diagnostics(Displayed):
     def __init__(self, policies: Iterable[PolicyDiagnostics]) -> None:
         self.policies = {policy.name: policy for policy in policies}
         self.notes = tuple(note for policy in self.policies.values() for note in policy.notes)
-        self.warnings = tuple(text for policy in self.policies.values() for text in policy.warnings)
+        warnings = (text for policy in self.policies.values() for text in policy.warnings)
+        self.warnings = tuple(dict.fromkeys(warnings))
 
     def to_frame(self) -> Any:
         """A pandas data frame with one row a policy."""
@@ -112,16 +116,16 @@ def require_data(data: Any) -> None:
 def diagnose_policy(data: BanditData, level: float) -> PolicyDiagnostics:
     """The diagnostics of data that holds one policy. Gives no warning itself."""
     weights, counts, events = data.weights[:, 0], data.counts, data.events
-    total, squares = float(counts @ weights), float(counts @ weights**2)
-    variance = float(counts @ (weights - total / events) ** 2) / events
+    total = float(counts @ weights)
+    squares, variance = (_squares(data, each).sum() for each in (weights, weights - total / events))
     maximum = mle(data)
     low, high = wilks_interval(data, level)
     figures = PolicyDiagnostics(
         name=data.names[0],
         events=events,
-        effective_sample_size=total * (total / squares) if squares else 0.0,
+        effective_sample_size=float(total * (total / squares)) if squares else 0.0,
         shortfall=1 - total / events,
-        shortfall_se=math.sqrt(variance / events),
+        shortfall_se=math.sqrt(variance) / events,
         largest_weight=float(weights[counts > 0].max()),
         weight_bound=float(data.weight_bounds[0, 1]),
         mle_set=(float(maximum.low), float(maximum.high)),
@@ -131,7 +135,38 @@ def diagnose_policy(data: BanditData, level: float) -> PolicyDiagnostics:
     return replace(
         figures,
         notes=_notes(figures, data, level),
-        warnings=_weight_warnings(figures, maximum.log_likelihood),
+        warnings=(
+            *_weight_warnings(figures, maximum.log_likelihood),
+            *data._cluster_doubts(),
+            *_tail_warnings(figures, data),
+        ),
+    )
+
+
+def _squares(data: BanditData, values: Floats) -> Floats:
+    """Each row's part in the variance of the sum of `values`, or each cluster's."""
+    if data.clusters is None:
+        return data.counts * values**2
+    return np.bincount(data.clusters, data.counts * values) ** 2
+
+
+def _tail_warnings(policy: PolicyDiagnostics, data: BanditData) -> tuple[str, ...]:
+    """Where nothing bounds what was not seen, the interval is as good as the variance seen."""
+    name, size = repr(policy.name), policy.effective_sample_size
+    if not (data.observed_range or data.estimated_propensities) or not size:
+        return ()
+    unit = "event" if data.clusters is None else "cluster"
+    if size < _FEW_UNITS:
+        found = f"The value of {name} rests on about {format_number(size, 2)} {unit}(s)"
+    else:
+        parts = _squares(data, data.weights[:, 0] * (data.rewards - snips(data)[0]))
+        each = parts if data.clusters is not None else parts / np.maximum(data.counts, 1)
+        if not data.observed_range or not each.max() > _DOMINANT * parts.sum():
+            return ()
+        found = f"One {unit} holds {each.max() / parts.sum():.0%} of the variance for {name}"
+    return (
+        f"{found}. Without a known reward range and known propensities, nothing allows for larger "
+        f"{unit}s than those seen, so its interval can be too narrow. Give them, or log more.",
     )
 
 
@@ -152,7 +187,9 @@ def cause_of_width(policy: PolicyDiagnostics, data: BanditData) -> tuple[str, st
             f"No logged action is one that {name} would take, so its shortfall in weight is 100%.",
             "Only a log that tries its actions can tell its value.",
         )
-    if policy.shortfall > noticeable and _unseen_room(policy):
+    unit = "events" if data.clusters is None else "clusters"
+    unseen = not data.estimated_propensities  # fitted weights have no bound to speak of
+    if unseen and policy.shortfall > noticeable and _unseen_room(policy):
         return (
             f"The mean weight of {name} falls short of 1 by {_percent(policy.shortfall)} (standard "
             f"error {_percent(policy.shortfall_se)}). Rare, heavy events that the log never saw "
@@ -163,9 +200,9 @@ def cause_of_width(policy: PolicyDiagnostics, data: BanditData) -> tuple[str, st
     # The likelihood lets about two events go unseen, and each can move the value by bound / n.
     # But heavy ones can add no more weight than the mean weight may lack.
     may_lack = max(policy.shortfall, 0) + 2 * policy.shortfall_se
-    unseen_pull = min(2 * policy.weight_bound / policy.events, may_lack)
+    unseen_pull = min(2 * policy.weight_bound / data._units, may_lack)
     loose = policy.weight_bound > 2 * max(policy.largest_weight, 1)
-    if loose and unseen_pull > noticeable:
+    if unseen and loose and unseen_pull > noticeable:
         return (
             f"One event at the weight bound of {name}, {bound}, would outweigh much of this log of "
             f"{policy.events:,.0f} events, whose largest weight is "
@@ -181,11 +218,11 @@ def cause_of_width(policy: PolicyDiagnostics, data: BanditData) -> tuple[str, st
             f"what the log says of {name}.",
             "A tighter reward range would narrow it, if it is true. So would more events.",
         )
-    uneven = policy.effective_sample_size < 0.5 * policy.events
+    uneven = policy.effective_sample_size < 0.5 * data._units
     return (
         f"For {name} the log has an effective size of "
         f"{format_number(policy.effective_sample_size, 3)}, too little for such rewards.",
-        "Four times as many events would about halve the interval."
+        f"Four times as many {unit} would about halve the interval."
         + (" A logging policy closer to this one would narrow it too." if uneven else ""),
     )
 
@@ -207,7 +244,9 @@ def _is_wide(policy: PolicyDiagnostics, data: BanditData, level: float) -> bool:
     width = _width(policy, data.reward_range)
     mean, variance = logged_reward_moments(data)
     estimate = (sum(policy.mle_set) / 2 - low) / (high - low)
-    if width > 0.5 * max(min(value, 1 - value) for value in (mean, estimate)):
+    # The ends of an observed range are accidents, and no scale for the value.
+    room = max(min(value, 1 - value) for value in (mean, estimate))
+    if width > 0.5 * room and not data.observed_range:
         return True
     plain_width = 2 * NormalDist().inv_cdf((1 + level) / 2) * math.sqrt(variance)
     return width * math.sqrt(policy.effective_sample_size) > 2 * plain_width

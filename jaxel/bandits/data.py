@@ -15,6 +15,7 @@ from jaxel.errors import InputError
 
 MAX_EVENTS = 1e15
 OBSERVED = "observed"
+FEW_CLUSTERS = 30  # the least number at which coverage was checked
 
 
 class Atoms(NamedTuple):
@@ -143,6 +144,21 @@ class BanditData:
         if self.clusters is None:
             return self.events
         return float(np.count_nonzero(np.bincount(self.clusters, self.counts)))
+
+    def _cluster_doubts(self) -> list[str]:
+        if self.clusters is None:
+            return []
+        sizes = np.bincount(self.clusters, self.counts)
+        if self._units < FEW_CLUSTERS:
+            found = f"There are only {self._units:.0f} clusters, fewer than {FEW_CLUSTERS}"
+        elif sizes.max() > self.events / 3:
+            found = f"One cluster holds {sizes.max() / self.events:.0%} of the events"
+        else:
+            return []
+        return [
+            f"{found}, so the log shows little of how clusters vary, and intervals can be too "
+            "narrow or very wide. More clusters would help; more events in each would not."
+        ]
 
     @property
     def _is_plain(self) -> bool:

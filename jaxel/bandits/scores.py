@@ -65,7 +65,7 @@ def units_of(data: "BanditData", bounds: Floats) -> Units:
         q, m = ((each[used] - low) / (high - low) for each in data.predictions)
     # Centred, the control owes nothing to the level of the rewards.
     centre = value * 0 if fitted else under_policies(q)
-    q, m = q - centre, m - centre
+    q, m = np.where(w > 0, q, m) - centre, m - centre  # q is of an action that the policy takes
     events = np.hstack([w, w * r, w * q - m])
     mean = counts @ events / counts.sum()
     rows, sizes, reach = (

@@ -19,6 +19,8 @@ from jaxel.readers.options import checked_reward_range, parse_policy
 _READER_OPTIONS = (
     *("policy", "reward", "propensity", "action", "count", "max_weight", "reward_range"),
     *("costs", "skip_bad_rows", "format", "sheet", "decimal"),
+    *("cluster", "covariates", "estimate_propensity", "reward_model", "propensity_model", "by"),
+    *("predictions", "guardrail", "guardrail_margin", "guardrail_range", "guardrail_costs"),
 )
 _PRIORS = (
     r"beta:(?P<a>[^,]+),(?P<b>[^,]+)",
@@ -41,7 +43,8 @@ def evaluate(arguments: Namespace, words: list[str]) -> None:
         {"--report": arguments.report, "--save": arguments.save},
         [arguments.file, *filter(None, files)],
     )
-    prior = _prior(arguments.prior, checked_reward_range(arguments.reward_range))
+    if not isinstance(limits := checked_reward_range(arguments.reward_range), str):
+        _prior(arguments.prior, limits)  # so that a mistake is told before a long read
 
     shown = False
 
@@ -61,7 +64,7 @@ def evaluate(arguments: Namespace, words: list[str]) -> None:
         result = evaluation.evaluate(
             log,
             level=level,
-            prior=prior,
+            prior=_prior(arguments.prior, log.data.reward_range),
             sensitivity=arguments.sensitivity,
             seed=seed,
             draws=draws,

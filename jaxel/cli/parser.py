@@ -11,6 +11,7 @@ a policy SPEC is one of:
   COL            a column with the policy's probability of the logged action
   logging        the policy that made the log
   uniform:K      each of K actions alike; plain `uniform` where the format gives K
+  always:ACTION  the same action in every event (needs --action)
   action:COL     a column with the action that the policy chooses (needs --action)
   file:PATH      a file of probabilities or chosen actions, one row an event, such as vw -p
                  writes; file:PATH#COL takes one column; action:file:PATH and column:file:PATH
@@ -18,6 +19,8 @@ a policy SPEC is one of:
 
 examples:
   jaxel evaluate log.csv --reward click --propensity p --policy logging --policy p_new
+  jaxel evaluate trial.csv --reward revenue --reward-range observed --action arm \\
+      --propensity 0.5 --policy always:A --policy always:B --cluster customer --covariates age,city
   jaxel evaluate events.json.gz --policy logging --policy uniform --report report.html
 """
 _STUDY_USAGE = """\
@@ -25,6 +28,7 @@ _STUDY_USAGE = """\
        %(prog)s new NAME                             write NAME.py and NAME.yaml to start from
        %(prog)s resume DIR [replicates=N]            finish or extend a study or a sweep
        %(prog)s collect DIR                          write a sweep's table, figure and LaTeX"""
+_RANGES = ("--reward-range", "--guardrail-range")
 _NEGATIVE_NUMBER = re.compile(r"-(\.?\d|inf)")
 
 
@@ -43,6 +47,7 @@ class _Once(argparse.Action):
     """A second value would otherwise replace the first in silence."""
 
     def __call__(self, parser: Any, namespace: Any, values: Any, flag: str | None = None) -> None:
+        values = "observed" if values == ["observed"] * 2 else values
         seen = vars(namespace).setdefault("_seen", set())
         if self.dest in seen and getattr(namespace, self.dest) != values:
             parser.error(f"{flag} is given twice, with different values")
@@ -64,17 +69,29 @@ def parse(words: list[str]) -> argparse.Namespace:
     _add_demo(commands)
     summary = "Check a GPU's answers against the CPU's, and time both."
     commands.add_parser("check-device", help=summary, description=summary)
-    return parser.parse_args(_with_negative_ends(words))
+    return parser.parse_args(_with_two_ends(words))
 
 
-def _with_negative_ends(words: list[str]) -> list[str]:
-    """argparse takes -1e3 for a flag, unless a space leads it."""
-    return [
-        f" {word}"
-        if "--reward-range" in words[max(at - 2, 0) : at] and _NEGATIVE_NUMBER.match(word)
-        else word
-        for at, word in enumerate(words)
-    ]
+def _with_two_ends(words: list[str]) -> list[str]:
+    """A range takes two words. And argparse takes -1e3 for a flag, unless a space leads it."""
+    found: list[str] = []
+    for word in words:
+        flag, _, value = word.partition("=")
+        if flag in _RANGES and value == "observed":
+            found += [flag, value, value]
+        elif word == "observed" and found and found[-1] in _RANGES:
+            found += [word, word]
+        else:
+            is_end = set(found[-2:]) & set(_RANGES) and _NEGATIVE_NUMBER.match(word)
+            found.append(f" {word}" if is_end else word)
+    return found
+
+
+def _end(word: str) -> float | str:
+    try:
+        return word if word == "observed" else float(word)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give two numbers or observed, not {word!r}") from None
 
 
 def _add_evaluate(commands: Any) -> None:
@@ -93,7 +110,12 @@ def _add_evaluate(commands: Any) -> None:
 
     add = parser.add_argument_group("what to evaluate").add_argument
     add("--reward", metavar="COL", help="the rewards (Vowpal Wabbit logs have their own)")
-    add("--propensity", metavar="COL", help="the logging policy's probability of the logged action")
+    add(
+        "--propensity",
+        metavar="COL",
+        help="the logging policy's probability of the logged action: a column, or one number for "
+        "all rows, such as 0.5 or 1/3",
+    )
     add("--policy", action="append", metavar="SPEC", help="a policy; the first is the baseline")
     add(
         "--weight",
@@ -111,6 +133,26 @@ def _add_evaluate(commands: Any) -> None:
     add("--count", metavar="COL", help="how many events each row stands for")
     add("--costs", action="store_true", help="the rewards are costs, so lower is better")
 
+    add = parser.add_argument_group("clusters, covariates and segments").add_argument
+    add("--cluster", metavar="COL", help="rows that share this value are not independent")
+    add("--covariates", metavar="A,B,C", help="columns known before the action, for a reward model")
+    add(
+        "--estimate-propensity",
+        action="store_true",
+        help="fit the propensities from the covariates; with none, take each action's share",
+    )
+    add("--reward-model", metavar="NAME", help="a scikit-learn estimator (default: additive ridge)")
+    add("--propensity-model", metavar="NAME", help="the same (default: multinomial logit)")
+    add("--predictions", metavar="COL", help="your own predicted rewards: COL, or A=COL,B=COL")
+    add("--by", metavar="COL", help="repeat the analysis in each segment")
+
+    add = parser.add_argument_group("a second outcome").add_argument
+    ends = {"type": _end, "nargs": 2, "default": (0, 1), "metavar": ("LO", "HI")}
+    add("--guardrail", metavar="COL", help="an outcome that should not worsen")
+    add("--guardrail-margin", type=float, default=0, metavar="X", help="by more than this (0)")
+    add("--guardrail-range", **ends, help="as --reward-range")
+    add("--guardrail-costs", action="store_true", help="lower is better for the guardrail")
+
     add = parser.add_argument_group("assumptions").add_argument
     add(
         "--max-weight",
@@ -120,11 +162,8 @@ def _add_evaluate(commands: Any) -> None:
     )
     add(
         "--reward-range",
-        type=float,
-        nargs=2,
-        default=(0, 1),
-        metavar=("LO", "HI"),
-        help="the least and the greatest possible reward (default: 0 1)",
+        **ends,
+        help="the least and the greatest possible reward (default: 0 1), or the one word observed",
     )
     add("--prior", help="on each policy's value: beta:A,B or mean:M,strength:S (default: flat)")
     add("--level", type=float, default=0.95, metavar="P", help="of intervals (default: 0.95)")
@@ -149,7 +188,7 @@ def _add_evaluate(commands: Any) -> None:
 
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print JSON instead of tables")
-    add("--sensitivity", action="store_true", help="repeat under other weight bounds and priors")
+    add("--sensitivity", action="store_true", help="repeat under other bounds, ranges and priors")
     add("--report", metavar="OUT.html", help="write a self-contained page")
     add("--save", metavar="FILE", help="write a file that jaxel.load opens")
 

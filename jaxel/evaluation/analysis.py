@@ -10,6 +10,7 @@ from jaxel import __version__
 from jaxel._checks import MAX_EFFECTIVE_SIZE, Floats, check_level, check_whole
 from jaxel.analysis import robustness
 from jaxel.analysis.diagnostics import PolicyDiagnostics, diagnose_policy, require_data
+from jaxel.analysis.guardrail import joint_changes
 from jaxel.analysis.point_estimates import ips, snips
 from jaxel.analysis.robustness.prior_check import PriorCheck
 from jaxel.analysis.robustness.priors import (
@@ -19,14 +20,16 @@ from jaxel.analysis.robustness.priors import (
     p_better,
     value_prior,
 )
+from jaxel.analysis.robustness.range_check import range_doubts
 from jaxel.bandits.data import BanditData
 from jaxel.display.progress import progress, silenced
 from jaxel.display.tables import Table, format_cell, format_range
-from jaxel.errors import InputError, collected_warnings, warn
+from jaxel.errors import InputError, JaxelError, collected_warnings, warn
 from jaxel.evaluation.among import choose_among
 from jaxel.evaluation.result import Evaluation
 from jaxel.inference import posterior
-from jaxel.readers.log import Log
+from jaxel.readers.chunks import listed
+from jaxel.readers.log import Guardrail, Log
 from jaxel.storage import FORMAT_VERSION
 
 _CURVE_CELLS = 400
@@ -55,7 +58,8 @@ def evaluate(
         log_or_data: What `read_log` returns, or a `BanditData`.
         level: The mass of every interval.
         prior: A prior on each policy's value, or a list with one a policy. None is flat.
-        sensitivity: Whether to repeat the analysis under other weight bounds and priors.
+        sensitivity: Whether to repeat the analysis under other weight bounds, reward ranges and
+            priors.
         lower_is_better: Whether the rewards are costs. A log that was read as costs says so itself.
         seed: Decides the draws behind the choice among three or more policies.
         draws: Their effective number: by default 20,000, and down to 2,500 for a long log. 0 leaves
@@ -75,15 +79,12 @@ def evaluate(
     if on_pairs is not None and not callable(on_pairs):
         raise InputError(f"on_pairs is {on_pairs!r}. Give a function, such as print.")
     analysis = _Analysis(log, value_prior(prior, data.names), level)
-    total = 2 * data.policies - 1
+    total = (2 * data.policies - 1) * (1 + len(log.segments))
     with silenced(not show_progress):
         with progress("Evaluating", total, unit="posteriors") as advance:
-            for index in range(data.policies):
-                analysis.add_policy(index)
-                advance(1)
-            for index in range(1, data.policies):
-                analysis.add_comparison(index)
-                advance(1)
+            analysis.add_answers(advance)
+            if log.segments:
+                analysis.add_segments(advance)
         if data.policies >= 3:
             if on_pairs and draws != 0:
                 on_pairs(analysis.result())
@@ -108,6 +109,43 @@ class _Analysis:
         self._choice_tables: list[Table] = []
         self._entries: dict[str, Any] = {"policies": {}, "comparisons": [], "diagnostics": {}}
 
+    def add_answers(self, advance: Callable[[int], object]) -> None:
+        for index in range(self._log.data.policies):
+            self.add_policy(index)
+            advance(1)
+        for index in range(1, self._log.data.policies):
+            self.add_comparison(index)
+            advance(1)
+
+    def add_segments(self, advance: Callable[[int], object]) -> None:
+        """One that has no answer says why, and does not stop the rest."""
+        whole, entries = self._log, {}
+        for value, (events, log) in whole.segments.items():
+            entry: dict[str, Any] = {"policies": {}, "comparisons": [], "warnings": []}
+            entries[value] = entry = entry | {"events": _whole_if_possible(events)}
+            if isinstance(log, str):
+                entry["reason"] = log
+                continue
+            part = _Analysis(
+                replace(log, lower_is_better=whole.lower_is_better), self._prior, self._level
+            )
+            try:
+                part.add_answers(advance)
+            except JaxelError as error:
+                entry["reason"] = f"No answer. {error}"
+            else:
+                entry |= part._entries | {"warnings": list(dict.fromkeys(part._warnings))}
+        self._entries |= {"by": whole.by, "segments": entries}
+        for key, what in (
+            ("reason", "are too small to answer, or failed"),
+            ("warnings", "have warnings of their own"),
+        ):
+            if values := [value for value, entry in entries.items() if entry.get(key)]:
+                self._warnings.append(
+                    f"{len(values)} of the {len(entries)} segments {what}: {listed(values, 5)}. "
+                    "See the notes on segments."
+                )
+
     def add_policy(self, index: int) -> None:
         data = self._log.data.select(index)
         (name,) = data.names
@@ -120,6 +158,8 @@ class _Analysis:
         self._warnings += diagnostics.warnings
         self._warnings += [f"{name!r}: {doubt}" for doubt in doubts]
         self._warnings += self._check.of_policy(data, post, diagnostics)
+        if self._log.data.policies == 1:
+            self._warnings += range_doubts(data, self._level, self._log.lower_is_better)
 
     def add_comparison(self, index: int) -> None:
         pair, lower_is_better = self._log.data.select(0, index), self._log.lower_is_better
@@ -142,9 +182,28 @@ class _Analysis:
                 difference = post if flat else post.combination([-1, 1])
                 entry["p_better"] = p_better(post, lower_is_better)
                 entry |= self._summary(difference, f"comparison {index - 1}")
+                if self._log.guardrail:
+                    entry["guardrail"] = self._guardrail(pair, self._log.guardrail)
             self._warnings += [f"{policy!r} against {baseline!r}: {doubt}" for doubt in doubts]
             self._warnings += self._check.of_pair(pair, difference, lower_is_better)
+            self._warnings += range_doubts(pair, self._level, lower_is_better)
         self._entries["comparisons"].append(entry)
+
+    def _guardrail(self, pair: BanditData, guardrail: Guardrail) -> dict[str, Any]:
+        second = guardrail.data.select(*pair.names)
+        post, span = joint_changes(pair, second), np.ptp(second.reward_range)
+        change, sign = post.marginal(1), -1 if guardrail.lower_is_better else 1
+        region, limit = change.hpd(self._level), -sign * guardrail.margin / span
+        rise = -1 if self._log.lower_is_better else 1
+        return {
+            "name": guardrail.name,
+            "margin": guardrail.margin,
+            "lower_is_better": guardrail.lower_is_better,
+            "mean": span * change.mean,
+            "hpd": (span * region.low, span * region.high),
+            "p_holds": float(change.cdf(limit) if sign < 0 else 1 - change.cdf(limit)),
+            "p_both": post.probability(lambda a, b: (rise * a > 0) & (sign * (b - limit) > 0)),
+        }
 
     def add_choice(self, seed: int, draws: int | None) -> None:
         self._entries["choice"] = None
@@ -169,7 +228,7 @@ class _Analysis:
         log = self._log
         record = {
             "format_version": FORMAT_VERSION,
-            "events": int(log.events) if float(log.events).is_integer() else log.events,
+            "events": _whole_if_possible(log.events),
             "skipped": log.skipped,
             "level": self._level,
             **self._entries,
@@ -181,6 +240,10 @@ class _Analysis:
             "source": log.source,
             "jaxel_version": __version__,
         }
+        if log.data.clusters is not None:
+            record["clusters"] = int(log.data._units)
+        if log.overlap:
+            record["overlap"] = log.overlap
         return Evaluation(record, self._arrays, self._choice_tables)
 
     def _summary(self, post: Any, curve_name: str) -> dict[str, Any]:
@@ -199,9 +262,17 @@ class _Analysis:
         data = self._log.data
         low, high = data.reward_range
         kind, better = ("cost", "lower") if self._log.lower_is_better else ("reward", "higher")
+        limits = f"Every possible {kind} lies in {format_range(low, high)}"
+        if data.observed_range:
+            limits = (
+                f"The {kind}s have no known bounds. Those that were not seen are taken to be no more "
+                f"extreme than those that were, {format_range(low, high)}"
+            )
+        units = "Events" if data.clusters is None else f"The {data._units:,.0f} clusters"
+        weights = "the propensities are right, no weight could pass its bound, "
         sentences = [
-            f"Every possible {kind} lies in {format_range(low, high)}, and {better} is better.",
-            "Events are independent, the propensities are right, no weight could pass its bound, "
+            f"{limits}, and {better} is better.",
+            f"{units} are independent, {weights * (not data.estimated_propensities)}"
             "and the logging policy could take every action that the other policies take.",
             f"The prior on each policy's value is {self._prior.label}.",
         ]
@@ -211,7 +282,21 @@ class _Analysis:
                 if self._prior is FLAT
                 else " A comparison carries these priors over, through the pair's joint posterior."
             )
+        if guardrail := self._log.guardrail:
+            sentences.append(
+                f"The guardrail {guardrail.name!r} {'was seen' if guardrail.data.observed_range else 'lies'} in "
+                f"{format_range(*guardrail.data.reward_range)}. Its figures come from the joint "
+                "posterior of the two changes, with a flat prior on both."
+            )
+        if self._log.segments:
+            sentences.append(
+                "Each segment is analysed on its own. Among many, some will look different by chance."
+            )
         return sentences
+
+
+def _whole_if_possible(events: float) -> float:
+    return int(events) if float(events).is_integer() else events
 
 
 def _as_log(log_or_data: Log | BanditData) -> Log:

@@ -3,14 +3,18 @@
 import copy
 import json
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxel import storage
 from jaxel._checks import Floats
 from jaxel.analysis.diagnostics import Diagnostics, PolicyDiagnostics
 from jaxel.analysis.robustness.sweep import Sensitivity, SensitivityRow
 from jaxel.display.tables import Displayed, Notes, Probability, Table
-from jaxel.evaluation import wording
+from jaxel.errors import InputError
+from jaxel.evaluation import segments, wording
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 KIND = "evaluation"
 
@@ -53,6 +57,17 @@ class Evaluation(Displayed):
         """Each later policy against the first, as in `to_dict`. A copy."""
         return copy.deepcopy(self._record["comparisons"])
 
+    @property
+    def segments(self) -> dict[str, dict[str, Any]]:
+        """By value, each segment's `policies` and `comparisons`, or the `reason` for none. A copy."""
+        return copy.deepcopy(self._record.get("segments", {}))
+
+    def plot_segments(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw each segment's comparisons, or its one policy's value, and return the Axes."""
+        if "segments" not in self._record:
+            raise InputError("This evaluation has no segments. Read the log with by=COLUMN.")
+        return segments.plot_segments(self._record, ax)
+
     def to_dict(self) -> dict[str, Any]:
         """Plain numbers, lists and text: what `jaxel evaluate --json` prints."""
         return copy.deepcopy(self._record)
@@ -88,23 +103,28 @@ class Evaluation(Displayed):
         return cls(meta["record"], arrays, tables)
 
     def _answer_tables(self) -> list[Table]:
-        return [*wording.answer_tables(self._record, self.diagnostics), *self._choice_tables]
+        return [*self._pair_tables(), *self._choice_tables]
+
+    def _pair_tables(self) -> list[Table]:
+        tables = wording.answer_tables(self._record, self.diagnostics)
+        return [*tables, segments.segment_table(self._record)] if "by" in self._record else tables
 
     def _pairwise(self) -> str:
         """What a terminal shows while the draws are made. `_after_pairs` is the rest."""
         warnings = [Notes("Warnings so far", self.warnings)] if self.warnings else []
-        return "\n\n".join(map(repr, [*self._blocks()[:3], *warnings]))
+        return "\n\n".join(map(repr, [*self._blocks()[: 1 + len(self._pair_tables())], *warnings]))
 
     def _after_pairs(self) -> str:
         title = f"The choice among all {len(self._record['policies'])} policies"
         notes = Notes(title, [*wording.choice(self._record), *wording.caution(self._record)])
-        return "\n\n".join(map(repr, [notes, *self._shown()[3:]]))
+        return "\n\n".join(map(repr, [notes, *self._shown()[1 + len(self._pair_tables()) :]]))
 
     def _blocks(self) -> list[Table | Notes]:
         record = self._record
         return [
             Notes(wording.heading(record), wording.answers(record)),
             *self._answer_tables(),
+            segments.segment_notes(record),
             self.diagnostics._table(),
             Notes("Notes", self.diagnostics.notes),
             *(self.sensitivity._blocks() if self.sensitivity else []),

@@ -12,6 +12,7 @@ Record = Mapping[str, Any]
 def heading(record: Record) -> str:
     """What was read, with every line accounted for."""
     text = f"{record['source']}: {record['events']:,.12g} event{'s' * (record['events'] != 1)}"
+    text += f" in {record['clusters']:,} clusters" if "clusters" in record else ""
     skipped = [f"{count:,} ({reason})" for reason, count in record["skipped"].items()]
     return printable(f"{text}; skipped {', '.join(skipped)}" if skipped else text)
 
@@ -30,6 +31,16 @@ def answers(record: Record) -> list[str]:
         f"{level}, under the {record['prior']} prior."
         for name, entry in record["policies"].items()
     ]
+    sentences += [
+        f"{entry['policy']!r} improves the {quantity} and does not "
+        f"{'raise' if second['lower_is_better'] else 'lower'} {second['name']!r}"
+        + f" by more than {second['margin']:g}" * bool(second["margin"])
+        + f" with probability {Probability(second['p_both'])}."
+        for entry in record["comparisons"]
+        if (second := entry.get("guardrail"))
+    ]
+    if "overlap" in record:
+        sentences.append("The propensities are estimated: this assumes no confounder is left out.")
     return [*choice(record), *sentences, *caution(record)]
 
 
@@ -58,7 +69,7 @@ def answer_tables(record: Record, diagnostics: Diagnostics) -> list[Table]:
                 tuple(entry["mle_set"])
                 if diagnostics.policies[name].flat_maximum
                 else entry["estimate"],
-                *(_mean(entry), tuple(entry["hpd"]), tuple(entry["wilks"])),
+                *(shown_mean(entry), tuple(entry["hpd"]), tuple(entry["wilks"])),
                 *(entry["ips"], entry["snips"]),
             ]
             for name, entry in record["policies"].items()
@@ -78,16 +89,34 @@ def answer_tables(record: Record, diagnostics: Diagnostics) -> list[Table]:
         (
             [
                 *(entry["policy"], entry["baseline"], Probability(entry["p_better"])),
-                *(_mean(entry), tuple(entry["hpd"]), entry["posterior"], record["prior"]),
+                *(shown_mean(entry), tuple(entry["hpd"]), entry["posterior"], record["prior"]),
             ]
             for entry in record["comparisons"]
         ),
         "Comparisons (policy minus baseline)",
     )
-    return [values, comparisons] if comparisons.rows else [values]
+    guardrails = Table(
+        ["policy", "guardrail", "margin", "mean difference", f"{level} HPD", "P(holds)", "P(both)"],
+        (
+            [
+                *(entry["policy"], second["name"], second["margin"], shown_mean(second)),
+                tuple(second["hpd"]),
+                *(Probability(second["p_holds"]), Probability(second["p_both"])),
+            ]
+            for entry in record["comparisons"]
+            if (second := entry.get("guardrail"))
+        ),
+        "Guardrail (policy minus baseline)",
+    )
+    overlap = Table(
+        ["policy", "least", "5%", "median", "95%", "most", "share of events with thin overlap"],
+        ([name, *entry.values()] for name, entry in record.get("overlap", {}).items()),
+        "Overlap: the fitted propensity of each policy's action, over all events",
+    )
+    return [table for table in (values, comparisons, guardrails, overlap) if table.rows]
 
 
-def _mean(entry: Record) -> float:
+def shown_mean(entry: Record) -> float:
     """The mean, where a symmetric posterior's 0 has no rounding error to show."""
     low, high = entry["hpd"]
     return 0.0 if abs(entry["mean"]) < 1e-6 * (high - low) else float(entry["mean"])

@@ -102,6 +102,11 @@ class Actions:
                 agrees |= pairs == pair
         return agrees.astype(np.float64)
 
+    def as_logged(self, name: str, chosen: Codes) -> Codes:
+        """A policy's picks, with the log's code for those that it spells in another way."""
+        spelt = [self._respelt.get((name, label), label) for label in self.labels]
+        return np.array([self._codes[label] for label in spelt])[chosen]
+
     def _is_respelt(self, name: str, ours: str, theirs: str) -> bool:
         """The prices 0.5 and 0.50 are one action. The versions 1.1 and 1.10 show side by side."""
         return (

@@ -7,7 +7,7 @@ import numpy as np
 from jaxel._checks import Floats
 from jaxel.errors import InputError
 from jaxel.readers.actions import FAR, FEW_EVENTS, MISSING, Actions
-from jaxel.readers.chunks import listed, shown
+from jaxel.readers.chunks import Constant, listed, shown
 from jaxel.readers.events import Events
 from jaxel.readers.options import Options
 from jaxel.readers.rounding import SINGLE, decimal_places
@@ -59,6 +59,8 @@ class Audit:
     def doubts(self, rows: Floats, counts: Floats, smallest: float) -> list[str]:
         """Warnings, given the distinct rows. Raises if the log cannot answer for a policy."""
         doubts: list[str] = []
+        if self._options.estimate_propensity:
+            return doubts
         # Where events were dropped, the actions need not follow their propensities.
         checked = self._options.needs_propensity and not self._dropped
         checked &= bool(self._by_action[0].sum() >= FEW_EVENTS)
@@ -87,7 +89,9 @@ class Audit:
             cause = "pi_b is 0 for some actions: the logging policy never takes them there"
         else:
             cause = "Some propensities are 1: in those events the logging policy never explores"
-        low, high = (earned + share * end for end in self._options.reward_range)
+        limits = self._options.reward_range
+        ends = (-np.inf, np.inf) if isinstance(limits, str) else limits
+        low, high = (earned + share * end for end in ends)
         sentence = (
             f"{cause}. So {100 * share:.3g}% of the probability of {name} is on actions that "
             "could not be logged, and they may earn anything. Sampling error aside, the log "
@@ -149,6 +153,8 @@ class Audit:
             f"{inverses[at]:,.0f} over the action {shown(self._actions.labels[at])}, and should be "
             f"near the {size:,.0f} events. Check that it is not another action's, that its "
             "rounding is not coarse, and that no action's events were left out of the log."
+            + " For arms of unequal size, give --estimate-propensity in its place."
+            * isinstance(self._options.propensity, Constant)
         ] * bool(excess[at])
 
     @property

@@ -21,6 +21,14 @@ Cells = list[Any] | np.ndarray
 Wanted = Sequence[str] | None  # None asks for every named column
 
 
+class Sparse(str):
+    """The name of a field that a JSON object may leave out."""
+
+
+class Constant(Sparse):
+    """A name that stands for a number, unless a column has it."""
+
+
 class Fault(NamedTuple):
     """Why an event cannot be used. Without a message, the format itself says to skip it."""
 

@@ -1,14 +1,16 @@
 """From a chunk's cells to checked rewards, importance weights and counts."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxel._checks import Floats
+from jaxel.errors import InputError
 from jaxel.readers.actions import Actions, Codes, Logged
-from jaxel.readers.chunks import Cells, shown
+from jaxel.readers.chunks import Cells, Constant, shown
 from jaxel.readers.dsjson import COST, REAL_COST
-from jaxel.readers.options import Options, Policy
+from jaxel.readers.options import Options, Policy, Range, constant_of
 from jaxel.readers.policy_file import PolicyFile
 from jaxel.readers.rounding import SINGLE, as_probabilities, slack
 from jaxel.readers.screen import Mask, Screen
@@ -29,10 +31,15 @@ class Events(NamedTuple):
 
 
 def checked_events(
-    screen: Screen, options: Options, files: dict[str, PolicyFile], actions: Actions
+    screen: Screen,
+    options: Options,
+    files: dict[str, PolicyFile],
+    actions: Actions,
+    check_more: Callable[[Screen], None],
 ) -> Events:
     chunk, size = screen.chunk, len(screen.usable)
     labelled = {options.action, *(p.column for p in options.policies if p.kind == "action")}
+    labelled |= {options.cluster, options.by, *options.covariates}
     screen.numbers.observe(cells for name, cells in chunk.cells.items() if name not in labelled)
 
     rewards = screen.column(str(options.reward), "cost" if options.negate else _goal(options))
@@ -56,11 +63,14 @@ def checked_events(
                 targets[:, at] = _target(screen, policy, logged, files, actions)
                 weights[:, at] = targets[:, at] / propensities
                 tops[:, at] = targets[:, at] if policy.kind == "uniform" else 1
-        rewards = _within_range(screen, rewards, options)
+        rewards = within_range(
+            screen, rewards, options.reward_range, _goal(options), options.negate
+        )
         for policy, column, target in zip(options.policies, weights.T, targets.T, strict=True):
             screen.refuse(np.isinf(column), "the propensity is too small to divide by. Correct it.")
             if options.max_weight is not None:
                 _keep_within_bound(screen, policy, column, target, propensities, options.max_weight)
+    check_more(screen)
     screen.settle()
 
     used, pdrop = screen.usable, chunk.decisions.pdrop if chunk.decisions else np.zeros(size)
@@ -83,6 +93,15 @@ def _goal(options: Options) -> str:
 def _propensities(screen: Screen, name: str | None) -> Floats:
     if name is None:
         return np.ones(len(screen.usable))
+    if isinstance(name, Constant) and not any(
+        cell is not None and cell == cell for cell in screen.chunk.cells.get(name, ())
+    ):
+        if not 0 < constant_of(name) <= 1:
+            raise InputError(
+                f"--propensity is {name}, and {screen.account.name} has no such column. Give a "
+                "column, or a number in (0, 1] such as 0.5 or 1/3."
+            )
+        return np.full(len(screen.usable), constant_of(name))
     values = _probabilities(screen, name, "propensity")
     screen.reject(
         (values <= 0) | (values > 1),
@@ -128,7 +147,7 @@ def _logged_actions(screen: Screen, options: Options, actions: Actions) -> Codes
         cells, what = screen.chunk.cells[options.action], shown(options.action)
     else:
         return None
-    if options.has("action", "file"):
+    if options.has("action", "file", "always") or options.is_modelled:
         return actions.required(screen, cells, what)
     return actions.codes(cells)
 
@@ -154,8 +173,8 @@ def _target(
         return _uniform(screen, policy.actions)
     if policy.kind == "file":
         return files[policy.name].probabilities(screen, logged, actions)
-    if policy.kind == "action":
-        chosen = actions.required(screen, screen.chunk.cells[policy.name], shown(policy.name))
+    if policy.kind in ("action", "always"):
+        chosen = chosen_actions(screen, policy, actions)
         return actions.agreement(screen, policy.name, chosen, logged)
     values = _probabilities(screen, policy.name, "target probability")
     screen.reject(
@@ -168,6 +187,13 @@ def _target(
         ),
     )
     return values
+
+
+def chosen_actions(screen: Screen, policy: Policy, actions: Actions) -> Codes:
+    cells = (
+        [policy.always] * len(screen.usable) if policy.always else screen.chunk.cells[policy.name]
+    )
+    return actions.required(screen, cells, shown(policy.name))
 
 
 def _uniform(screen: Screen, given: int | None) -> Floats:
@@ -204,9 +230,14 @@ def _uniform(screen: Screen, given: int | None) -> Floats:
     return np.full(len(screen.usable), 1 / given)
 
 
-def _within_range(screen: Screen, rewards: Floats, options: Options) -> Floats:
-    (low, high), goal, seen = options.reward_range, _goal(options), rewards[screen.usable]
-    what = "the reward (minus the cost)" if options.negate else f"the {goal}"
+def within_range(
+    screen: Screen, rewards: Floats, limits: Range, goal: str, negated: bool = False
+) -> Floats:
+    if isinstance(limits, str):
+        return rewards
+    (low, high), seen = limits, rewards[screen.usable]
+    what = "the reward (minus the cost)" if negated else f"the {goal}"
+    flag = "--guardrail-range" if goal == "guardrail" else "--reward-range"
     inside = np.clip(rewards, low, high)
     if (outside := (rewards < low) | (rewards > high)).any():
         room = slack(rewards) + SINGLE * max(abs(low), abs(high))
@@ -216,8 +247,9 @@ def _within_range(screen: Screen, rewards: Floats, options: Options) -> Floats:
         lambda at: (
             f"{what} is {float(rewards[at])!r}, outside the range [{low:.12g}, {high:.12g}]. "
             + "To keep the costs as they are, with lower better, give --costs. "
-            * bool(options.negate and rewards[at] < 0)
-            + f"Give the least and the greatest possible {goal} with --reward-range LO HI. "
+            * bool(negated and rewards[at] < 0)
+            + f"Give the least and the greatest possible {goal} with {flag} LO HI or, if there "
+            f"are none, give {flag} observed. "
             f"Those seen so far include {seen.min():.12g} and {seen.max():.12g}."
         ),
     )

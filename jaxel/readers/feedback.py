@@ -1,12 +1,13 @@
 """Open Bandit Pipeline's `bandit_feedback` dictionary."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jaxel._checks import Floats, as_floats, refuse_rows
+from jaxel._checks import Floats, as_floats, refuse_rows, require_finite
 from jaxel.errors import InputError
 from jaxel.readers.chunks import CONTINUOUS, SLATES, Account, Cells, Chunk, unsupported
 from jaxel.readers.columnar import ROW_FROM_0
@@ -16,7 +17,7 @@ from jaxel.readers.policy_rows import SUM_TOLERANCE
 from jaxel.readers.read import flags_explained
 from jaxel.readers.tally import build_log
 
-_ACTION = "feedback['action']"
+_ACTION, _ROUND = "feedback['action']", "feedback's round"
 
 
 def read_bandit_feedback(
@@ -28,6 +29,7 @@ def read_bandit_feedback(
     reward_range: ArrayLike = (0, 1),
     costs: bool = False,
     skip_bad_rows: bool = False,
+    estimated_rewards_by_reg_model: ArrayLike | None = None,
 ) -> Log:
     """Read Open Bandit Pipeline's logged data, with the target policies' action distributions.
 
@@ -36,6 +38,8 @@ def read_bandit_feedback(
         action_dist: Shape (rounds, actions, positions), for one policy, which is named "target";
             or a dictionary of such arrays by name.
         logging: Put the logging policy first, as the baseline.
+        estimated_rewards_by_reg_model: Cross-fitted predictions, shaped as `action_dist`, which
+            serve as control variates.
 
     The other arguments are those of `read_log`.
 
@@ -87,7 +91,31 @@ def read_bandit_feedback(
                 "there is no position, so only the first of action_dist's positions was used, "
                 "though they differ. Give each round's position.",
             )
-        return build_log([chunk], account, options, {})
+        if estimated_rewards_by_reg_model is None:
+            return build_log([chunk], account, options, {})
+        predicted = _predictions(estimated_rewards_by_reg_model, tables, action, position, logging)
+        cells[_ROUND] = np.arange(rounds)
+        # The rounds' numbers pass through as predictions, and so tell which rounds were kept.
+        log = build_log([chunk], account, replace(options, predictions={None: _ROUND}), {})
+        kept = np.asarray(log.data.predictions)[0, :, 0].astype(int)
+        return replace(log, data=log.data._with(predictions=tuple(predicted[:, kept])))
+
+
+def _predictions(
+    given: ArrayLike, tables: list[Floats], action: Any, position: Any, logging: bool
+) -> Floats:
+    """For the logged action and under each policy, as (2, rounds, policies)."""
+    name, rounds = "estimated_rewards_by_reg_model", np.arange(len(action))
+    model = as_floats(given, name)
+    model = model[:, :, None] if model.ndim == 2 else model
+    for table in tables:
+        if model.shape != table.shape:
+            raise InputError(f"{name} has shape {model.shape}. Give action_dist's, {table.shape}.")
+    require_finite(model := model[rounds, :, position], name)
+    logged = model[rounds, action]
+    means = [logged] * bool(logging)
+    means += [np.einsum("ia,ia->i", table[rounds, :, position], model) for table in tables]
+    return np.stack(np.broadcast_arrays(logged[:, None], np.transpose(means)))
 
 
 def _untried(table: Floats, listed: Floats, position: NDArray[np.intp]) -> Floats:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
 from jaxel.errors import InputError
-from jaxel.readers.chunks import SLATES, Wanted, listed, shown, unsupported
+from jaxel.readers.chunks import SLATES, Constant, Wanted, listed, shown, unsupported
 
 HEADER_ROWS = 100
 _LONGEST_NAME = 1000
@@ -31,7 +31,7 @@ def likeness(names: Sequence[str], wanted: Wanted) -> int:
     """How many of the wanted columns a row names. When all are wanted, any name will do."""
     if wanted is None:
         return any(name.strip() for name in names)
-    return sum(bool(matches(name, names)) for name in wanted)
+    return sum(isinstance(name, Constant) or bool(matches(name, names)) for name in wanted)
 
 
 def best_header(rows: Iterable[Sequence[str]], wanted: Wanted) -> int:
@@ -56,6 +56,8 @@ def locate(names: Sequence[str], wanted: Wanted, where: str) -> dict[str, int]:
     positions = {}
     for name in wanted:
         found = matches(name, names)
+        if not found and isinstance(name, Constant):
+            continue
         if not found:
             raise InputError(f"{where}: {absent(name, names)}")
         if len(found) > 1:

@@ -15,6 +15,7 @@ from jaxel.readers.chunks import (
     BadEvent,
     Chunk,
     Fault,
+    Sparse,
     Wanted,
     listed,
     shown,
@@ -116,8 +117,11 @@ def field(record: dict[str, Any], name: str) -> Any:
     if found:
         return record[found[0]]
     parent, _, child = name.partition(".")
-    if child and isinstance(inner := field(record, parent), dict):
-        return field(inner, child)
+    kind = Sparse if isinstance(name, Sparse) else str
+    if child and isinstance(inner := field(record, kind(parent)), dict):
+        return field(inner, kind(child))
+    if kind is Sparse:
+        return None
     raise BadEvent(f"missing field {name}", absent(name, keys, "field"))
 
 

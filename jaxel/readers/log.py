@@ -6,6 +6,16 @@ from jaxel.bandits.data import BanditData
 
 
 @dataclass(frozen=True)
+class Guardrail:
+    """A second outcome of the same rows, which should not worsen by more than `margin`."""
+
+    name: str
+    data: BanditData
+    margin: float
+    lower_is_better: bool
+
+
+@dataclass(frozen=True)
 class Log:
     """A log that has been read: its data, and an account of how it was read.
 
@@ -18,6 +28,10 @@ class Log:
         assumptions: What the reader had to assume, such as each weight bound, in sentences.
         warnings: Doubts about the log, in sentences.
         source: The path as it was given, or a few words on what was read.
+        by: The column of the segments.
+        segments: By value, the segment's events and its own log, or why it is too small to answer.
+        overlap: By policy, how the fitted propensity of its action is spread over the events.
+        guardrail: The second outcome, with its `name`, `data` and `margin`.
     """
 
     data: BanditData
@@ -27,3 +41,7 @@ class Log:
     assumptions: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     source: str = "data"
+    by: str | None = None
+    segments: dict[str, tuple[float, "Log | str"]] = field(default_factory=dict)
+    overlap: dict[str, dict[str, float]] = field(default_factory=dict)
+    guardrail: Guardrail | None = None

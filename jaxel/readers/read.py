@@ -1,7 +1,7 @@
 """`read_log`: from any source and the user's options to a `Log`."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
@@ -9,6 +9,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from jaxel._checks import check_number
 from jaxel.errors import InputError
 from jaxel.readers import dsjson, vw_text
 from jaxel.readers.chunks import listed, shown
@@ -16,6 +17,10 @@ from jaxel.readers.formats import FORMATS, VW_FORMATS, Opened, open_table
 from jaxel.readers.log import Log
 from jaxel.readers.options import (
     Options,
+    SecondOutcome,
+    as_names,
+    as_predictions,
+    as_propensity,
     as_text,
     as_texts,
     checked_max_weight,
@@ -25,6 +30,7 @@ from jaxel.readers.options import (
 from jaxel.readers.policy_file import PolicyFile
 from jaxel.readers.source import rewinder
 from jaxel.readers.tally import build_log
+from jaxel.trials.models import checked_estimator
 
 _OTHER_NAMES = {"ndjson": "jsonl", "json": "jsonl", "excel": "xlsx", "adf": "cb_adf"}
 
@@ -34,7 +40,7 @@ def read_log(
     *,
     policy: str | Sequence[str] | None = None,
     reward: str | None = None,
-    propensity: str | None = None,
+    propensity: str | float | None = None,
     weight: str | Sequence[str] | None = None,
     action: str | None = None,
     count: str | None = None,
@@ -46,6 +52,17 @@ def read_log(
     sheet: str | None = None,
     decimal: str | None = None,
     show_progress: bool = True,
+    cluster: str | None = None,
+    covariates: Sequence[str] | None = None,
+    estimate_propensity: bool = False,
+    reward_model: Any = None,
+    propensity_model: Any = None,
+    predictions: str | Mapping[Any, str] | None = None,
+    by: str | None = None,
+    guardrail: str | None = None,
+    guardrail_margin: float = 0,
+    guardrail_range: ArrayLike = (0, 1),
+    guardrail_costs: bool = False,
 ) -> Log:
     """Read a log. Each option is the flag of `jaxel evaluate` that has the same name.
 
@@ -54,24 +71,37 @@ def read_log(
             Polars frame.
         policy: One target policy or several, the baseline first. Each is a column of the policy's
             probability of the logged action, `"logging"`, `"uniform:K"`, `"uniform"` (where the
-            format gives K), `"action:COLUMN"` (chosen actions), `"file:PATH"` or
-            `"file:PATH#COLUMN"` (probabilities or chosen actions, one row an event), or
+            format gives K), `"always:ACTION"`, `"action:COLUMN"` (chosen actions), `"file:PATH"`
+            or `"file:PATH#COLUMN"` (probabilities or chosen actions, one row an event), or
             `"weight:COLUMN"`. `"action:file:PATH"` and `"column:file:PATH"` say which a file holds.
         reward: The column of rewards. Vowpal Wabbit's formats need neither this nor `propensity`.
-        propensity: The column of the logging policy's probability of the logged action.
+        propensity: The column of the logging policy's probability of the logged action, or one
+            number for all rows, such as 0.5 or "1/3".
         weight: Columns of ready-made importance weights. They follow the policies in `policy`.
         action: The column of logged actions, for policies that choose among them, and to check
             the propensities against.
         count: The column that says how many events each row stands for.
         max_weight: The largest weight that could occur, for every policy but `"logging"`.
             By default it is inferred from the smallest propensity.
-        reward_range: The least and the greatest possible reward, or cost.
+        reward_range: The least and the greatest possible reward or cost, or `"observed"`.
         costs: The rewards are costs: they stay as they are, and lower is better.
         skip_bad_rows: Count and leave out damaged rows, which otherwise are an error.
         format: csv, tsv, jsonl, parquet, xlsx, dsjson, cb or cb_adf. By default it is detected.
         sheet: The worksheet, where several could be the log.
         decimal: The decimal mark, `"."` or `","`, where the file leaves it in doubt.
         show_progress: Show progress on standard error when reading takes a while.
+        cluster: The column of ids. Rows that share one are not independent.
+        covariates: Columns known before the action, for a cross-fitted reward model.
+        estimate_propensity: Fit the propensities from the covariates, or with none take each
+            action's share. Values are then doubly robust.
+        reward_model: A scikit-learn estimator, or its name, in place of the additive ridge.
+        propensity_model: The same, in place of the multinomial logit.
+        predictions: Your own predicted rewards: a column, or a dictionary of columns by action.
+        by: The column of segments. Each is analysed again, on its own.
+        guardrail: The column of a second outcome, which should not worsen.
+        guardrail_margin: By how much its mean may worsen, on its own scale.
+        guardrail_range: As `reward_range`, for the guardrail.
+        guardrail_costs: Lower is better for the guardrail.
 
     >>> import io
     >>> text = io.StringIO("click,p\\n1,0.25\\n0,0.75\\n0,0.75\\n")
@@ -84,7 +114,7 @@ def read_log(
         options = Options(
             tuple(map(parse_policy, specs)),
             as_text(reward, "--reward"),
-            as_text(propensity, "--propensity"),
+            as_propensity(propensity),
             checked_max_weight(max_weight),
             checked_reward_range(reward_range),
             bool(costs),
@@ -92,12 +122,32 @@ def read_log(
             as_text(action, "--action"),
             as_text(count, "--count"),
             decimal,
+            cluster=as_text(cluster, "--cluster"),
+            covariates=as_names(covariates, "--covariates"),
+            predictions=as_predictions(predictions),
+            estimate_propensity=bool(estimate_propensity),
+            reward_model=checked_estimator(reward_model, "--reward-model"),
+            propensity_model=checked_estimator(propensity_model, "--propensity-model"),
+            by=as_text(by, "--by"),
+            guardrail=_second_outcome(
+                guardrail, guardrail_range, guardrail_margin, guardrail_costs
+            ),
         )
         sheet = as_text(sheet, "--sheet")
         open_log = partial(
             open_table, source, _format(format), sheet=sheet, show_progress=show_progress
         )
         return _read(source, open_log, options)
+
+
+def _second_outcome(column: Any, limits: Any, margin: Any, costs: Any) -> SecondOutcome | None:
+    limits = checked_reward_range(limits, "--guardrail-range")
+    margin = check_number(margin, "--guardrail-margin", least=0)
+    if name := as_text(column, "--guardrail"):
+        return SecondOutcome(name, limits, margin, bool(costs))
+    if margin or costs or limits != (0, 1):
+        raise InputError("The guardrail has settings but no column. Give --guardrail COLUMN.")
+    return None
 
 
 def _read(
@@ -154,10 +204,11 @@ def _format(given: str | None) -> str | None:
 def _for_table(options: Options, opened: Opened) -> Options:
     needs = {
         "--reward, the column of rewards": options.reward is None,
-        "--propensity, the column of the logging policy's probabilities": (
+        "--propensity, the column of the logging policy's probabilities or one number for all "
+        "(if they are not known, --estimate-propensity)": (
             options.propensity is None and options.needs_propensity
         ),
-        "--action, the column of logged actions": options.action is None and options.chooses,
+        "--action, the column of logged actions": options.action is None and options.needs_action,
     }
     if missing := [flag for flag, is_missing in needs.items() if is_missing]:
         first = next(opened.chunks(None), None)
@@ -181,14 +232,19 @@ def _for_vw(options: Options, opened: Opened) -> Options:
     probability = dsjson.PROBABILITY if is_json else vw_text.PROBABILITY
     opening = f"{opened.account.name} is in Vowpal Wabbit's {opened.format} format"
     cost, propensity = (options.reward or costs[0]).lower(), options.propensity or probability
-    if cost not in costs or propensity.lower() != probability or options.action:
+    overruled = options.action or options.estimate_propensity
+    if cost not in costs or propensity.lower() != probability or overruled:
         raise InputError(
             f"{opening}, which defines its own cost, propensity and action. Leave out --reward, "
-            "--propensity and --action, or name the right format with --format."
+            "--propensity, --estimate-propensity and --action, or name the right format with "
+            "--format."
         )
     options = replace(options, reward=cost, propensity=probability, negate=not options.costs)
-    if not is_json and (options.count or options.has("column", "action", "weight")):
+    if not is_json and (
+        options.count or options.keeps_rows or options.has("column", "action", "weight")
+    ):
         raise InputError(
-            f"{opening}, which has no columns. Give --policy logging, uniform:K or file:PATH."
+            f"{opening}, which has no columns. Give --policy logging, uniform:K, always:ACTION or "
+            "file:PATH, and no option that names a column."
         )
     return options

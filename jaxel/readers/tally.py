@@ -13,6 +13,7 @@ from jaxel.readers.audit import Audit
 from jaxel.readers.cells import NumberReader
 from jaxel.readers.chunks import Account, Chunk, shown
 from jaxel.readers.events import Events, checked_events
+from jaxel.readers.kept import Kept
 from jaxel.readers.log import Log
 from jaxel.readers.options import Options, Policy
 from jaxel.readers.policy_file import PolicyFile
@@ -72,13 +73,15 @@ def build_log(
     """Check and merge every chunk. The log's warnings are given as well as kept."""
     source, tally = account.name, Tally(len(options.policies))
     actions = Actions()
-    audit = Audit(options, actions)
+    audit, kept = Audit(options, actions), Kept(options, actions)
     numbers, bad_rows, first_bad = None, 0, ""
     for chunk in chunks:
         numbers = numbers or NumberReader(options.decimal, account.usual_decimal)
         screen = Screen(chunk, account, numbers, options.skip_bad_rows)
-        tally.add(events := checked_events(screen, options, files, actions))
+        tally.add(events := checked_events(screen, options, files, actions, kept.check))
         audit.add(events)
+        if options.keeps_rows:
+            kept.add(screen, events)
         bad_rows += screen.bad_rows
         if screen.first_bad and not first_bad:
             first_bad = f"{account.at(chunk.places[screen.first_bad[0]])}: {screen.first_bad[1]}"
@@ -97,7 +100,12 @@ def build_log(
             f"the others. The first is at {first_bad}"
         )
     warnings += option_doubts(options, account, [file.account for file in files.values()])
-    return _log(tally, options, account, source, warnings, readings + unused(options, account))
+    log = _log(tally, options, account, source, warnings, readings + unused(options, account))
+    if options.keeps_rows:
+        log = kept.log(log, tally.least_kept, account)
+    for sentence in log.warnings:
+        warn(sentence)
+    return log
 
 
 def _log(
@@ -111,8 +119,8 @@ def _log(
     rows, counts = tally.merged()
     bounds, assumptions = [], []
     for policy, top, weights in zip(options.policies, tally.tops, rows.T, strict=False):
-        if policy.kind == "logging":
-            bounds.append((1.0, 1.0))
+        if policy.kind == "logging" or options.estimate_propensity:  # the fit will set its own
+            bounds.append((1.0, 1.0) if policy.kind == "logging" else (0.0, 2.0))
             continue
         bound, sentence = _bound(policy, options.max_weight, float(top), tally.smallest)
         _require_room(policy, bound, weights)
@@ -136,8 +144,6 @@ def _log(
             )
     names = [policy.name for policy in options.policies]
     data = BanditData(rows[:, :-1], rows[:, -1], bounds, counts, names, options.reward_range)
-    for sentence in warnings:
-        warn(sentence)
     events = int(tally.events) if tally.events.is_integer() else tally.events
     skipped = dict(account.skipped)
     return Log(data, events, skipped, options.costs, tuple(assumptions), tuple(warnings), source)

@@ -11,7 +11,7 @@ _COUNTS = {"n", "count", "counts", "freq", "frequency", "impressions", "sample_w
 
 def option_doubts(options: Options, log: Account, files: list[Account]) -> Iterator[str]:
     named = options.action and log.columns  # obp's dictionary gives its actions unasked
-    if named and options.has("column") and not options.has("action", "file"):
+    if named and options.has("column") and not (options.has("file") or options.needs_action):
         # Actions 0 and 1 pass for probabilities, and can even give a mean weight of 1.
         yield (
             "--action was not used for a policy: each one's column was read as its probability of "

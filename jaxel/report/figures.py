@@ -16,6 +16,7 @@ from jaxel.display.plots.forest import forest_size, plot_forest
 from jaxel.display.plots.pairs import pairs_size, plot_pairs
 from jaxel.display.plots.style import GREY, offscreen_axes, render, style
 from jaxel.display.tables import Probability, format_level
+from jaxel.evaluation.segments import forest_rows, plot_segments
 from jaxel.evaluation.wording import Record
 
 _DENSITY_SIZE = (4.8, 3.0)
@@ -33,6 +34,10 @@ def answer_pictures(record: Record, arrays: Mapping[str, Floats]) -> list[Pictur
     """The values side by side, then each comparison's posterior and each policy's."""
     policies = record["policies"]
     pictures = [_values(record)] if len(policies) > 1 else []
+    if "segments" in record:
+        ax = plot_segments(record, offscreen_axes(forest_size(forest_rows(record))))
+        caption = f"Each segment of {record['by']!r}, on its own. A square marks the whole log."
+        pictures.insert(0, _picture(ax, caption, wide=True))
     if record.get("choice"):
         pictures += [_differences(record["choice"]), _pairs(list(policies), arrays["draws"])]
     if len(policies) <= _MOST_DENSITIES:

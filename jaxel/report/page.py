@@ -6,7 +6,7 @@ from jinja2 import Environment, StrictUndefined
 
 from jaxel.display.tables import printable
 from jaxel.errors import InputError
-from jaxel.evaluation import Evaluation, wording
+from jaxel.evaluation import Evaluation, segments, wording
 from jaxel.report import figures
 from jaxel.storage import PathLike, atomic_write
 
@@ -30,6 +30,7 @@ def write_report(evaluation: Evaluation, path: PathLike, command: str | None = N
         heading=wording.heading(record),
         answers=wording.answers(record),
         answer_tables=evaluation._answer_tables(),
+        segment_notes=segments.segment_notes(record).sentences,
         pictures=figures.answer_pictures(record, evaluation._arrays),
         diagnostics=evaluation.diagnostics,
         sensitivity=sensitivity,

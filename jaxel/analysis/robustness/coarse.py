@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxel._checks import Floats
-from jaxel.bandits.data import BanditData
+from jaxel.bandits.data import Atoms, BanditData
 
 MOST_ROWS = 1000
 
@@ -13,11 +13,12 @@ def coarsen(data: BanditData) -> BanditData:
 
     Mean weights are kept exactly, and for binary rewards the IPS estimates too. Only the spread
     within a cell is lost. Cells follow the sum and the difference of the weights, each on its own
-    scale, so that two similar policies stay as far apart as they were.
+    scale, so that two similar policies stay as far apart as they were. Clusters and
+    predictions do not merge.
     """
-    weights, rewards, counts, _ = data._atoms
-    if len(counts) <= MOST_ROWS:
+    if not isinstance(data._atoms, Atoms) or len(data._atoms.counts) <= MOST_ROWS:
         return data
+    weights, rewards, counts, _ = data._atoms
     total = weights.sum(axis=1)
     coordinates = [_compressed(x, counts) for x in (total, weights[:, -1] - weights[:, 0], rewards)]
     steps = 16.0

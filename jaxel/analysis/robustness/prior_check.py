@@ -18,7 +18,7 @@ from jaxel.display.tables import format_cell, format_level
 from jaxel.errors import SolverError, collected_warnings
 from jaxel.inference import mle
 
-_WIDTH_RATIO = 2
+WIDTH_RATIO = 2
 _MOSTLY_APART = 0.75  # the largest gap between two posteriors' CDFs
 _LARGE_MOVE = 0.15  # in P(better)
 _SMALL_MOVE = 0.05  # counts only where it unsettles a conclusion
@@ -55,13 +55,13 @@ class PriorCheck:
                     other = rival.posterior(small)
             except SolverError as error:
                 self._moves[name, rival.label] = 1.0
-                messages.append(_unchecked(repr(name), error))
+                messages.append(unchecked(repr(name), error))
                 continue
             gaps = np.abs(other.cdf(post.quantile(_PROBES)) - _PROBES)
             self._moves[name, rival.label] = float(gaps.max())
             ours, theirs = post.hpd(self._level), other.hpd(self._level)
             narrower, wider = sorted([ours.width, theirs.width])
-            differs = wider > _WIDTH_RATIO * narrower or gaps.max() > _MOSTLY_APART
+            differs = wider > WIDTH_RATIO * narrower or gaps.max() > _MOSTLY_APART
             # A policy may truly earn far more than the log did: that refutes the anchored prior.
             refuted = rival is not FLAT and not low <= other.mean <= high
             if differs and not refuted:
@@ -83,7 +83,7 @@ class PriorCheck:
                 found = self._moved_probability(pair, lower_is_better)
                 found = found or _flat_across_zero(pair, difference.hpd(0.95).width)
         except SolverError as error:
-            return [_unchecked(subject, error)]
+            return [unchecked(subject, error)]
         if not found:
             return []
         return [
@@ -103,8 +103,7 @@ class PriorCheck:
         ours = joint_p_better(small, self._prior, lower_is_better)
         for rival in rivals:
             theirs = joint_p_better(small, rival, lower_is_better)
-            conclusive = max(ours, theirs, 1 - ours, 1 - theirs) >= _CONCLUSIVE
-            if abs(ours - theirs) >= (_SMALL_MOVE if conclusive else _LARGE_MOVE):
+            if has_moved(ours, theirs):
                 return (
                     f"from the joint posterior it is about {ours:.2f} under the "
                     f"{self._prior.label} prior and {theirs:.2f} under the {rival.label} prior."
@@ -118,6 +117,12 @@ class PriorCheck:
         if self._prior is FLAT:
             return f"{cause} Give a prior that you believe, or log more events."
         return f"{cause} Rely on this result only as far as you believe the prior."
+
+
+def has_moved(ours: float, theirs: float) -> bool:
+    """Whether two figures for P(better) tell different stories."""
+    conclusive = max(ours, theirs, 1 - ours, 1 - theirs) >= _CONCLUSIVE
+    return abs(ours - theirs) >= (_SMALL_MOVE if conclusive else _LARGE_MOVE)
 
 
 def _flat_across_zero(pair: BanditData, hpd_width: float) -> str | None:
@@ -143,5 +148,5 @@ def _rounding(pair: BanditData) -> str | None:
     )
 
 
-def _unchecked(subject: str, error: SolverError) -> str:
-    return f"The influence of the prior on {subject} could not be checked. {error}"
+def unchecked(subject: str, error: SolverError, assumption: str = "prior") -> str:
+    return f"The influence of the {assumption} on {subject} could not be checked. {error}"

@@ -70,7 +70,7 @@ def anchored_prior(data: BanditData, times: float = 1) -> ValuePrior:
     mean, variance = logged_reward_moments(data)
     tiny = 1e-300
     strength = max(1 / max(min(mean, 1 - mean), tiny), mean * (1 - mean) / max(variance, tiny) - 1)
-    strength = min(strength, 2 + data.events / 10)
+    strength = min(strength, 2 + data._units / 10)
     a, b = max(1, mean * strength), max(1, (1 - mean) * strength)
     return beta_on_values(times * a, times * b, data)
 

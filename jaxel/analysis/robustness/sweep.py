@@ -1,4 +1,4 @@
-"""The same analysis under several weight bounds and several priors."""
+"""The same analysis under several weight bounds, reward ranges and priors."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import astuple, dataclass, fields
@@ -17,9 +17,17 @@ from jaxel.analysis.robustness.priors import (
     joint_p_better,
     value_prior,
 )
-from jaxel.bandits.data import ROUNDING, BanditData
+from jaxel.bandits.data import OBSERVED, ROUNDING, BanditData
 from jaxel.display.progress import progress
-from jaxel.display.tables import Displayed, Notes, Probability, Table, format_level, format_number
+from jaxel.display.tables import (
+    Displayed,
+    Notes,
+    Probability,
+    Table,
+    format_level,
+    format_number,
+    format_range,
+)
 from jaxel.errors import InputError, collected_warnings, warn
 
 if TYPE_CHECKING:
@@ -28,9 +36,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class SensitivityRow:
-    """One policy under one setting. `varied` is "nothing", "weight bound" or "prior".
+    """One policy under one setting.
 
-    `p_better` is against the first policy, from the pair's joint posterior, and None for the first.
+    `varied` is "nothing", "weight bound", "reward range" or "prior". `p_better` is against the
+    first policy, from the pair's joint posterior, and None for the first. `reward_range` is None
+    where it is the data's own.
     """
 
     policy: str
@@ -40,6 +50,7 @@ class SensitivityRow:
     mean: float
     hpd: tuple[float, float]
     p_better: float | None
+    reward_range: tuple[float, float] | None = None
 
 
 class Sensitivity(Displayed):
@@ -52,7 +63,8 @@ class Sensitivity(Displayed):
     def to_frame(self) -> Any:
         """A pandas data frame of the rows."""
         columns = [field.name for field in fields(SensitivityRow)]
-        return Table(columns, map(astuple, self.rows)).to_frame()
+        used = len(columns) - (not any(row.reward_range for row in self.rows))
+        return Table(columns[:used], (astuple(row)[:used] for row in self.rows)).to_frame()
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw each setting's interval, with P(better) beside it, and return the Axes."""
@@ -72,14 +84,22 @@ class Sensitivity(Displayed):
     def _blocks(self) -> list[Table | Notes]:
         columns = ["policy", "varied", "weight bound", "prior", "mean"]
         columns.append(f"{format_level(self.level)} HPD")
-        rows = [astuple(row)[:-1] for row in self.rows]
+        rows = [
+            (
+                row.policy,
+                _setting_label(row) if row.reward_range else row.varied,
+                *astuple(row)[2:6],
+            )
+            for row in self.rows
+        ]
         if any(row.p_better is not None for row in self.rows):
             columns.append("P(better), joint")
             rows = [
                 (*cells, None if row.p_better is None else Probability(row.p_better))
                 for cells, row in zip(rows, self.rows, strict=True)
             ]
-        return [Table(columns, rows, "Sensitivity to the weight bound and the prior")]
+        ranges = ", the reward range" * any(row.reward_range for row in self.rows)
+        return [Table(columns, rows, f"Sensitivity to the weight bound{ranges} and the prior")]
 
 
 def sensitivity(
@@ -91,6 +111,7 @@ def sensitivity(
     priors: Sequence[Any] | Mapping[str, Any] | None = None,
     lower_is_better: bool = False,
     show_progress: bool = True,
+    reward_ranges: Sequence[Any] | None = None,
 ) -> Sensitivity:
     """How each policy's interval, and P(better) than the first, move with the assumptions.
 
@@ -105,6 +126,9 @@ def sensitivity(
             Jeffreys's, a weak one centred on the logged mean reward, and that ten times as strong.
         lower_is_better: Whether the rewards are costs.
         show_progress: Whether to show progress on standard error when the work takes a while.
+        reward_ranges: Reward ranges to try, or "observed". By default, unless the rewards reach
+            both ends of a known range: the range observed, and that with its ends moved out by 1
+            and 9 times its width, within any known range.
 
     >>> data = BanditData([0, 2, 2], [1, 0, 1], (0, 2), counts=[99, 40, 71])
     >>> [round(row.mean, 3) for row in sensitivity(data, max_weights=[], priors=[]).rows]
@@ -113,19 +137,24 @@ def sensitivity(
     require_data(data)
     level = check_level(level)
     in_use = value_prior(prior, data.names)
-    settings = [("nothing", data.weight_bounds, in_use)]
-    settings += [("weight bound", bounds, in_use) for bounds in _bounds_to_try(data, max_weights)]
-    settings += [("prior", data.weight_bounds, one) for one in _priors_to_try(data, priors, in_use)]
+    seen = data._with(data.counts > 0)
+    settings = [("nothing", data, in_use)]
+    for bounds in _bounds_to_try(data, max_weights):
+        settings.append(("weight bound", seen._with(weight_bounds=bounds), in_use))
+    for ends in _ranges_to_try(seen) if reward_ranges is None else reward_ranges:
+        settings.append(("reward range", seen._with(reward_range=ends), in_use))
+    settings += [("prior", data, one) for one in _priors_to_try(data, priors, in_use)]
     rows = []
     total = len(settings) * data.policies
     with progress("Sensitivity", total, unit="settings", show=show_progress) as advance:
         for index in range(data.policies):
             columns = sorted({0, index})
-            for varied, bounds, one in settings:
-                unchanged = np.array_equal(bounds[columns], data.weight_bounds[columns])
+            for varied, other, one in settings:
+                unchanged = np.array_equal(
+                    other.weight_bounds[columns], data.weight_bounds[columns]
+                )
                 if not (varied == "weight bound" and unchanged):
-                    subset = _with_bounds(data.select(*columns), bounds[columns])
-                    rows.append(_row(subset, varied, one, level, lower_is_better))
+                    rows.append(_row(other.select(*columns), varied, one, level, lower_is_better))
                 advance(1)
     return Sensitivity(rows, level)
 
@@ -139,7 +168,16 @@ def _row(
         hpd = post.hpd(level)
         p_better = joint_p_better(data, prior, lower_is_better) if data.policies == 2 else None
     bound, ends = float(data.weight_bounds[-1, 1]), (float(hpd.low), float(hpd.high))
-    row = SensitivityRow(data.names[-1], varied, bound, prior.label, post.mean, ends, p_better)
+    row = SensitivityRow(
+        data.names[-1],
+        varied,
+        bound,
+        prior.label,
+        post.mean,
+        ends,
+        p_better,
+        data.reward_range if varied == "reward range" else None,
+    )
     if len(hpd.intervals) > 1:
         doubts.append("The HPD region is split, and the row gives its hull.")
     for doubt in dict.fromkeys(doubts):
@@ -148,23 +186,34 @@ def _row(
 
 
 def _setting_label(row: SensitivityRow) -> str:
+    if row.reward_range:
+        return f"reward range {format_range(*row.reward_range)}"
     if row.varied == "weight bound":
         return f"bound {format_number(row.weight_bound)}"
     return f"{row.prior} prior" if row.varied == "prior" else "as given"
 
 
-def _with_bounds(data: BanditData, bounds: Floats) -> BanditData:
-    used = data.counts > 0
-    return BanditData(
-        *(data.weights[used], data.rewards[used], bounds),
-        *(data.counts[used], data.names, data.reward_range),
+def _ranges_to_try(data: BanditData) -> list[Any]:
+    low, high = float(data.rewards.min()), float(data.rewards.max())
+    if low == high or ((low, high) == data.reward_range and not data.observed_range):
+        return []
+    limits = (-np.inf, np.inf) if data.observed_range else data.reward_range
+    # Rewards that are never negative, such as revenue, are taken to stay so.
+    limits = (max(limits[0], 0) if low >= 0 else limits[0], limits[1])
+    wider = (
+        (max(low - more * (high - low), limits[0]), min(high + more * (high - low), limits[1]))
+        for more in (1, 9)
     )
+    others = [ends for ends in dict.fromkeys(wider) if ends != data.reward_range]
+    return [OBSERVED] * (not data.observed_range) + others
 
 
 def _bounds_to_try(data: BanditData, max_weights: ArrayLike | None) -> list[Floats]:
     lows, highs = data.weight_bounds.T
     free = (lows < 1) & (highs > 1)
     largest = data.weights[data.counts > 0].max(axis=0)
+    if max_weights is None and data.estimated_propensities:
+        return []  # the doubly robust score has no use for them
     if max_weights is None:
         has_slack = (largest > 1.01) & (largest < 0.99 * highs)
         tried = [np.where(has_slack, largest, highs), 2 * highs, 10 * highs]

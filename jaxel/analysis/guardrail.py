@@ -1,0 +1,35 @@
+"""Two outcomes of one log: the joint posterior of the change in each."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxel.bandits.data import BanditData
+from jaxel.bandits.scores import Units, units_of
+from jaxel.inference import posterior
+
+
+def joint_changes(pair: BanditData, second: BanditData) -> Any:
+    """Of the second policy's mean less the first's, in each outcome, under a flat prior.
+
+    Both data sets have the same rows. Each change is a share of its outcome's range.
+    """
+    first, other = (units_of(each, pair._bounds) for each in (pair, second))
+
+    def changes(*outcomes: Any) -> Any:
+        both = np.broadcast_arrays(*((each[..., 1] - each[..., 0] + 1) / 2 for each in outcomes))
+        return np.stack(both, axis=-1)
+
+    # A unit that was not seen may be extreme in either outcome, either way.
+    extremes = changes(first.extremes[:, None], other.extremes).reshape(-1, *first.corners.shape)
+    units = Units(
+        first.controls,
+        changes(first.outcomes, other.outcomes),
+        np.minimum(first.counts, other.counts),
+        first.corners,
+        extremes,
+    )
+    # The changes stand in for two policies' values, which have the same shape.
+    data = BanditData([[1, 1]], [0], (0, 2), names=["reward", "guardrail"], reward_range=(-1, 1))
+    data._atoms = units.scores(data.weight_bounds)
+    return posterior(data)

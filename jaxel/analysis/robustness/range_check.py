@@ -1,0 +1,39 @@
+"""The unasked check: does a reward range far wider than the rewards decide the answer?"""
+
+import numpy as np
+
+from jaxel.analysis.robustness.coarse import coarsen
+from jaxel.analysis.robustness.prior_check import WIDTH_RATIO, has_moved, unchecked
+from jaxel.analysis.robustness.priors import p_better
+from jaxel.bandits.data import OBSERVED, BanditData
+from jaxel.display.tables import format_cell, format_range
+from jaxel.errors import SolverError, collected_warnings
+from jaxel.inference import posterior
+
+
+def range_doubts(data: BanditData, level: float, lower_is_better: bool) -> list[str]:
+    """A warning, or none, about one policy's value or a pair's difference. Priors are flat."""
+    seen = data.rewards[data.counts > 0]
+    if not 0 < np.ptp(seen) < np.ptp(data.reward_range) / 2:
+        return []
+    contrast, subject = [-1, 1][-data.policies :], " against ".join(map(repr, data.names[::-1]))
+    both = coarsen(data), coarsen(data._with(reward_range=OBSERVED))
+    try:
+        with collected_warnings():
+            ours, theirs = (posterior(each, contrast) for each in both)
+    except SolverError as error:
+        return [unchecked(subject, error, "reward range")]
+    wide, narrow = ours.hpd(level), theirs.hpd(level)
+    chances = [p_better(post, lower_is_better) for post in (ours, theirs)]
+    if data.policies == 2 and has_moved(*chances):
+        what, figures = "P(better)", [f"{chance:.2f}" for chance in chances]
+    elif wide.width > WIDTH_RATIO * narrow.width:
+        what, figures = "the interval", [format_cell((r.low, r.high)) for r in (wide, narrow)]
+    else:
+        return []
+    return [
+        f"The reward range decides the answer for {subject}: {what} is about {figures[0]} with "
+        f"{format_range(*data.reward_range)}, and {figures[1]} with the range seen, "
+        f"{format_range(seen.min(), seen.max())}. If rewards near its ends can occur, the first is "
+        "right. If the range was made up, give a true one, or --reward-range observed."
+    ]

@@ -1,0 +1,186 @@
+"""Keep the rows of a log whole, where clusters, models, segments or a guardrail need them."""
+
+from collections import defaultdict
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxel._checks import Floats
+from jaxel.bandits.data import BanditData
+from jaxel.errors import InputError
+from jaxel.readers.actions import MISSING, Actions
+from jaxel.readers.cells import is_missing
+from jaxel.readers.chunks import Account, Cells, listed, shown
+from jaxel.readers.events import Events, chosen_actions, within_range
+from jaxel.readers.log import Guardrail, Log
+from jaxel.readers.options import Options
+from jaxel.readers.screen import Screen
+from jaxel.trials.features import Covariate
+from jaxel.trials.trial import LOGGING, Trial
+
+MOST_SEGMENTS = 100
+FEWEST_UNITS = 10  # of a segment
+_NO_VALUE = "(missing)"
+
+
+class Kept:
+    """`check` reads a chunk's further columns, and `add` keeps the rows that proved usable."""
+
+    def __init__(self, options: Options, actions: Actions) -> None:
+        self._options, self._actions = options, actions
+        self._labels: dict[str, Actions] = defaultdict(Actions)  # any column's labels, as codes
+        self._parts: dict[Any, list[np.ndarray]] = defaultdict(list)
+        self._pending: dict[Any, np.ndarray] = {}
+
+    def check(self, screen: Screen) -> None:
+        options, cells, found = self._options, screen.chunk.cells, self._pending
+        if options.cluster:
+            found["cluster"] = self._labels["cluster"].codes(cells[options.cluster])
+            screen.reject(
+                found["cluster"] == MISSING,
+                "missing cluster id",
+                lambda _: f"the cluster id ({shown(options.cluster)}) is missing. Fill it in.",
+            )
+        if options.by:
+            found["by"] = self._labels["by"].codes(cells[options.by])
+            if len(self._labels["by"].labels) > MOST_SEGMENTS:
+                raise InputError(
+                    f"{screen.account.name}: --by {shown(options.by)} has more than "
+                    f"{MOST_SEGMENTS} values, such as {listed(self._labels['by'].labels[:3])}. "
+                    "Give a column with a few segments, or group its values first."
+                )
+        if guardrail := options.guardrail:
+            values = screen.column(guardrail.column, "guardrail")
+            found["guardrail"] = within_range(screen, values, guardrail.range, "guardrail")
+        for label, name in options.predictions.items():
+            found["prediction", label] = screen.column(name, "prediction")
+        for name in options.covariates:
+            found["numbers", name], found["words", name] = self._covariate(screen, name)
+
+    def add(self, screen: Screen, events: Events) -> None:
+        options, (codes, _, counts) = self._options, events.logged
+        for policy in options.policies if options.is_modelled else ():
+            if policy.kind in ("action", "always"):
+                self._pending["pick", policy.name] = chosen_actions(screen, policy, self._actions)
+        columns = {key: values[screen.usable] for key, values in self._pending.items()}
+        columns |= {"weights": events.weights, "rewards": events.rewards}
+        columns |= {"counts": counts / (1 - events.pdrop), "events": counts}
+        for key, values in (columns | ({} if codes is None else {"actions": codes})).items():
+            self._parts[key].append(values[counts > 0])
+
+    def _covariate(self, screen: Screen, name: str) -> Covariate:
+        cells: Cells = screen.chunk.cells[name]
+        numbers = screen.numbers.read(cells)
+        numbers[np.isinf(numbers)] = np.nan
+        numbers, words = covariate = Covariate.of(numbers)
+        rest = [at for at in np.flatnonzero(words).tolist() if not _is_gap(cells[at])]
+        words[rest] = 2 + self._labels[f"words of {name}"].codes([cells[at] for at in rest])
+        return covariate
+
+    def log(self, plain: Log, least_kept: float, account: Account) -> Log:
+        """`plain` is the log as it would be without these columns."""
+        options, like = self._options, plain.data
+        columns = {key: np.concatenate(self._parts.pop(key)) for key in list(self._parts)}
+        data = like._with(
+            weights=columns["weights"],
+            rewards=columns["rewards"],
+            counts=columns["counts"] * least_kept,
+            clusters=self._in_order(columns, "cluster") if options.cluster else None,
+        )
+        trial = self._trial(data, columns, account)
+        whole = self._fitted(plain, trial, columns.get("guardrail"))
+        if not options.by:
+            return whole
+        segments: dict[str, tuple[float, Log | str]] = {}
+        labels = [*self._labels["by"].labels, _NO_VALUE]
+        for code in sorted(np.unique(columns["by"]), key=lambda code: _rank(labels[code])):
+            rows = np.flatnonzero(columns["by"] == code)
+            part = Log(like, float(columns["events"][rows].sum()), {}, plain.lower_is_better)
+            second = columns["guardrail"][rows] if options.guardrail else None
+            try:
+                _require_enough(data, rows)
+                segments[labels[code]] = part.events, self._fitted(part, trial.at(rows), second)
+            except InputError as error:
+                segments[labels[code]] = part.events, f"Too small to answer. {error}"
+        return replace(whole, by=options.by, segments=segments)
+
+    def _in_order(self, columns: dict[Any, np.ndarray], key: str) -> np.ndarray:
+        """Codes that follow the labels, so that the order of the rows decides no fold."""
+        labels = self._labels[key].labels
+        return np.argsort(sorted(range(len(labels)), key=labels.__getitem__))[columns[key]]
+
+    def _trial(self, data: BanditData, columns: dict[Any, np.ndarray], account: Account) -> Trial:
+        options, actions = self._options, self._actions
+        covariates = {}
+        for name in options.covariates:
+            covariates[name] = Covariate(columns["numbers", name], columns["words", name])
+            if (covariates[name].words == 1).all():
+                raise InputError(
+                    f"{account.name}: the covariate {shown(name)} has no value in any row. Check "
+                    f"its name among {listed(account.columns)}, or leave it out."
+                )
+        if unknown := set(options.predictions) - {None, *actions.labels}:
+            raise InputError(
+                f"--predictions names the action {listed(unknown)}, which is not among "
+                f"{listed(sorted(actions.held))}. Spell it as the log does."
+            )
+        picks = [
+            actions.as_logged(policy.name, columns["pick", policy.name])
+            if ("pick", policy.name) in columns
+            else LOGGING
+            if policy.kind == "logging"
+            else policy.actions
+            for policy in options.policies
+        ]
+        return Trial(
+            *(data, columns.get("actions"), actions.labels, picks, covariates),
+            {label: columns["prediction", label] for label in options.predictions},
+            *(options.estimate_propensity, options.max_weight),
+            *(options.reward_model, options.propensity_model),
+        )
+
+    def _fitted(self, log: Log, trial: Trial, second: Floats | None) -> Log:
+        data, assumptions, warnings, overlap = trial.fit()
+        guardrail = None
+        if (asked := self._options.guardrail) and second is not None:
+            try:
+                other = trial.data._with(rewards=second, reward_range=asked.range)
+                other = replace(trial, data=other, predictions={}).fit().data
+            except InputError as error:
+                raise InputError(f"With the guardrail as the reward: {error}") from None
+            guardrail = Guardrail(asked.column, other, asked.margin, asked.costs)
+        return replace(
+            log,
+            data=data,
+            assumptions=(*log.assumptions, *assumptions),
+            warnings=(*log.warnings, *warnings, *data._cluster_doubts()),
+            overlap=overlap,
+            guardrail=guardrail,
+        )
+
+
+def _require_enough(data: BanditData, rows: np.ndarray) -> None:
+    units, unit = data.counts[rows].sum(), "event(s)"
+    if data.clusters is not None:
+        units, unit = len(np.unique(data.clusters[rows])), "cluster(s)"
+    if units < FEWEST_UNITS:
+        raise InputError(f"It has {units:g} {unit}, and needs {FEWEST_UNITS}.")
+    for name, weights in zip(data.names, data.weights[rows].T, strict=True):
+        if not weights.any():
+            raise InputError(f"No action logged in it is one that {name!r} would take.")
+
+
+def _is_gap(cell: Any) -> bool:
+    """The word "none" can be a category."""
+    if isinstance(cell, float | np.floating):
+        return True
+    return is_missing(cell) and not (isinstance(cell, str) and cell.strip().lower() == "none")
+
+
+def _rank(label: str) -> tuple[bool, float, str]:
+    """Numbers in their order, then words, then the rows with no value."""
+    try:
+        return False, float(label), label
+    except ValueError:
+        return label == _NO_VALUE, np.inf, label

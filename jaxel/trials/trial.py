@@ -1,0 +1,294 @@
+"""A table of events, and the `BanditData` that its models make of it."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxel._checks import Floats
+from jaxel.bandits.data import BanditData
+from jaxel.errors import InputError
+from jaxel.trials.features import Covariate, Features
+from jaxel.trials.models import FOLDS, Sample, fit_propensities, fit_rewards
+
+# Past these, one model serves all the actions.
+MOST_ACTIONS, _MOST_PREDICTIONS = 100, 50_000_000
+LOGGING = "logging"
+_THIN_SHARE = 0.05  # of the events, from which overlap is poor
+
+
+class Fitted(NamedTuple):
+    data: BanditData
+    assumptions: list[str]
+    warnings: list[str]
+    overlap: dict[str, dict[str, float]]
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Events, with what models need to know of them.
+
+    Attributes:
+        data: The rows. If `estimate` is set, its weights are the policies' probabilities of the
+            logged actions.
+        actions: The logged ones, as places in `labels`.
+        picks: For each policy: its action in each row, the K of a uniform policy, `LOGGING`, or
+            None where only its probability of the logged action is known.
+        predictions: The user's own, by action label. The label None serves every other action.
+    """
+
+    data: BanditData
+    actions: np.ndarray | None = None
+    labels: Sequence[str] = ()
+    picks: Sequence[Any] = ()
+    covariates: Mapping[str, Covariate] = field(default_factory=dict)
+    predictions: Mapping[str | None, Floats] = field(default_factory=dict)
+    estimate: bool = False
+    max_weight: float | None = None
+    reward_model: Any = None
+    propensity_model: Any = None
+
+    def at(self, rows: np.ndarray, **changes: Any) -> "Trial":
+        return replace(
+            self,
+            data=self.data._with(rows, **changes),
+            actions=None if self.actions is None else self.actions[rows],
+            picks=[pick[rows] if isinstance(pick, np.ndarray) else pick for pick in self.picks],
+            covariates={name: each.at(rows) for name, each in self.covariates.items()},
+            predictions={label: each[rows] for label, each in self.predictions.items()},
+        )
+
+    def fit(self) -> Fitted:
+        if not (self.covariates or self.predictions or self.estimate):
+            return Fitted(self.data, [], [], {})
+        trial, folds = self._in_folds() if self.covariates else (self, None)
+        return _Fit(trial, folds).result()
+
+    def _in_folds(self) -> tuple["Trial", np.ndarray]:
+        """A cluster stays whole. Each fold gets its share of the units of every action."""
+        data, generator = self.data, np.random.default_rng(0)
+        units = np.arange(len(data.counts)) if data.clusters is None else data.clusters
+        actions = 0 * units if self.actions is None else self.actions
+        rarity = np.bincount(actions, data.counts).argsort(kind="stable").argsort()
+        units = np.unique_inverse(units)[1]
+        rarest = np.full(units.max() + 1, len(rarity))
+        np.minimum.at(rarest, units, rarity[actions])
+        order = np.lexsort([generator.random(len(rarest)), rarest])
+        folds = (order.argsort() % FOLDS)[units]
+        if data.clusters is not None or data.counts.max() < 2:
+            return self, folds
+        # Held out whole, a row of many events would leave a gap that tells the model its reward.
+        whole = np.floor(data.counts)
+        counts = generator.multinomial(whole.astype(int), [1 / FOLDS] * FOLDS).astype(float)
+        counts[units, folds] += data.counts - whole
+        rows, folds = np.nonzero(counts)
+        return self.at(rows, counts=counts[rows, folds]), folds
+
+
+class _Fit:
+    """Actions are numbered among those that the log holds. One more stands for all the others."""
+
+    def __init__(self, trial: Trial, folds: np.ndarray | None) -> None:
+        self._trial, self._data, self._sample = trial, trial.data, None
+        counts = trial.data.counts
+        logged = np.zeros(len(counts), int) if trial.actions is None else trial.actions
+        self._held, self._actions = np.unique_inverse(logged)
+        self._size = len(self._held) * (trial.actions is not None)
+        if self._size > MOST_ACTIONS or self._size * len(counts) > _MOST_PREDICTIONS:
+            if trial.estimate or set(trial.predictions) - {None}:
+                raise InputError(
+                    f"There are {self._size:,} actions in {len(counts):,} rows. A model of each "
+                    f"action takes at most {MOST_ACTIONS} actions and {_MOST_PREDICTIONS:,} rows × "
+                    "actions. Check --action, or merge actions."
+                )
+            self._size, self._actions = 0, 0 * self._actions
+        self._assumptions: list[str] = []
+        self._warnings: list[str] = []
+        self._refuse_rare_actions(FOLDS if trial.covariates else 2)
+        if folds is not None:
+            self._refuse_leaks()
+            features = Features(trial.covariates, counts / counts.sum())
+            self._sample = Sample(features, folds, self._actions, counts, trial.data._units)
+            self._describe(features)
+
+    def result(self) -> Fitted:
+        data, rewards = self._data, self._rewards()
+        logged = rewards[np.arange(len(rewards)), self._actions]
+        q, m = np.empty((2, *data.weights.shape))
+        for policy in range(data.policies):
+            chances = self._chances(policy)
+            q[:, policy] = rewards[:, -1] if chances is None else logged
+            m[:, policy] = rewards[:, -1]
+            for action, chance in enumerate(chances or ()):
+                m[:, policy] += chance * (rewards[:, action] - rewards[:, -1])
+        changes, overlap = self._estimated() if self._trial.estimate else ({}, {})
+        data = data._with(predictions=(q, m), **changes)
+        return Fitted(data, self._assumptions, self._warnings, overlap)
+
+    def _chances(self, policy: int) -> list[Any] | None:
+        """A policy's probability of each action, or None if the log does not tell it."""
+        pick = self._trial.picks[policy] if self._trial.picks else None
+        if not self._size or pick is LOGGING:
+            return None
+        if isinstance(pick, np.ndarray):
+            return [pick == code for code in self._held]
+        if pick is not None:
+            return [1 / pick] * self._size if self._size <= pick else None
+        if self._size != 2 or not self._trial.estimate:
+            return None
+        logged = self._data.weights[:, policy]
+        return [np.where(self._actions == action, logged, 1 - logged) for action in (0, 1)]
+
+    def _rewards(self) -> Floats:
+        trial, data = self._trial, self._data
+        if given := trial.predictions:
+            labels = [trial.labels[code] for code in self._held[: self._size]]
+            if None not in given and (missing := set(labels) - set(given)):
+                raise InputError(
+                    f"--predictions has no column for the action {min(missing)!r}. Give one for "
+                    f"each of {labels}, or one column that serves them all."
+                )
+            self._assumptions.append("The predictions given were made without these rewards.")
+            usual = given.get(None, sum(given.values()) / len(given))
+            return np.column_stack([*(given.get(label, usual) for label in labels), usual])
+        if self._sample:
+            return fit_rewards(self._sample, data.rewards, self._size, trial.reward_model)
+        sums = [np.bincount(self._actions, data.counts * part) for part in (data.rewards, 1)]
+        means = [*(sums[0] / sums[1]), np.average(data.rewards, weights=data.counts)]
+        return np.broadcast_to(means, (len(data.counts), len(means)))
+
+    def _estimated(self) -> tuple[dict[str, Any], dict[str, dict[str, float]]]:
+        trial, data = self._trial, self._data
+        shares = np.bincount(self._actions, data.counts) / data.events
+        fitted = np.broadcast_to(shares, (len(data.counts), self._size))
+        if self._sample:
+            fitted = fit_propensities(self._sample, self._size, trial.propensity_model)
+        floor = 1 / trial.max_weight if trial.max_weight else np.minimum(0.01, shares / 20)
+        used, weights = np.maximum(fitted, floor), np.ones(data.weights.shape)
+        logged = used[np.arange(len(used)), self._actions]
+        bounds, overlap = np.ones((data.policies, 2)), {}
+        for policy, name in enumerate(data.names):
+            if trial.picks[policy] is LOGGING:
+                continue
+            if (chances := self._chances(policy)) is None:
+                raise InputError(
+                    f"--estimate-propensity needs the probability that {name!r} gives to each of "
+                    f"the {self._size} actions. Give it as action:COLUMN, always:ACTION or "
+                    f"uniform:{self._size}."
+                )
+            weights[:, policy] = data.weights[:, policy] / logged
+            heaviest = max(np.max(chance / used[:, at]) for at, chance in enumerate(chances))
+            bounds[policy] = 0, max(heaviest, weights[:, policy].max(), 1.001)
+            overlap[name] = self._overlap(name, chances, fitted, np.maximum(floor, shares / 10))
+        self._assumptions.append(
+            "The propensities are estimated, so the values are doubly robust and assume that no "
+            "confounder is left out: "
+            + (
+                f"among events with the same {', '.join(trial.covariates)}, the action was as good "
+                "as random, and the model of the propensities or that of the rewards is right."
+                if trial.covariates
+                else "with no covariates, each action had one chance in every event: its share."
+            )
+        )
+        return {
+            "weights": weights,
+            "weight_bounds": bounds,
+            "estimated_propensities": True,
+        }, overlap
+
+    def _overlap(
+        self, name: str, chances: list[Any], fitted: Floats, thin: Any
+    ) -> dict[str, float]:
+        """The fitted propensity of the policy's action, in every event, whatever was logged."""
+        counts = self._data.counts
+        own = sum(chance * fitted[:, at] for at, chance in enumerate(chances))
+        scarce = sum(chance * (fitted[:, at] < thin[at]) for at, chance in enumerate(chances))
+        share = float(np.average(scarce, weights=counts))
+        if share > _THIN_SHARE:
+            self._warnings.append(
+                f"Overlap is poor for {name!r}: in {share:.0%} of the events its action was all "
+                f"but never taken (the fitted propensity is as low as {np.min(own):.2g}). There its "
+                "value rests on the reward model alone, and the interval can be too narrow. Keep "
+                "to the events in which every action was a real option."
+            )
+        points = np.quantile(own, [0, 0.05, 0.5, 0.95, 1], weights=counts, method="inverted_cdf")
+        keys = ("least", "5%", "median", "95%", "most", "thin")
+        return dict(zip(keys, [*points.tolist(), share], strict=True))
+
+    def _refuse_rare_actions(self, least: int) -> None:
+        trial, data = self._trial, self._data
+        unit = "events" if data.clusters is None else "clusters"
+        if data._units < least * (bool(trial.covariates) or trial.estimate):
+            raise InputError(
+                f"There are {data._units:g} {unit}, too few to fit a model. Give at least {least}."
+            )
+        if not self._size or not (trial.estimate or (trial.covariates and not trial.predictions)):
+            return
+        units = np.bincount(trial.actions, data.counts, len(trial.labels))  # type: ignore[arg-type]
+        if data.clusters is not None:
+            pairs = np.unique(data.clusters * len(units) + trial.actions)
+            units = np.bincount(pairs % len(units), minlength=len(units))
+        for code in np.unique([*self._needed()]):
+            if units[code] < least and (units[code] or trial.estimate):
+                purpose = f"the {FOLDS} folds of a model" if trial.covariates else "an estimate"
+                raise InputError(
+                    f"The action {trial.labels[code]!r} is logged in {units[code]:g} {unit}, too "
+                    f"rare for {purpose}. Give at least {least}, or merge it with another action."
+                )
+
+    def _needed(self) -> Iterator[int]:
+        """The actions that a model has to know."""
+        trial = self._trial
+        for name, pick in zip(self._data.names, trial.picks, strict=True):
+            if isinstance(pick, np.ndarray):
+                yield from np.unique(pick)
+            elif isinstance(pick, int) and trial.estimate and pick > self._size:
+                raise InputError(
+                    f"{name!r} takes {pick} actions and the log holds {self._size}, so the others "
+                    "have no propensity to estimate. Give the number of actions that it holds."
+                )
+            if isinstance(pick, int) or (trial.estimate and trial.covariates):
+                yield from self._held
+
+    def _refuse_leaks(self) -> None:
+        """A copy of the reward or the action under another name. In a few rows it can be chance."""
+        rewards, actions = self._data.rewards, self._actions
+        for name, (numbers, words) in self._trial.covariates.items() if len(rewards) >= 20 else ():
+            cells = np.where(words > 0, words, numbers)
+            for role, values in (("reward", rewards), ("action", actions)):
+                if np.ptp(values) and np.ptp(cells) and _is_copy(cells, values, role == "action"):
+                    raise InputError(
+                        f"The covariate {name!r} is the {role} under another name. Covariates must "
+                        "be known before the action is taken: leave it out of --covariates."
+                    )
+
+    def _describe(self, features: Features) -> None:
+        trial = self._trial
+        kinds = [
+            f"{name!r}{' (categories)' * bool(each.words.max() > 1)}"
+            f"{' (with gaps)' * bool((each.words == 1).any())}"
+            for name, each in trial.covariates.items()
+        ]
+        model = (
+            "additive ridge" if trial.reward_model is None else type(trial.reward_model).__name__
+        )
+        self._assumptions.append(
+            f"The covariates {', '.join(kinds)} were known before the action."
+            + f" The reward model ({model}) is cross-fitted in {FOLDS} folds."
+            * (not trial.predictions)
+        )
+        self._warnings += [
+            f"The covariate {name!r} has so many categories that those of {share:.0%} of the "
+            "events count as one. Give it as a number, or in fewer categories."
+            for name, share in features.pooled.items()
+            if share > 0.2
+        ]
+
+
+def _is_copy(cells: Floats, values: Any, as_labels: bool) -> bool:
+    if not as_labels:
+        return bool(abs(np.corrcoef(cells / abs(cells).max(), values)[0, 1]) > 1 - 1e-9)
+    spelling = np.zeros(values.max() + 1)
+    spelling[values] = cells
+    return bool((spelling[values] == cells).all() and len(set(spelling)) == len(spelling))
