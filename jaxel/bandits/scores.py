@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 FEW_VERTICES = 256
 _MOST_HULL_DIMENSIONS = 4  # past this, finding the hull costs more than it saves
+_STUDENT = 2.42  # at the 95% level, (t / z)² is about 1 + this / (degrees of freedom)
 _NOTHING = 1e-10  # of the reward range: a smaller spread is rounding
 
 
@@ -82,7 +83,8 @@ def units_of(data: "BanditData", bounds: Floats) -> Units:
     rewards = r[picked] if data.observed_range else np.array([[0.0], [1], [1], [0]])
     if clusters is not None and (fitted or data.observed_range):
         share = _dependence(w * (r - likely), counts, clusters)
-        rewards = likely[picked] + share * (rewards - likely[picked])
+        rewards = likely[picked] + np.sqrt(share) * (rewards - likely[picked])
+        sizes = sizes / (1 + _STUDENT * _unevenness(w, counts, clusters))
     if fitted:  # the heaviest fitted weight is an accident, so a typical one stands in
         bounds = np.column_stack([bounds[:, 0], np.maximum(under_policies(w), 1)])
     corners = np.array(list(product(*map(np.unique, bounds))))
@@ -119,6 +121,16 @@ def _dependence(errors: Floats, counts: Floats, clusters: np.ndarray) -> Floats:
     between = (sums_by(clusters, errors * counts[:, None]) ** 2).sum(axis=0)
     alike = counts @ errors**2 * (sizes @ sizes) / sizes.sum()
     return np.where(alike > _NOTHING**2 * (sizes @ sizes), between / (alike + 1e-300), 1).clip(0, 1)
+
+
+def _unevenness(weights: Floats, counts: Floats, clusters: np.ndarray) -> float:
+    """How much the clusters' unequal sizes add to 1 / (degrees of freedom), at worst."""
+    sums = sums_by(clusters, weights * counts[:, None])
+    actual, even = (
+        (each**2).sum(axis=0) / np.maximum(each.sum(axis=0) ** 2, 1e-300)
+        for each in (sums, sums / np.bincount(clusters, counts)[:, None])
+    )
+    return float((actual - even).max(initial=0))
 
 
 def _slopes(weights: Floats, earned: Floats, controls: Floats, counts: Floats) -> Floats:

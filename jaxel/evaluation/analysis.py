@@ -265,8 +265,8 @@ class _Analysis:
         limits = f"Every possible {kind} lies in {format_range(low, high)}"
         if data.observed_range:
             limits = (
-                f"The {kind}s have no known bounds. Those that were not seen are taken to be no more "
-                f"extreme than those that were, {format_range(low, high)}"
+                f"The {kind}s have no known bounds. Those that were not seen are taken to be no "
+                f"more extreme than those that were, {format_range(low, high)}"
             )
         units = "Events" if data.clusters is None else f"The {data._units:,.0f} clusters"
         weights = "the propensities are right, no weight could pass its bound, "
@@ -283,14 +283,15 @@ class _Analysis:
                 else " A comparison carries these priors over, through the pair's joint posterior."
             )
         if guardrail := self._log.guardrail:
+            verb = "was seen" if guardrail.data.observed_range else "lies"
             sentences.append(
-                f"The guardrail {guardrail.name!r} {'was seen' if guardrail.data.observed_range else 'lies'} in "
+                f"The guardrail {guardrail.name!r} {verb} in "
                 f"{format_range(*guardrail.data.reward_range)}. Its figures come from the joint "
                 "posterior of the two changes, with a flat prior on both."
             )
         if self._log.segments:
             sentences.append(
-                "Each segment is analysed on its own. Among many, some will look different by chance."
+                "Each segment stands alone. Among many, some will look different by chance."
             )
         return sentences
 

@@ -59,7 +59,7 @@ class Evaluation(Displayed):
 
     @property
     def segments(self) -> dict[str, dict[str, Any]]:
-        """By value, each segment's `policies` and `comparisons`, or the `reason` for none. A copy."""
+        """By value, the `policies` and `comparisons`, or the `reason` for none. A copy."""
         return copy.deepcopy(self._record.get("segments", {}))
 
     def plot_segments(self, ax: "Axes | None" = None) -> "Axes":

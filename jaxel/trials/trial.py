@@ -208,9 +208,9 @@ class _Fit:
         if share > _THIN_SHARE:
             self._warnings.append(
                 f"Overlap is poor for {name!r}: in {share:.0%} of the events its action was all "
-                f"but never taken (the fitted propensity is as low as {np.min(own):.2g}). There its "
-                "value rests on the reward model alone, and the interval can be too narrow. Keep "
-                "to the events in which every action was a real option."
+                f"but never taken (the fitted propensity is as low as {np.min(own):.2g}). There "
+                "its value rests on the reward model alone, and the interval can be too narrow. "
+                "Keep to the events in which every action was a real option."
             )
         points = np.quantile(own, [0, 0.05, 0.5, 0.95, 1], weights=counts, method="inverted_cdf")
         keys = ("least", "5%", "median", "95%", "most", "thin")
