@@ -74,6 +74,8 @@ def _posterior(
         )
         if not exact:
             result, misplaced = filled(moments, top, grid, _EFFORT[count], DEFAULT_SIDE[count])
+            if prior and prior.bounded and _past_the_nodes(result[0], grid) > 0.01:
+                misplaced = np.inf
         mesh = checked(grid.mesh, "in placing the grid")
         if every_point := exact or not np.asarray(misplaced) < MOST_MISPLACED:
             points = np.reshape(np.broadcast_arrays(*mesh.points()), (count, -1))
@@ -107,6 +109,12 @@ def _posterior(
     return line
 
 
+def _past_the_nodes(density: Any, grid: Grid) -> float:
+    """The mass so near an edge that the likelihood is extrapolated. Heavy tails widen that rim."""
+    density, mesh, axes = jax.device_get((density, grid.mesh, grid.axes))
+    return 1 - (density * mesh.sizes())[*(slice(a.first, a.last + 1) for a in axes)].sum()
+
+
 def _followed(data: BanditData, surface: Surface, settings: GridSettings, prior: Prior) -> Grid:
     targets, count = settings.targets, len(settings.targets.names)
     marks = np.array([prior.landmarks(target) for target in range(count)])
@@ -135,7 +143,7 @@ def _followed(data: BanditData, surface: Surface, settings: GridSettings, prior:
             "The search for the posterior's mass did not settle. Give a smoother or a wider prior."
         )
     grid = graded_grid(surface.moments, search, settings.side)
-    grid = grid._replace(log_prior=log_prior(*grid.points))
+    grid = grid._replace(log_prior=log_prior(*grid.points), bounded=np.bool(prior.bounded))
     if rules_out:
         plain = GridSettings(
             targets, None, DEFAULT_SIDE[count], False, np.float64(DEFAULT_DROP[count])

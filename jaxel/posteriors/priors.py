@@ -77,6 +77,8 @@ def beta_prior(
 class Prior:
     """A user's prior as a log density, up to a constant, of targets on the unit scale."""
 
+    bounded = False  # whether it is known to be finite, so that a steep end is no power law
+
     def __init__(self, prior: Any, targets: Targets) -> None:
         self._targets, count = targets, len(targets.names)
         self.factors = factors_of(prior, count)  # one a target, if they are independent

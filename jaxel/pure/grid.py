@@ -28,6 +28,7 @@ class Grid(NamedTuple):
     axes: list[Axis]
     points: list[Array]
     log_prior: Any  # at the points; None is flat
+    bounded: Any = False  # whether the prior is known to be finite at the ends
 
 
 class Weighed(NamedTuple):
@@ -94,4 +95,5 @@ def weighed(falls: Array, grid: Grid) -> Weighed:
     if grid.log_prior is None:
         return Weighed(normalised(falls, grid.mesh), jnp.bool(True))
     log_density, proper = with_power_laws(falls, grid.log_prior, grid.mesh)
-    return Weighed(normalised(log_density, grid.mesh), proper)
+    log_density = jnp.where(grid.bounded, falls + grid.log_prior, log_density)
+    return Weighed(normalised(log_density, grid.mesh), proper | grid.bounded)
