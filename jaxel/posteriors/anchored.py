@@ -1,0 +1,123 @@
+"""A prior that expects every policy to be of the logging policy's order of magnitude."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxel._checks import Floats
+from jaxel.bandits.contrasts import Targets, picks_policies
+from jaxel.bandits.data import BanditData
+from jaxel.display.tables import format_range
+from jaxel.errors import InputError
+from jaxel.posteriors.priors import Prior
+
+_SCALE = 0.5  # of the t distribution, in log odds
+_FLOOR = 0.01  # of one event's share of a mean, which is far less than a log can resolve
+_LANDMARKS = np.array([-np.inf, -6, -1.75, -0.6, 0, 0.6, 1.75, 6, np.inf])  # in log odds
+
+
+@dataclass(frozen=True)
+class AnchoredPrior:
+    """What `anchored_prior` returns.
+
+    It has no `logpdf`, since its density depends on which policies the targets are.
+    """
+
+    mean: float  # of the logged rewards
+    units: float
+    reward_range: tuple[float, float]
+
+
+def anchored_prior(data: BanditData) -> AnchoredPrior:
+    """A prior that expects each policy's value to be of the logging policy's order of magnitude.
+
+    With values as shares of the reward range, a policy's log odds are the logging policy's plus a
+    t distribution with 3 degrees of freedom and scale 0.5, whose tails let the data overrule it.
+    If the logging policy is a target, its own prior is flat and the others follow its unknown
+    value. If not, they follow the mean of `data.rewards`. It is a prior on values: for a
+    difference, take `.combination([-1, 1])` of the joint posterior.
+
+    >>> from jaxel import posterior
+    >>> data = BanditData([0, 0, 2, 2], [0, 1, 0, 1], (0, 100), counts=[1020, 10, 965, 5])
+    >>> [round(posterior(data, prior=each).mean, 3) for each in (None, anchored_prior(data))]
+    [0.029, 0.008]
+    """
+    if not isinstance(data, BanditData):
+        raise InputError(
+            f"data is a {type(data).__name__}. Give anchored_prior a jaxel.BanditData, such as the "
+            ".data of a log that was read."
+        )
+    mean = np.clip(np.average(data.rewards, weights=data.counts), *data.reward_range)
+    return AnchoredPrior(float(mean), units(data), data.reward_range)
+
+
+def units(data: BanditData) -> float:
+    """How many independent observations the log holds."""
+    return data.events
+
+
+def prior_on(prior: Any, data: BanditData, targets: Targets) -> Prior | None:
+    """Any form of prior, as a log density of these targets of `data`."""
+    each = prior if isinstance(prior, list | tuple) else [prior] * len(targets.names)
+    if any(isinstance(one, AnchoredPrior) for one in each):
+        return _Anchored(each, data, targets)
+    return None if prior is None else Prior(prior, targets)
+
+
+class _Anchored(Prior):
+    """One prior a target, of which some are anchored."""
+
+    def __init__(self, priors: Any, data: BanditData, targets: Targets) -> None:
+        self._anchored = {j: one for j, one in enumerate(priors) if isinstance(one, AnchoredPrior)}
+        super().__init__(
+            [None if j in self._anchored else one for j, one in enumerate(priors)], targets
+        )
+        if not picks_policies(targets.matrix[list(self._anchored)]):
+            raise InputError(
+                "The anchored prior is on policies' values, but the contrast asks for "
+                f"{', '.join(targets.names)}. Leave the contrast out, and take a combination of "
+                "the joint posterior, such as .combination([-1, 1])."
+            )
+        for one in self._anchored.values():
+            if one.reward_range != data.reward_range:
+                raise InputError(
+                    f"The anchored prior is for rewards in {format_range(*one.reward_range)}, but "
+                    f"these lie in {format_range(*data.reward_range)}. Build it from this data."
+                )
+        self.bounded = not any(self.factors or ())
+        fixed = (data.weight_bounds == 1).any(axis=1)
+        loggers = (j for j, row in enumerate(targets.matrix) if picks_policies(row) and row @ fixed)
+        self._logger = next(loggers, None)
+
+    def __call__(self, *coordinates: Floats) -> Floats:
+        total = super().__call__(*coordinates)
+        for target, prior in self._anchored.items():
+            if target != self._logger:
+                anchor = _centre(prior) if self._logger is None else coordinates[self._logger]
+                total = total + _log_density(coordinates[target], anchor, _FLOOR / prior.units)
+        return total
+
+    def landmarks(self, target: int) -> Floats:
+        if target not in self._anchored:
+            return super().landmarks(target)
+        return 1 / (1 + np.exp(-_log_odds(_centre(self._anchored[target]), 0) - _LANDMARKS))
+
+
+def _centre(prior: AnchoredPrior) -> float:
+    """The logged mean on [0, 1]. Half an event at each end keeps it inside, if no reward came."""
+    low, high = prior.reward_range
+    return ((prior.mean - low) / (high - low) * prior.units + 0.5) / (prior.units + 1)
+
+
+def _log_odds(value: Any, floor: float) -> Any:
+    return np.log((value + floor) / (1 - value + floor))
+
+
+def _log_density(value: Floats, anchor: Any, floor: float) -> Floats:
+    """The floor keeps it finite at the ends, where a grid could not resolve its mass."""
+    value, centre = np.clip(value, 0, 1), _log_odds(np.clip(anchor, 0, 1), floor)
+    here, low, high = ((_log_odds(x, floor) - centre) / (_SCALE * 3**0.5) for x in (value, 0, 1))
+    # The ends cut off the tails. Dividing by the rest keeps the anchor's own prior as it was.
+    kept = np.arctan(high) - np.arctan(low) + high / (1 + high**2) - low / (1 + low**2)
+    return -np.log((1 + here**2) ** 2 * (value + floor) * (1 - value + floor) * kept)
