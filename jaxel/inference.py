@@ -14,9 +14,9 @@ from jaxel.bandits.resident import Resident, first_of
 from jaxel.bandits.surface import Surface
 from jaxel.errors import InputError
 from jaxel.estimates import Interval, Maximum
+from jaxel.posteriors.anchored import prior_on
 from jaxel.posteriors.base import Posterior
 from jaxel.posteriors.grid import DEFAULT_SIDE, GridSettings, on_grids
-from jaxel.posteriors.priors import Prior
 from jaxel.pure.grid import DEFAULT_DROP, ENOUGH
 from jaxel.pure.problem import side_of
 
@@ -137,7 +137,7 @@ def posterior(
     drawn = draw_posterior(
         data._atoms,
         targets,
-        None if prior is None else Prior(prior, targets),
+        prior_on(prior, data, targets),
         corrected=method == "draws",
         seed=check_whole(seed, "seed", least=0),
         effective_size=check_whole(
@@ -246,7 +246,7 @@ def _grid_settings(
     level = None if sub_support is None else check_level(sub_support, "sub_support")
     return GridSettings(
         targets,
-        None if prior is None else Prior(prior, targets),
+        prior_on(prior, first_of(datasets), targets),
         DEFAULT_SIDE[dimensions] if grid_size is None else side_of(grid_size, dimensions),
         method == "exact",
         np.float64(DEFAULT_DROP[dimensions]) if level is None else drop_at(level, dimensions),
