@@ -6,6 +6,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from jaxel.analysis.robustness.coarse import coarsen
+from jaxel.analysis.robustness.prior_check import has_moved
+from jaxel.analysis.robustness.priors import always_equal
 from jaxel.bandits.contrasts import targets_of
 from jaxel.bandits.data import BanditData
 from jaxel.errors import SolverError, collected_warnings
@@ -13,8 +15,6 @@ from jaxel.inference import posterior
 from jaxel.posteriors.anchored import anchored_prior, prior_on
 from jaxel.posteriors.line import LinePosterior
 
-_LARGE_MOVE = 0.15  # in P(better), from one prior to the other
-_SMALL_MOVE = 0.05  # counts only where it unsettles a conclusion
 _WELL_MEASURED = 0.2  # a standard deviation in log odds, as from 25 rare rewards
 _WIDEST_CELL = 0.1  # in log odds; the prior's scale is 0.5
 _FITS_AS_WELL = 0.8  # of the greatest likelihood; at a verdict of level 0.5, a normal one is below
@@ -43,10 +43,10 @@ def verdict(
             first. None under the user's own prior, which decides alone.
 
     The reason for "undecided" is that the "priors" disagree, that there is too little "evidence",
-    that no difference lies on the likelihood's "flat" top, that both policies are the "same" logging
+    that a difference of 0 lies on the likelihood's "flat" top, that both are the "same" logging
     policy, or that a failed solve left the anchored prior "unchecked".
     """
-    if (pair.weight_bounds == 1).any(axis=1).all():
+    if always_equal(pair):
         return Verdict("undecided", None, "same")
     anchored = None
     if flat is not None:
@@ -56,11 +56,8 @@ def verdict(
             return Verdict("undecided", None, "unchecked")
         anchored = 1 - above if lower_is_better else above
     low, high = sorted([p_better, p_better if anchored is None else anchored])
-    doubt = (1 - level) / 2
-    if min(high, 1 - low) > doubt:
-        conclusive = min(low, 1 - high) <= doubt
-        moved = high - low >= (_SMALL_MOVE if conclusive else _LARGE_MOVE)
-        return Verdict("undecided", anchored, "priors" if moved else "evidence")
+    if not min(high, 1 - low) <= (1 - level) / 2:
+        return Verdict("undecided", anchored, "priors" if has_moved(low, high) else "evidence")
     # With 0 at one end of a flat maximum, every smooth prior is sure of a sign that no event shows.
     if flat is not None and _fits_zero(flat[2]):
         return Verdict("undecided", anchored, "flat")
@@ -75,7 +72,7 @@ def _fits_zero(difference: LinePosterior) -> bool:
 def _anchored_above(pair: BanditData, flat: Sequence[LinePosterior]) -> float:
     """P(the second value exceeds the first), under the anchored prior.
 
-    A joint grid takes ten times as long as the flat posteriors, and far longer to compile. But if
+    A joint grid takes ten times as long as the flat posteriors, and has to be compiled. But if
     the values are well measured, or just the logging policy's, their difference tells where both
     lie. The prior along that line then only reweighs the posterior of the difference.
     """
@@ -85,9 +82,9 @@ def _anchored_above(pair: BanditData, flat: Sequence[LinePosterior]) -> float:
     variances = np.array([each._mass @ ((each.grid - each.mean) / scale) ** 2 for each in flat])
     fixed = (pair.weight_bounds == 1).any(axis=1)
     needed = fixed if fixed.any() else ~fixed
-    gaps, stretches = difference.grid / scale, (means * (1 - means))[needed]
-    spreads = np.sqrt(variances[:2])[needed] / stretches
-    if spreads.max() > _WELL_MEASURED or gaps[1] - gaps[0] > _WIDEST_CELL * stretches.min():
+    gaps, per_log_odds = difference.grid / scale, (means * (1 - means))[needed]
+    spreads, cell = np.sqrt(variances[:2])[needed] / per_log_odds, gaps[1] - gaps[0]
+    if spreads.max() > _WELL_MEASURED or cell > _WIDEST_CELL * per_log_odds.min():
         with collected_warnings():  # they are of errors far below those of the line
             return posterior(coarsen(pair), prior=prior).probability_greater(1, 0)
 
@@ -100,5 +97,5 @@ def _anchored_above(pair: BanditData, flat: Sequence[LinePosterior]) -> float:
     values = np.stack([first, first + gaps])
     weights = np.exp(prior_on(prior, pair, targets)(*values))  # type: ignore[misc]
     mass = difference._mass * weights * ((values >= 0) & (values <= 1)).all(axis=0)
-    positive = np.clip(0.5 + gaps / (gaps[1] - gaps[0]), 0, 1)
+    positive = np.clip(0.5 + gaps / cell, 0, 1)
     return float(np.clip(mass @ positive / mass.sum(), 0, 1))

@@ -13,7 +13,7 @@ from jaxel.errors import InputError
 from jaxel.posteriors.priors import Prior
 
 _SCALE = 0.5  # of the t distribution, in log odds
-_FLOOR = 0.01  # of one event's share of a mean, which is far less than a log can resolve
+_FLOOR = 0.01  # of the logged mean's distance from the nearer end of the range
 _LANDMARKS = np.array([-np.inf, -6, -1.75, -0.6, 0, 0.6, 1.75, 6, np.inf])  # in log odds
 
 
@@ -25,8 +25,7 @@ class AnchoredPrior:
     """
 
     mean: float  # of the logged rewards
-    units: float
-    reward_range: tuple[float, float]
+    units: float  # independent ones in the log
 
 
 def anchored_prior(data: BanditData) -> AnchoredPrior:
@@ -48,13 +47,9 @@ def anchored_prior(data: BanditData) -> AnchoredPrior:
             f"data is a {type(data).__name__}. Give anchored_prior a jaxel.BanditData, such as the "
             ".data of a log that was read."
         )
-    mean = np.clip(np.average(data.rewards, weights=data.counts), *data.reward_range)
-    return AnchoredPrior(float(mean), units(data), data.reward_range)
-
-
-def units(data: BanditData) -> float:
-    """How many independent observations the log holds."""
-    return data.events
+    seen = data.rewards[data.counts > 0]
+    mean = np.clip(np.average(data.rewards, weights=data.counts), seen.min(), seen.max())
+    return AnchoredPrior(float(mean), data._units)
 
 
 def prior_on(prior: Any, data: BanditData, targets: Targets) -> Prior | None:
@@ -69,45 +64,48 @@ class _Anchored(Prior):
     """One prior a target, of which some are anchored."""
 
     def __init__(self, priors: Any, data: BanditData, targets: Targets) -> None:
-        self._anchored = {j: one for j, one in enumerate(priors) if isinstance(one, AnchoredPrior)}
-        super().__init__(
-            [None if j in self._anchored else one for j, one in enumerate(priors)], targets
-        )
-        if not picks_policies(targets.matrix[list(self._anchored)]):
+        self._centres = {
+            target: _centre(one, *data.reward_range)
+            for target, one in enumerate(priors)
+            if isinstance(one, AnchoredPrior)
+        }
+        others = [None if isinstance(one, AnchoredPrior) else one for one in priors]
+        super().__init__(others, targets)
+        if not picks_policies(targets.matrix[list(self._centres)]):
             raise InputError(
                 "The anchored prior is on policies' values, but the contrast asks for "
                 f"{', '.join(targets.names)}. Leave the contrast out, and take a combination of "
                 "the joint posterior, such as .combination([-1, 1])."
             )
-        for one in self._anchored.values():
-            if one.reward_range != data.reward_range:
-                raise InputError(
-                    f"The anchored prior is for rewards in {format_range(*one.reward_range)}, but "
-                    f"these lie in {format_range(*data.reward_range)}. Build it from this data."
-                )
-        self.bounded = not any(self.factors or ())
+        self.bounded = all(one is None for one in others)
         fixed = (data.weight_bounds == 1).any(axis=1)
         loggers = (j for j, row in enumerate(targets.matrix) if picks_policies(row) and row @ fixed)
         self._logger = next(loggers, None)
 
     def __call__(self, *coordinates: Floats) -> Floats:
         total = super().__call__(*coordinates)
-        for target, prior in self._anchored.items():
+        for target, centre in self._centres.items():
             if target != self._logger:
-                anchor = _centre(prior) if self._logger is None else coordinates[self._logger]
-                total = total + _log_density(coordinates[target], anchor, _FLOOR / prior.units)
+                anchor = centre if self._logger is None else coordinates[self._logger]
+                floor = _FLOOR * min(centre, 1 - centre)
+                total = total + _log_density(coordinates[target], anchor, floor)
         return total
 
     def landmarks(self, target: int) -> Floats:
-        if target not in self._anchored:
+        if target not in self._centres:
             return super().landmarks(target)
-        return 1 / (1 + np.exp(-_log_odds(_centre(self._anchored[target]), 0) - _LANDMARKS))
+        return 1 / (1 + np.exp(-_log_odds(self._centres[target], 0) - _LANDMARKS))
 
 
-def _centre(prior: AnchoredPrior) -> float:
-    """The logged mean on [0, 1]. Half an event at each end keeps it inside, if no reward came."""
-    low, high = prior.reward_range
-    return ((prior.mean - low) / (high - low) * prior.units + 0.5) / (prior.units + 1)
+def _centre(prior: AnchoredPrior, low: float, high: float) -> float:
+    """The logged mean on [0, 1]. If every reward lay at one end, half a unit lies at the other."""
+    if not low <= prior.mean <= high:
+        raise InputError(
+            f"The prior is anchored on a mean reward of {prior.mean:g}, outside the reward range "
+            f"{format_range(low, high)}. Build it from this data."
+        )
+    share = (prior.mean - low) / (high - low)
+    return share if 0 < share < 1 else abs(share - 0.5 / (prior.units + 1))
 
 
 def _log_odds(value: Any, floor: float) -> Any:
