@@ -18,6 +18,7 @@ STREAMS = 32
 WORST_PARETO_K = 0.7  # Vehtari, Simpson, Gelman, Yao and Gabry (2024)
 
 _MOST_ROUNDS = 14
+_MOST_NARROWINGS = 100
 _GOOD_EFFICIENCY = 0.6
 
 
@@ -103,6 +104,15 @@ def adapt(
         stalled = last.efficiency < 1.15 * best_before and spent * last.efficiency > wanted / 8
         if last.efficiency > _GOOD_EFFICIENCY or (stalled and last.efficiency > 0.1):
             return
+
+
+def close_in(wide: Streams, generator: np.random.Generator) -> list[Streams]:
+    """Rounds that narrow from a wide proposal to a log-concave density, however small or thin."""
+    count = 1024 * (1 + wide.proposal.dimensions // 6)
+    rounds = [wide.extend(count)]
+    while rounds[-1].efficiency < 0.1 and len(rounds) < _MOST_NARROWINGS:
+        rounds.append(refitted(rounds[-2:], None, generator).extend(count))
+    return rounds[-2:]
 
 
 def refitted(

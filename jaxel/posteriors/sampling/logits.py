@@ -68,6 +68,10 @@ class Ranges(NamedTuple):
         growth = np.log(width + 0 * shares).sum(axis=-1)
         return 1e30 * (low + width * shares).imag, 1e30 * growth.imag
 
+    def shrinking(self, logits: Floats) -> Floats:
+        """The rest of the gradient of `log_stretch`."""
+        return -np.tanh(logits / 2)
+
     def _spans(self, given: Any, are_shares: bool = True) -> tuple[Any, Any]:
         if self.bounds is None:
             return self.low, self.width
@@ -82,6 +86,23 @@ class Ranges(NamedTuple):
             least = np.maximum(least, np.maximum(value / heavy, 1 - (1 - value) / light))
             most = np.minimum(most, np.minimum(value / light, 1 - (1 - value) / heavy))
         return low, width
+
+
+class Straight(Ranges):
+    """The targets stand for their own logits. A thin ridge, which logits bend, stays straight."""
+
+    def points(self, logits: Floats) -> Floats:
+        return logits
+
+    logits = resolved = points
+
+    def log_stretch(self, logits: Floats) -> Floats:
+        return 0 * logits
+
+    shrinking = log_stretch
+
+    def derivatives(self, logits: Floats) -> tuple[Floats, Floats]:
+        return np.eye(logits.shape[-1]) + 0 * logits[..., None], 0 * logits
 
 
 class Density:
@@ -102,7 +123,7 @@ class Density:
     def with_gradient(self, logits: Floats) -> tuple[Floats, Floats]:
         """The gradient means nothing where the density is zero."""
         values, gradient = self._evaluate(logits)
-        return values, gradient + self._prior_gradient(logits) - np.tanh(logits / 2)
+        return values, gradient + self._prior_gradient(logits) + self.box.shrinking(logits)
 
     def allows(self, logits: Floats) -> np.ndarray:
         """Whether the density is positive, mostly without a solve."""

@@ -16,9 +16,9 @@ from jaxel.errors import InputError, SolverError, warn
 from jaxel.posteriors.draws import DrawsPosterior, SamplerReport
 from jaxel.posteriors.priors import Prior, infinite_mass, warn_if_ruled_out
 from jaxel.posteriors.sampling.chains import CHAINS, WORST_R_HAT, Chains, temper
-from jaxel.posteriors.sampling.importance import WORST_PARETO_K, Sample, Streams, adapt, refitted
-from jaxel.posteriors.sampling.logits import Density, Ranges
-from jaxel.posteriors.sampling.mixture import Mixture, normalised, widened
+from jaxel.posteriors.sampling.importance import WORST_PARETO_K, Sample, Streams, adapt, close_in, refitted
+from jaxel.posteriors.sampling.logits import Density, Ranges, Straight
+from jaxel.posteriors.sampling.mixture import Mixture, moments, normalised, widened
 from jaxel.posteriors.sampling.survey import Survey, survey_prior
 from jaxel.posteriors.sampling.variational import approach, first_guess, settle
 
@@ -46,8 +46,7 @@ def draw_posterior(
         )
     generator, surface = np.random.default_rng(seed), Surface(atoms, targets.matrix)
     density = Density(surface, Ranges.around(surface, targets, prior), prior)
-    box, log_density = density.box, density.__call__
-    flat = Density(density.surface, box, None)
+    flat = Density(surface, density.box, None)
     fit, survey = approach(flat, first_guess(atoms, flat, generator), generator), None
     if prior is not None:
         _require_finite_mass(density, fit)
@@ -60,14 +59,16 @@ def draw_posterior(
     if corrected:
         slow = (len(atoms.counts) + 500) * len(targets.names) ** 2 > _SLOW
         with progress("Drawing", effective_size, unit="effective draws", show=slow) as advance:
+            density, rounds = _first_rounds(density, fit, survey, generator)
+            log_density = density.__call__
             sample, report = _corrected(
-                density, fit, survey, effective_size, generator, _rising(advance, effective_size)
+                density, rounds, survey, effective_size, generator, _rising(advance, effective_size)
             )
     else:
         sample, report = _uncorrected(density, fit, effective_size, generator)
         log_density = partial(_cut_to_support, density, fit)
 
-    weights = normalised(sample.log_weights)
+    box, weights = density.box, normalised(sample.log_weights)
     doubts = report.doubts
     # Even at their upper bounds, unsettled solves may move no probability by a fifth of its error.
     unsettled = weights[np.isin(sample.log_density, density.bounded)].sum()
@@ -91,9 +92,25 @@ def draw_posterior(
     )
 
 
+def _first_rounds(
+    density: Density, fit: Mixture, survey: Survey | None, generator: np.random.Generator
+) -> tuple[Density, list[Streams]]:
+    """Draws from the fit. If it holds but a piece of a bent ridge, begin again without logits."""
+    proposal = widened(fit).blended(survey.cover, 0.3) if survey else widened(fit)
+    pilot = Streams(density, proposal, generator).extend(_PILOT)
+    longest, *_, thinnest = np.linalg.svd(fit.scales[0], compute_uv=False)[[0, -1]]
+    if survey or pilot.efficiency > 0.3 or thinnest > min(1e-3, longest / 30):
+        return density, [pilot]
+    straight = Density(density.surface, Straight(*density.box), None)
+    straight.solves = density.solves
+    points = density.box.points(generator.logistic(size=(_PILOT, fit.dimensions)))
+    everywhere = Mixture.single(*moments(points, np.full(_PILOT, 1 / _PILOT)))
+    return straight, close_in(Streams(straight, widened(everywhere), generator), generator)
+
+
 def _corrected(
     density: Density,
-    fit: Mixture,
+    rounds: list[Streams],
     survey: Survey | None,
     wanted: int,
     generator: np.random.Generator,
@@ -101,8 +118,6 @@ def _corrected(
 ) -> tuple[Sample, SamplerReport]:
     """Only draws from the last proposal are kept, so that adapting it adds no bias."""
     cover = survey.cover if survey else None
-    proposal = widened(fit) if cover is None else widened(fit).blended(cover, 0.3)
-    rounds = [Streams(density, proposal, generator).extend(_PILOT)]
     adapt(rounds, cover, wanted, generator)
     for attempt in range(2):
         if attempt:
