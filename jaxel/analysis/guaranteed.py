@@ -93,7 +93,8 @@ def guaranteed_interval(
     seen, and a bound that `read_log` infers is not: give it `max_weight`.
 
     Args:
-        data: The log. Clusters, an observed reward range and estimated propensities are refused.
+        data: The log. Clusters, an observed reward range, estimated propensities and fractional
+            counts are refused. Predictions are not used.
         contrast: One row, as in `log_likelihood`. None serves for a log of one policy.
         anytime: Whether the interval must hold at all sizes at once, so that you may look at will
             and stop when you like. Otherwise the size must have been chosen beforehand.
@@ -104,11 +105,11 @@ def guaranteed_interval(
     """
     targets = shared_targets([data], contrast)
     betting.require_one_target(len(targets.names))
-    level, box = check_level(level), Box(*data._atoms.bounds.T)
-    # The size of a thinned log was not fixed beforehand.
-    any_size = np.bool_(anytime or _is_thinned(data))
+    level, box = check_level(level), Box(*data._bounds.T)
     with float64():
-        bets = betting.place_bets(box, targets.matrix[0], np.float64(data.events), any_size)
+        bets = betting.place_bets(
+            box, targets.matrix[0], np.float64(data.events), np.bool_(anytime)
+        )
     bets = checked(bets, "to place the bets")
     won, looks = np.zeros(bets.stakes.shape), np.empty((0, 3))
     return _played(_Game(_setting(data), targets, level, anytime, bets, won, looks), data)
@@ -116,7 +117,9 @@ def guaranteed_interval(
 
 def _played(game: _Game, data: BanditData) -> GuaranteedInterval:
     _check_assumptions(data)
-    weights, rewards, counts, _ = data._atoms
+    weights, rewards, counts, _ = (
+        data._with(predictions=None) if data.predictions else data
+    )._atoms
     won, events = game.won.copy(), data.events + game.looks[-1:, 0].sum()
     with float64():
         for start in range(0, len(counts), _BLOCK):
@@ -146,30 +149,25 @@ def _setting(data: BanditData) -> dict[str, Any]:
     return {"names": data.names, "weight_bounds": bounds, "reward_range": data.reward_range}
 
 
-def _is_thinned(data: BanditData) -> bool:
-    return not np.allclose(data.counts, data.counts.round(), rtol=ROUNDING, atol=0)
-
-
 def _check_assumptions(data: BanditData) -> None:
-    if getattr(data, "clusters", None) is not None:
+    if data.clusters is not None:
         raise InputError(
             "A guaranteed interval needs each event to be a fresh draw, and events in a cluster "
             "are not. Keep one event of each cluster, such as its first, or use jaxel.posterior."
         )
-    if getattr(data, "observed_range", None):
+    if data.observed_range:
         raise InputError(
             "A guaranteed interval needs a reward range that was known beforehand, and this one "
             "was read from the log. Give the least and the greatest possible reward as "
             "reward_range (--reward-range), or use jaxel.posterior."
         )
-    if getattr(data, "estimated_propensities", None):
+    if data.estimated_propensities:
         raise InputError(
             "A guaranteed interval needs the true propensities, and these were estimated. Give "
             "the logged ones as propensity (--propensity), or use jaxel.posterior."
         )
-    if _is_thinned(data):
-        warn(
-            "Some counts are fractional. The guarantee holds if they come from dropped events "
-            "(pdrop) and no event could have had a higher pdrop than the highest in the log. It "
-            "does not hold for weights of another kind, such as a survey's."
+    if not np.allclose(data.counts, data.counts.round(), rtol=ROUNDING, atol=0):
+        raise InputError(
+            "A guaranteed interval needs whole events, and some counts are fractional, as with "
+            "survey weights or a pdrop that varies. Give whole counts, or use jaxel.posterior."
         )

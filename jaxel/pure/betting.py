@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxel._checks import SINGLE_ROUNDING
+from jaxel._checks import ROUNDING, SINGLE_ROUNDING
 from jaxel._precision import in_float64
 from jaxel._traces import kernel
 from jaxel.errors import InputError
@@ -61,7 +61,7 @@ def guaranteed_interval(
 ) -> Array:
     """`jaxel.guaranteed_interval` of one target, as (low, high). NaN if the data is invalid.
 
-    To follow a log through time, `vmap` over rows of running counts.
+    Fractional counts are invalid here. To follow a log in time, `vmap` over running counts.
 
     >>> ends = guaranteed_interval([2, 2, 0], [1, 0, 0], (0, 2), counts=[71, 40, 99])
     >>> ends.round(3).tolist()
@@ -84,11 +84,9 @@ def require_one_target(targets: int) -> None:
 def _interval(problem: Bandit, level: Array, anytime: Array) -> Array:
     log, _, scale, valid = problem._prepared()
     events = log.counts.sum()
-    # The size of a thinned log was not fixed beforehand.
-    anytime = (anytime != 0) | (log.counts % 1 != 0).any()
-    bets = place_bets(log.support, log.contrast[0], events, anytime)
+    bets = place_bets(log.support, log.contrast[0], events, anytime != 0)
     won = winnings(bets, log.rows.controls.T, log.rows.outcomes[0], log.counts)
-    valid &= (level > 0) & (level < 1)
+    valid &= (level > 0) & (level < 1) & jnp.allclose(log.counts, log.counts.round(), ROUNDING, 0)
     return jnp.where(valid, scale * ends(bets, won, events, level)[0], jnp.nan)
 
 

@@ -89,7 +89,7 @@ def test_exact_coverage_under_a_logger_that_adapts_and_a_value_that_drifts(anyti
 
 def test_the_pure_call_agrees_under_jit_and_vmap():
     data = DAY.weights, DAY.rewards, DAY.weight_bounds
-    counts = np.outer([1, 7, 1000, 0, -1], [65, 40, 105])
+    counts = np.outer([1, 7, 1000, 0, -1, 0.5], [65, 40, 105])
     found = jax.jit(jax.vmap(partial(pure.guaranteed_interval, *data, contrast=[-3])))(counts)
     assert np.isnan(found[3:]).all()
     for ends, each in zip(found, counts[:3], strict=False):
@@ -115,6 +115,7 @@ def test_scales_reflections_and_levels():
     low, high = guaranteed_interval(DAY)
     costs = BanditData(DAY.weights, 7 - 10 * DAY.rewards, (0, 2), DAY.counts, reward_range=(-3, 7))
     assert guaranteed_interval(costs) == pytest.approx((7 - 10 * high, 7 - 10 * low), abs=1e-5)
+    assert guaranteed_interval(DAY._with(predictions=[0.9, 0.1, 0.5])) == (low, high)
     lows, highs = np.transpose([guaranteed_interval(DAY, level) for level in (0.5, 0.9, 0.999)])
     assert (np.diff(lows) < 0).all() and (np.diff(highs) > 0).all()
     assert guaranteed_interval(BanditData([0], [0.3], (0, 9), reward_range=(0.1, 0.7))) == (
@@ -131,25 +132,22 @@ def test_a_huge_weight_bound_still_gives_a_narrow_difference():
     assert 0.15 < low < 0.2 < high < 0.25
 
 
-def test_doubts_are_said():
+def test_a_log_that_refutes_every_value_is_doubted():
     with pytest.warns(JaxelWarning, match="check the propensities"):
         assert guaranteed_interval(BanditData([2, 2], [0, 1], (0, 2), [500, 500])) == (0, 1)
-    thinned = BanditData(DAY.weights, DAY.rewards, (0, 2), DAY.counts / 2)
-    with pytest.warns(JaxelWarning, match="fractional"):
-        assert guaranteed_interval(thinned) == guaranteed_interval(thinned, anytime=True)
 
 
 @pytest.mark.parametrize(
-    ("name", "value", "words"),
+    ("option", "words"),
     [
-        ("clusters", np.zeros(3), "one event of each cluster"),
-        ("observed_range", True, "known beforehand"),
-        ("estimated_propensities", True, "true propensities"),
+        ({"clusters": [0, 1, 1]}, "one event of each cluster"),
+        ({"reward_range": "observed"}, "known beforehand"),
+        ({"estimated_propensities": True}, "true propensities"),
+        ({"counts": [1, 2.5, 3]}, "whole events"),
     ],
 )
-def test_what_voids_the_guarantee_is_refused(name, value, words):
-    data = BanditData(DAY.weights, DAY.rewards, (0, 2))
-    vars(data)[name] = value
+def test_what_voids_the_guarantee_is_refused(option, words):
+    data = DAY._with(**option)
     for call in (guaranteed_interval, guaranteed_interval(DAY, anytime=True).update):
         with pytest.raises(InputError, match=words):
             call(data)
