@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from jaxel.analysis.guaranteed import guaranteed_interval as guaranteed_interval
     from jaxel.analysis.learning import learn_policy as learn_policy
     from jaxel.analysis.learning import lower_bound as lower_bound
+    from jaxel.analysis.planning import plan as plan
     from jaxel.analysis.robustness import sensitivity as sensitivity
     from jaxel.bandits.data import BanditData as BanditData
     from jaxel.errors import InputError as InputError
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from jaxel.inference import posterior as posterior
     from jaxel.inference import wilks_interval as wilks_interval
     from jaxel.loading import load as load
+    from jaxel.posteriors.anchored import anchored_prior as anchored_prior
     from jaxel.posteriors.choice import choose as choose
     from jaxel.posteriors.priors import beta_prior as beta_prior
     from jaxel.readers import read_bandit_feedback as read_bandit_feedback
@@ -46,6 +48,8 @@ _HOMES = {
     "wilks_interval": "inference",
     "guaranteed_interval": "analysis.guaranteed",
     "beta_prior": "posteriors.priors",
+    "anchored_prior": "posteriors.anchored",
+    "plan": "analysis.planning",
     "choose": "posteriors.choice",
     "lower_bound": "analysis.learning",
     "read_log": "readers",

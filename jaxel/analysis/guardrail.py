@@ -30,6 +30,4 @@ def joint_changes(pair: BanditData, second: BanditData) -> Any:
         extremes,
     )
     # The changes stand in for two policies' values, which have the same shape.
-    data = BanditData([[1, 1]], [0], (0, 2), names=["reward", "guardrail"], reward_range=(-1, 1))
-    data._atoms = units.scores(data.weight_bounds)
-    return posterior(data)
+    return posterior(BanditData._of_scores(units.scores(np.array([[0.0, 2], [0, 2]])), (-1, 1)))

@@ -138,6 +138,14 @@ class BanditData:
         }
         return BanditData(**arguments | changes)
 
+    @classmethod
+    def _of_scores(cls, scores: Scores, reward_range: tuple[float, float]) -> "BanditData":
+        """A stand-in for a log that is known only as what the likelihood sees."""
+        row = np.ones((1, len(scores.bounds))), reward_range[:1]
+        data = cls(*row, scores.bounds, reward_range=reward_range)
+        data._atoms = scores
+        return data
+
     @property
     def _units(self) -> float:
         """How many independent units there are: clusters, or else events."""

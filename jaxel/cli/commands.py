@@ -43,7 +43,9 @@ def evaluate(arguments: Namespace, words: list[str]) -> None:
         {"--report": arguments.report, "--save": arguments.save},
         [arguments.file, *filter(None, files)],
     )
-    if not isinstance(limits := checked_reward_range(arguments.reward_range), str):
+    limits = checked_reward_range(arguments.reward_range)
+    anchored = arguments.prior == "anchored"
+    if not anchored and not isinstance(limits, str):
         _prior(arguments.prior, limits)  # so that a mistake is told before a long read
 
     shown = False
@@ -59,15 +61,17 @@ def evaluate(arguments: Namespace, words: list[str]) -> None:
     with collected_warnings():  # the evaluation lists them all
         log = read_log(arguments.file, **{key: getattr(arguments, key) for key in _READER_OPTIONS})
         enable_compilation_cache()
-        from jaxel import evaluation
+        from jaxel import anchored_prior, evaluation
 
+        data = log.data
         result = evaluation.evaluate(
             log,
             level=level,
-            prior=_prior(arguments.prior, log.data.reward_range),
+            prior=anchored_prior(data) if anchored else _prior(arguments.prior, data.reward_range),
             sensitivity=arguments.sensitivity,
             seed=seed,
             draws=draws,
+            anytime=arguments.anytime,
             on_pairs=show_pairs,
         )
 
@@ -121,8 +125,8 @@ def _prior(spec: str | None, reward_range: tuple[float, float]) -> Any:
         numbers = {}
     if not numbers:
         raise InputError(
-            f"--prior is {spec!r}. Give beta:A,B or mean:M,strength:S, such as beta:1,199 or "
-            "mean:0.005,strength:200. The strength is the number of events that it is worth."
+            f"--prior is {spec!r}. Give anchored, beta:A,B or mean:M,strength:S, such as "
+            "beta:1,199 or mean:0.005,strength:200. The strength is how many events it is worth."
         )
     from jaxel.posteriors.priors import beta_prior
 

@@ -165,8 +165,13 @@ def _add_evaluate(commands: Any) -> None:
         **ends,
         help="the least and the greatest possible reward (default: 0 1), or the one word observed",
     )
-    add("--prior", help="on each policy's value: beta:A,B or mean:M,strength:S (default: flat)")
+    add("--prior", help="on each value: anchored, beta:A,B or mean:M,strength:S (default: flat)")
     add("--level", type=float, default=0.95, metavar="P", help="of intervals (default: 0.95)")
+    add(
+        "--anytime",
+        action="store_true",
+        help="add intervals that hold however often you look, even if the logger adapts",
+    )
     add("--seed", type=int, default=0, metavar="N", help="for posterior draws (default: 0)")
     add(
         "--draws",

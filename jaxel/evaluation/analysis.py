@@ -10,9 +10,10 @@ from jaxel import __version__
 from jaxel._checks import MAX_EFFECTIVE_SIZE, Floats, check_level, check_whole
 from jaxel.analysis import robustness
 from jaxel.analysis.diagnostics import PolicyDiagnostics, diagnose_policy, require_data
+from jaxel.analysis.guaranteed import guaranteed_interval
 from jaxel.analysis.guardrail import joint_changes
 from jaxel.analysis.point_estimates import ips, snips
-from jaxel.analysis.robustness.prior_check import PriorCheck
+from jaxel.analysis.robustness.prior_check import PriorCheck, rounding_doubt
 from jaxel.analysis.robustness.priors import (
     FLAT,
     ValuePrior,
@@ -21,11 +22,13 @@ from jaxel.analysis.robustness.priors import (
     value_prior,
 )
 from jaxel.analysis.robustness.range_check import range_doubts
+from jaxel.analysis.verdict import verdict
 from jaxel.bandits.data import BanditData
 from jaxel.display.progress import progress, silenced
 from jaxel.display.tables import Table, format_cell, format_range
 from jaxel.errors import InputError, JaxelError, collected_warnings, warn
 from jaxel.evaluation.among import choose_among
+from jaxel.evaluation.reasons import why_undecided
 from jaxel.evaluation.result import Evaluation
 from jaxel.inference import posterior
 from jaxel.readers.chunks import listed
@@ -45,14 +48,16 @@ def evaluate(
     lower_is_better: bool = False,
     seed: int = 0,
     draws: int | None = None,
+    anytime: bool = False,
     on_pairs: Callable[[Evaluation], object] | None = None,
     show_progress: bool = True,
 ) -> Evaluation:
     """Evaluate each policy, and compare each with the first. This is `jaxel evaluate`.
 
     A policy's entry comes from its own likelihood, and a comparison from that pair alone: from the
-    likelihood of the difference, or with a `prior` from the pair's joint posterior. Warns when the
-    prior, and not the data, decides an answer.
+    likelihood of the difference, or with a `prior` from the pair's joint posterior. Its verdict is
+    "better" or "worse" where the flat and the anchored prior, or else `prior`, give that at least
+    the probability (1 + `level`) / 2. Warns when the prior, and not the data, decides an answer.
 
     Args:
         log_or_data: What `read_log` returns, or a `BanditData`.
@@ -64,6 +69,8 @@ def evaluate(
         seed: Decides the draws behind the choice among three or more policies.
         draws: Their effective number: by default 20,000, and down to 2,500 for a long log. 0 leaves
             the choice out.
+        anytime: Whether to add intervals that hold however often you look, as in
+            `guaranteed_interval`.
         on_pairs: Called before those draws, with the evaluation so far. `print` shows it.
         show_progress: Whether to show progress on standard error when the work takes a while.
 
@@ -78,7 +85,7 @@ def evaluate(
         raise InputError(f"draws is {draws:,}. Give at most {MAX_EFFECTIVE_SIZE:,}.")
     if on_pairs is not None and not callable(on_pairs):
         raise InputError(f"on_pairs is {on_pairs!r}. Give a function, such as print.")
-    analysis = _Analysis(log, value_prior(prior, data.names), level)
+    analysis = _Analysis(log, value_prior(prior, data.names), level, bool(anytime))
     total = (2 * data.policies - 1) * (1 + len(log.segments))
     with silenced(not show_progress):
         with progress("Evaluating", total, unit="posteriors") as advance:
@@ -101,10 +108,16 @@ def evaluate(
 class _Analysis:
     """An evaluation in the making."""
 
-    def __init__(self, log: Log, prior: ValuePrior, level: float) -> None:
-        self._log, self._prior, self._level = log, prior, level
+    def __init__(self, log: Log, prior: ValuePrior, level: float, anytime: bool) -> None:
+        self._log, self._prior, self._level, self._anytime = log, prior, level, anytime
+        self._posteriors: dict[str, Any] = {}
         self._check = PriorCheck(log.data, prior, level)
         self._warnings = list(log.warnings)
+        if anytime and log.inferred_bounds:
+            self._warnings.append(
+                "The anytime intervals are not guaranteed, because the weight bound was read from "
+                "the log. Give the largest weight that the logger allows, with --max-weight."
+            )
         self._arrays: dict[str, Floats] = {}
         self._choice_tables: list[Table] = []
         self._entries: dict[str, Any] = {"policies": {}, "comparisons": [], "diagnostics": {}}
@@ -126,9 +139,8 @@ class _Analysis:
             if isinstance(log, str):
                 entry["reason"] = log
                 continue
-            part = _Analysis(
-                replace(log, lower_is_better=whole.lower_is_better), self._prior, self._level
-            )
+            own = replace(log, lower_is_better=whole.lower_is_better)
+            part = _Analysis(own, self._prior, self._level, self._anytime)
             try:
                 part.add_answers(advance)
             except JaxelError as error:
@@ -150,9 +162,10 @@ class _Analysis:
         data = self._log.data.select(index)
         (name,) = data.names
         with collected_warnings() as doubts:
+            anytime = self._at_any_time(data, None)  # first, as it may refuse the log
             diagnostics = diagnose_policy(data, self._level)
-            post = self._prior.posterior(data)
-            summary = self._summary(post, f"policy {index}")
+            post = self._posteriors[name] = self._prior.posterior(data)
+            summary = self._summary(post, f"policy {index}") | anytime
         self._entries["policies"][name] = _policy_entry(data, diagnostics) | summary
         self._entries["diagnostics"][name] = asdict(diagnostics)
         self._warnings += diagnostics.warnings
@@ -172,6 +185,8 @@ class _Analysis:
         }
         if always_equal(pair):
             entry |= {"p_better": 0.0, "mean": 0.0, "hpd": (0.0, 0.0), "hpd_pieces": [(0.0, 0.0)]}
+            entry |= self._verdict(pair, entry, None)
+            entry |= {"anytime": (0.0, 0.0)} if self._anytime else {}
             self._warnings.append(
                 f"{policy!r} and {baseline!r} both have a weight fixed at 1. They are the logging "
                 "policy and have the same value, so neither is better."
@@ -182,12 +197,25 @@ class _Analysis:
                 difference = post if flat else post.combination([-1, 1])
                 entry["p_better"] = p_better(post, lower_is_better)
                 entry |= self._summary(difference, f"comparison {index - 1}")
+                entry |= self._verdict(pair, entry, difference) | self._at_any_time(pair, [-1, 1])
                 if self._log.guardrail:
                     entry["guardrail"] = self._guardrail(pair, self._log.guardrail)
             self._warnings += [f"{policy!r} against {baseline!r}: {doubt}" for doubt in doubts]
             self._warnings += self._check.of_pair(pair, difference, lower_is_better)
             self._warnings += range_doubts(pair, self._level, lower_is_better)
         self._entries["comparisons"].append(entry)
+
+    def _verdict(self, pair: BanditData, entry: dict[str, Any], difference: Any) -> dict[str, Any]:
+        flat = [*map(self._posteriors.get, pair.names), difference] if self._prior is FLAT else None
+        found = verdict(pair, entry["p_better"], self._level, self._log.lower_is_better, flat)
+        cause = self._check.widest_cause(pair.names, pair)
+        why = why_undecided(found, entry, self._level, rounding_doubt(pair) or " ".join(cause))
+        return {"verdict": found.answer, "p_better_anchored": found.anchored, "why_undecided": why}
+
+    def _at_any_time(self, data: BanditData, contrast: Any) -> dict[str, Any]:
+        if not self._anytime:
+            return {}
+        return {"anytime": tuple(guaranteed_interval(data, self._level, contrast, anytime=True))}
 
     def _guardrail(self, pair: BanditData, guardrail: Guardrail) -> dict[str, Any]:
         second = guardrail.data.select(*pair.names)
@@ -288,6 +316,11 @@ class _Analysis:
                 f"The guardrail {guardrail.name!r} {verb} in "
                 f"{format_range(*guardrail.data.reward_range)}. Its figures come from the joint "
                 "posterior of the two changes, with a flat prior on both."
+            )
+        if self._anytime:
+            sentences.append(
+                "Only the anytime intervals allow for repeated looks and an adaptive logger. They "
+                "need the policies and bounds to have been fixed before the first event."
             )
         if self._log.segments:
             sentences.append(

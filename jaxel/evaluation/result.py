@@ -80,10 +80,11 @@ class Evaluation(Displayed):
             for name, entry in self._record["policies"].items()
         ]
         if comparisons := self._record["comparisons"]:
-            keys += ["p_better", "difference", "difference hpd", "posterior"]
-            rows[0] += [None] * 4
+            keys += ["p_better", "difference", "difference hpd", "posterior", "verdict"]
+            rows[0] += [None] * 5
             for row, entry in zip(rows[1:], comparisons, strict=True):
                 row += [entry["p_better"], entry["mean"], tuple(entry["hpd"]), entry["posterior"]]
+                row.append(entry.get("verdict"))
         return Table(["policy", *keys], rows).to_frame()
 
     def save(self, path: storage.PathLike) -> None:
@@ -121,15 +122,16 @@ class Evaluation(Displayed):
 
     def _blocks(self) -> list[Table | Notes]:
         record = self._record
+        warnings, notes = wording.remarks(record, self.diagnostics)
         return [
             Notes(wording.heading(record), wording.answers(record)),
             *self._answer_tables(),
             segments.segment_notes(record),
             self.diagnostics._table(),
-            Notes("Notes", self.diagnostics.notes),
+            Notes("Notes", notes),
             *(self.sensitivity._blocks() if self.sensitivity else []),
             Notes("Assumptions", record["assumptions"]),
-            Notes("Warnings", self.warnings),
+            Notes("Warnings", warnings),
         ]
 
 

@@ -13,15 +13,16 @@ def segment_table(record: Record) -> Table:
     compared = bool(record["comparisons"])
     columns = [record["by"], "events", "policy", "mean difference" if compared else "mean"]
     columns += [f"{format_level(record['level'])} HPD", *["P(better)"] * compared]
-    guarded = compared and "guardrail" in record["comparisons"][0]
-    columns += ["P(both)"] * guarded
+    guarded = any("guardrail" in entry for entry in record["comparisons"])
+    columns += ["P(both)"] * guarded + ["verdict"] * compared
     rows = []
     for value, segment in record["segments"].items():
         for name, entry in _answers(segment):
-            chances = [entry["p_better"]] if compared else []
-            chances += [entry["guardrail"]["p_both"]] if guarded else []
-            cells = shown_mean(entry), tuple(entry["hpd"]), *map(Probability, chances)
-            rows.append([value, segment["events"], name, *cells])
+            row = [value, segment["events"], name, shown_mean(entry), tuple(entry["hpd"])]
+            if compared:
+                both = Probability(entry["guardrail"]["p_both"]) if "guardrail" in entry else None
+                row += [Probability(entry["p_better"]), *[both] * guarded, entry["verdict"]]
+            rows.append(row)
         if "reason" in segment:
             rows.append([value, segment["events"], "no answer", *[None] * (len(columns) - 3)])
     title = f" (policy minus {record['comparisons'][0]['baseline']!r})" if compared else ""

@@ -1,12 +1,22 @@
 """An evaluation's record as sentences and tables, shared by the terminal and the report."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from jaxel.analysis.diagnostics import Diagnostics
-from jaxel.display.tables import Probability, Table, format_cell, format_level, printable
+from jaxel.display.tables import (
+    Probability,
+    Table,
+    digits_for,
+    format_cell,
+    format_level,
+    printable,
+)
 
 Record = Mapping[str, Any]
+_SENTENCE_END = re.compile(r"(?<=\.) (?=[A-Z])")
+_SHORTEST_SENTENCE = 30  # a shorter piece may be part of a user's name for a policy
 
 
 def heading(record: Record) -> str:
@@ -18,14 +28,12 @@ def heading(record: Record) -> str:
 
 
 def answers(record: Record) -> list[str]:
-    """The answer: a sentence for each comparison, or for the one policy."""
+    """The answer: each comparison's verdict and probability, or the one policy's interval."""
     level = format_level(record["level"])
-    quantity = "mean cost" if record["lower_is_better"] else "mean reward"
+    quantity = _quantity(record)
+    whys = iter(said_once(filter(None, (e.get("why_undecided") for e in record["comparisons"]))))
     sentences = [
-        f"{entry['policy']!r} is better than {entry['baseline']!r} with probability "
-        f"{Probability(entry['p_better'])}, under the {record['prior']} prior. The change in "
-        f"{quantity} lies in {format_cell(tuple(entry['hpd']))} with probability {level}."
-        for entry in record["comparisons"]
+        sentence for entry in record["comparisons"] for sentence in _compared(entry, record, whys)
     ] or [
         f"The {quantity} of {name!r} lies in {format_cell(tuple(entry['hpd']))} with probability "
         f"{level}, under the {record['prior']} prior."
@@ -41,7 +49,71 @@ def answers(record: Record) -> list[str]:
     ]
     if "overlap" in record:
         sentences.append("The propensities are estimated: this assumes no confounder is left out.")
-    return [*choice(record), *sentences, *caution(record)]
+    return [*sentences, *choice(record), *caution(record)]
+
+
+def _quantity(record: Record) -> str:
+    return "mean cost" if record["lower_is_better"] else "mean reward"
+
+
+def _compared(entry: Record, record: Record, whys: Iterator[str]) -> list[str]:
+    """A record of the first release has no verdict."""
+    level, hpd, answer = format_level(record["level"]), tuple(entry["hpd"]), entry.get("verdict")
+    policy, baseline, anchored = entry["policy"], entry["baseline"], entry.get("p_better_anchored")
+    change = (
+        f"The change in {_quantity(record)} lies in {format_cell(hpd)} with probability {level}."
+    )
+    if answer == "undecided":
+        sentences = [
+            f"Undecided: the log does not tell whether {policy!r} is better than {baseline!r}. "
+            f"{change}",
+            next(whys),
+        ]
+    elif answer:
+        verb = "raises" if (answer == "better") != record["lower_is_better"] else "lowers"
+        size = format_cell(abs(entry["mean"]), digits_for(*hpd, least=3))
+        sentences = [
+            f"{answer.capitalize()}: {policy!r} {verb} the {_quantity(record)} of {baseline!r} by "
+            f"about {size}. {change}"
+        ]
+    else:
+        sentences = [change]
+    sentences.append(
+        f"{policy!r} is better than {baseline!r} with probability "
+        f"{Probability(entry['p_better'])}, under the {record['prior']} prior"
+        + ("." if anchored is None else f", and {_roughly(anchored)} under the anchored prior.")
+    )
+    if "anytime" in entry:
+        low, high = entry["anytime"]
+        sentences.append(
+            f"However often you have looked, the change lies in {format_cell((low, high))} with "
+            f"{level} confidence. "
+            + ("That does not settle its sign." if low <= 0 <= high else "That settles its sign.")
+        )
+    return sentences
+
+
+def _roughly(chance: float) -> str:
+    return (
+        "under 0.01" if chance < 0.01 else "over 0.99" if chance > 0.99 else f"about {chance:.2f}"
+    )
+
+
+def said_once(texts: Iterable[str], earlier: Iterable[str] = ()) -> list[str]:
+    """Each text keeps its first sentence, and loses the others that have been said already."""
+    said = {sentence for text in earlier for sentence in _SENTENCE_END.split(text)}
+    kept = []
+    for first, *rest in map(_SENTENCE_END.split, texts):
+        new = [each for each in rest if each not in said or len(each) < _SHORTEST_SENTENCE]
+        kept.append(" ".join([first, *new]))
+        said.update(rest)
+    return kept
+
+
+def remarks(record: Record, diagnostics: Diagnostics) -> tuple[list[str], list[str]]:
+    """The warnings and the diagnostics' notes, without the causes that were given before them."""
+    warnings = said_once(record["warnings"], answers(record))
+    return warnings, said_once(diagnostics.notes, [*answers(record), *warnings])
 
 
 def choice(record: Record) -> list[str]:
@@ -113,7 +185,17 @@ def answer_tables(record: Record, diagnostics: Diagnostics) -> list[Table]:
         ([name, *entry.values()] for name, entry in record.get("overlap", {}).items()),
         "Overlap: the fitted propensity of each policy's action, over all events",
     )
-    return [table for table in (values, comparisons, guardrails, overlap) if table.rows]
+    differences = [(f"{e['policy']} − {e['baseline']}", e) for e in record["comparisons"]]
+    anytime = Table(
+        ["value", f"{level} interval"],
+        (
+            [name, tuple(entry["anytime"])]
+            for name, entry in [*record["policies"].items(), *differences]
+            if "anytime" in entry
+        ),
+        "Anytime intervals",
+    )
+    return [table for table in (values, comparisons, anytime, guardrails, overlap) if table.rows]
 
 
 def shown_mean(entry: Record) -> float:

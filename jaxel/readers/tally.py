@@ -11,7 +11,7 @@ from jaxel.errors import InputError, warn
 from jaxel.readers.actions import Actions
 from jaxel.readers.audit import Audit
 from jaxel.readers.cells import NumberReader
-from jaxel.readers.chunks import Account, Chunk, shown
+from jaxel.readers.chunks import Account, Chunk, Constant, shown
 from jaxel.readers.events import Events, checked_events
 from jaxel.readers.kept import Kept
 from jaxel.readers.log import Log
@@ -145,8 +145,10 @@ def _log(
     names = [policy.name for policy in options.policies]
     data = BanditData(rows[:, :-1], rows[:, -1], bounds, counts, names, options.reward_range)
     events = int(tally.events) if tally.events.is_integer() else tally.events
-    skipped = dict(account.skipped)
-    return Log(data, events, skipped, options.costs, tuple(assumptions), tuple(warnings), source)
+    told = dict(account.skipped), options.costs, tuple(assumptions), tuple(warnings), source
+    stated = options.max_weight or isinstance(options.propensity, Constant)
+    inferred = not stated and any(policy.kind != "logging" for policy in options.policies)
+    return Log(data, events, *told, inferred_bounds=inferred)
 
 
 def _bound(policy: Policy, given: float | None, top: float, smallest: float) -> tuple[float, str]:

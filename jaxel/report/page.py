@@ -25,10 +25,13 @@ def write_report(evaluation: Evaluation, path: PathLike, command: str | None = N
     environment.filters["printable"] = printable
     template = files(__package__).joinpath("template.html").read_text(encoding="utf-8")
     record, sensitivity = evaluation.to_dict(), evaluation.sensitivity
+    warnings, notes = wording.remarks(record, evaluation.diagnostics)
     page = environment.from_string(template).render(
         record=record,
         heading=wording.heading(record),
         answers=wording.answers(record),
+        warnings=warnings,
+        notes=notes,
         answer_tables=evaluation._answer_tables(),
         segment_notes=segments.segment_notes(record).sentences,
         pictures=figures.answer_pictures(record, evaluation._arrays),

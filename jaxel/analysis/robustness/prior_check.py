@@ -10,8 +10,8 @@ from jaxel.analysis.robustness.coarse import coarsen
 from jaxel.analysis.robustness.priors import (
     FLAT,
     ValuePrior,
-    anchored_prior,
     joint_p_better,
+    logged_mean_prior,
 )
 from jaxel.bandits.data import BanditData
 from jaxel.display.tables import format_cell, format_level
@@ -29,7 +29,7 @@ _PROBES = np.linspace(0.01, 0.99, 99)
 
 
 class PriorCheck:
-    """Sets the prior in use beside the flat one and one anchored at the logged mean reward.
+    """Sets the prior in use beside the flat one and a Beta centred on the logged mean reward.
 
     Call `of_policy` for each policy, then `of_pair`. The one-policy posteriors are cheap, and only
     where they move are the joint ones computed.
@@ -37,7 +37,7 @@ class PriorCheck:
 
     def __init__(self, data: BanditData, prior: ValuePrior, level: float) -> None:
         self._prior, self._level = prior, level
-        rivals = {rival.label: rival for rival in (FLAT, anchored_prior(data))}
+        rivals = {rival.label: rival for rival in (FLAT, logged_mean_prior(data))}
         self._rivals = [rival for label, rival in rivals.items() if label != prior.label]
         self._diagnostics: dict[str, PolicyDiagnostics] = {}
         # By policy and rival prior: the largest gap between the two posteriors' CDFs.
@@ -62,7 +62,7 @@ class PriorCheck:
             ours, theirs = post.hpd(self._level), other.hpd(self._level)
             narrower, wider = sorted([ours.width, theirs.width])
             differs = wider > WIDTH_RATIO * narrower or gaps.max() > _MOSTLY_APART
-            # A policy may truly earn far more than the log did: that refutes the anchored prior.
+            # A policy may truly earn far more than the log did: that refutes the Beta prior.
             refuted = rival is not FLAT and not low <= other.mean <= high
             if differs and not refuted:
                 messages.append(
@@ -88,7 +88,7 @@ class PriorCheck:
             return []
         return [
             f"The prior decides P(better) for {subject}, not the data: {found} "
-            + (_rounding(pair) or self._cause(pair.names, pair))
+            + (rounding_doubt(pair) or self._cause(pair.names, pair))
         ]
 
     def _moved_probability(self, pair: BanditData, lower_is_better: bool) -> str | None:
@@ -110,10 +110,13 @@ class PriorCheck:
                 )
         return None
 
-    def _cause(self, names: Sequence[str], data: BanditData) -> str:
+    def widest_cause(self, names: Sequence[str], data: BanditData) -> tuple[str, str]:
+        """`cause_of_width` for the least known of these policies."""
         policies = [self._diagnostics[name] for name in names]
-        widest = max(policies, key=lambda policy: policy.wilks[1] - policy.wilks[0])
-        cause, _ = cause_of_width(widest, data)
+        return cause_of_width(max(policies, key=lambda policy: np.ptp(policy.wilks)), data)
+
+    def _cause(self, names: Sequence[str], data: BanditData) -> str:
+        cause, _ = self.widest_cause(names, data)
         if self._prior is FLAT:
             return f"{cause} Give a prior that you believe, or log more events."
         return f"{cause} Rely on this result only as far as you believe the prior."
@@ -138,7 +141,7 @@ def _flat_across_zero(pair: BanditData, hpd_width: float) -> str | None:
     return f"every difference in {ends} fits the log equally well."
 
 
-def _rounding(pair: BanditData) -> str | None:
+def rounding_doubt(pair: BanditData) -> str | None:
     first, second = pair.weights[pair.counts > 0].T
     if (first == second).all() or not np.allclose(first, second, _ROUNDING, atol=0):
         return None

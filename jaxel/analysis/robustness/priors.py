@@ -9,6 +9,7 @@ from jaxel.analysis.diagnostics import logged_reward_moments
 from jaxel.bandits.data import BanditData
 from jaxel.errors import InputError
 from jaxel.inference import posterior
+from jaxel.posteriors.anchored import AnchoredPrior
 from jaxel.posteriors.distributions import factors_of, is_distribution
 from jaxel.posteriors.priors import BetaPrior, beta_prior
 
@@ -35,10 +36,11 @@ def value_prior(prior: Any, names: Sequence[str]) -> ValuePrior:
         return FLAT
     listed = isinstance(prior, list | tuple)
     priors = list(prior) if listed else [prior] * len(names)
-    usable = all(one is None or is_distribution(one) or callable(one) for one in priors)
+    ready = [isinstance(one, AnchoredPrior | None) or is_distribution(one) for one in priors]
+    usable = all(as_is or callable(one) for one, as_is in zip(priors, ready, strict=True))
     densities: Any = [
-        one if one is None or is_distribution(one) else SimpleNamespace(logpdf=one)
-        for one in priors
+        one if as_is else SimpleNamespace(logpdf=one)
+        for one, as_is in zip(priors, ready, strict=True)
     ]
     if is_distribution(prior):  # its parameters may be one a policy
         densities = factors_of(prior, len(names))
@@ -60,7 +62,7 @@ def beta_on_values(a: float, b: float, data: BanditData) -> ValuePrior:
     return value_prior(beta_prior(a, b, reward_range=data.reward_range), data.names)
 
 
-def anchored_prior(data: BanditData, times: float = 1) -> ValuePrior:
+def logged_mean_prior(data: BanditData, times: float = 1) -> ValuePrior:
     """A weak prior that says: policies earn roughly what the log earned.
 
     Its mean is the logged mean reward, and it is as wide as a Beta density with that mean can be
@@ -94,6 +96,8 @@ def p_better(post: Any, lower_is_better: bool) -> float:
 def _label(prior: Any) -> str:
     if prior is None:
         return FLAT.label
+    if isinstance(prior, AnchoredPrior):
+        return "anchored"
     if isinstance(prior, BetaPrior):
         return f"Beta({prior.a:g}, {prior.b:g})"
     if hasattr(prior, "dist") and hasattr(prior, "kwds"):  # a frozen SciPy distribution

@@ -12,9 +12,9 @@ from jaxel.analysis.diagnostics import require_data
 from jaxel.analysis.robustness.priors import (
     FLAT,
     ValuePrior,
-    anchored_prior,
     beta_on_values,
     joint_p_better,
+    logged_mean_prior,
     value_prior,
 )
 from jaxel.bandits.data import OBSERVED, ROUNDING, BanditData
@@ -233,8 +233,8 @@ def _bounds_to_try(data: BanditData, max_weights: ArrayLike | None) -> list[Floa
 
 def _priors_to_try(data: BanditData, priors: Any, in_use: ValuePrior) -> list[ValuePrior]:
     if priors is None:
-        usual = [FLAT, beta_on_values(0.5, 0.5, data), anchored_prior(data)]
-        by_label = {one.label: one for one in [*usual, anchored_prior(data, times=10)]}
+        usual = [FLAT, beta_on_values(0.5, 0.5, data), logged_mean_prior(data)]
+        by_label = {one.label: one for one in [*usual, logged_mean_prior(data, times=10)]}
         return [one for label, one in by_label.items() if label != in_use.label]
     if isinstance(priors, Mapping):
         return [

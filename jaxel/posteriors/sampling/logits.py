@@ -7,6 +7,7 @@ from scipy.special import expit, logit
 
 from jaxel._checks import Floats
 from jaxel.bandits.contrasts import Targets, picks_policies
+from jaxel.bandits.data import Atoms
 from jaxel.bandits.surface import Surface
 from jaxel.errors import InputError
 from jaxel.posteriors.priors import Prior, called_on_targets
@@ -38,6 +39,7 @@ class Ranges(NamedTuple):
         bounds = targets.matrix @ surface.atoms.bounds
         # A prior's own ends, and its power laws there, need ranges that stay put.
         nested = picks_policies(targets.matrix) and prior is None
+        nested = nested and isinstance(surface.atoms, Atoms)  # scores obey no such limits
         nested = nested and (abs(bounds - 1).min(axis=1) < _NARROW).sum() > 1
         reach = -logit(np.minimum(nearest / width, 0.01))
         return cls(ends[:, 0], width, reach, bounds if nested else None)

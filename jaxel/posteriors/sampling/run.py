@@ -10,13 +10,21 @@ from jaxel._checks import MAX_EFFECTIVE_SIZE, Floats
 from jaxel.bandits.batches import failure
 from jaxel.bandits.contrasts import Targets
 from jaxel.bandits.data import Atoms
+from jaxel.bandits.scores import Scores
 from jaxel.bandits.surface import Surface
 from jaxel.display.progress import Advance, progress
 from jaxel.errors import InputError, SolverError, warn
 from jaxel.posteriors.draws import DrawsPosterior, SamplerReport
 from jaxel.posteriors.priors import Prior, infinite_mass, warn_if_ruled_out
 from jaxel.posteriors.sampling.chains import CHAINS, WORST_R_HAT, Chains, temper
-from jaxel.posteriors.sampling.importance import WORST_PARETO_K, Sample, Streams, adapt, close_in, refitted
+from jaxel.posteriors.sampling.importance import (
+    WORST_PARETO_K,
+    Sample,
+    Streams,
+    adapt,
+    close_in,
+    refitted,
+)
 from jaxel.posteriors.sampling.logits import Density, Ranges, Straight
 from jaxel.posteriors.sampling.mixture import Mixture, moments, normalised, widened
 from jaxel.posteriors.sampling.survey import Survey, survey_prior
@@ -31,7 +39,7 @@ _SLOW = 20_000  # rows × targets² from which a run is long enough to show its 
 
 
 def draw_posterior(
-    atoms: Atoms,
+    atoms: Atoms | Scores,
     targets: Targets,
     prior: Prior | None,
     *,
@@ -47,10 +55,10 @@ def draw_posterior(
     generator, surface = np.random.default_rng(seed), Surface(atoms, targets.matrix)
     density = Density(surface, Ranges.around(surface, targets, prior), prior)
     flat = Density(surface, density.box, None)
-    fit, survey = approach(flat, first_guess(atoms, flat, generator), generator), None
+    fit, survey = approach(flat, first_guess(flat, generator), generator), None
     if prior is not None:
         _require_finite_mass(density, fit)
-        _check_ruled_out(atoms, targets, density, fit, generator)
+        _check_ruled_out(targets, density, fit, generator)
         survey = survey_prior(density, fit, generator)
         fit = approach(density, survey.start, generator)
         _require_finite_mass(density, fit)
@@ -196,14 +204,14 @@ def _uncorrected(
 
 
 def _check_ruled_out(
-    atoms: Atoms, targets: Targets, density: Density, fit: Mixture, generator: np.random.Generator
+    targets: Targets, density: Density, fit: Mixture, generator: np.random.Generator
 ) -> None:
     flat = Density(
         density.surface, Ranges.around(density.surface, targets)._replace(bounds=None), None
     )
     whole = Density(density.surface, flat.box, density.prior)
     if not np.array_equal(flat.box.width, density.box.width):
-        fit = approach(flat, first_guess(atoms, flat, generator), generator)
+        fit = approach(flat, first_guess(flat, generator), generator)
     if np.isneginf(whole.log_prior(widened(fit).sample(_PILOT, generator))).mean() > 0.003:
         rounds = [Streams(flat, widened(fit), generator).extend(_PILOT)]
         adapt(rounds, None, _PILOT, generator)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxel._checks import Floats
 from jaxel._precision import float64
 from jaxel.bandits.data import Atoms
+from jaxel.bandits.scores import Scores
 from jaxel.errors import InputError
 from jaxel.posteriors.sampling.logits import Density
 from jaxel.posteriors.sampling.mixture import Mixture
@@ -21,15 +22,11 @@ _WIDEST = 2.5
 _STEP_SHARES = np.append(0, 2.0 ** np.arange(-13, 2))
 
 
-def first_guess(atoms: Atoms, density: Density, generator: np.random.Generator) -> Mixture:
-    """The self-normalised estimate with its sandwich covariance, moved to an attainable point."""
+def first_guess(density: Density, generator: np.random.Generator) -> Mixture:
+    """A plain estimate with its sandwich covariance, moved to an attainable point."""
     box, contrast = density.box, density.surface.contrast
-    weighted = atoms.counts[:, None] * atoms.weights
-    heaviest = atoms.bounds[:, 1]
-    totals = weighted.sum(axis=0) + heaviest
-    values = (atoms.rewards @ weighted + heaviest / 2) / totals
-    errors = atoms.weights * (atoms.rewards[:, None] - values) * np.sqrt(atoms.counts)[:, None]
-    spread = contrast @ (np.vstack([errors, np.diag(heaviest / 2)]) / totals).T
+    values, errors = _estimate(density.surface.atoms)
+    spread = contrast @ errors.T
 
     # Equal values are attainable under any bounds.
     toward_equal = values + np.linspace(0, 1, 9)[:, None] * (values.mean() - values)
@@ -46,6 +43,22 @@ def first_guess(atoms: Atoms, density: Density, generator: np.random.Generator) 
     raise InputError(
         "prior is zero at all the values found that the policies can have together. Widen it."
     )
+
+
+def _estimate(log: Atoms | Scores) -> tuple[Floats, Floats]:
+    """The values, and each row's part in their error. One extreme row is added for each policy."""
+    roots = np.sqrt(log.counts)[:, None]
+    if isinstance(log, Scores):
+        design = roots * np.column_stack([np.ones(len(roots)), log.controls])
+        fit = np.linalg.lstsq(design, roots * log.outcomes)[0]
+        extreme = np.diag(np.ptp(log.vertices[:, len(log.bounds) :], axis=0) / 2)
+        errors = np.vstack([roots * log.outcomes - design @ fit, extreme])
+        return fit[0].clip(0, 1), errors / (log.counts.sum() + 1)
+    weighted, heaviest = log.counts[:, None] * log.weights, log.bounds[:, 1]
+    totals = weighted.sum(axis=0) + heaviest
+    values = (log.rewards @ weighted + heaviest / 2) / totals
+    errors = log.weights * (log.rewards[:, None] - values) * roots
+    return values, np.vstack([errors, np.diag(heaviest / 2)]) / totals
 
 
 def approach(density: Density, start: Mixture, generator: np.random.Generator) -> Mixture:

@@ -1,0 +1,124 @@
+"""The logs that a follow-up would give, if its units were like a pilot's but for the effect."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxel._checks import Floats
+from jaxel.bandits.data import BanditData
+from jaxel.bandits.merging import sums_by
+from jaxel.bandits.scores import Scores, Units, units_of
+from jaxel.display.tables import format_number, format_range
+from jaxel.errors import InputError
+
+
+class FollowUp(NamedTuple):
+    """`scores` has the counts of one unit. `effect` and `deviation` are shares of the range."""
+
+    scores: Scores
+    departures: (
+        Floats  # (ways, rows): standardised, uncorrelated, and spanning the estimate's error
+    )
+    effect: float
+    deviation: float  # of the difference, in one unit
+    variance_error: float  # relative, from the pilot's own chance
+
+    def logs(self, units: float) -> list[BanditData]:
+        """The expected log, then those a standard deviation above it in each way, then below."""
+        shifts = np.vstack([0 * self.departures[:1], self.departures, -self.departures])
+        counts = self.scores.counts * np.maximum(units + units**0.5 * shifts, 1e-3 * units)
+        return [BanditData._of_scores(self.scores._replace(counts=c), (0, 1)) for c in counts]
+
+
+def follow_up(pair: BanditData, stretch: float, effect: float) -> FollowUp:
+    """The baseline keeps its value, and the other's scores move. `stretch` scales all errors."""
+    _require_events(pair)
+    units, (low, high) = units_of(pair, pair._bounds), pair.reward_range
+    shares = units.counts / units.counts.sum()
+    drift, means = shares @ units.controls, shares @ units.outcomes
+    controls = _standardised(units.controls - drift, shares)
+    explained = controls @ (controls.T @ (shares[:, None] * units.outcomes))
+    slopes = np.linalg.lstsq(units.controls - drift, explained, rcond=1e-7)[0]
+    values = (means - drift @ slopes).clip(0, 1)
+    wanted = values[0] + np.array([0, effect / (high - low)])
+    if not 0 < wanted[1] < 1:
+        baseline = format_number(low + (high - low) * values[0])
+        raise InputError(
+            f"The value of {pair.names[0]!r} is about {baseline}, so an effect of {effect:g} "
+            f"leaves the reward range {format_range(low, high)}. Give a difference of mean "
+            "rewards, not a percentage."
+        )
+    scales = np.full(2, stretch)
+    if np.isin(pair.rewards, pair.reward_range).all():  # the variance of a coin follows its mean
+        scales *= np.sqrt(wanted * (1 - wanted) / np.maximum(values * (1 - values), 1e-300))
+
+    def moved(controls: Floats, outcomes: Floats) -> tuple[Floats, Floats]:
+        return controls - drift, wanted + scales * (outcomes - values - controls @ slopes)
+
+    seen, unseen = moved(units.controls, units.outcomes), moved(units.corners, units.extremes)
+    scores = Units(*seen, units.counts, *unseen).scores(pair._bounds)
+    shares = scores.counts / scores.counts.sum()
+    controls = _standardised(scores.controls, shares)
+    errors = scores.outcomes @ [-1, 1] - np.diff(wanted)
+    errors -= controls @ (controls.T @ (shares * errors))
+    if not (variance := shares @ errors**2) > 1e-20:
+        raise InputError(
+            "The pilot shows no chance variation between the two policies, so it gives no size. "
+            "Use a longer pilot, in which they take different actions and rewards vary."
+        )
+    return FollowUp(
+        scores._replace(counts=scores.counts / pair._units),
+        np.vstack([controls.T, errors / variance**0.5]),
+        effect / (high - low),
+        variance**0.5,
+        float(np.sqrt(max(shares @ errors**4 / variance**2 - 1, 0) / pair._units)),
+    )
+
+
+def even_split(pair: BanditData) -> tuple[BanditData, float]:
+    """The pilot, reweighed as if each policy had half of it, and a `stretch` of its errors.
+
+    Reweighing keeps each cluster's sums, and with them the pilot's own variance. The stretch mends
+    that.
+    """
+    _require_events(pair)
+    weights = pair.weights * (pair.events / (pair.counts @ pair.weights))
+    rows, arms = np.nonzero(pair.counts[:, None] * weights)
+    even = pair._with(
+        rows,
+        weights=2.0 * np.eye(2)[arms],
+        weight_bounds=(0, 2),
+        counts=pair.counts[rows] * weights[rows, arms] / 2,
+        estimated_propensities=False,
+    )
+    if pair.clusters is None:
+        return even, 1.0
+    errors = pair.rewards[:, None] - (pair.predictions[0] if pair.predictions else 0)
+    errors = errors - pair.counts @ (weights * errors) / pair.events
+    sums = sums_by(pair.clusters, pair.counts[:, None] * weights * errors)
+    pilot = (np.diff(sums) ** 2).sum()
+    each = np.zeros_like(sums)
+    each[pair.clusters] = weights
+    if np.array_equal(each[pair.clusters], weights):  # whole clusters were assigned
+        future = 2 * (sums**2 / np.where(each > 0, each, np.inf)).sum()
+    else:  # only each event's own part of the variance changes
+        own = 2 * (weights * errors**2).sum(axis=1) - np.diff(weights * errors)[:, 0] ** 2
+        future = max(pilot + pair.counts @ own, pilot / weights.max())
+    return even, float(np.sqrt(future / pilot)) if pilot else 1.0
+
+
+def _require_events(pair: BanditData) -> None:
+    for name, weights in zip(pair.names, pair.weights.T, strict=True):
+        seen = pair.rewards[pair.counts * weights > 0]
+        if not len(seen) or not np.ptp(seen):
+            raise InputError(
+                f"The pilot shows no two different rewards under {name!r}, so it gives no "
+                "variance to plan by. Use a longer pilot."
+            )
+
+
+def _standardised(columns: Floats, shares: Floats) -> Floats:
+    """Uncorrelated combinations of centred columns, each of variance 1."""
+    variances, axes = np.linalg.eigh(columns.T @ (shares[:, None] * columns))
+    kept = variances > 1e-12 * max(variances.max(), 1)
+    return columns @ (axes[:, kept] / np.sqrt(variances[kept]))
