@@ -11,6 +11,7 @@ from jaxel.bandits.batches import Batch, checked, drop_at, each_log
 from jaxel.bandits.contrasts import Targets, picks_policies, targets_of
 from jaxel.bandits.data import BanditData
 from jaxel.bandits.resident import Resident, first_of
+from jaxel.bandits.scores import Scores
 from jaxel.bandits.surface import Surface
 from jaxel.errors import InputError
 from jaxel.estimates import Interval, Maximum
@@ -100,8 +101,8 @@ def posterior(
             or `log_prob` (a univariate one applies to each target, and vector parameters to one
             each), a list of such objects, or a function that takes one array a target and returns
             a log density.
-        grid_size: The total number of grid points: by default 10⁴ for one target and 10⁶ for two.
-            At most 25,000,000.
+        grid_size: The total number of grid points: by default 10⁴ for one target and 10⁶ for two,
+            or 256² for two with clusters or predictions. At most 25,000,000.
         method: "grid" fills the grid from adaptively placed solves, and "exact" solves every grid
             point. "draws" samples, with a check against the exact likelihood. "variational" is the
             fit that "draws" starts from, uncorrected. "auto" is "grid" for one or two targets and
@@ -242,12 +243,15 @@ def _grid_settings(
             f"method is {method!r} for {dimensions} target(s), but a grid takes one of "
             f"{list(_GRID_METHODS)} and at most two targets. Give method='draws', or a contrast."
         )
-    _require_interior(targets, first_of(datasets))
+    first, side = first_of(datasets), DEFAULT_SIDE[dimensions]
+    _require_interior(targets, first)
+    if dimensions == 2 and isinstance(first._atoms, Scores):
+        side = ENOUGH[2]  # their likelihood can have creases, and then every point is solved
     level = None if sub_support is None else check_level(sub_support, "sub_support")
     return GridSettings(
         targets,
-        prior_on(prior, first_of(datasets), targets),
-        DEFAULT_SIDE[dimensions] if grid_size is None else side_of(grid_size, dimensions),
+        prior_on(prior, first, targets),
+        side if grid_size is None else side_of(grid_size, dimensions),
         method == "exact",
         np.float64(DEFAULT_DROP[dimensions]) if level is None else drop_at(level, dimensions),
     )

@@ -34,12 +34,7 @@ def follow_up(pair: BanditData, stretch: float, effect: float) -> FollowUp:
     """The baseline keeps its value, and the other's scores move. `stretch` scales all errors."""
     _require_events(pair)
     units, (low, high) = units_of(pair, pair._bounds), pair.reward_range
-    shares = units.counts / units.counts.sum()
-    drift, means = shares @ units.controls, shares @ units.outcomes
-    controls = _standardised(units.controls - drift, shares)
-    explained = controls @ (controls.T @ (shares[:, None] * units.outcomes))
-    slopes = np.linalg.lstsq(units.controls - drift, explained, rcond=1e-7)[0]
-    values = (means - drift @ slopes).clip(0, 1)
+    drift, slopes, values = _regressed(units)
     wanted = values[0] + np.array([0, effect / (high - low)])
     if not 0 < wanted[1] < 1:
         baseline = format_number(low + (high - low) * values[0])
@@ -49,7 +44,10 @@ def follow_up(pair: BanditData, stretch: float, effect: float) -> FollowUp:
             "rewards, not a percentage."
         )
     scales = np.full(2, stretch)
-    if np.isin(pair.rewards, pair.reward_range).all():  # the variance of a coin follows its mean
+    if np.isin(pair.rewards, pair.reward_range).all():  # the spread of a coin follows its mean
+        if pair.clusters is None:
+            units = _tilted(units, wanted)
+            drift, slopes, values = _regressed(units)
         scales *= np.sqrt(wanted * (1 - wanted) / np.maximum(values * (1 - values), 1e-300))
 
     def moved(controls: Floats, outcomes: Floats) -> tuple[Floats, Floats]:
@@ -107,6 +105,33 @@ def even_split(pair: BanditData) -> tuple[BanditData, float]:
     return even, float(np.sqrt(future / pilot)) if pilot else 1.0
 
 
+def _regressed(units: Units) -> tuple[Floats, Floats, Floats]:
+    """The controls' means, the outcomes' slopes on them, and the values that result."""
+    shares = units.counts / units.counts.sum()
+    drift, roots = shares @ units.controls, np.sqrt(shares)[:, None]
+    slopes = np.linalg.lstsq(roots * (units.controls - drift), roots * units.outcomes, 1e-7)[0]
+    return drift, slopes, (shares @ units.outcomes - drift @ slopes).clip(0, 1)
+
+
+def _tilted(units: Units, values: Floats) -> Units:
+    """The nearest counts that give these values, by exponential tilting, if there are any."""
+    from scipy.optimize import minimize
+    from scipy.special import logsumexp, softmax
+
+    total = units.counts.sum()
+    terms = _standardised(
+        np.hstack([units.controls, units.outcomes - values]), units.counts / total
+    )
+
+    def loss(tilt: Floats) -> tuple[float, Floats]:
+        logs = terms @ tilt + np.log(units.counts)
+        return logsumexp(logs), softmax(logs) @ terms
+
+    fit = minimize(loss, np.zeros(terms.shape[1]), jac=True, options={"maxiter": 100})
+    counts = total * softmax(terms @ fit.x + np.log(units.counts))
+    return units._replace(counts=counts) if fit.success and counts.all() else units
+
+
 def _require_events(pair: BanditData) -> None:
     for name, weights in zip(pair.names, pair.weights.T, strict=True):
         seen = pair.rewards[pair.counts * weights > 0]
@@ -118,7 +143,7 @@ def _require_events(pair: BanditData) -> None:
 
 
 def _standardised(columns: Floats, shares: Floats) -> Floats:
-    """Uncorrelated combinations of centred columns, each of variance 1."""
+    """Combinations of the columns that are orthonormal under `shares`."""
     variances, axes = np.linalg.eigh(columns.T @ (shares[:, None] * columns))
     kept = variances > 1e-12 * max(variances.max(), 1)
     return columns @ (axes[:, kept] / np.sqrt(variances[kept]))

@@ -73,8 +73,8 @@ def _compared(entry: Record, record: Record, whys: Iterator[str]) -> list[str]:
         verb = "raises" if (answer == "better") != record["lower_is_better"] else "lowers"
         size = format_cell(abs(entry["mean"]), digits_for(*hpd, least=3))
         sentences = [
-            f"{answer.capitalize()}: {policy!r} {verb} the {_quantity(record)} of {baseline!r} by "
-            f"about {size}. {change}"
+            f"{answer.capitalize()}: {policy!r} {verb} the {_quantity(record)} by about {size}, "
+            f"against {baseline!r}. {change}"
         ]
     else:
         sentences = [change]

@@ -26,7 +26,7 @@ class Audit:
         self._by_action = np.zeros((5, 0))
         # By policy: Σ w/p, and the probability of actions that the logger could not take
         self._by_policy = np.zeros((2, len(options.policies)))
-        self._size, self._places = 0.0, 0
+        self._size, self._places, self._together = 0.0, 0, 1.0
         self._dropped = self._listed = False
 
     @np.errstate(all="ignore")
@@ -56,8 +56,12 @@ class Audit:
                 sums += np.bincount(codes, counts * term, len(sums))
 
     @np.errstate(all="ignore")
-    def doubts(self, rows: Floats, counts: Floats, smallest: float) -> list[str]:
-        """Warnings, given the distinct rows. Raises if the log cannot answer for a policy."""
+    def doubts(self, rows: Floats, counts: Floats, smallest: float, together: float) -> list[str]:
+        """Warnings, given the distinct rows. Raises if the log cannot answer for a policy.
+
+        One draw may decide the actions of a cluster, so variances grow by `together`, its size.
+        """
+        self._together = together
         doubts: list[str] = []
         if self._options.estimate_propensity:
             return doubts
@@ -106,6 +110,7 @@ class Audit:
         """A mean weight that is not 1, by no more than the rounding can explain."""
         mean = np.average(weights, weights=counts)
         error = np.sqrt(np.average((weights - mean) ** 2, weights=counts) / counts.sum())
+        error *= np.sqrt(self._together)
         explained = max(FAR * error, _NOTICEABLE) < abs(mean - 1) <= pull * 10**-self._places / 2
         if explained and 0 < self._places <= _COARSE_PLACES and counts.sum() >= FEW_EVENTS:
             yield (
@@ -125,7 +130,8 @@ class Audit:
         def misfit(inverses: float, squares: float) -> float:
             # Σ 1/p has the mean 2n. The larger of two variances guards against rare actions.
             seen = squares - 4 * inverses + 4 * size
-            return (inverses - 2 * size) ** 2 / max(seen, sums[[1, 3]].sum() - 4 * size)
+            variance = max(seen, sums[[1, 3]].sum() - 4 * size) * self._together
+            return (inverses - 2 * size) ** 2 / variance
 
         given = misfit(*sums[1:3].sum(axis=1))
         other, at = min((misfit(*(sums[1:3, at] + sums[3:, 1 - at])), at) for at in (0, 1))
@@ -145,7 +151,7 @@ class Audit:
         """Only an excess counts, since an action need not be on offer in every event."""
         counts, inverses, squares = self._by_action[:3]
         size = counts.sum()
-        limit = np.maximum(FAR * np.sqrt(squares - inverses), _NOTICEABLE * size)
+        limit = np.maximum(FAR * np.sqrt((squares - inverses) * self._together), _NOTICEABLE * size)
         excess = np.where(inverses - size > limit, inverses, 0)
         at = int(excess.argmax())
         return [

@@ -69,6 +69,14 @@ class Kept:
         for key, values in (columns | ({} if codes is None else {"actions": codes})).items():
             self._parts[key].append(values[counts > 0])
 
+    @property
+    def cluster_size(self) -> float:
+        """The mean size of an event's cluster."""
+        if not self._options.cluster:
+            return 1.0
+        sizes = np.bincount(*(np.concatenate(self._parts[key]) for key in ("cluster", "events")))
+        return float(sizes @ sizes / sizes.sum())
+
     def _covariate(self, screen: Screen, name: str) -> Covariate:
         cells: Cells = screen.chunk.cells[name]
         numbers = screen.numbers.read(cells)

@@ -93,7 +93,10 @@ def build_log(
         reading, doubts = file.finish(actions)
         readings.append(reading)
         warnings += doubts
-    warnings += [*actions.doubts(), *audit.doubts(*tally.merged(), tally.smallest)]
+    warnings += [
+        *actions.doubts(),
+        *audit.doubts(*tally.merged(), tally.smallest, kept.cluster_size),
+    ]
     if bad_rows:
         warnings.append(
             f"{bad_rows:,} bad row(s) were skipped, which biases the answer unless they are like "
