@@ -40,6 +40,7 @@ RESULTS = {
     "readers.log": ("Log",),
     "evaluation.result": ("Evaluation",),
     "analysis.diagnostics": ("Diagnostics", "PolicyDiagnostics"),
+    "analysis.planning": ("Plan",),
     "analysis.guaranteed": ("GuaranteedInterval",),
     "analysis.robustness.sweep": ("Sensitivity", "SensitivityRow"),
     "analysis.learning": ("LearnedPolicy",),

@@ -1,6 +1,7 @@
 """The anchored prior and the verdict. Two arms logged at random have a binomial likelihood."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from scipy.special import xlog1py, xlogy
@@ -186,3 +187,37 @@ def test_the_open_bandit_log_is_undecided(shared_data):
     answer, anchored, reason = judged(data)
     assert (answer, reason) == ("undecided", "priors")
     assert anchored < 0.55
+
+
+@pytest.mark.parametrize(("costs", "answer"), [(False, "better"), (True, "worse")])
+def test_an_evaluation_leads_with_its_verdict(trial, costs, answer):
+    result = jaxel.evaluate(trial((900, 100), (800, 200)), lower_is_better=costs)
+    assert result.comparisons[0]["verdict"] == answer
+    assert repr(result).splitlines()[1].startswith(f"- {answer.capitalize()}: 'new' raises the")
+
+
+def test_an_undecided_one_gives_its_cause_once(short_of_weight, evaluate_quietly, tmp_path):
+    result = evaluate_quietly(short_of_weight)
+    assert result.comparisons[0]["verdict"] == "undecided"
+    jaxel.write_report(result, tmp_path / "page")
+    for text in (repr(result), (tmp_path / "page").read_text()):
+        assert " ".join(text.split()).count("falls short of 1") == 1
+
+
+def test_the_anchored_prior_can_be_the_users_own(short_of_weight, evaluate_quietly):
+    own = evaluate_quietly(short_of_weight, prior=anchored_prior(short_of_weight))
+    beside = evaluate_quietly(short_of_weight).comparisons[0]["p_better_anchored"]
+    assert own.to_dict()["prior"] == "anchored"
+    assert own.comparisons[0]["p_better"] == pytest.approx(beside, abs=0.02)
+
+
+@pytest.mark.parametrize("bound", [None, 2])
+def test_anytime_intervals_say_when_their_bound_came_from_the_log(evaluate_quietly, bound):
+    rows = {"r": [0, 1, 0, 1], "p": [0.5] * 4, "new": [0, 0, 1, 1], "n": [900, 100, 700, 300]}
+    options = {"reward": "r", "propensity": "p", "count": "n", "policy": ["logging", "new"]}
+    log = jaxel.read_log(pd.DataFrame(rows), **options, max_weight=bound)
+    result = evaluate_quietly(log, anytime=True)
+    expected = jaxel.guaranteed_interval(log.data, contrast=[-1, 1], anytime=True)
+    assert result.comparisons[0]["anytime"] == list(expected)
+    assert result.policies["new"]["anytime"][0] < 0.3 < result.policies["new"]["anytime"][1]
+    assert any("not guaranteed" in text for text in result.warnings) == (bound is None)
