@@ -15,6 +15,7 @@ PARTS = {
     "real_log": ("speed", True),
     "long_logs": ("speed", True),
     "vmapped": ("speed", True),
+    "trial_table": ("tables", True),
     "compiling": ("speed", False),
     "start_up": ("speed", False),
     "many_policies": ("speed", True),
