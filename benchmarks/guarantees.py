@@ -10,7 +10,6 @@ from benchmarks.common import Row
 from jaxel._checks import Floats
 from jaxel.simulation import RidgeLearner, Simulator, bundled_bandit
 from jaxel.simulation.classification import BUNDLED
-from jaxel.studies.adaptive import LOGGERS, TARGETS, AdaptiveStudy
 
 # The weights, their chances and their bound.
 WEIGHTS = (
@@ -21,50 +20,39 @@ WEIGHTS = (
 )
 SIZES = (100, 1_000, 10_000, 100_000)
 _LOGS = 50
-_RUNS = 1_000
-
-
-def anytime_misses() -> Iterator[Row]:
-    """The share of 1,000 runs of 2,000 events in which the 95% anytime interval ever misses.
-
-    The loggers and targets are the adaptive study's, on other logs. A look follows every event.
-    """
-    study = AdaptiveStudy(seed=1)
-    for logger, target in product(LOGGERS, TARGETS):
-        misses = study._anytime_misses(*study._logs(range(_RUNS), logger, target))
-        yield {"logger": logger, "target": target, "ever missed": misses.any(axis=1).mean()}
 
 
 def anytime_width() -> Iterator[Row]:
     """The mean width of the 95% anytime interval over that of vw-estimators' `cs.Interval`.
 
-    Rewards are 0 or 1, whatever the weight. Each setting has 50 logs, which both methods see.
+    Rewards are 0 or 1, whatever the weight. Both methods see the same logs: 200 a setting at the
+    two small sizes, then 50 and 5.
     """
-    ratios = []
+    rng, ratios = np.random.default_rng(0), []
     for value, (weights, chances, bound) in product((0.5, 0.05), WEIGHTS):
-        rng = np.random.default_rng(len(ratios))
-        logs = (
-            (rng.choice(weights, SIZES[-1], p=chances), 1.0 * (rng.random(SIZES[-1]) < value))
-            for _ in range(_LOGS)
-        )
-        ours, theirs = np.mean([list(_widths(*log, bound)) for log in logs], axis=0).T
-        ratios.append(ours / theirs)
-        cells = {f"n = {n:,}": ratio for n, ratio in zip(SIZES, ratios[-1], strict=True)}
+        cells = {}
+        for n in SIZES:
+            shape = min(200, 500_000 // n), n
+            logs = zip(
+                rng.choice(weights, shape, p=chances), rng.random(shape) < value, strict=True
+            )
+            ours, theirs = np.mean([_widths(w, 1.0 * r, bound) for w, r in logs], axis=0)
+            cells[f"n = {n:,}"] = ours / theirs
+        ratios.append(list(cells.values()))
         yield {"value": value, "weights": weights, "bound": bound, **cells}
     overall = f"geometric mean: {np.exp(np.log(ratios).mean()):.3f}"
     means = dict(zip(cells, np.exp(np.log(ratios).mean(axis=0)), strict=True))
     yield {"value": "all", "weights": overall, "bound": "", **means}
 
 
-def _widths(weights: Floats, rewards: Floats, bound: float) -> Iterator[Floats]:
+def _widths(weights: Floats, rewards: Floats, bound: float) -> Floats:
     from estimators.bandits import cs
 
     rival = cs.Interval()
-    for start, size in zip((0, *SIZES), SIZES, strict=False):
-        for weight, reward in np.column_stack([weights, rewards])[start:size].tolist():
-            rival.add_example(p_log=1, r=reward, p_pred=weight)
-        data = jaxel.BanditData(weights[:size], rewards[:size], (0, bound))
-        yield np.ptp([tuple(jaxel.guaranteed_interval(data, anytime=True)), rival.get(0.05)], 1)
+    for weight, reward in zip(weights.tolist(), rewards.tolist(), strict=True):
+        rival.add_example(p_log=1, r=reward, p_pred=weight)
+    ours = jaxel.guaranteed_interval(jaxel.BanditData(weights, rewards, (0, bound)), anytime=True)
+    return np.ptp([ours, rival.get(0.05)], axis=1)
 
 
 def lower_bound_shortfall() -> Iterator[Row]:
