@@ -24,7 +24,7 @@ from jaxel.studies.scoring import coverage_columns
 from jaxel.studies.simulated import check_sizes
 
 LOGGERS = ("Thompson", "epsilon-greedy")
-METHODS = ("hpd", "wilks", "anytime")
+METHODS = ("hpd", "wilks", "betting", "anytime")
 # Contrasts of three policies: always arm 0, always arm 1, and the logger.
 TARGETS: Mapping[str, Sequence[float]] = {
     "arm 0": (1, 0, 0),
@@ -159,9 +159,12 @@ class AdaptiveStudy:
         """As (logs, methods, 2). A flat prior's HPD set is in one piece."""
         hpd = self.inference._answers(logs, contrast, None, [self.level])[0]
         wilks = wilks_intervals(logs, [self.level], contrast)
-        with collected_warnings():  # a log that refutes every value is a miss in `missed`
-            anytime = [guaranteed_interval(log, self.level, contrast, anytime=True) for log in logs]
-        return np.stack([np.reshape(each, (len(logs), 2)) for each in (hpd, wilks, anytime)], 1)
+        with collected_warnings():  # by chance, a log can refute every value
+            sure = [
+                [guaranteed_interval(log, self.level, contrast, anytime=anytime) for log in logs]
+                for anytime in (False, True)
+            ]
+        return np.stack([np.reshape(each, (len(logs), 2)) for each in (hpd, wilks, *sure)], 1)
 
     def _anytime_misses(self, logs: list[BanditData], contrast: Floats, values: Floats) -> Any:
         """After each event, whether the true value is rejected. That needs no search for ends."""

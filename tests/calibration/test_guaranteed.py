@@ -182,6 +182,6 @@ def test_the_studys_logs_are_unbiased_and_its_misses_are_the_intervals(logger):
 
 def test_the_study_runs(tmp_path):
     results = run_study(AdaptiveStudy(sizes=[20, 40]), tmp_path, 2, workers=1)
-    assert len(results.summary) == 2 * 3 * 2 * 2 * 3
+    assert len(results.summary) == 2 * 3 * 2 * 2 * 4
     assert (results.arrays["missed"] >= results.arrays["miss"]).all()
     assert (tmp_path / "coverage.png").is_file()
