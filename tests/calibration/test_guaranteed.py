@@ -8,7 +8,7 @@ from itertools import combinations_with_replacement, product
 import jax
 import numpy as np
 import pytest
-from scipy.optimize import brentq
+from scipy.optimize import brentq, linprog
 from scipy.special import logsumexp
 
 from jaxel import BanditData, InputError, JaxelWarning, guaranteed_interval, pure
@@ -53,6 +53,9 @@ def test_the_ends_lie_just_outside_the_roots_of_a_plain_wealth(bounds, contrast,
             logs = np.log(factors(data.weights, data.rewards, value))
             return logsumexp(shares + data.counts @ logs) - np.log(20)
 
+        means = np.vstack([corners[:, :2].T, np.ones(8)])
+        least = linprog(corners[:, :2] @ t * corners[:, 2], A_eq=means, b_eq=np.ones(3)).fun
+        assert floor <= least + 1e-12  # so the factors are positive at every possible value
         assert np.exp(shares).sum() == pytest.approx(1, abs=1e-14)
         assert factors(corners[:, :2], corners[:, 2], floor).min() > 0
         root = brentq(excess, floor, 2, xtol=1e-14) if excess(floor) > 0 else floor
@@ -118,10 +121,8 @@ def test_scales_reflections_and_levels():
     assert guaranteed_interval(DAY._with(predictions=[0.9, 0.1, 0.5])) == (low, high)
     lows, highs = np.transpose([guaranteed_interval(DAY, level) for level in (0.5, 0.9, 0.999)])
     assert (np.diff(lows) < 0).all() and (np.diff(highs) > 0).all()
-    assert guaranteed_interval(BanditData([0], [0.3], (0, 9), reward_range=(0.1, 0.7))) == (
-        0.1,
-        0.7,
-    )
+    silent = BanditData([0], [0.3], (0, 9), reward_range=(0.1, 0.7))
+    assert guaranteed_interval(silent) == (0.1, 0.7)
     same = BanditData([[1, 1]], [1], (1, 1))
     assert guaranteed_interval(same, contrast=[-1, 1]) == pytest.approx((0, 0), abs=1e-8)
 
