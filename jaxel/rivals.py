@@ -1,7 +1,7 @@
 """The classical intervals for one policy's value, batched over data sets in JAX.
 
 Each is an interval method for the studies. Ends are cut to the reward range, which costs no
-coverage.
+coverage. Only `GaussianDR` uses clusters, predictions and estimated propensities: the others warn.
 
 >>> from jaxel import BanditData
 >>> data = BanditData([2, 2, 0], [1, 0, 0], (0, 2), counts=[71, 40, 99])
@@ -20,15 +20,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy.special import betaincinv, ndtri
+from scipy.special import betaincinv, ndtri, stdtrit
 
 from jaxel._checks import Floats, check_level, check_whole
 from jaxel._precision import float64
 from jaxel.analysis.point_estimates import ips, snips
 from jaxel.bandits.data import BanditData
 from jaxel.errors import InputError, warn
+from jaxel.inference import shared_targets
 
-__all__ = ["BootstrapIPS", "ClopperPearson", "DeltaSNIPS", "GaussianIPS"]
+__all__ = ["BootstrapIPS", "ClopperPearson", "DeltaSNIPS", "GaussianDR", "GaussianIPS"]
 
 MAX_EVENTS = 2_000_000  # for the methods that draw a random number an event
 MAX_RESAMPLES = 100_000
@@ -59,8 +60,7 @@ class _Rival(ABC):
         return self._intervals(datasets, levels, None)
 
     def _intervals(self, datasets: Sequence[BanditData], levels: Any, key: Any) -> Floats:
-        if np.ndim(levels) != 1:
-            raise InputError(f"levels is {levels!r}. Give a list, such as [0.95].")
+        tails = _tails(levels)
         if not isinstance(datasets, Sequence) or not all(
             isinstance(data, BanditData) and data.policies == 1 for data in datasets
         ):
@@ -68,7 +68,11 @@ class _Rival(ABC):
                 "datasets must be a list of BanditData with one policy each. "
                 "Pick a policy with data.select(name)."
             )
-        tails = (1 - np.array([check_level(level, "levels") for level in levels])) / 2
+        if not all(data._is_plain for data in datasets):
+            warn(
+                f"{type(self).__name__} ignores clusters, predictions and the fit of estimated "
+                "propensities, so its interval can be too narrow or too wide. Use GaussianDR."
+            )
         lengths = np.array([self._length(data) for data in datasets])
         ends, keys = np.empty((len(datasets), len(tails), 2)), self._keys(datasets, key)
         for length in np.unique(lengths):
@@ -143,6 +147,62 @@ class DeltaSNIPS(_Rival):
 
 
 @dataclass(frozen=True)
+class GaussianDR:
+    """The doubly robust estimate ± its standard errors, for a value or a contrast.
+
+    It is the mean of w(r − q) + m over the data's predictions, or SNIPS where there are none. With
+    G clusters the errors are cluster-robust, and the quantile is Student's with G − 1 degrees of
+    freedom. `cluster_robust=False` ignores clusters, to show what that costs.
+
+    >>> data = BanditData([2, 2, 0], [1, 0, 0], (0, 2), counts=[71, 40, 99])
+    >>> GaussianDR().intervals([data], [0.95]).round(3).tolist()
+    [[[0.55, 0.729]]]
+    """
+
+    cluster_robust: bool = True
+    estimator: ClassVar[str] = "dr"
+
+    def intervals(
+        self, datasets: Sequence[BanditData], levels: Sequence[float], contrast: Any = None
+    ) -> Floats:
+        """Shape (datasets, levels, 2). `contrast` is one row, for data of several policies."""
+        return self.intervals_and_estimates(datasets, levels, contrast)[0]
+
+    def intervals_and_estimates(
+        self, datasets: Sequence[BanditData], levels: Sequence[float], contrast: Any = None
+    ) -> tuple[Floats, Floats]:
+        """`intervals`, and the estimates at their centres."""
+        if not isinstance(datasets, Sequence):
+            raise InputError("datasets must be a list of BanditData.")
+        tails = _tails(levels)
+        found = [self._one(data, tails, contrast) for data in datasets]
+        return np.array([ends for ends, _ in found]), np.array([centre for _, centre in found])
+
+    def _one(self, data: BanditData, tails: Floats, contrast: Any) -> tuple[Floats, float]:
+        targets = shared_targets([data], contrast)
+        if len(targets.names) > 1:
+            raise InputError("An interval is for one target. Give one row as the contrast.")
+        row = targets.matrix[0] * targets.scale / np.ptp(data.reward_range)
+        limits = np.sort(np.outer(row, data.reward_range)).sum(axis=0)
+        w, counts = data.weights, data.counts
+        totals = counts @ w
+        if data.events <= 1 or not totals[row != 0].all():
+            return np.tile(limits, (len(tails), 1)), limits.mean()
+        if data.predictions is None:
+            w = w * data.events / np.where(totals > 0, totals, 1)
+        q, m = data.predictions or [np.nan_to_num(snips(data))] * 2
+        scores = (w * (data.rewards[:, None] - q) + m) @ row
+        centre = counts @ scores / data.events
+        units, squares, quantiles = data.events, counts @ (scores - centre) ** 2, ndtri(tails)
+        if self.cluster_robust and data.clusters is not None:
+            units, sums = data._units, np.bincount(data.clusters, counts * (scores - centre))
+            squares, quantiles = sums @ sums, stdtrit(units - 1, tails)
+        error = np.sqrt(squares * units / (units - 1)) / data.events
+        ends = centre + error * np.outer(quantiles, [1, -1])
+        return ends if data.observed_range else ends.clip(*limits), centre
+
+
+@dataclass(frozen=True)
 class BootstrapIPS(_Rival):
     """The percentile bootstrap of IPS.
 
@@ -190,6 +250,8 @@ class ClopperPearson(_Rival):
         return self._intervals(datasets, levels, key)
 
     def _keys(self, datasets: Sequence[BanditData], key: Any) -> np.ndarray:
+        if any(data.observed_range for data in datasets):
+            warn("ClopperPearson has no guarantee on an observed reward range. Give a known one.")
         if key is None:
             return np.array([self._own_key(data) for data in datasets])
         try:
@@ -217,6 +279,12 @@ class ClopperPearson(_Rival):
         low = np.where(wins > 0, betaincinv(np.maximum(wins, 1), losses + 1, tails), 0)
         high = np.where(losses > 0, betaincinv(wins + 1, np.maximum(losses, 1), 1 - tails), 1)
         return np.stack([block.low + span * low, block.low + span * high], axis=-1)
+
+
+def _tails(levels: Any) -> Floats:
+    if np.ndim(levels) != 1:
+        raise InputError(f"levels is {levels!r}. Give a list, such as [0.95].")
+    return (1 - np.array([check_level(level, "levels") for level in levels])) / 2
 
 
 def _chances(

@@ -3,14 +3,17 @@
 from jaxel.simulation.classification import ClassificationBandit, bundled_bandit
 from jaxel.simulation.paper_bandit import PaperBandit
 from jaxel.simulation.policies import Oracle, UpperBoundLearner, paper_policies
-from jaxel.simulation.protocols import Environment, Learner, Policy
+from jaxel.simulation.protocols import Environment, Learner, Policy, TableEnvironment
 from jaxel.simulation.ridge import RidgeLearner
 from jaxel.simulation.rounds import training_rounds
 from jaxel.simulation.simulator import Simulator
+from jaxel.simulation.tables import ClickLog, ConfoundedTrial, RandomisedTrial
 from jaxel.simulation.variants import ContinuousBandit, EpsilonGreedyBandit, SoftmaxBandit
 
 __all__ = [
     "ClassificationBandit",
+    "ClickLog",
+    "ConfoundedTrial",
     "ContinuousBandit",
     "Environment",
     "EpsilonGreedyBandit",
@@ -18,9 +21,11 @@ __all__ = [
     "Oracle",
     "PaperBandit",
     "Policy",
+    "RandomisedTrial",
     "RidgeLearner",
     "Simulator",
     "SoftmaxBandit",
+    "TableEnvironment",
     "UpperBoundLearner",
     "bundled_bandit",
     "paper_policies",

@@ -1,11 +1,13 @@
 """What a simulation needs of an environment and a policy. A class need not inherit from these.
 
-Each method sees one round. It must be pure JAX, because it is compiled and mapped over many rounds.
-A context is any array, or any tuple or dict of arrays.
+But for a table's, each method sees one round. It must be pure JAX, because it is compiled and mapped
+over many rounds. A context is any array, or any tuple or dict of arrays.
 """
 
+from collections.abc import Mapping
 from typing import Any, Protocol, runtime_checkable
 
+import numpy as np
 from jax import Array
 
 from jaxel.errors import InputError
@@ -35,6 +37,21 @@ class Environment(Protocol):
 
     def reward(self, key: Array, context: Any, action: Array) -> Array:
         """Draw the reward of one arm."""
+
+
+class TableEnvironment(Protocol):
+    """Draws whole raw tables, which the calibration study reads with `read_log`."""
+
+    @property
+    def options(self) -> Mapping[str, Any]:
+        """The keyword arguments of `read_log`, the policies among them."""
+
+    @property
+    def true_values(self) -> Mapping[str, float]:
+        """Each policy's expected reward an event, by the name that `read_log` gives it."""
+
+    def table(self, generator: np.random.Generator, size: int) -> Any:
+        """Draw a data frame or a dictionary of columns. `size` may count rows or clusters."""
 
 
 class Policy(Protocol):

@@ -1,14 +1,16 @@
 """Interval methods and point estimates side by side, over environments and sample sizes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import groupby
 from types import SimpleNamespace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from jaxel._checks import Floats, as_floats
+from jaxel._checks import Floats, as_floats, require_finite
 from jaxel.bandits.data import BanditData
 from jaxel.errors import InputError, JaxelError
 from jaxel.rivals import BootstrapIPS, ClopperPearson, DeltaSNIPS, GaussianIPS
@@ -21,21 +23,33 @@ from jaxel.simulation import (
     Policy,
     RidgeLearner,
     SoftmaxBandit,
+    TableEnvironment,
     bundled_bandit,
     paper_policies,
 )
 from jaxel.simulation.classification import BUNDLED
-from jaxel.studies.estimating import (
-    LooseBound,
-    intervals_and_estimates,
-)
+from jaxel.studies.decisions import VerdictMethod
+from jaxel.studies.estimating import LooseBound, answers, changed, intervals_and_estimates
 from jaxel.studies.methods import HPDMethod, Inference, WilksMethod
 from jaxel.studies.protocols import Arrays, IntervalMethod, Results, Row
 from jaxel.studies.scoring import Scores, check_methods, coverage_columns, score_intervals
 from jaxel.studies.settings import name_priors
 from jaxel.studies.simulated import SimulatedStudy, check_sizes
+from jaxel.studies.tabled import TabledProblem
 
 Policies = Mapping[str, Policy | Learner]
+Environments = Mapping[str, Environment | TableEnvironment]
+
+
+class _Case(NamedTuple):
+    environment: str
+    name: str
+    row: Floats  # one coefficient a policy
+
+    @property
+    def several(self) -> bool:
+        """Whether it is anything but one policy's value."""
+        return self.row[self.row != 0].tolist() != [1]
 
 
 def _environments() -> dict[str, Environment]:
@@ -53,7 +67,7 @@ def _policies() -> Policies:
     return {"new": RidgeLearner()}
 
 
-def _policies_in(environments: Mapping[str, Environment]) -> dict[str, Policies]:
+def _policies_in(environments: Environments) -> dict[str, Policies]:
     pairs: dict[str, Policies] = {
         "paper": paper_policies(),
         "rare": {"baseline": RidgeLearner(temperature=0.5), "new": RidgeLearner()},
@@ -79,23 +93,29 @@ def _methods() -> dict[str, IntervalMethod]:
 class CalibrationStudy:
     """Each method's coverage, width, interval score and squared error, in each environment.
 
-    A case is one policy in one environment: `cases` lists them. The arrays `low`, `high`, `width`
-    and `miss` have shape (replicates, cases, sizes, methods, levels), and `estimate` lacks the last
-    axis. It is NaN for a method that gives no point estimate.
+    A case is one policy or contrast in one environment: `cases` lists them. The arrays `low`,
+    `high`, `width` and `miss` have shape (replicates, cases, sizes, methods, levels), and `estimate`
+    lacks the last axis. It is NaN for a method that gives no point estimate. All are NaN where a
+    method does not take that kind of case, or an environment has fewer sizes.
 
     Args:
+        environments: Bandits, or environments that draw tables. Those bring their own policies.
         policies: Policies or learners, by name. A learner is fitted once in each environment.
         policies_in: By an environment's name, the policies that replace `policies` there. Both left
             out, the environment "paper" has the paper's two, "rare" a stochastic and a greedy
             `RidgeLearner`, and the others the greedy one.
         methods: Interval methods. One with `intervals_and_estimates(datasets, levels)`, which gives
             its intervals and one number a data set, has that estimate scored too.
+        sizes_in: By an environment's name, the sizes that replace `sizes` there.
+        contrasts: By name, what to score in place of each policy's value: one coefficient a policy,
+            such as {"new": [0, 1], "difference": [-1, 1]}. Where they add up to 0, an interval that
+            leaves out 0 counts as a verdict, which is right or wrong.
     """
 
     name: ClassVar[str] = "calibration"
     _method_axis: ClassVar[int] = 3
 
-    environments: Mapping[str, Environment] = field(default_factory=_environments)
+    environments: Environments = field(default_factory=_environments)
     policies: Policies = field(default_factory=_policies)
     policies_in: Mapping[str, Policies] | None = None
     methods: Mapping[str, IntervalMethod] = field(default_factory=_methods)
@@ -104,6 +124,8 @@ class CalibrationStudy:
     seed: int = 0
     learning_seed: int = 0
     true_value_points: int = 250_000
+    sizes_in: Mapping[str, Sequence[int]] = field(default_factory=dict)
+    contrasts: Mapping[str, Sequence[float]] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.environments, Mapping) or not self.environments:
@@ -111,63 +133,119 @@ class CalibrationStudy:
         if self.policies_in is None:
             usual = _policies_in(self.environments) if self.policies == _policies() else {}
             object.__setattr__(self, "policies_in", usual)
-        if unknown := [name for name in self.policies_in or () if name not in self.environments]:
-            raise InputError(
-                f"policies_in names {unknown[0]!r}, but the environments are "
-                f"{list(self.environments)}. Correct or remove that entry."
-            )
+        for key in ("policies_in", "sizes_in"):
+            if unknown := [n for n in getattr(self, key) or () if n not in self.environments]:
+                raise InputError(
+                    f"{key} names {unknown[0]!r}, but the environments are "
+                    f"{list(self.environments)}. Correct or remove that entry."
+                )
         check_methods(self.methods, self.levels)
         object.__setattr__(self, "sizes", check_sizes(self.sizes))
-        self._problems  # noqa: B018  (each checks its settings as it is built)
+        kinds = {case.several for case in self._cases}  # each problem checks its own settings
+        for name, method in self.methods.items():
+            if not any(answers(method, several) for several in kinds):
+                raise InputError(
+                    f"The method {name!r} takes none of the cases, which are all "
+                    f"{'contrasts' if True in kinds else 'values'}. Drop it, or change `contrasts`."
+                )
 
     @property
     def cases(self) -> list[tuple[str, str]]:
-        """Each (environment, policy), in the order of the arrays."""
-        return [(name, policy) for name, each in self._problems.items() for policy in each.policies]
+        """Each (environment, policy or contrast), in the order of the arrays."""
+        return [(case.environment, case.name) for case in self._cases]
 
     @cached_property
-    def _problems(self) -> dict[str, SimulatedStudy]:
+    def _cases(self) -> list[_Case]:
+        cases = []
+        for environment, problem in self._problems.items():
+            count = len(problem.policies)
+            values = dict(zip(problem.policies, np.eye(count), strict=True))
+            for name, given in (self.contrasts or values).items():
+                require_finite(row := as_floats(given, f"contrasts.{name}"), f"contrasts.{name}")
+                if row.shape != (count,) or not row.any():
+                    raise InputError(
+                        f"contrasts.{name} is {given!r}. Give one number for each policy, not all "
+                        f"0. In {environment!r} they are {list(values)}."
+                    )
+                cases.append(_Case(environment, name, row))
+        return cases
+
+    @cached_property
+    def _problems(self) -> dict[str, SimulatedStudy | TabledProblem]:
         problems = {}
         for name, environment in self.environments.items():
             try:
-                problems[name] = SimulatedStudy(
-                    environment=environment,
-                    policies=(self.policies_in or {}).get(name, self.policies),
-                    sizes=self.sizes,
-                    seed=self.seed,
-                    learning_seed=self.learning_seed,
-                    true_value_points=self.true_value_points,
-                )
+                problems[name] = self._problem(name, environment)
             except InputError as error:
                 raise InputError(f"In the environment {name!r}: {error}") from None
         return problems
 
+    def _problem(self, name: str, environment: Any) -> SimulatedStudy | TabledProblem:
+        sizes = check_sizes(self.sizes_in.get(name, self.sizes))
+        if hasattr(environment, "table") and not hasattr(environment, "context"):
+            if name in (self.policies_in or ()):
+                raise InputError("A table's options name its policies. Take it out of policies_in.")
+            return TabledProblem(environment, sizes, self.seed)
+        return SimulatedStudy(
+            environment=environment,
+            policies=(self.policies_in or {}).get(name, self.policies),
+            sizes=sizes,
+            seed=self.seed,
+            learning_seed=self.learning_seed,
+            true_value_points=self.true_value_points,
+        )
+
     def prepare(self) -> Arrays:
-        parts = [problem.prepare() for problem in self._problems.values()]
-        joined = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-        return {"environments": np.array([name for name, _ in self.cases]), **joined}
+        parts = {name: problem.prepare() for name, problem in self._problems.items()}
+        values, errors = [], []
+        for environment, _, row in self._cases:
+            terms = row * parts[environment]["true_value"]
+            # Between equal policies, rounding must not make either verdict right.
+            values.append(terms.sum() if abs(terms.sum()) > 1e-12 * abs(terms).sum() else 0.0)
+            errors.append(abs(row) @ parts[environment]["true_value_se"])  # at most
+        names = ("environments", "policies", "true_value", "true_value_se")
+        columns = *zip(*self.cases, strict=True), values, errors
+        return dict(zip(names, map(np.array, columns), strict=True))
 
     def compute(self, replicates: range, constants: Arrays) -> Arrays:
-        shape = (len(replicates), len(self.cases), len(self.sizes), len(self.methods))
-        scores = np.empty((len(Scores._fields), *shape, len(self.levels)))
-        estimates = np.empty(shape)
-        logs = {name: problem.logs(replicates) for name, problem in self._problems.items()}
-        for case, (environment, policy) in enumerate(self.cases):
-            truth = float(constants["true_value"][case])
-            for size, events in enumerate(self.sizes):
-                datasets = logs[environment].datasets(events, policy)
-                for column, name in enumerate(self.methods):
-                    cell = np.s_[:, case, size, column]
-                    try:
-                        scores[:, *cell], estimates[cell] = self._score(name, datasets, truth)
-                    except JaxelError as error:
-                        place = f"{name!r} for {policy!r} in {environment!r} at n = {events}"
-                        error.args = (f"{place}: {error}",)
-                        raise
+        sizes = max(len(problem.sizes) for problem in self._problems.values())
+        shape = (len(replicates), len(self.cases), sizes, len(self.methods))
+        scores = np.full((len(Scores._fields), *shape, len(self.levels)), np.nan)
+        estimates = np.full(shape, np.nan)
+        for index, size, events, datasets in self._datasets(replicates):
+            case, truth = self._cases[index], float(constants["true_value"][index])
+            asked = {"contrast": case.row[case.row != 0]} if case.several else {}
+            for column, (name, method) in enumerate(self.methods.items()):
+                if answers(method, case.several):
+                    cell = np.s_[:, index, size, column]
+                    with _at(f"{name!r} for {case.name!r} in {case.environment!r} at n = {events}"):
+                        runs = (list(run) for _, run in groupby(datasets, _bounds))
+                        found = [self._score(name, run, truth, asked) for run in runs]
+                    scores[:, *cell] = np.concatenate([each for each, _ in found], axis=1)
+                    estimates[cell] = np.concatenate([each for _, each in found])
         return {**dict(zip(Scores._fields, scores, strict=True)), "estimate": estimates}
 
-    def _score(self, name: str, datasets: list[BanditData], truth: float) -> tuple[Scores, Floats]:
-        ends, given = intervals_and_estimates(self.methods[name], datasets, tuple(self.levels))
+    def _datasets(self, replicates: range) -> Iterator[tuple[int, int, int, list[BanditData]]]:
+        """Each case's place, each size's place and value, and the logs of the case's policies."""
+        for name, problem in self._problems.items():
+            if isinstance(problem, TabledProblem):
+                read: Any = partial(problem.datasets, replicates)
+            else:
+                read = problem.logs(replicates).datasets
+            for size, events in enumerate(problem.sizes):
+                with _at(f"{name!r} at n = {events}"):
+                    logs = read(events)
+                for index, case in enumerate(self._cases):
+                    if case.environment == name:
+                        used = np.flatnonzero(case.row).tolist()
+                        own = logs if case.row.all() else [changed(log, *used) for log in logs]
+                        yield index, size, events, own
+
+    def _score(
+        self, name: str, datasets: list[BanditData], truth: float, asked: Mapping[str, Any]
+    ) -> tuple[Scores, Floats]:
+        method = self.methods[name]
+        ends, given = intervals_and_estimates(method, datasets, tuple(self.levels), **asked)
         solved = SimpleNamespace(intervals=lambda *_: ends)
         scores = score_intervals(name, solved, datasets, self.levels, truth)
         if given is None:
@@ -178,24 +256,34 @@ class CalibrationStudy:
         return scores, estimates
 
     def summarise(self, results: Results) -> list[Row]:
-        cases, methods, rows = self.cases, list(self.methods.items()), []
-        for cell in np.ndindex(results.arrays["width"].shape[1:]):
-            case, size, column, level = cell
-            (name, method), truth = methods[column], float(results.constants["true_value"][case])
-            width, miss = results.arrays["width"][:, *cell], results.arrays["miss"][:, *cell]
-            errors = results.arrays["estimate"][:, case, size, column] - truth
+        arrays, methods, rows = results.arrays, list(self.methods.items()), []
+        for cell in np.ndindex(arrays["width"].shape[1:]):
+            index, size, column, level = cell
+            low, high, width, miss = (arrays[name][:, *cell] for name in Scores._fields)
+            if np.isnan(width).all():
+                continue
+            case, (name, method) = self._cases[index], methods[column]
+            truth = float(results.constants["true_value"][index])
+            errors = arrays["estimate"][:, index, size, column] - truth
             row = {
-                "environment": cases[case][0],
-                "policy": cases[case][1],
-                "n": self.sizes[size],
+                "environment": case.environment,
+                "policy": case.name,
+                "n": self._problems[case.environment].sizes[size],
                 "method": name,
                 "level": float(self.levels[level]),
-                **coverage_columns(truth, width, miss),
-                **_mean("interval_score", width + 2 * miss / (1 - self.levels[level])),
+                "replicates": len(miss),
+                "true_value": truth,
             }
+            if not isinstance(method, VerdictMethod):
+                row |= coverage_columns(truth, width, miss)
+                row |= _mean("interval_score", width + 2 * miss / (1 - self.levels[level]))
             if not np.isnan(errors).any():
                 row["estimator"] = getattr(method, "estimator", "")
                 row |= {"bias": float(errors.mean()), **_mean("squared_error", errors**2)}
+            if np.isclose(case.row.sum() / abs(case.row).max(), 0):
+                right = (low > 0) & (truth > 0) | (high < 0) & (truth < 0)
+                row |= _mean("right_verdicts", right)
+                row |= _mean("wrong_verdicts", ((low > 0) | (high < 0)) & ~right)
             rows.append(row)
         return rows
 
@@ -207,3 +295,17 @@ class CalibrationStudy:
 
 def _mean(name: str, values: Floats) -> Row:
     return {name: float(values.mean()), f"{name}_se": float(values.std() / np.sqrt(len(values)))}
+
+
+def _bounds(data: BanditData) -> tuple[Any, ...]:
+    """Data sets in one batch must share these."""
+    return data.reward_range, data.weight_bounds.tobytes()
+
+
+@contextmanager
+def _at(place: str) -> Iterator[None]:
+    try:
+        yield
+    except JaxelError as error:
+        error.args = (f"{place}: {error}",)
+        raise

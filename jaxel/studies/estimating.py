@@ -1,5 +1,6 @@
 """Point estimates from interval methods, and a method run under a loose weight bound."""
 
+import inspect
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,11 +12,26 @@ from jaxel.studies.protocols import IntervalMethod
 
 
 def intervals_and_estimates(
-    method: IntervalMethod, datasets: Sequence[BanditData], levels: Sequence[float]
+    method: IntervalMethod, datasets: Sequence[BanditData], levels: Sequence[float], **contrast: Any
 ) -> tuple[Any, Any]:
     """Any method's intervals, and its point estimates or None."""
     both = getattr(method, "intervals_and_estimates", None)
-    return both(datasets, levels) if both else (method.intervals(datasets, levels), None)
+    found = (both or method.intervals)(datasets, levels, **contrast)
+    return found if both else (found, None)
+
+
+def answers(method: IntervalMethod, several: bool) -> bool:
+    """Whether a method has an interval for a contrast of several policies, or else for a value."""
+    call = getattr(method, "intervals_and_estimates", method.intervals)
+    contrast = inspect.signature(call).parameters.get("contrast")
+    return not several if contrast is None else several or contrast.default is not contrast.empty
+
+
+def changed(data: BanditData, *policies: int, **changes: Any) -> BanditData:
+    """A simulated log with some of its policies or other arguments, and the same coins."""
+    result = data.select(*policies) if policies else data._with(**changes)
+    vars(result)["_address"] = vars(data).get("_address")  # see Logs.datasets
+    return result
 
 
 @dataclass(frozen=True)
@@ -42,13 +58,4 @@ class LooseBound:
         return intervals_and_estimates(self.method, self._loosened(datasets), levels)
 
     def _loosened(self, datasets: Sequence[BanditData]) -> list[BanditData]:
-        loosened = [
-            BanditData(
-                data.weights, data.rewards, bounds, data.counts, data.names, data.reward_range
-            )
-            for data in datasets
-            for bounds in [data.weight_bounds * [1, self.factor]]
-        ]
-        for loose, data in zip(loosened, datasets, strict=True):
-            vars(loose)["_address"] = vars(data).get("_address")  # see Logs.datasets
-        return loosened
+        return [changed(d, weight_bounds=d.weight_bounds * [1, self.factor]) for d in datasets]

@@ -13,7 +13,7 @@ from jaxel._checks import Floats, check_level, check_whole
 from jaxel.bandits.batches import LOGS, each_log
 from jaxel.bandits.contrasts import Targets
 from jaxel.bandits.data import BanditData
-from jaxel.bandits.resident import first_of
+from jaxel.bandits.resident import Resident, first_of
 from jaxel.errors import InputError
 from jaxel.inference import (
     grid_posteriors,
@@ -22,6 +22,7 @@ from jaxel.inference import (
     shared_targets,
     wilks_intervals,
 )
+from jaxel.posteriors.anchored import anchored_prior
 from jaxel.posteriors.priors import beta_prior
 from jaxel.studies.estimating import LooseBound
 
@@ -89,7 +90,8 @@ class HPDMethod:
 
     Args:
         inference: The grid's settings.
-        prior: As `jaxel.posterior` takes it.
+        prior: As `jaxel.posterior` takes it, or "anchored" for each log's own `anchored_prior`. It
+            is on the policies' values, also where a contrast is asked for.
         beta: In place of `prior`, the (a, b) of a Beta prior over each data set's own reward
             range. (0.5, 0.5) is Jeffreys's.
     """
@@ -102,22 +104,36 @@ class HPDMethod:
     def __post_init__(self) -> None:
         if self.beta is not None and (np.shape(self.beta) != (2,) or self.prior is not None):
             raise InputError(f"beta is {self.beta!r}. Give a pair like [0.5, 0.5], and no prior.")
-        self._prior((0, 1))
+        if isinstance(self._prior((0, 1)), str) and self.prior != "anchored":
+            raise InputError(f"prior is {self.prior!r}. The one prior with a name is 'anchored'.")
 
-    def intervals(self, datasets: Sequence[BanditData], levels: Sequence[float]) -> Floats:
-        return self.intervals_and_estimates(datasets, levels)[0]
+    def intervals(
+        self, datasets: Sequence[BanditData], levels: Sequence[float], contrast: Any = None
+    ) -> Floats:
+        asked = () if contrast is None else (contrast,)  # a subclass may take none
+        return self.intervals_and_estimates(datasets, levels, *asked)[0]
 
     def intervals_and_estimates(
-        self, datasets: Sequence[BanditData], levels: Sequence[float]
+        self, datasets: Sequence[BanditData], levels: Sequence[float], contrast: Any = None
     ) -> tuple[Floats, Floats]:
-        _one_target(datasets)
+        _one_target(datasets, contrast)
         prior = self._prior(first_of(datasets).reward_range)
-        sets, means, _ = self.inference._answers(datasets, None, prior, levels)
+        if prior is None or (contrast is None and not isinstance(prior, str)):
+            sets, means, _ = self.inference._answers(datasets, contrast, prior, levels)
+        else:
+            lines = (self._of_values(data, prior, contrast) for data in datasets)
+            found = [([line.hpd(level).intervals for level in levels], line.mean) for line in lines]
+            sets, means = [each for each, _ in found], np.array([mean for _, mean in found])
         regions = [region for each in sets for region in each]
         ends = np.full((len(regions), max(map(len, regions)), 2), np.nan)
         for slots, region in zip(ends, regions, strict=True):
             slots[: len(region)] = region
         return ends.reshape(len(datasets), len(levels), -1, 2), means
+
+    def _of_values(self, data: BanditData, prior: Any, contrast: Any) -> Any:
+        prior = anchored_prior(data) if isinstance(prior, str) else prior
+        joint = next(self.inference.posteriors([data], None, prior))
+        return joint if contrast is None else joint.combination(contrast)
 
     def _prior(self, reward_range: tuple[float, float]) -> Any:
         if self.beta is None:
@@ -131,13 +147,17 @@ class WilksMethod:
 
     estimator: ClassVar[str] = "mle"
 
-    def intervals(self, datasets: Sequence[BanditData], levels: Sequence[float]) -> Floats:
-        return wilks_intervals(datasets, levels)
+    def intervals(
+        self, datasets: Sequence[BanditData], levels: Sequence[float], contrast: Any = None
+    ) -> Floats:
+        return wilks_intervals(datasets, levels, contrast)
 
     def intervals_and_estimates(
-        self, datasets: Sequence[BanditData], levels: Sequence[float]
+        self, datasets: Sequence[BanditData], levels: Sequence[float], contrast: Any = None
     ) -> tuple[Floats, Floats]:
-        return self.intervals(datasets, levels), np.array([peak.value for peak in mles(datasets)])
+        asked = () if contrast is None else (contrast,)  # a subclass may take none
+        peaks = np.array([peak.value for peak in mles(datasets, contrast)])
+        return self.intervals(datasets, levels, *asked), peaks
 
 
 @dataclass(frozen=True)
@@ -166,6 +186,11 @@ class JaxMethod:
 
     def intervals(self, datasets: Sequence[BanditData], levels: Sequence[float]) -> Floats:
         targets = _one_target(datasets)
+        if not isinstance(datasets, Resident) and not all(data._is_plain for data in datasets):
+            raise InputError(
+                "JaxMethod's interval sees no clusters, predictions or estimated propensities, and "
+                "this data has some. Give a class with an `intervals` method, for the host."
+            )
         shares = np.array([check_level(level) for level in levels])
         try:
             ends = each_log(datasets, targets.matrix, lambda b: self._mapped(b.moments, shares))
@@ -189,8 +214,8 @@ class JaxMethod:
         return {"interval": self.interval}
 
 
-def _one_target(datasets: Sequence[BanditData]) -> Targets:
-    targets = shared_targets(datasets, None)
+def _one_target(datasets: Sequence[BanditData], contrast: Any = None) -> Targets:
+    targets = shared_targets(datasets, contrast)
     if len(targets.names) > 1:
         raise InputError("An interval is for one policy. Take data.select(policy).")
     return targets

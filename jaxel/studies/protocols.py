@@ -13,15 +13,20 @@ Row = dict[str, Any]
 
 
 class IntervalMethod(Protocol):
-    """An interval for one policy's value."""
+    """An interval for one policy's value.
+
+    If it also takes `contrast=None`, the calibration study asks it for contrasts too, with one row
+    of coefficients and data of those policies. If `contrast` has no default, it is asked for no value.
+    """
 
     def intervals(self, datasets: Sequence[BanditData], levels: Sequence[float]) -> ArrayLike:
         """The ends (low, high) for each data set and level: shape (datasets, levels, 2).
 
-        The data sets have one row an event, and share their size, bounds and reward range. A result
-        must depend on its own data set alone, so a random method takes its seed from the data;
-        equal logs then get equal draws, which biases the coverage where such logs are likely. A
-        region in pieces has shape (datasets, levels, pieces, 2), with NaN in unused pieces.
+        The data sets share their bounds and reward range. Unless they were read from tables, they
+        also share their size and have one row an event. A result must depend on its own data set
+        alone, so a random method takes its seed from the data; equal logs then get equal draws,
+        which biases the coverage where such logs are likely. A region in pieces has shape
+        (datasets, levels, pieces, 2), with NaN in unused pieces.
         """
 
 

@@ -101,7 +101,7 @@ def _name_prior(beta: Any, prior: Any) -> str:
     if isinstance(prior, dict) and str(prior.get("class")).startswith("scipy.") and "args" in prior:
         numbers = [*prior["args"], *(f"{key}={x}" for key, x in prior["keywords"].items())]
         return f"{prior['class'].removesuffix('_gen')}({', '.join(map(str, numbers))})"
-    return "flat" if prior is None else "custom"
+    return "flat" if prior is None else "anchored" if prior == "anchored" else "custom"
 
 
 def _number(value: Any) -> int | float | str:

@@ -14,7 +14,9 @@ from jaxel.studies.figures.facets import add_legend, draw_curves
 from jaxel.studies.protocols import Row
 
 _COVERAGE_TICKS = (0.1, 0.5, 0.8, 0.9, 0.95, 1)
-_ESTIMATORS = {"posterior_mean": "Posterior mean", "mle": "MLE", "ips": "IPS", "snips": "SNIPS"}
+_ESTIMATORS = {"posterior_mean": "Posterior mean"} | {
+    name: name.upper() for name in ("mle", "ips", "snips", "dr")
+}
 
 
 def draw_calibration(summary: Sequence[Row], priors: str) -> dict[str, Figure]:
@@ -22,15 +24,19 @@ def draw_calibration(summary: Sequence[Row], priors: str) -> dict[str, Figure]:
     level = max(row["level"] for row in summary)
     rows = [row for row in summary if row["level"] == level]
     intervals = f"{format_level(level)} intervals"
-    figures = {
-        "coverage": _panels(rows, "coverage", f"Coverage of {intervals}"),
-        "widths": _panels(rows, "mean_width", f"Mean width of {intervals}"),
-        "scores": _panels(
-            rows, "interval_score", f"Interval score of {intervals} (less is better)"
-        ),
+    measures = {
+        "coverage": ("coverage", f"Coverage of {intervals}"),
+        "widths": ("mean_width", f"Mean width of {intervals}"),
+        "scores": ("interval_score", f"Interval score of {intervals} (less is better)"),
+        "errors": ("squared_error", "Mean squared error of the estimate"),
+        "wrong": ("wrong_verdicts", "Share of logs with a wrong verdict"),
+        "right": ("right_verdicts", "Share of logs with the right verdict"),
     }
-    if any("squared_error" in row for row in rows):
-        figures["errors"] = _panels(rows, "squared_error", "Mean squared error of the estimate")
+    figures = {
+        name: _panels(rows, measure, label)
+        for name, (measure, label) in measures.items()
+        if any(measure in row for row in rows)
+    }
     notes = "Titles: environment, policy and true value", f"Replicates: {rows[0]['replicates']:,}"
     return {name: caption(figure, priors, *notes) for name, figure in figures.items()}
 
@@ -46,9 +52,9 @@ def _panels(rows: Sequence[Row], measure: str, label: str) -> Figure:
     columns = min(len(cases), min((3, 2), key=lambda count: -len(cases) % count))
     lines = -(-len(cases) // columns)
     figure = Figure(figsize=(max(7.5, 3.8 * columns), 1.9 * lines + 1.8))
-    sizes = list(dict.fromkeys(row["n"] for row in rows))
     for place, ((environment, policy), by_method) in enumerate(cases.items()):
         ax = figure.add_subplot(lines, columns, place + 1)
+        sizes = list(dict.fromkeys(row["n"] for row in rows if row["environment"] == environment))
         curves, drawn = {}, set()
         for name, cells in by_method.items():
             curve = (legend := _legend(cells[0], measure), *(cell[measure] for cell in cells))
@@ -63,6 +69,8 @@ def _panels(rows: Sequence[Row], measure: str, label: str) -> Figure:
             ax.set_yscale("function", functions=(lambda y: -np.log(1.05 - y), _unstretched))
             ax.set_yticks(_COVERAGE_TICKS, [f"{tick:g}" for tick in _COVERAGE_TICKS])
             ax.set_ylim(low - 0.1 * (1 - low), 1.005)
+        elif measure.endswith("verdicts"):
+            ax.set_ylim(-0.04 * (top := max(high, 0.05)), 1.05 * top)
         elif measure != "coverage" and (least := min(values)) > 0:
             ax.set_yscale("log")
             ax.set_ylim(max(low, least / 2) / 1.15, high * 1.15)
@@ -71,7 +79,7 @@ def _panels(rows: Sequence[Row], measure: str, label: str) -> Figure:
             ax.yaxis.set_minor_formatter(NullFormatter())
         if place >= len(cases) - columns:
             ax.set_xlabel("Sample size n")
-        title = f"{plain(environment, 16)}: {plain(policy, 12)} ({cells[0]['true_value']:.2g})"
+        title = f"{plain(environment, 20)}: {plain(policy, 12)} ({cells[0]['true_value']:.2g})"
         ax.set_title(title, fontsize=9.5)
     figure.supylabel(label, fontsize=11)
     add_legend(figure, rows, measure)

@@ -17,6 +17,12 @@ _METHOD_NAMES = {
     "delta_snips": "Delta-method SNIPS",
     "bootstrap": "Bootstrap IPS",
     "guaranteed": "Clopper–Pearson",
+    "hpd_anchored": "HPD, anchored prior",
+    "gaussian_dr": "Gaussian DR",
+    "clusters_ignored": "DR, clusters ignored",
+    "betting": "Guaranteed",
+    "anytime": "Anytime",
+    "verdict": "Verdict",
 }
 
 

@@ -1,0 +1,6 @@
+defaults:
+  - clustered
+  - _self_
+
+rewards: lognormal
+cluster_size: null

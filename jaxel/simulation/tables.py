@@ -1,0 +1,193 @@
+"""Simulated logs as raw tables, each with the options that `read_log` needs for it."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, ndtr
+
+from jaxel._checks import check_number
+from jaxel.errors import InputError
+
+_ARMS = ("always:control", "always:treated")
+_TRIAL = {"policy": _ARMS, "action": "arm", "reward": "reward"}
+# By kind: the reward of a standard normal score, and its mean when that score is shifted.
+_REWARDS: dict[str, Any] = {
+    "binary": (lambda score: 1 * (score > 0.4), lambda shift: ndtr(shift - 0.4)),
+    "normal": (lambda score: score, lambda shift: shift),
+    "lognormal": (np.exp, lambda shift: math.exp(shift + 0.5)),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class RandomisedTrial:
+    """Two arms with equal chances. A reward comes from a standard normal score.
+
+    Args:
+        rewards: "binary" is whether the score passes 0.4, "normal" the score itself, and
+            "lognormal" its exponential. The last two are read with an observed range.
+        effect: What the treatment adds to the score.
+        cluster_size: The median events a cluster. A table's size then counts clusters.
+        skew: The standard deviation of the logarithm of a cluster's size.
+        correlation: Of the scores in one cluster and arm. Across its arms it is half as much.
+        by_cluster: A whole cluster gets one arm.
+        explained: The share of the score's variance that a covariate explains. At 0 there is none.
+
+    >>> RandomisedTrial(rewards="normal").true_values
+    {'always:control': 0.0, 'always:treated': 0.2}
+    """
+
+    rewards: str = "binary"
+    effect: float = 0.2
+    cluster_size: float | None = None
+    skew: float = 1.0
+    correlation: float = 0.4
+    by_cluster: bool = False
+    explained: float = 0.0
+
+    def __post_init__(self) -> None:
+        _check_choice(self.rewards, "rewards", list(_REWARDS))
+        check_number(self.effect, "effect", as_is=True)
+        check_number(self.skew, "skew", least=0, as_is=True)
+        _check_share(self.correlation, "correlation")
+        _check_share(self.explained, "explained")
+        if self.cluster_size is not None or self.by_cluster:
+            check_number(self.cluster_size, "cluster_size", least=1, as_is=True)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return _TRIAL | {
+            "propensity": 0.5,
+            "reward_range": (0, 1) if self.rewards == "binary" else "observed",
+            "cluster": "cluster" if self.cluster_size else None,
+            "covariates": ["x"] if self.explained else None,
+        }
+
+    @property
+    def true_values(self) -> dict[str, float]:
+        mean = _REWARDS[self.rewards][1]
+        return {name: float(mean(arm * self.effect)) for arm, name in enumerate(_ARMS)}
+
+    def table(self, generator: np.random.Generator, size: int) -> dict[str, Any]:
+        cluster = np.arange(size)
+        if self.cluster_size:
+            sizes = self.cluster_size * generator.lognormal(0, self.skew, size)
+            cluster = cluster.repeat(np.maximum(sizes.round(), 1).astype(int))
+        arm = generator.integers(2, size=len(cluster))
+        arm = arm[cluster] if self.by_cluster else arm
+        own, (x, common, *by_arm) = (
+            generator.normal(size=len(arm)),
+            generator.normal(size=(4, size)),
+        )
+        shared = (common[cluster] + np.array(by_arm)[arm, cluster]) / 2**0.5
+        noise = self.correlation**0.5 * shared + (1 - self.correlation) ** 0.5 * own
+        score = self.explained**0.5 * x[cluster] + (1 - self.explained) ** 0.5 * noise
+        reward = _REWARDS[self.rewards][0](score + self.effect * arm)
+        return {"cluster": cluster, "x": x[cluster], "arm": _named(arm), "reward": reward}
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConfoundedTrial:
+    """Two arms whose chances are not logged, and follow covariates that also move the reward.
+
+    With standard normal x, y and z, the treatment's log odds are 0.8x − 0.5y − 0.3, and the reward
+    is x + (y + z)/2 + `effect` × treated, plus standard normal noise.
+
+    Args:
+        wrong: The model that misses something: "propensity", "reward", "both" or "neither". The
+            log odds gain 0.7xy, or the reward gains xy, which no additive model can fit.
+
+    >>> list(ConfoundedTrial().table(np.random.default_rng(0), 5))
+    ['x', 'y', 'z', 'arm', 'reward']
+    """
+
+    wrong: str = "neither"
+    effect: float = 0.5
+
+    def __post_init__(self) -> None:
+        _check_choice(self.wrong, "wrong", ["propensity", "reward", "both", "neither"])
+        check_number(self.effect, "effect", as_is=True)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        models = {"covariates": ["x", "y", "z"], "estimate_propensity": True}
+        return _TRIAL | models | {"reward_range": "observed"}
+
+    @property
+    def true_values(self) -> dict[str, float]:
+        return dict(zip(_ARMS, (0.0, self.effect), strict=True))
+
+    def table(self, generator: np.random.Generator, size: int) -> dict[str, Any]:
+        x, y, z, noise = generator.normal(size=(4, size))
+        odds = 0.8 * x - 0.5 * y - 0.3 + 0.7 * x * y * (self.wrong in ("propensity", "both"))
+        arm = 1 * (generator.random(size) < expit(odds))
+        mean = x + (y + z) / 2 + self.effect * arm + x * y * (self.wrong in ("reward", "both"))
+        return {"x": x, "y": y, "z": z, "arm": _named(arm), "reward": mean + noise}
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClickLog:
+    """Clicks on ten items, under a logger that favours some and a uniform policy that may be better.
+
+    Propensities fall by a constant factor from item to item. Equal events share a row.
+
+    Args:
+        rate: The logger's chance of a click.
+        lift: The uniform policy's chance is (1 + `lift`) times that.
+        max_weight: The uniform policy's weight on the least favoured item.
+
+    >>> ClickLog(rate=0.25, lift=0.5).true_values
+    {'logging': 0.25, 'uniform': 0.375}
+    """
+
+    rate: float = 0.005
+    lift: float = 0.0
+    max_weight: float = 200.0
+
+    def __post_init__(self) -> None:
+        _check_share(self.rate, "rate")
+        check_number(self.lift, "lift", as_is=True)
+        check_number(self.max_weight, "max_weight", least=1.1, as_is=True)
+        if not ((rates := self._items()[1]) >= 0).all() or rates.max() > 1:
+            raise InputError(
+                f"With rate {self.rate:g} and lift {self.lift:g}, an item's chance of a click falls "
+                "outside [0, 1]. Give a lift nearer 0, or a larger max_weight."
+            )
+
+    @property
+    def options(self) -> dict[str, Any]:
+        columns = {"reward": "click", "propensity": "propensity", "count": "count"}
+        return columns | {"policy": ["logging", "uniform:10"], "max_weight": self.max_weight}
+
+    @property
+    def true_values(self) -> dict[str, float]:
+        return {"logging": self.rate, "uniform": self.rate * (1 + self.lift)}
+
+    def table(self, generator: np.random.Generator, size: int) -> dict[str, Any]:
+        chances, rates = self._items()
+        counts = generator.multinomial(size, np.ravel(chances * [1 - rates, rates]))
+        return {"propensity": np.tile(chances, 2), "click": np.repeat([0, 1], 10), "count": counts}
+
+    def _items(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each item's propensity and chance of a click, which is linear in its rank."""
+        from scipy.optimize import brentq
+
+        ranks, total = np.arange(10), 10 * self.max_weight
+        chances = brentq(lambda ratio: (ratio**ranks).sum() - total, 1, total) ** ranks / total
+        tilt = ranks - chances @ ranks
+        return chances, self.rate * (1 + self.lift * tilt / tilt.mean())
+
+
+def _named(arm: np.ndarray) -> np.ndarray:
+    return np.array(["control", "treated"])[arm]
+
+
+def _check_choice(value: Any, name: str, choices: list[str]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} is {value!r}. Give one of {choices}.")
+
+
+def _check_share(value: Any, name: str) -> None:
+    if not 0 <= check_number(value, name, as_is=True) <= 1:
+        raise InputError(f"{name} is {value!r}. Give a number from 0 to 1.")
