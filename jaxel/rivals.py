@@ -1,7 +1,8 @@
 """The classical intervals for one policy's value, batched over data sets in JAX.
 
 Each is an interval method for the studies. Ends are cut to the reward range, which costs no
-coverage. Only `GaussianDR` uses clusters, predictions and estimated propensities: the others warn.
+coverage. Only `GaussianDR` takes clusters and estimated propensities. The others refuse them, and
+make no use of predictions.
 
 >>> from jaxel import BanditData
 >>> data = BanditData([2, 2, 0], [1, 0, 0], (0, 2), counts=[71, 40, 99])
@@ -68,10 +69,10 @@ class _Rival(ABC):
                 "datasets must be a list of BanditData with one policy each. "
                 "Pick a policy with data.select(name)."
             )
-        if not all(data._is_plain for data in datasets):
-            warn(
-                f"{type(self).__name__} ignores clusters, predictions and the fit of estimated "
-                "propensities, so its interval can be too narrow or too wide. Use GaussianDR."
+        if any(data.clusters is not None or data.estimated_propensities for data in datasets):
+            raise InputError(
+                f"{type(self).__name__} needs independent events and known propensities, and this "
+                "data has clusters or estimated ones. Use GaussianDR."
             )
         lengths = np.array([self._length(data) for data in datasets])
         ends, keys = np.empty((len(datasets), len(tails), 2)), self._keys(datasets, key)

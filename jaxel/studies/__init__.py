@@ -7,6 +7,7 @@ from jaxel.studies.bmi_data import fetch_bmi, read_bmi
 from jaxel.studies.calibration import CalibrationStudy
 from jaxel.studies.comparison import ComparisonStudy
 from jaxel.studies.coverage import CoverageStudy
+from jaxel.studies.decisions import GuaranteedMethod, VerdictMethod
 from jaxel.studies.estimating import LooseBound
 from jaxel.studies.labelled_table import table_bandit
 from jaxel.studies.learning import LearningStudy
@@ -23,6 +24,7 @@ __all__ = [
     "CalibrationStudy",
     "ComparisonStudy",
     "CoverageStudy",
+    "GuaranteedMethod",
     "HPDMethod",
     "Inference",
     "IntervalMethod",
@@ -33,6 +35,7 @@ __all__ = [
     "Results",
     "Study",
     "Sweep",
+    "VerdictMethod",
     "WilksMethod",
     "fetch_bmi",
     "load_results",

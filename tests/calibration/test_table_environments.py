@@ -75,8 +75,9 @@ def test_gaussian_dr_is_snips_on_a_plain_log():
 
 def test_no_method_drops_clusters_in_silence():
     data = BanditData([2, 0, 2, 0], [1, 0, 0, 1], (0, 2), clusters=[0, 0, 1, 2])
-    with pytest.warns(JaxelWarning, match="GaussianIPS ignores clusters"):
-        GaussianIPS().intervals([data], [0.9])
+    for each in (data, data._with(clusters=None, estimated_propensities=True)):
+        with pytest.raises(InputError, match="GaussianIPS needs independent events"):
+            GaussianIPS().intervals([each], [0.9])
     with pytest.raises(InputError, match="sees no clusters"):
         JaxMethod(print).intervals([data], [0.9])
     assert LooseBound(GaussianDR())._loosened([data])[0].clusters.tolist() == [0, 0, 1, 2]

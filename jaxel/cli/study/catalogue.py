@@ -82,6 +82,8 @@ class CalibrationConfig(_Simulated):
     policies_in: dict[str, Any]
     methods: dict[str, Any]
     levels: list[float]
+    sizes_in: dict[str, Any] = field(default_factory=dict)
+    contrasts: dict[str, Any] | None = None
 
 
 @dataclass(kw_only=True)
@@ -136,7 +138,8 @@ def _calibration(only: list[str] | None, **settings: Any) -> studies.Calibration
         raise InputError(f"only names {unknown[0]!r}, but the environments are {names}.")
     for name in set(names).difference(names if only is None else only):
         del settings["environments"][name]
-        settings["policies_in"].pop(name, None)
+        for key in ("policies_in", "sizes_in"):
+            settings[key].pop(name, None)
     return studies.CalibrationStudy(**settings)
 
 
