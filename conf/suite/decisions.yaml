@@ -10,8 +10,8 @@ defaults:
   - _self_
 
 out: outputs/calibration_decisions
-replicates: ${oc.select:preset.replicates,500}
-shard_size: 100
+replicates: ${oc.select:preset.replicates,2000}
+shard_size: 250
 environments:
   middling: {intercept: -1.5}
   even: {rate: 0.4, max_weight: 10.0}
@@ -26,15 +26,9 @@ contrasts:
   new: [0, 1]
   difference: [-1, 1]
 levels: [0.95]
-inference:
-  joint_grid_size: 65536
 methods:
   hpd:
     _target_: jaxel.studies.HPDMethod
-    inference: ${inference}
-  hpd_anchored:
-    _target_: jaxel.studies.HPDMethod
-    prior: anchored
     inference: ${inference}
   wilks:
     _target_: jaxel.studies.WilksMethod

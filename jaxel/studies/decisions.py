@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxel._checks import Floats
 from jaxel.analysis.guaranteed import guaranteed_interval
+from jaxel.analysis.robustness.priors import p_better
 from jaxel.analysis.verdict import verdict
 from jaxel.bandits.data import BanditData
 from jaxel.errors import InputError
@@ -46,12 +47,17 @@ class VerdictMethod:
     ) -> Floats:
         if np.ravel(contrast).tolist() != [-1, 1]:
             raise InputError(f"A verdict is on the contrast [-1, 1], and this is {contrast}.")
-        values = [self.inference.posteriors([d.select(j) for d in datasets]) for j in (0, 1)]
-        lines = zip(*values, self.inference.posteriors(datasets, contrast), strict=True)
-        ends = []
-        for data, flat in zip(datasets, lines, strict=True):
-            span, least = np.ptp(data.reward_range), np.finfo(float).tiny
+        ends, least = [], np.finfo(float).tiny
+        for data, line in zip(datasets, self.inference.posteriors(datasets, contrast), strict=True):
+            span = np.ptp(data.reward_range)
             left = {"better": (least, span), "worse": (-span, -least), "undecided": (-span, span)}
-            above = flat[2]._probability_above(np.ones(1), 0.0)
-            ends.append([left[verdict(data, above, x, False, flat).answer] for x in levels])
+            ends.append([left[self._answer(data, line, level)] for level in levels])
         return np.array(ends)
+
+    def _answer(self, pair: BanditData, difference: Any, level: float) -> str:
+        above = p_better(difference, False)
+        # The anchored prior is slow, and can only take a verdict away.
+        if verdict(pair, above, level, False, None).answer == "undecided":
+            return "undecided"
+        values = [next(self.inference.posteriors([pair.select(each)])) for each in (0, 1)]
+        return verdict(pair, above, level, False, [*values, difference]).answer

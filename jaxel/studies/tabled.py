@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxel._checks import check_number
 from jaxel.bandits.data import BanditData
-from jaxel.errors import InputError, warn
+from jaxel.errors import InputError, collected_warnings, warn
 from jaxel.readers.log import Log
 from jaxel.readers.read import read_log
 from jaxel.simulation.protocols import TableEnvironment, require_members
@@ -59,4 +59,5 @@ class TabledProblem:
             rows = zip(*(column.tolist() for column in columns), strict=True)
             csv.writer(text := io.StringIO()).writerows([list(table), *rows])
             table = io.StringIO(text.getvalue())
-        return read_log(table, **{"show_progress": False, **self.environment.options})
+        with collected_warnings():  # the log keeps them
+            return read_log(table, **{"show_progress": False, **self.environment.options})
