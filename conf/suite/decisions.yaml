@@ -10,7 +10,7 @@ defaults:
   - _self_
 
 out: outputs/calibration_decisions
-replicates: ${oc.select:preset.replicates,2000}
+replicates: ${oc.select:preset.replicates,1000}
 shard_size: 250
 environments:
   middling: {intercept: -1.5}
