@@ -1,0 +1,87 @@
+"""The study's methods give what a user gets, and the suites and their page are in order."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hydra import compose, initialize_config_dir
+from hydra.utils import instantiate
+from omegaconf import OmegaConf
+
+import jaxel
+from jaxel.cli.study import configs
+from jaxel.cli.study.catalogue import STUDIES
+from jaxel.simulation import ClickLog
+from jaxel.studies import CalibrationStudy, GuaranteedMethod, HPDMethod, Inference, VerdictMethod
+from jaxel.studies.tabled import TabledProblem
+
+ROOT = Path(__file__).resolve().parents[2]
+
+
+def clicks(size, replicates=1, **settings):
+    return TabledProblem(ClickLog(**settings), [size], 0).datasets(range(replicates), size)
+
+
+@pytest.mark.filterwarnings("ignore::jaxel.JaxelWarning")
+def test_the_verdict_is_that_of_evaluate():
+    (better,), equal = clicks(300_000, lift=4), clicks(10_000, 8)
+    logs = [better, better.select(1, 0), *equal]
+    expected = [jaxel.evaluate(log, level=0.8).comparisons[0] for log in logs]
+    ends = [VerdictMethod().intervals([log], [0.8], [-1, 1])[0, 0] for log in logs]
+    found = ["better" if low > 0 else "worse" if high < 0 else "undecided" for low, high in ends]
+    assert found == [entry["verdict"] for entry in expected] and found[:2] == ["better", "worse"]
+    assert any(each["p_better"] > 0.9 and each["verdict"] == "undecided" for each in expected)
+    with pytest.raises(jaxel.InputError, match=r"on the contrast \[-1, 1\]"):
+        VerdictMethod().intervals([better], [0.8], [1, -1])
+
+
+def test_each_log_has_its_own_anchor():
+    logs = [*clicks(10_000, lift=4), *clicks(10_000, rate=0.05)]
+    method = HPDMethod(Inference(sub_support=None), prior="anchored")
+    values = method.intervals([log.select(1) for log in logs], [0.9])
+    differences = method.intervals(logs, [0.9], [-1, 1])
+    for log, value, difference in zip(logs, values, differences, strict=True):
+        prior = jaxel.anchored_prior(log)
+        alone, joint = (jaxel.posterior(data, prior=prior) for data in (log.select(1), log))
+        assert value[0, 0] == pytest.approx(tuple(alone.hpd(0.9)))
+        assert difference[0, 0] == pytest.approx(tuple(joint.combination([-1, 1]).hpd(0.9)))
+    with pytest.raises(jaxel.InputError, match="'anchored'"):
+        HPDMethod(prior="anchor")
+
+
+@pytest.mark.parametrize("anytime", [False, True])
+def test_the_guaranteed_interval_is_the_users(anytime):
+    (log,) = clicks(10_000)
+    expected = jaxel.guaranteed_interval(log, 0.9, [-1, 1], anytime=anytime)
+    assert GuaranteedMethod(anytime).intervals([log], [0.9], [-1, 1]).tolist() == [[[*expected]]]
+
+
+@pytest.mark.parametrize(
+    ("suite", "kept", "sizes"),
+    [("anchored", "rare_equal", [10_000, 300_000]), ("trials", "revenue", [30, 100])],
+)
+def test_a_suite_builds_and_narrows(suite, kept, sizes):
+    configs.register()
+    with initialize_config_dir(str(ROOT / "conf"), version_base="1.3"):
+        config = OmegaConf.to_container(compose("calibration", [f"suite={suite}"]), resolve=True)
+    keys = ("environments", "policies_in", "methods", "sizes", "sizes_in", "contrasts")
+    settings = instantiate({key: config[key] for key in keys}, _convert_="all")
+    assert len(CalibrationStudy(**settings).cases) == 2 * len(settings["environments"])
+    study = STUDIES["calibration"][1](only=[kept], **settings)
+    assert list(study._problems[kept].sizes) == sizes and len(study.cases) == 2
+
+
+def test_a_click_log_has_the_stated_weights_and_values():
+    environment = ClickLog(lift=0.4)
+    chances, rates = environment._items()
+    found = chances.sum(), 0.1 / chances.min(), chances @ rates, rates.mean()
+    np.testing.assert_allclose(found, [1, 200, 0.005, 0.007])
+    with pytest.raises(jaxel.InputError, match="lift nearer 0"):
+        ClickLog(lift=5)
+
+
+def test_the_pages_tables_are_current():
+    script = runpy.run_path(str(ROOT / "docs" / "make_calibration.py"))
+    text = script["PAGE"].read_text(encoding="utf-8")
+    assert text == script["filled"](text), "run: python docs/make_calibration.py"
