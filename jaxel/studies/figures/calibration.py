@@ -74,7 +74,8 @@ def _panels(rows: Sequence[Row], measure: str, label: str) -> Figure:
         elif measure != "coverage" and (least := min(values)) > 0:
             ax.set_yscale("log")
             ax.set_ylim(max(low, least / 2) / 1.15, high * 1.15)
-            ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * least else (1,)))
+            ticks = (1, 1.5, 2, 3, 5, 7) if high < 4 * least else (1, 2, 5)
+            ax.yaxis.set_major_locator(LogLocator(subs=ticks if high < 100 * least else (1,)))
             ax.yaxis.set_major_formatter("{x:g}")
             ax.yaxis.set_minor_formatter(NullFormatter())
         if place >= len(cases) - columns:
