@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test lint bench paper notebooks versions oldest newest
+.PHONY: demo test lint bench paper notebooks manual versions oldest newest
 
 demo: $(READY)
 	$(BIN)/jaxel demo
@@ -18,6 +18,10 @@ lint: $(READY)
 
 notebooks: $(READY)
 	$(BIN)/python notebooks/run.py
+
+manual: $(READY)
+	$(BIN)/python docs/make_api.py
+	$(BIN)/python docs/follow.py
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks $(BENCH)

@@ -20,6 +20,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 SOURCES = sorted((ROOT / "jaxel").rglob("*.py"))
 PYTHON_BLOCK = re.compile(r"^( *)```python\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
+OUTPUT_BLOCK = re.compile(r"\n\n```text\n(.*?)```", re.DOTALL)
 
 # Some examples are there to show a warning.
 pytestmark = pytest.mark.filterwarnings("ignore::jaxel.errors.JaxelWarning")
@@ -39,6 +40,10 @@ def python_blocks(text):
         "\n" * text.count("\n", 0, block.start(2)) + re.sub(f"(?m)^{block[1]}", "", block[2])
         for block in PYTHON_BLOCK.finditer(text)
     ]
+
+
+def numbers(text):
+    return [float(number) for number in re.findall(r"-?\d+\.?\d*(?:e-?\d+)?", text)]
 
 
 def prose(path):
@@ -68,13 +73,16 @@ def test_blocks_keep_their_line_numbers_and_lose_their_indent():
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if "```python" in read(p)], ids=relative)
-def test_a_pages_examples_run(page, empty_folder, monkeypatch):
+def test_a_pages_examples_run_and_print_what_it_shows(page, empty_folder, monkeypatch, capsys):
     blocks = python_blocks(read(page))
     assert len(blocks) == read(page).count("```python")
     script = types.ModuleType("__main__")
     monkeypatch.setitem(sys.modules, "__main__", script)
-    for block in blocks:
+    for block, place in zip(blocks, PYTHON_BLOCK.finditer(read(page)), strict=True):
         exec(compile(block, str(page), "exec"), vars(script))
+        printed = capsys.readouterr().out
+        if shown := OUTPUT_BLOCK.match(read(page), place.end()):
+            assert numbers(printed) == pytest.approx(numbers(shown[1]), rel=0.01, abs=1e-9)
 
 
 @pytest.mark.parametrize("source", [s for s in SOURCES if ">>> " in read(s)], ids=relative)
