@@ -39,7 +39,9 @@ def overview(suite: str) -> Table:
         coverages = [float(cell[method]["coverage"]) for cell in found]
         least = 0.95 - 3 * (0.95 * 0.05 / int(first["replicates"])) ** 0.5
         ratios = (
-            f"{geometric_mean(ratio(cell, method, key) for cell in found):.2f}" if first[key] else ""
+            f"{geometric_mean(ratio(cell, method, key) for cell in found):.2f}"
+            if first[key]
+            else ""
             for key in columns
         )
         yield f"`{method}`", sum(x < least for x in coverages), f"{min(coverages):.3f}", *ratios

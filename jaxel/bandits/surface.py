@@ -66,7 +66,7 @@ class Surface:
             with float64():
                 possible = attainable(self.moments, piece, count)
                 solved = jax.device_get(solve_nearby(self.moments, piece, possible, starts))
-            heights = np.where(solved.status > Status.UNATTAINABLE, np.nan, solved.log_likelihood)
+            heights = np.where(solved.unfinished, np.nan, solved.log_likelihood)
             self._trend.add(piece, heights, solved.iterate.multipliers)
             yield heights[:count], solved.iterate.multipliers[:, :count]
 
@@ -78,7 +78,7 @@ class Surface:
             solved = self._solved(some, self._guide(some))
             parts = [part._replace(iterate=Iterate((), ())) for part in solved]
             found = _joined(parts, some.shape[1])
-            failed = found.status > Status.UNATTAINABLE
+            failed = found.unfinished
             if (np.isnan(found.log_likelihood) if for_a_posterior else failed).any():
                 status = Status(found.status[failed.argmax()]).name
                 raise failure(f"at {failed.sum()} of {len(failed)} points (the first: {status})")

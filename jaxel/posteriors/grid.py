@@ -89,11 +89,11 @@ def _posterior(
         raise infinite_mass()
     if np.isnan(density).any():
         raise InputError("The posterior is zero at every grid point. Raise grid_size.")
-    # Even a smooth density is this rough on a coarse grid.
     with float64():
         # A likelihood that could be interpolated is smooth enough for the cells.
         smooth = prior is None and not every_point
         roughness = 0.0 if smooth else float(coarseness(result[0], grid.mesh))
+    # Even a smooth density is this rough on a coarse grid.
     if roughness > max(1e-3 if prior is None else 1e-4, 30 / side**2):
         advice = ", give a smoother prior, or put a hard constraint in `given`" * bool(prior)
         warn(
@@ -123,15 +123,17 @@ def _followed(data: BanditData, surface: Surface, settings: GridSettings, prior:
         np.isnan(marks[:, [0, -1]]), whole, marks[:, [0, -1]].clip(*whole.T[..., None])
     )
     rules_out = bool((window != whole).any())
+    # Below this width, rounding on either scale blurs a cell.
+    narrowest = np.float64(1e-11 * max(1.0, *np.abs(targets.offset / targets.scale)))
+    # In a thin column a point can round onto an end of the range, where a prior may be infinite.
+    inner = whole + 3e-5 * narrowest * np.array([1, -1])
 
     def log_prior(*points: Any) -> Floats:
         nonlocal rules_out
-        values = prior(*checked(points, "in placing the grid"))
+        values = prior(*map(np.clip, checked(points, "in placing the grid"), *inner.T))
         rules_out |= values.min() == -np.inf
         return values
 
-    # Below this width, rounding on either scale blurs a cell.
-    narrowest = np.float64(1e-11 * max(1.0, *np.abs(targets.offset / targets.scale)))
     search = follow(surface.moments, log_prior, Hints(window, marks, narrowest), SEARCH_SIDE[count])
     if search.empty:
         hints = Hints(_scanned(prior, window), marks, narrowest)

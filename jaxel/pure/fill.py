@@ -22,7 +22,7 @@ from jaxel.pure.maximum import Peak
 from jaxel.pure.mesh import Mesh, crossed, midpoints, running_sum
 from jaxel.solver.logarithm import log
 from jaxel.solver.newton import Limits
-from jaxel.solver.problem import Iterate, Status
+from jaxel.solver.problem import Iterate
 
 _SEEDS = 8  # lines to begin with, on each axis
 # The checks overstate the error by at least this much: a checked line joins the nodes, and errors
@@ -104,10 +104,8 @@ def solve_nodes(
         new = used.ravel() & (solved.steps == 0)
 
         def another_pass(solved: Solved, steps: Array) -> tuple[Solved, None]:
-            todo = new & (solved.status > Status.UNATTAINABLE)
-            return solve_many(
-                moments, points, solved, todo, lanes, limits._replace(steps=steps)
-            ), None
+            todo, budget = new & solved.unfinished, limits._replace(steps=steps)
+            return solve_many(moments, points, solved, todo, lanes, budget), None
 
         solved = lax.scan(another_pass, solved, jnp.array([*_BUDGETS[len(axes)], limits.steps]))[0]
         heights = jnp.where(used, solved.log_likelihood.reshape(shape), -jnp.inf)
@@ -250,9 +248,8 @@ def _errors(
         # A wrong slope moves a cubic by up to an eighth of its effect over the interval.
         miss = abs(predicted - value) + abs(change - rate * width) / 8
         miss = jnp.maximum(miss - jnp.maximum(noise, jnp.maximum(noise[left], noise[right])), 0)
-        if (
-            len(axes) == 1
-        ):  # where the likelihood is nearly level, a small error moves an HPD end far
+        if len(axes) == 1:
+            # Where the likelihood is nearly level, a small error moves an HPD end far.
             steepness = abs(ends[1] - ends[0]) * (axis.last + 1)
             miss /= jnp.clip(steepness / (each.cell[right] - each.cell[left])[:, None] / 8, 1e-3, 1)
 

@@ -36,6 +36,11 @@ class Solved(NamedTuple):
     status: Array
     steps: Array
 
+    @property
+    def unfinished(self) -> Array:
+        """Neither solved, nor shown to be unattainable."""
+        return self.status > Status.UNATTAINABLE
+
 
 class Guide(NamedTuple):
     """Solutions on an even lattice of `side` nodes a target, flattened. A side of 0 is no guide."""
@@ -79,9 +84,8 @@ def solve(
     iterate, value, status, steps = maximise(dual, start, limits, skip)
     failed = jnp.where(status == Status.UNATTAINABLE, -jnp.inf, jnp.nan)
     iterate = Iterate(*map(jnp.asarray, iterate))
-    blurred = (status == Status.STEP_LIMIT) & (
-        abs(iterate.multipliers[-len(point) :]) > _HUGE
-    ).any()
+    tau = iterate.multipliers[-len(point) :]
+    blurred = (status == Status.STEP_LIMIT) & (abs(tau) > _HUGE).any()
     height = jnp.where((status == Status.CONVERGED) | blurred, jnp.minimum(-value, 0), failed)
     return Solved(height, iterate, status, steps)
 
@@ -181,17 +185,16 @@ def solve_guided(moments: Moments, points: Array, possible: Array, guide: Guide)
     steps, pivots = jnp.array([*_BUDGETS, Limits().steps]), jnp.array([*_BUDGETS, Limits().pivots])
     tolerance = jnp.where(guided, _GUIDED_TOLERANCE, TOLERANCE)
 
-    def unfinished(state: tuple[Array, Solved]) -> Array:
-        return (state[0] < len(steps)) & (state[1].status > Status.UNATTAINABLE).any()
+    def goes_on(state: tuple[Array, Solved]) -> Array:
+        return (state[0] < len(steps)) & state[1].unfinished.any()
 
     def another_pass(state: tuple[Array, Solved]) -> tuple[Array, Solved]:
         index, solved = state
-        todo = solved.status > Status.UNATTAINABLE
         limits = Limits(tolerance, steps[index], pivots[index], index == len(_BUDGETS))
-        return index + 1, solve_many(moments, points, solved, todo, lanes, limits)
+        return index + 1, solve_many(moments, points, solved, solved.unfinished, lanes, limits)
 
     first = jnp.where(guided, 0, len(_BUDGETS))
-    return lax.while_loop(unfinished, another_pass, (first, solved))[1]
+    return lax.while_loop(goes_on, another_pass, (first, solved))[1]
 
 
 @kernel
@@ -203,11 +206,8 @@ def solve_nearby(moments: Moments, points: Array, possible: Array, starts: Array
     centre = moments.values(points @ possible / jnp.maximum(possible.sum(), 1))
 
     def another_pass(solved: Solved, steps: Array) -> tuple[Solved, None]:
-        todo, limits = (
-            solved.status > Status.UNATTAINABLE,
-            Limits(_GUIDED_TOLERANCE, steps, 1000, False),
-        )
-        return solve_many(moments, points, solved, todo, lanes, limits, centre), None
+        limits = Limits(_GUIDED_TOLERANCE, steps, 1000, False)
+        return solve_many(moments, points, solved, solved.unfinished, lanes, limits, centre), None
 
     first = Solved(jnp.full(len(possible), -jnp.inf), start, status, solved.steps)
     return lax.scan(another_pass, first, jnp.array(_NEARBY_BUDGETS))[0]

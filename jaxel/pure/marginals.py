@@ -60,9 +60,8 @@ class Columns(NamedTuple):
 @kernel
 def columns_of(mesh: Mesh, mass: Array) -> Columns:
     def add_row(sums: Columns, row: tuple[Array, Array]) -> tuple[Columns, Columns]:
-        return Columns(
-            sums.below + row[0], sums.integral + (sums.below + row[0] / 2) * row[1]
-        ), sums
+        mass, width = row
+        return Columns(sums.below + mass, sums.integral + (sums.below + mass / 2) * width), sums
 
     rows = jnp.pad(mass.T, ((0, 1), (0, 0))), jnp.pad(widths(mesh.edges[1]), (0, 1))
     return lax.scan(add_row, Columns(*jnp.zeros((2, len(mass)))), rows, unroll=4)[1]

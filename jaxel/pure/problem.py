@@ -130,9 +130,8 @@ def solution_at(prepared: Prepared, value: Array) -> tuple[Array, Solved]:
     skip = ~valid | ~is_attainable(fixed, at)
     # The lanes are those of a user's `vmap`, which is likely to bring many points.
     solved = solve(fixed, jnp.where(skip, 0.5, at), unsolved(fixed).iterate, skip=skip, lanes=256)
-    failed = solved.status > Status.UNATTAINABLE
     solved = solved._replace(
-        log_likelihood=jnp.where(valid & ~failed, solved.log_likelihood, jnp.nan),
+        log_likelihood=jnp.where(valid & ~solved.unfinished, solved.log_likelihood, jnp.nan),
         status=jnp.where(valid, solved.status, jnp.int32(Status.INVALID_INPUT)),
     )
     height, multipliers = attached(moments, point, solved)

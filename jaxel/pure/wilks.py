@@ -56,9 +56,8 @@ def crossings(line: Moments, top: Peak, drop: Array) -> Array:
 def profiles(moments: Moments, top: Peak, drop: Array, directions: Array) -> Array:
     """`crossings` of each combination of the values in `directions`, as (directions, 2)."""
     sizes = jnp.abs(directions).max(axis=1, keepdims=True)
-    return sizes * jax.vmap(lambda row: crossings(moments.along(row), top, drop))(
-        directions / sizes
-    )
+    units = directions / sizes
+    return sizes * jax.vmap(lambda row: crossings(moments.along(row), top, drop))(units)
 
 
 def crossing(line: Moments, top: Peak, drop: Array, start: Array, edge: Array) -> Array:

@@ -117,11 +117,16 @@ def test_new_data_of_another_size_compiles_nothing(caplog):
 
 def test_use_changes_no_global_setting_and_loads_nothing_heavy():
     program = """
-import sys, warnings, jax
-before = dict(jax.config.values), list(warnings.filters)
+import os, sys, warnings, jax, numpy
+def settings():
+    numpys = numpy.geterr(), numpy.get_printoptions(), numpy.random.get_state()[1].tolist()
+    return dict(jax.config.values), list(warnings.filters), dict(os.environ), numpys
+before = settings()
 import jaxel
-jaxel.BanditData, jaxel.posterior, jaxel.lower_bound, jaxel.pure
-assert (dict(jax.config.values), list(warnings.filters)) == before
+data = jaxel.BanditData([2, 2, 0], [1, 0, 0], (0, 2), counts=[71, 40, 99])
+assert 0.6 < jaxel.posterior(data).mean < 0.7 and 0.5 < jaxel.wilks_interval(data).low < 0.6
+assert jax.numpy.ones(1).dtype == "float32"
+assert settings() == before
 assert not {"matplotlib", "hydra", "optax", "jaxopt", "scipy.stats"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", program], check=True)

@@ -267,3 +267,12 @@ def test_plots_return_labelled_axes():
     axes = joint.plot(event=lambda base, new: new > base)
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("base", "new")
     assert joint.combination(DIFFERENCE).plot().get_xlabel() == "new − base"
+
+
+def test_arviz_summarises_the_draws_of_a_closed_form():
+    import arviz_stats
+
+    law, post = stats.beta(8, 4), jaxel.posterior(greedy_data(7, 3))
+    table = arviz_stats.summary(post.to_arviz(size=20_000), kind="stats", round_to="none")
+    assert list(table.index) == [f"value[{post.names[0]}]"]
+    assert_allclose(table[["mean", "sd"]].iloc[0], [law.mean(), law.std()], atol=0.004)

@@ -106,7 +106,7 @@ def _first_rounds(
     """Draws from the fit. If it holds but a piece of a bent ridge, begin again without logits."""
     proposal = widened(fit).blended(survey.cover, 0.3) if survey else widened(fit)
     pilot = Streams(density, proposal, generator).extend(_PILOT)
-    longest, *_, thinnest = np.linalg.svd(fit.scales[0], compute_uv=False)[[0, -1]]
+    longest, thinnest = np.linalg.svd(fit.scales[0], compute_uv=False)[[0, -1]]
     if survey or pilot.efficiency > 0.3 or thinnest > min(1e-3, longest / 30):
         return density, [pilot]
     straight = Density(density.surface, Straight(*density.box), None)
