@@ -37,8 +37,6 @@ class Maximum(NamedTuple):
 
     def __repr__(self) -> str:
         if not isinstance(self.log_likelihood, float):  # from JAX, so perhaps traced or batched
-            return (
-                f"Maximum({', '.join(f'{name}={part}' for name, part in self._asdict().items())})"
-            )
+            return "Maximum(value={}, low={}, high={}, log_likelihood={})".format(*self)
         value, low, high = (_shown(field, self.low, self.high) for field in self[:3])
         return f"Maximum(value={value}, low={low}, high={high}, log_likelihood={self[3]:.6g})"

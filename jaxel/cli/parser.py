@@ -28,6 +28,18 @@ _STUDY_USAGE = """\
        %(prog)s new NAME                             write NAME.py and NAME.yaml to start from
        %(prog)s resume DIR [replicates=N]            finish or extend a study or a sweep
        %(prog)s collect DIR                          write a sweep's table, figure and LaTeX"""
+_STUDY_EXAMPLES = """\
+examples:
+  jaxel study coverage preset=quick
+  jaxel study coverage --multirun environment.slope=1,3 out=outputs/slopes
+  jaxel study resume outputs/slopes replicates=20000 launcher=slurm_cpu
+"""
+_FIRST_EXAMPLES = """\
+examples (COMMAND --help has more):
+  jaxel demo
+  jaxel evaluate log.csv --reward click --propensity p --policy logging --policy p_new
+  jaxel study coverage preset=quick
+"""
 _RANGES = ("--reward-range", "--guardrail-range")
 _NEGATIVE_NUMBER = re.compile(r"-(\.?\d|inf)")
 
@@ -59,6 +71,7 @@ def parse(words: list[str]) -> argparse.Namespace:
     parser = _Parser(
         prog="jaxel",
         description="Bayesian inference on contextual bandit policies by empirical likelihood.",
+        epilog=_FIRST_EXAMPLES,
     )
     parser.add_argument("--version", action="version", version=f"jaxel {__version__}")
     commands = parser.add_subparsers(
@@ -200,11 +213,13 @@ def _add_evaluate(commands: Any) -> None:
 
 def _add_study(commands: Any) -> None:
     summary = "Run, resume and collect simulation studies and sweeps."
-    parser = commands.add_parser("study", help=summary, description=summary, usage=_STUDY_USAGE)
+    parser = commands.add_parser(
+        "study", help=summary, description=summary, usage=_STUDY_USAGE, epilog=_STUDY_EXAMPLES
+    )
     parser.add_argument(
         "name",
         metavar="NAME",
-        help="coverage, comparison, policies, bmi, calibration, learning, approximation, "
+        help="coverage, comparison, policies, bmi, calibration, adaptive, learning, approximation, "
         "or a config of your own",
     )
     words = parser.add_argument("words", nargs=argparse.REMAINDER, help=argparse.SUPPRESS)

@@ -179,6 +179,20 @@ class Posterior(ABC):
         return self._table()._repr_html_()
 
 
+def plot_one_target(post: Any, ax: Any, level: float, event: Event | None) -> Any:
+    from jaxel.display.plots.density import plot_density
+
+    if event is None:
+        ends = np.ravel(post.hpd(level).intervals)
+        shaded, note = np.searchsorted(ends, post.grid) % 2 == 1, f"{format_level(level)} HPD"
+    else:
+        shaded = as_indicator(event, "The event")(post.grid)
+        note = f"probability {post.probability(event):.3f}"
+    return plot_density(
+        post.grid, post.density, label=post.names[0], shaded=shaded, shade_label=note, ax=ax
+    )
+
+
 def as_indicator(event: Event, name: str) -> Event:
     """`event`, taking arrays that broadcast against each other, and checked."""
 

@@ -18,7 +18,7 @@ from jaxel.posteriors.averages import (
     weighted_share,
     with_error,
 )
-from jaxel.posteriors.base import Event, Posterior, as_indicator
+from jaxel.posteriors.base import Event, Posterior, as_indicator, plot_one_target
 from jaxel.posteriors.empirical import Empirical
 
 _FEW_DRAWS = 100
@@ -153,28 +153,19 @@ class DrawsPosterior(Posterior):
 
     def plot(self, ax: Any = None, level: float = 0.95, event: Event | None = None) -> Any:
         """One target's density, or the pair plot of several: within `event`, if it is given."""
-        from jaxel.display.plots.density import plot_density
         from jaxel.display.plots.pairs import plot_pairs
 
         level = check_level(level)
-        note = None if event is None else f"probability {self.probability(event):.3f}"
         if self.dimensions == 1:
-            if event is None:
-                shaded = np.searchsorted(np.ravel(self.hpd(level).intervals), self.grid) % 2 == 1
-            else:
-                shaded = as_indicator(event, "The event")(self.grid)
-            note = note or f"{format_level(level)} HPD"
-            return plot_density(
-                self.grid, self.density, label=self.names[0], shaded=shaded, shade_label=note, ax=ax
-            )
+            return plot_one_target(self, ax, level, event)
         weights = self._weights
         if event is not None:
             weights = weights * self._holds(as_indicator(event, "The event"))
             if not weights.any():
                 raise InputError("The event holds for none of the draws. Plot a likelier one.")
         ax = plot_pairs(self._draws[weights > 0], self.names, weights=weights[weights > 0], ax=ax)
-        if note:
-            ax.set_title(f"Within the event, of {note}")
+        if event is not None:
+            ax.set_title(f"Within the event, of probability {self.probability(event):.3f}")
         return ax
 
     def __getstate__(self) -> dict[str, Any]:

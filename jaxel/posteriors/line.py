@@ -8,9 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxel._checks import Floats, as_floats, check_level, check_shares
-from jaxel.display.tables import format_level
 from jaxel.errors import warn
-from jaxel.posteriors.base import Event, Posterior, as_indicator
+from jaxel.posteriors.base import Event, Posterior, plot_one_target
 from jaxel.posteriors.events import event_probability
 from jaxel.posteriors.regions import HPDInterval, hpd_interval
 from jaxel.pure.marginals import Line, line_of, noise_of_sums
@@ -60,17 +59,7 @@ class LinePosterior(Posterior):
         return self._quantile(shares)
 
     def plot(self, ax: Any = None, level: float = 0.95, event: Event | None = None) -> Any:
-        from jaxel.display.plots.density import plot_density
-
-        if event is None:
-            ends = np.ravel(self.hpd(level).intervals)
-            shaded, note = np.searchsorted(ends, self.grid) % 2 == 1, f"{format_level(level)} HPD"
-        else:
-            shaded = as_indicator(event, "The event")(self.grid)
-            note = f"probability {self.probability(event):.3f}"
-        return plot_density(
-            self.grid, self.density, label=self.names[0], shaded=shaded, shade_label=note, ax=ax
-        )
+        return plot_one_target(self, ax, level, event)
 
     def _quantile(self, shares: Floats) -> Any:
         return np.interp(shares, self._line.cumulative, self._line.edges)

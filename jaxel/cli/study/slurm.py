@@ -19,15 +19,8 @@ class QueueWatcher(SlurmInfoWatcher):
     """
 
     def _make_command(self) -> list[str]:
-        return [
-            "squeue",
-            "--me",
-            "--all",
-            "--array",
-            "--states=all",
-            "--noheader",
-            "--format=%i %T",
-        ]
+        every_job = ["--me", "--all", "--array", "--states=all"]
+        return ["squeue", *every_job, "--noheader", "--format=%i %T"]
 
     def read_info(self, string: bytes | str) -> dict[str, dict[str, str]]:
         lines = (string.decode() if isinstance(string, bytes) else string).splitlines()
