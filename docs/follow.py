@@ -1,7 +1,7 @@
 """Follow pages as a reader would, in an empty folder, and write in their output and pictures.
 
 Every `python` block runs, and every `sh` block that a `text` block follows. A `text` block gets the
-standard output of the block before it, and `pictures/NAME` the file of that name which the page made.
+output of the block before it, and `pictures/NAME` the file of that name which the page made.
 """
 
 import contextlib
