@@ -10,6 +10,7 @@ from benchmarks.common import Row
 from jaxel._checks import Floats
 from jaxel.simulation import RidgeLearner, Simulator, bundled_bandit
 from jaxel.simulation.classification import BUNDLED
+from jaxel.studies.adaptive import LOGGERS, TARGETS, AdaptiveStudy
 
 # The weights, their chances and their bound.
 WEIGHTS = (
@@ -22,13 +23,25 @@ SIZES = (100, 1_000, 10_000, 100_000)
 _LOGS = 50
 
 
+def anytime_misses() -> Iterator[Row]:
+    """The share of runs in which the 95% anytime interval ever misses, with a look at each event.
+
+    The loggers and targets are the adaptive study's, in 300 further runs of 10,000 events.
+    """
+    study = AdaptiveStudy(sizes=SIZES[:3])
+    for logger, target in product(LOGGERS, TARGETS):
+        misses = study._anytime_misses(*study._logs(range(500, 800), logger, target))
+        shares = {f"by n = {n:,}": misses[:, :n].any(axis=1).mean() for n in study.sizes}
+        yield {"logger": logger, "target": target, **shares}
+
+
 def anytime_width() -> Iterator[Row]:
     """The mean width of the 95% anytime interval over that of vw-estimators' `cs.Interval`.
 
     Rewards are 0 or 1, whatever the weight. Both methods see the same logs: 200 a setting at the
-    two small sizes, then 50 and 5.
+    two small sizes, then 50 and 5. After ± comes the standard error.
     """
-    rng, ratios = np.random.default_rng(0), []
+    rng, ratios, variances = np.random.default_rng(0), [], []
     for value, (weights, chances, bound) in product((0.5, 0.05), WEIGHTS):
         cells = {}
         for n in SIZES:
@@ -36,11 +49,13 @@ def anytime_width() -> Iterator[Row]:
             logs = zip(
                 rng.choice(weights, shape, p=chances), rng.random(shape) < value, strict=True
             )
-            ours, theirs = np.mean([_widths(w, 1.0 * r, bound) for w, r in logs], axis=0)
-            cells[f"n = {n:,}"] = ours / theirs
+            ours, theirs = np.transpose([_widths(w, 1.0 * r, bound) for w, r in logs])
+            cells[f"n = {n:,}"] = ours.mean() / theirs.mean()
+            variances.append(np.var(ours / ours.mean() - theirs / theirs.mean(), ddof=1) / shape[0])
         ratios.append(list(cells.values()))
         yield {"value": value, "weights": weights, "bound": bound, **cells}
-    overall = f"geometric mean: {np.exp(np.log(ratios).mean()):.3f}"
+    mean = np.exp(np.log(ratios).mean())
+    overall = f"geometric mean: {mean:.3f} ± {mean * np.sqrt(sum(variances)) / len(variances):.3f}"
     means = dict(zip(cells, np.exp(np.log(ratios).mean(axis=0)), strict=True))
     yield {"value": "all", "weights": overall, "bound": "", **means}
 
@@ -69,18 +84,19 @@ def lower_bound_shortfall() -> Iterator[Row]:
         logs, values = simulator.logs(range(_LOGS), SIZES[2]), simulator.true_values().values
         for size, (policy, value) in product(SIZES[:3], enumerate(values)):
             lows = [_lower_bounds(data) for data in logs.datasets(size, policy)]
-            found.setdefault((table, size), []).extend(1 - np.array(lows) / value)
+            found.setdefault((table, size), []).append(1 - np.array(lows) / value)
     rows = {**found, ("all", "all"): np.concatenate(list(found.values()))}
-    for (table, n), shortfalls in rows.items():
-        fixed, anytime, smoothing = np.mean(shortfalls, axis=0)
+    for (table, n), problems in rows.items():
+        fixed, anytime, smoothing = np.mean(problems, axis=1).T
         yield {
             "table": table,
             "n": n,
-            "fixed sample": fixed,
-            "anytime": anytime,
-            "logarithmic smoothing": smoothing,
-            "fixed / smoothing": fixed / smoothing,
-            "fixed above the value": np.mean(np.array(shortfalls)[:, 0] < 0),
+            "fixed sample": fixed.mean(),
+            "anytime": anytime.mean(),
+            "logarithmic smoothing": smoothing.mean(),
+            "fixed / smoothing": fixed.mean() / smoothing.mean(),
+            "in the worst problem": max(fixed / smoothing),
+            "fixed above the value": np.mean(np.array(problems)[..., 0] < 0),
         }
 
 

@@ -23,6 +23,7 @@ PARTS = {
     "studies": ("studies", True),
     "interpolation": ("accuracy", False),
     "pure_posteriors": ("accuracy", False),
+    "anytime_misses": ("guarantees", False),
     "anytime_width": ("guarantees", False),
     "lower_bound_shortfall": ("guarantees", False),
 }
