@@ -77,7 +77,7 @@ def lower_bound_shortfall() -> Iterator[Row]:
     0.5, 2) and 50 logs of each. Logarithmic smoothing has λ = 1/√n, and is cut off at 0.
     """
     policies = {str(heat): RidgeLearner(temperature=heat) for heat in (0, 0.5, 2)}
-    found: dict[tuple[str, int], list[Floats]] = {}
+    found: dict[tuple[str, int | str], list[Floats]] = {}
     for table, epsilon in product(BUNDLED, (0.1, 0.3, 1)):
         bandit = bundled_bandit(table, epsilon=epsilon)
         simulator = Simulator(bandit, policies)
@@ -85,8 +85,8 @@ def lower_bound_shortfall() -> Iterator[Row]:
         for size, (policy, value) in product(SIZES[:3], enumerate(values)):
             lows = [_lower_bounds(data) for data in logs.datasets(size, policy)]
             found.setdefault((table, size), []).append(1 - np.array(lows) / value)
-    rows = {**found, ("all", "all"): np.concatenate(list(found.values()))}
-    for (table, n), problems in rows.items():
+    found["all", "all"] = [problem for row in found.values() for problem in row]
+    for (table, n), problems in found.items():
         fixed, anytime, smoothing = np.mean(problems, axis=1).T
         yield {
             "table": table,

@@ -1,6 +1,6 @@
 """Intervals that hold at any sample size, and at all times at once."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,7 +9,7 @@ from jaxel._checks import ROUNDING, Floats, check_level
 from jaxel._precision import float64
 from jaxel.bandits.batches import checked
 from jaxel.bandits.contrasts import Targets
-from jaxel.bandits.data import BanditData
+from jaxel.bandits.data import Atoms, BanditData
 from jaxel.errors import InputError, warn
 from jaxel.estimates import Interval
 from jaxel.inference import shared_targets
@@ -117,9 +117,8 @@ def guaranteed_interval(
 
 def _played(game: _Game, data: BanditData) -> GuaranteedInterval:
     _check_assumptions(data)
-    weights, rewards, counts, _ = (
-        data._with(predictions=None) if data.predictions else data
-    )._atoms
+    plain = data._with(predictions=None) if data.predictions else data
+    weights, rewards, counts, _ = cast(Atoms, plain._atoms)
     won, events = game.won.copy(), data.events + game.looks[-1:, 0].sum()
     with float64():
         for start in range(0, len(counts), _BLOCK):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.special import ndtr
@@ -164,7 +165,8 @@ class AdaptiveStudy:
                 [guaranteed_interval(log, self.level, contrast, anytime=anytime) for log in logs]
                 for anytime in (False, True)
             ]
-        return np.stack([np.reshape(each, (len(logs), 2)) for each in (hpd, wilks, *sure)], 1)
+        found: list[Any] = [hpd, wilks, *sure]
+        return np.stack([np.reshape(each, (len(logs), 2)) for each in found], 1)
 
     def _anytime_misses(self, logs: list[BanditData], contrast: Floats, values: Floats) -> Any:
         """After each event, whether the true value is rejected. That needs no search for ends."""
@@ -184,5 +186,5 @@ def _log_wealths(bets: betting.Bets, weights: Array, rewards: Array, values: Arr
     events = jax.vmap(betting.winnings, (None, 0, 0, None))
     each = events(bets, weights[:, None], rewards[:, None], np.ones(1))
     running = jax.lax.scan(lambda won, more: (won + more,) * 2, 0 * each[0], each)[1]
-    sizes, sides = np.arange(1.0, len(values) + 1), values[:, None] * np.array([[1, -1]])
+    sizes, sides = jnp.arange(1.0, len(values) + 1), values[:, None] * np.array([[1, -1]])
     return jax.vmap(betting.log_wealth, (None, 0, 0, 0))(bets, running, sizes, sides).max(axis=1)
