@@ -13,7 +13,7 @@ from jaxel.studies.figures.common import caption, method_label
 from jaxel.studies.figures.facets import add_legend, draw_curves
 from jaxel.studies.protocols import Row
 
-_COVERAGE_TICKS = (0.1, 0.5, 0.8, 0.9, 0.95, 1)
+_COVERAGE_TICKS = (0.1, 0.5, 0.7, 0.8, 0.9, 0.95, 1)
 _ESTIMATORS = {"posterior_mean": "Posterior mean"} | {
     name: name.upper() for name in ("mle", "ips", "snips", "dr")
 }
@@ -23,6 +23,7 @@ def draw_calibration(summary: Sequence[Row], priors: str) -> dict[str, Figure]:
     """One figure a measure, at the highest level, with one panel an environment and policy."""
     level = max(row["level"] for row in summary)
     rows = [row for row in summary if row["level"] == level]
+    methods = list(dict.fromkeys(row["method"] for row in rows))
     intervals = f"{format_level(level)} intervals"
     measures = {
         "coverage": ("coverage", f"Coverage of {intervals}"),
@@ -32,22 +33,20 @@ def draw_calibration(summary: Sequence[Row], priors: str) -> dict[str, Figure]:
         "wrong": ("wrong_verdicts", "Share of logs with a wrong verdict"),
         "right": ("right_verdicts", "Share of logs with the right verdict"),
     }
-    figures = {
-        name: _panels(rows, measure, label)
-        for name, (measure, label) in measures.items()
-        if any(measure in row for row in rows)
-    }
-    notes = "Titles: environment, policy and true value", f"Replicates: {rows[0]['replicates']:,}"
+    figures = {}
+    for name, (measure, label) in measures.items():
+        # Between equal policies no verdict is right.
+        if shown := [r for r in rows if measure in r and (name != "right" or r["true_value"])]:
+            figures[name] = _panels(shown, methods, measure, label)
+    notes = "Titles: environment, target and true value", f"Replicates: {rows[0]['replicates']:,}"
     return {name: caption(figure, priors, *notes) for name, figure in figures.items()}
 
 
 @style()
-def _panels(rows: Sequence[Row], measure: str, label: str) -> Figure:
-    methods = list(dict.fromkeys(row["method"] for row in rows))
+def _panels(rows: Sequence[Row], methods: list[str], measure: str, label: str) -> Figure:
     cases: dict[tuple[str, str], dict[str, list[Row]]] = defaultdict(lambda: defaultdict(list))
     for row in rows:
-        if measure in row:
-            cases[row["environment"], row["policy"]][row["method"]].append(row)
+        cases[row["environment"], row["policy"]][row["method"]].append(row)
     # As many columns as leave the fewest places empty.
     columns = min(len(cases), min((3, 2), key=lambda count: -len(cases) % count))
     lines = -(-len(cases) // columns)
