@@ -1,14 +1,17 @@
+"""Write the tables of the pages that report studies, from the files in docs/results/."""
+
 """Write the tables of docs/calibration.md from docs/results: `python docs/make_calibration.py`."""
 
 import csv
 import json
 import re
 from collections.abc import Callable, Iterable, Iterator
+from itertools import product
 from pathlib import Path
 from statistics import geometric_mean
 
-PAGE = Path(__file__).with_name("calibration.md")
-RESULTS = PAGE.with_name("results")
+DOCS = Path(__file__).parent
+PAGES = [DOCS / f"{name}.md" for name in ("calibration", "paper-results", "learning")]
 SUITES = ("values", "decisions", "anchored", "trials")
 
 Row = dict[str, str]
@@ -16,15 +19,24 @@ Cells = dict[tuple[str, str, str], dict[str, Row]]  # by environment, n and poli
 Table = Iterator[Iterable[object]]
 
 
-def folder(suite: str) -> Path:
-    return RESULTS / f"calibration_{suite}".removesuffix("_values")
+def folder(study: str) -> Path:
+    name = f"calibration_{study}".removesuffix("_values") if study in SUITES else study
+    return DOCS / "results" / name
+
+
+def summary(study: str, **where: str) -> list[Row]:
+    rows = csv.DictReader((folder(study) / "summary.csv").read_text().splitlines())
+    return [row for row in rows if where.items() <= row.items()]
+
+
+def shown(row: Row, *keys: str, between: str = " / ", digits: int = 3) -> str:
+    return between.join(f"{float(row[key]):.{digits}f}".replace("-", "−") for key in keys)
 
 
 def cells(suite: str) -> Cells:
     found: Cells = {}
-    for row in csv.DictReader((folder(suite) / "summary.csv").read_text().splitlines()):
-        if row["level"] == "0.95":
-            found.setdefault((row["environment"], row["n"], row["policy"]), {})[row["method"]] = row
+    for row in summary(suite, level="0.95"):
+        found.setdefault((row["environment"], row["n"], row["policy"]), {})[row["method"]] = row
     return found
 
 
@@ -39,7 +51,7 @@ def overview(suite: str) -> Table:
         coverages = [float(cell[method]["coverage"]) for cell in found]
         least = 0.95 - 3 * (0.95 * 0.05 / int(first["replicates"])) ** 0.5
         ratios = (
-            f"{geometric_mean(ratio(cell, method, key) for cell in found):.2f}" if first[key] else ""
+            f"{geometric_mean(ratio(c, method, key) for c in found):.2f}" if first[key] else ""
             for key in columns
         )
         yield f"`{method}`", sum(x < least for x in coverages), f"{min(coverages):.3f}", *ratios
@@ -53,11 +65,8 @@ def by_log(suite: str, policy: str, columns: dict[str, Callable[[dict[str, Row]]
             yield *start, *(column(cell) for column in columns.values())
 
 
-def shares(methods: str, *keys: str) -> dict[str, Callable[[dict[str, Row]], str]]:
-    return {
-        f"`{name}`": lambda cell, name=name: " / ".join(f"{float(cell[name][k]):.3f}" for k in keys)
-        for name in methods.split()
-    }
+def shares(methods: Iterable[str], *keys: str) -> dict[str, Callable[[dict[str, Row]], str]]:
+    return {f"`{m}`": lambda cell, m=m: shown(cell[m], *keys) for m in methods}
 
 
 def against(suite: str, policy: str, method: str, other: str, *more: str) -> Table:
@@ -66,12 +75,11 @@ def against(suite: str, policy: str, method: str, other: str, *more: str) -> Tab
         title: lambda cell, key=key: f"{ratio(cell, method, key, other):.2f}"
         for title, key in (("Width", "mean_width"), ("Score", "interval_score"))
     }
-    return by_log(suite, policy, shares(" ".join([method, other, *more]), "coverage") | ratios)
+    return by_log(suite, policy, shares([method, other, *more], "coverage") | ratios)
 
 
 def verdicts(suite: str, *methods: str) -> Table:
-    columns = shares(" ".join(methods), "right_verdicts", "wrong_verdicts")
-    return by_log(suite, "difference", columns)
+    return by_log(suite, "difference", shares(methods, "right_verdicts", "wrong_verdicts"))
 
 
 def runs() -> Table:
@@ -79,10 +87,57 @@ def runs() -> Table:
     for suite in SUITES:
         record = json.loads((folder(suite) / "runs.json").read_text())
         files = [folder(suite) / "summary.csv", *sorted(folder(suite).glob("*.png"))]
-        links = ", ".join(f"[{f.stem}]({f.relative_to(PAGE.parent).as_posix()})" for f in files)
+        links = ", ".join(f"[{f.stem}]({f.relative_to(DOCS).as_posix()})" for f in files)
         counts = sum(run["replicates"] for run in record["runs"]), round(record["core_seconds"])
         machine = record["runs"][0]["device"], record["runs"][0]["versions"]["jax"]
         yield f"`{suite}`", *(f"{count:,}" for count in counts), *machine, links
+
+
+def policies() -> Table:
+    yield "Policy", "Paper", "Learning seed 0", "Seeds 1 to 30: least / median / greatest"
+    for row, paper in zip(summary("policies"), (0.75, 0.83, 0.84), strict=True):
+        spread = shown(row, "seeds_min", "seeds_median", "seeds_max")
+        yield row["policy"].title(), paper, shown(row, "true_value", digits=4), spread
+
+
+def coverage() -> Table:
+    columns = [(policy, level) for policy in ("baseline", "new") for level in ("0.9", "0.95")]
+    yield "n", *(f"{policy.title()}, {float(level):.0%}" for policy, level in columns)
+    for n in dict.fromkeys(row["n"] for row in summary("coverage")):
+        pairs = (summary("coverage", n=n, policy=policy, level=level) for policy, level in columns)
+        yield f"{int(n):,}", *(" / ".join(shown(r, "coverage") for r in pair) for pair in pairs)
+
+
+def comparison(*sizes: str) -> Table:
+    yield "n", "Posterior", "Improvement", "δ = 0", "δ = 0.05", "δ = 0.10"
+    kinds = ("joint", "absolute"), ("joint", "relative"), ("difference", "absolute")
+    for n, (posterior, kind) in product(sizes, kinds):
+        rows = summary("comparison", n=n, posterior=posterior, kind=kind)
+        yield f"{int(n):,}", posterior, kind, *(shown(row, "mean") for row in rows)
+
+
+def bmi() -> Table:
+    yield "Quantity", "Paper", "jaxel"
+    for quantity, name in {
+        "estimate": "The new policy's value",
+        "hpd_low": "95% HPD interval, lower end",
+        "hpd_high": "95% HPD interval, upper end",
+        "p_relative": "P(new > 1.2 × baseline), joint posterior",
+        "p_absolute": "P(new > baseline + 0.10), difference posterior",
+    }.items():
+        (row,) = summary("bmi", quantity=quantity)
+        yield name, row["paper"], shown(row, "value", digits=4)
+
+
+def learning() -> Table:
+    trained = "Trained on the lower bound", "Trained on IPS", "Difference"
+    yield "Logged rounds", "Logging policy", *trained, "Seeds that the lower bound wins"
+    for bound in summary("learning", objective="lower_bound"):
+        (ips,) = summary("learning", objective="ips", n=bound["n"])
+        means = (bound, "true_value"), (ips, "true_value"), (bound, "gain_over_ips")
+        values = (shown(row, key, f"{key}_se", between=" ± ", digits=4) for row, key in means)
+        wins = f"{bound['beats_ips']} of {bound['replicates']}"
+        yield f"{int(bound['n']):,}", shown(bound, "logging_value", digits=4), *values, wins
 
 
 def filled(text: str) -> str:
@@ -99,4 +154,5 @@ def filled(text: str) -> str:
 
 
 if __name__ == "__main__":
-    PAGE.write_text(filled(PAGE.read_text(encoding="utf-8")), encoding="utf-8")
+    for page in PAGES:
+        page.write_text(filled(page.read_text(encoding="utf-8")), encoding="utf-8")

@@ -83,5 +83,7 @@ def test_a_click_log_has_the_stated_weights_and_values():
 
 def test_the_pages_tables_are_current():
     script = runpy.run_path(str(ROOT / "docs" / "make_calibration.py"))
-    text = script["PAGE"].read_text(encoding="utf-8")
-    assert text == script["filled"](text), "run: python docs/make_calibration.py"
+    for page in script["PAGES"]:
+        text = page.read_text(encoding="utf-8")
+        assert "<!-- table: " in text, page
+        assert text == script["filled"](text), "run: python docs/make_calibration.py"
