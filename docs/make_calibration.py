@@ -88,8 +88,9 @@ def runs() -> Table:
         record = json.loads((folder(suite) / "runs.json").read_text())
         files = [folder(suite) / "summary.csv", *sorted(folder(suite).glob("*.png"))]
         links = ", ".join(f"[{f.stem}]({f.relative_to(DOCS).as_posix()})" for f in files)
-        counts = sum(run["replicates"] for run in record["runs"]), round(record["core_seconds"])
-        machine = record["runs"][0]["device"], record["runs"][0]["versions"]["jax"]
+        counts = int(summary(suite)[0]["replicates"]), round(record["core_seconds"])
+        used = dict.fromkeys((run["device"], run["versions"]["jax"]) for run in record["runs"])
+        machine = ("; ".join(dict.fromkeys(each)) for each in zip(*used, strict=True))
         yield f"`{suite}`", *(f"{count:,}" for count in counts), *machine, links
 
 

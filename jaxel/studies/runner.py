@@ -116,7 +116,8 @@ def fill(
     else:
         parts = compute_in_workers(study, constants, shards, workers, run)
     label = f"{study.name.capitalize()} study"
-    done = len(wanted) - lacking
+    # The check may have found a stored method stale, so more can be lacking by now.
+    done = len(wanted) - sum(len(gap.replicates) for gap in store.missing(wanted))
     with (
         closing(parts),
         progress(label, len(wanted), unit="replicates", done=done, show=show_progress) as advance,
