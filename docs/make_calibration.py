@@ -1,7 +1,5 @@
 """Write the tables of the pages that report studies, from the files in docs/results/."""
 
-"""Write the tables of docs/calibration.md from docs/results: `python docs/make_calibration.py`."""
-
 import csv
 import json
 import re

@@ -128,7 +128,7 @@ class ConfoundedTrial:
 
 @dataclass(frozen=True, kw_only=True)
 class ClickLog:
-    """Clicks on ten items, under a logger that favours some and a uniform policy that may be better.
+    """Clicks on ten items, for a logger that favours some and a uniform policy that may be better.
 
     Propensities fall by a constant factor from item to item. Equal events share a row.
 
@@ -151,8 +151,8 @@ class ClickLog:
         check_number(self.max_weight, "max_weight", least=1.1, as_is=True)
         if not ((rates := self._items()[1]) >= 0).all() or rates.max() > 1:
             raise InputError(
-                f"With rate {self.rate:g} and lift {self.lift:g}, an item's chance of a click falls "
-                "outside [0, 1]. Give a lift nearer 0, or a larger max_weight."
+                f"With rate {self.rate:g} and lift {self.lift:g}, an item's chance of a click "
+                "falls outside [0, 1]. Give a lift nearer 0, or a larger max_weight."
             )
 
     @property

@@ -94,9 +94,9 @@ class CalibrationStudy:
     """Each method's coverage, width, interval score and squared error, in each environment.
 
     A case is one policy or contrast in one environment: `cases` lists them. The arrays `low`,
-    `high`, `width` and `miss` have shape (replicates, cases, sizes, methods, levels), and `estimate`
-    lacks the last axis. It is NaN for a method that gives no point estimate. All are NaN where a
-    method does not take that kind of case, or an environment has fewer sizes.
+    `high`, `width` and `miss` have shape (replicates, cases, sizes, methods, levels), and
+    `estimate` lacks the last axis. It is NaN for a method that gives no point estimate. All are NaN
+    where a method does not take that kind of case, or an environment has fewer sizes.
 
     Args:
         environments: Bandits, or environments that draw tables. Those bring their own policies.
@@ -293,7 +293,7 @@ class CalibrationStudy:
         return draw_calibration(self.summarise(results), name_priors(results.settings))
 
 
-def _mean(name: str, values: Floats) -> Row:
+def _mean(name: str, values: np.ndarray) -> Row:
     return {name: float(values.mean()), f"{name}_se": float(values.std() / np.sqrt(len(values)))}
 
 

@@ -16,7 +16,7 @@ def intervals_and_estimates(
 ) -> tuple[Any, Any]:
     """Any method's intervals, and its point estimates or None."""
     both = getattr(method, "intervals_and_estimates", None)
-    found = (both or method.intervals)(datasets, levels, **contrast)
+    found: Any = (both or method.intervals)(datasets, levels, **contrast)
     return found if both else (found, None)
 
 

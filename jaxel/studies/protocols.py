@@ -16,7 +16,7 @@ class IntervalMethod(Protocol):
     """An interval for one policy's value.
 
     If it also takes `contrast=None`, the calibration study asks it for contrasts too, with one row
-    of coefficients and data of those policies. If `contrast` has no default, it is asked for no value.
+    of coefficients and data of those policies. With no default, it is asked for contrasts alone.
     """
 
     def intervals(self, datasets: Sequence[BanditData], levels: Sequence[float]) -> ArrayLike:
