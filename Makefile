@@ -21,8 +21,7 @@ notebooks: $(READY)
 
 manual: $(READY)
 	$(BIN)/python docs/make_api.py
-	$(BIN)/python docs/make_calibration.py
-	$(BIN)/python docs/make_guarantees.py
+	$(BIN)/python docs/make_tables.py
 	$(BIN)/python docs/follow.py
 
 bench: $(READY)

@@ -98,6 +98,13 @@ def test_the_api_page_is_current():
     assert read(script["PAGE"]) == script["page"](), "run: python docs/make_api.py"
 
 
+def test_the_tables_are_those_of_the_result_files():
+    script = runpy.run_path(str(ROOT / "docs" / "make_tables.py"))
+    assert {page for page in PAGES if "<!-- table" in read(page)} == set(script["PAGES"])
+    for page in script["PAGES"]:
+        assert read(page) == script["filled"](read(page)), "run: python docs/make_tables.py"
+
+
 @pytest.mark.parametrize("name", ["paper-map.md", "architecture.md"])
 def test_the_maps_name_code_that_exists(name):
     text = prose(ROOT / "docs" / name)

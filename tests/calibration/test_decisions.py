@@ -1,6 +1,5 @@
 """The study's methods give what a user gets, and the suites and their page are in order."""
 
-import runpy
 from pathlib import Path
 
 import numpy as np
@@ -79,11 +78,3 @@ def test_a_click_log_has_the_stated_weights_and_values():
     np.testing.assert_allclose(found, [1, 200, 0.005, 0.007])
     with pytest.raises(jaxel.InputError, match="lift nearer 0"):
         ClickLog(lift=5)
-
-
-def test_the_pages_tables_are_current():
-    script = runpy.run_path(str(ROOT / "docs" / "make_calibration.py"))
-    for page in script["PAGES"]:
-        text = page.read_text(encoding="utf-8")
-        assert "<!-- table: " in text, page
-        assert text == script["filled"](text), "run: python docs/make_calibration.py"

@@ -1,11 +1,9 @@
 """The guaranteed intervals, against a plain wealth and against coverage counted exactly."""
 
 import pickle
-import runpy
 from collections import defaultdict
 from functools import partial
 from itertools import combinations_with_replacement, product
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -188,9 +186,3 @@ def test_the_study_runs(tmp_path):
     assert len(results.summary) == 2 * 3 * 2 * 2 * 4
     assert (results.arrays["missed"] >= results.arrays["miss"]).all()
     assert (tmp_path / "coverage.png").is_file()
-
-
-def test_the_manuals_tables_are_current():
-    script = runpy.run_path(str(Path(__file__).parents[2] / "docs" / "make_guarantees.py"))
-    text = script["PAGE"].read_text(encoding="utf-8")
-    assert text == script["filled"](text), "run: python docs/make_guarantees.py"

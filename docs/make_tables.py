@@ -4,12 +4,12 @@ import csv
 import json
 import re
 from collections.abc import Callable, Iterable, Iterator
-from itertools import product
+from itertools import groupby, product
 from pathlib import Path
 from statistics import geometric_mean
 
 DOCS = Path(__file__).parent
-PAGES = [DOCS / f"{name}.md" for name in ("calibration", "paper-results", "learning")]
+PAGES = [DOCS / f"{name}.md" for name in ("calibration", "guarantees", "paper-results", "learning")]
 SUITES = ("values", "decisions", "anchored", "trials")
 
 Row = dict[str, str]
@@ -137,6 +137,19 @@ def learning() -> Table:
         values = (shown(row, key, f"{key}_se", between=" ± ", digits=4) for row, key in means)
         wins = f"{bound['beats_ips']} of {bound['replicates']}"
         yield f"{int(bound['n']):,}", shown(bound, "logging_value", digits=4), *values, wins
+
+
+def adaptive() -> Table:
+    """The coverages at the study's last size."""
+    last = summary("adaptive", n=summary("adaptive")[-1]["n"])
+    yield "Looks", "Logger", "Target", *dict.fromkeys(f"`{row['method']}`" for row in last)
+    for cell, rows in groupby(last, lambda row: (row["looks"], row["logger"], row["target"])):
+        yield *cell, *(shown(row, "coverage") for row in rows)
+
+
+def benchmark(part: str) -> Table:
+    text = (DOCS / "results" / "guarantees" / f"{part}.md").read_text(encoding="utf-8")
+    return (line.split(" | ") for line in re.findall(r"(?m)^\| (?!---)(.*) \|$", text))
 
 
 def filled(text: str) -> str:
