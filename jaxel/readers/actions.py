@@ -34,11 +34,11 @@ class Logged(NamedTuple):
 class Actions:
     """Gives each action a code: its place in `labels`."""
 
-    def __init__(self) -> None:
+    def __init__(self, missing: Iterable[str] = ()) -> None:
         self.labels: list[str] = []
         self.held: set[str] = set()
         self.picks: dict[str, set[str]] = defaultdict(set)
-        self._codes: dict[str | None, int] = {None: MISSING}
+        self._codes: dict[str | None, int] = dict.fromkeys([None, *missing], MISSING)
         self._respelt: dict[tuple[str, str], str] = {}  # by policy and pick: the log's spelling
 
     def codes(self, cells: Cells) -> Codes:
@@ -48,10 +48,14 @@ class Actions:
             return self.codes(distinct.astype(str).tolist())[inverse]
         labels = action_labels(cells)
         for label in dict.fromkeys(labels):
-            if label not in self._codes:
-                self._codes[label] = len(self.labels)
-                self.labels.append(str(label))
+            self.code_of(label)
         return np.fromiter(map(self._codes.__getitem__, labels), np.intp, len(labels))
+
+    def code_of(self, label: str | None) -> int:
+        if label not in self._codes:
+            self._codes[label] = len(self.labels)
+            self.labels.append(str(label))
+        return self._codes[label]
 
     def required(self, screen: Screen, cells: Cells, what: str) -> Codes:
         """The codes of a column in which every event must have one action."""

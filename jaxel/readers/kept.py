@@ -1,14 +1,18 @@
 """Keep the rows of a log whole, where clusters, models, segments or a guardrail need them."""
 
+import re
 from collections import defaultdict
+from contextlib import suppress
+from copy import deepcopy
 from dataclasses import replace
+from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
 
 from jaxel._checks import Floats
 from jaxel.bandits.data import BanditData
-from jaxel.errors import InputError
+from jaxel.errors import InputError, JaxelError
 from jaxel.readers.actions import MISSING, Actions
 from jaxel.readers.cells import is_missing
 from jaxel.readers.chunks import Account, Cells, listed, shown
@@ -22,6 +26,8 @@ from jaxel.trials.trial import LOGGING, Trial
 MOST_SEGMENTS = 100
 FEWEST_UNITS = 10  # of a segment
 _NO_VALUE = "(missing)"
+_NO_ID = {"-", "N/A", "n/a", "None", "<NA>", "NaT"}  # beside those that are no label at all
+_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
 class Kept:
@@ -30,6 +36,8 @@ class Kept:
     def __init__(self, options: Options, actions: Actions) -> None:
         self._options, self._actions = options, actions
         self._labels: dict[str, Actions] = defaultdict(Actions)  # any column's labels, as codes
+        self._labels["cluster"] = Actions(missing=_NO_ID)
+        self._spellings: dict[int, str] = {}  # of the segments True and False, by code
         self._parts: dict[Any, list[np.ndarray]] = defaultdict(list)
         self._pending: dict[Any, np.ndarray] = {}
 
@@ -43,7 +51,7 @@ class Kept:
                 lambda _: f"the cluster id ({shown(options.cluster)}) is missing. Fill it in.",
             )
         if options.by:
-            found["by"] = self._labels["by"].codes(cells[options.by])
+            found["by"] = self._segment_codes(cells[options.by])
             if len(self._labels["by"].labels) > MOST_SEGMENTS:
                 raise InputError(
                     f"{screen.account.name}: --by {shown(options.by)} has more than "
@@ -77,13 +85,40 @@ class Kept:
         sizes = np.bincount(*(np.concatenate(self._parts[key]) for key in ("cluster", "events")))
         return float(sizes @ sizes / sizes.sum())
 
+    def _segment_codes(self, cells: Cells) -> np.ndarray:
+        """NA can be North America, so it is a segment apart from the empty cells."""
+        segments = self._labels["by"]
+        codes = segments.codes(cells)
+        if isinstance(cells, list):
+            spelt = [
+                at for at in np.flatnonzero(codes == MISSING) if str(cells[at]).strip() == "NA"
+            ]
+            codes[spelt] = segments.code_of("NA") if spelt else MISSING
+            for code, at in zip(*np.unique(codes, return_index=True), strict=True):
+                if (word := str(cells[at]).strip()).lower() in ("true", "false"):
+                    self._spellings.setdefault(code, word)
+        return codes
+
     def _covariate(self, screen: Screen, name: str) -> Covariate:
         cells: Cells = screen.chunk.cells[name]
+        # A column of words must not settle the decimal mark of the others, but may settle its own.
+        reader = deepcopy(screen.numbers)
+        reader.observe([cells])
         numbers = screen.numbers.read(cells)
+        if np.isnan(numbers).any():
+            numbers = np.where(np.isnan(numbers), reader.read(cells), numbers)
         numbers[np.isinf(numbers)] = np.nan
-        numbers, words = covariate = Covariate.of(numbers)
-        rest = [at for at in np.flatnonzero(words).tolist() if not _is_gap(cells[at])]
-        words[rest] = 2 + self._labels[f"words of {name}"].codes([cells[at] for at in rest])
+        rest = [at for at in np.flatnonzero(np.isnan(numbers)).tolist() if not _is_gap(cells[at])]
+        texts = [str(cells[at]).strip() for at in rest]
+        doubtful = np.zeros(len(numbers), bool)
+        readings = {text: (_days(text), reader.is_ambiguous(text)) for text in set(texts)}
+        if rest:
+            numbers[rest], doubtful[rest] = zip(*map(readings.__getitem__, texts), strict=True)
+        screen.refuse_ambiguous(doubtful, name, "covariate")
+        covariate = Covariate.of(numbers)
+        rest = [at for at in rest if covariate.words[at]]
+        labels = self._labels[f"words of {name}"]
+        covariate.words[rest] = 2 + labels.codes([cells[at] for at in rest])
         return covariate
 
     def log(self, plain: Log, least_kept: float, account: Account) -> Log:
@@ -102,6 +137,9 @@ class Kept:
             return whole
         segments: dict[str, tuple[float, Log | str]] = {}
         labels = [*self._labels["by"].labels, _NO_VALUE]
+        labels = [self._spellings.get(code, label) for code, label in enumerate(labels)]
+        if (columns["by"] == MISSING).all():
+            raise _empty(account, "the --by column", options.by)
         for code in sorted(np.unique(columns["by"]), key=lambda code: _rank(labels[code])):
             rows = np.flatnonzero(columns["by"] == code)
             part = Log(like, float(columns["events"][rows].sum()), {}, plain.lower_is_better)
@@ -109,7 +147,7 @@ class Kept:
             try:
                 _require_enough(data, rows)
                 segments[labels[code]] = part.events, self._fitted(part, trial.at(rows), second)
-            except InputError as error:
+            except JaxelError as error:
                 segments[labels[code]] = part.events, f"Too small to answer. {error}"
         return replace(whole, by=options.by, segments=segments)
 
@@ -124,10 +162,7 @@ class Kept:
         for name in options.covariates:
             covariates[name] = Covariate(columns["numbers", name], columns["words", name])
             if (covariates[name].words == 1).all():
-                raise InputError(
-                    f"{account.name}: the covariate {shown(name)} has no value in any row. Check "
-                    f"its name among {listed(account.columns)}, or leave it out."
-                )
+                raise _empty(account, "the covariate", name)
         if unknown := set(options.predictions) - {None, *actions.labels}:
             raise InputError(
                 f"--predictions names the action {listed(unknown)}, which is not among "
@@ -166,6 +201,22 @@ class Kept:
             overlap=overlap,
             guardrail=guardrail,
         )
+
+
+def _empty(account: Account, role: str, name: str) -> InputError:
+    return InputError(
+        f"{account.name}: {role} {shown(name)} has no value in any row. Check its name among "
+        f"{listed(account.columns)}, or leave it out."
+    )
+
+
+def _days(text: str) -> float:
+    """An ISO date or time as a number, or NaN."""
+    if _DATE.match(text):
+        with suppress(ValueError):
+            time = datetime.fromisoformat(text)
+            return time.replace(tzinfo=time.tzinfo or UTC).timestamp() / 86_400
+    return np.nan
 
 
 def _require_enough(data: BanditData, rows: np.ndarray) -> None:

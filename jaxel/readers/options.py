@@ -88,11 +88,15 @@ class Options:
     def _check_columns(self) -> None:
         """What is known only after the action cannot adjust for it, or pick segments."""
         second = self.guardrail and self.guardrail.column
-        later = {"reward": self.reward, "action": self.action, "guardrail": second}
+        later = {self.reward: "reward", self.action: "action", second: "guardrail"}
+        later[self.propensity] = "probability of the logged action, and so depends on it"
+        for policy in self.policies:
+            if policy.kind in ("column", "weight"):
+                later[policy.column] = "policy's figure for the logged action, and so depends on it"
         earlier = [*(("--covariates", name) for name in self.covariates), ("--by", self.by)]
         earlier += [("--predictions", name) for name in self.predictions.values()]
         for flag, name in earlier:
-            for role, column in later.items():
+            for column, role in later.items():
                 if name and column and matches(name, [column]):
                     raise InputError(
                         f"{flag} has {shown(name)}, which is the {role}. It takes only what was "

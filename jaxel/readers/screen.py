@@ -76,6 +76,16 @@ class Screen:
             self._mark_unread(name, unread, role)
         return values
 
+    def refuse_ambiguous(self, mask: Mask, name: str, role: str) -> None:
+        self.refuse(
+            mask,
+            lambda at: (
+                f"the {role} ({shown(name)}) is {shown(self.chunk.cells[name][at])}, in which the "
+                "mark could be a decimal mark or a thousands separator. Name the decimal mark with "
+                "--decimal , or --decimal ."
+            ),
+        )
+
     def _mark_unread(self, name: str, unread: Mask, role: str) -> None:
         cells, what = self.chunk.cells[name], f"the {role} ({shown(name)})"
         names = {known.strip() for known in self.account.columns}
@@ -102,13 +112,7 @@ class Screen:
             "this looks like another header. If files were joined here, give their columns the "
             "same order.",
         )
-        self.refuse(
-            where(self.numbers.is_ambiguous),
-            lambda at: (
-                f"{what} is {shown(cells[at])}, in which the mark could be a decimal mark "
-                "or a thousands separator. Name the decimal mark with --decimal , or --decimal ."
-            ),
-        )
+        self.refuse_ambiguous(where(self.numbers.is_ambiguous), name, role)
         self.reject(
             unread,
             f"{role} not a number",

@@ -9,10 +9,12 @@ import numpy as np
 from jaxel._checks import Floats
 
 MOST_COVARIATES = 100
-INTERCEPT, LINEAR, BEND = range(3)
+INTERCEPT, LINEAR, BEND, INDICATOR = range(4)
 _MOST_FEATURES = 400
 _KNOTS = (0.1, 0.3, 0.5, 0.7, 0.9)
 _ROWS_A_BLOCK = 2**14
+_FAR = 10  # times the distance from the median that holds four fifths of the other numbers
+_FEWEST_UNITS = 10  # of a category whose effect can be learnt
 
 
 class Covariate(NamedTuple):
@@ -36,28 +38,30 @@ class Features:
     they are asked for, which keeps memory small.
     """
 
-    def __init__(self, covariates: Mapping[str, Covariate], shares: Floats) -> None:
+    def __init__(self, covariates: Mapping[str, Covariate], shares: Floats, units: float) -> None:
         room = _MOST_FEATURES // len(covariates) - 1
-        self.size, self.pooled = len(shares), {}  # by name: the share in words that got no column
+        self.size, self.scarce = len(shares), {}  # by name: the share in words too rare to learn
         self._numbers, self._words, kinds = [], [], [INTERCEPT]
-        for name, (numbers, words) in covariates.items():
+        for name, (given, words) in covariates.items():
             known = words == 0
-            values, weights = numbers[known], shares[known]
-            if len(values) and values.min() < values.max():
-                least, *knots, most = np.quantile(
-                    values, [0, *np.add(_KNOTS, 1e-9), 1], weights=weights, method="inverted_cdf"
-                )
+            for part, numbers in enumerate(_body_and_tails(given, known, shares)):
+                values, weights = numbers[known], shares[known]
+                least, *knots, most = _quantile(values, [0, *_KNOTS, 1], weights)
                 middle, scale = knots[2], max(abs(least), abs(most))
+                # Scaled over all the rows, a rare flag would escape its penalty.
+                is_flag = np.average(values == middle, weights=weights) > 0.6 + 1e-9
+                weights = weights * (values != middle) if is_flag else weights
                 scale *= np.sqrt(np.average(((values - middle) / scale) ** 2, weights=weights))
-                knots = np.unique([knot for knot in knots if least < knot < most])[:room]
-                self._numbers.append((numbers, middle, scale, (knots - middle) / scale))
-                kinds += [LINEAR] + [BEND] * len(knots)
+                knots = np.unique([knot for knot in knots if least < knot < most and not part])
+                self._numbers.append((numbers, middle, scale, (knots[:room] - middle) / scale))
+                kinds += [INDICATOR if is_flag else LINEAR] + [BEND] * len(knots[:room])
             seen = np.bincount(words, shares).round(12)
             codes = np.argsort(-seen, kind="stable")[: np.count_nonzero(seen)]
             kept, rest = np.split(codes[codes > 0], [room])
             self._words.append((words, kept))
-            self.pooled[name] = float(seen[rest].sum())
-        self.kinds = np.array(kinds + [LINEAR] * sum(len(kept) for _, kept in self._words))
+            rare = kept[(kept > 1) & (seen[kept] * units < _FEWEST_UNITS - 1e-6)]
+            self.scarce[name] = float(seen[rest].sum() + seen[rare].sum())
+        self.kinds = np.array(kinds + [INDICATOR] * sum(len(kept) for _, kept in self._words))
 
     def blocks(self, rows: np.ndarray | None = None) -> Iterator[tuple[np.ndarray, Floats]]:
         """Some of the rows at a time, with their features."""
@@ -79,3 +83,23 @@ class Features:
             parts += [line[None], np.maximum(bends, 0)]
         parts += [words[rows] == kept[:, None] for words, kept in self._words]
         return np.vstack(parts).T
+
+
+def _quantile(values: Floats, shares: Any, weights: Floats) -> Any:
+    """The nudge keeps the rounding of the weights from deciding between two values."""
+    nudged = np.where(np.isin(shares, [0, 1]), shares, np.add(shares, 1e-9))
+    return np.quantile(values, nudged, weights=weights, method="inverted_cdf")
+
+
+def _body_and_tails(numbers: Floats, known: np.ndarray, shares: Floats) -> list[Floats]:
+    """Parts that add up to the numbers, and vary.
+
+    Far numbers, such as -9999 for "unknown", would flatten the line of all the others.
+    """
+    if not known.any() or not np.ptp(numbers[known]):
+        return []
+    gaps = abs(numbers - _quantile(numbers[known], 0.5, shares[known]))
+    near = numbers[gaps <= _FAR * _quantile(gaps[gaps > 0], 0.8, shares[gaps > 0])]
+    body = numbers.clip(near.min(), near.max())
+    tails = np.minimum(numbers - body, 0), np.maximum(numbers - body, 0)
+    return [body, *(tail for tail in tails if tail[known].any())]

@@ -8,7 +8,7 @@ import numpy as np
 from jaxel._checks import Floats
 from jaxel._extras import import_extra
 from jaxel.errors import InputError, SolverError
-from jaxel.trials.features import BEND, INTERCEPT, LINEAR, Features
+from jaxel.trials.features import BEND, INDICATOR, INTERCEPT, LINEAR, Features
 
 FOLDS = 5
 # On lines and on bends, against a mean squared error. They run from a supple fit to a constant.
@@ -16,8 +16,8 @@ _PENALTIES = (
     *((1e-6, bend) for bend in (1e-5, 1e-3, 1e-2, 1e-1, 1e6)),
     *((0.03, 0.03), (0.1, 1e6), (1, 1e6), (1e6, 1e6)),
 )
-# On the intercept, lines and bends of a log odds, in units. A line is all but free.
-_LOGIT_PENALTIES = np.array([0.01, 0.2, 30])
+# On the intercept, lines, bends and indicators of a log odds, in units. A line is all but free.
+_LOGIT_PENALTIES = np.array([0.01, 0.2, 30, 1])
 
 
 class Sample(NamedTuple):
@@ -119,6 +119,7 @@ def _ridge(sample: Sample, targets: Floats, chosen: np.ndarray, prior: Floats) -
     fits, losses = [], []
     for line, bend in _PENALTIES:
         by_kind = {INTERCEPT: 1 / sample.units, LINEAR: line * share, BEND: bend * share}
+        by_kind[INDICATOR] = (0.1 + 100 * line) / sample.units  # a rare word is shrunk the most
         penalty = np.array([by_kind[kind] + 1e-9 for kind in sample.features.kinds])
         right = cross + penalty * prior[:, None]
         fit = np.linalg.solve(gram + np.diag(penalty), right[..., None])[..., 0]

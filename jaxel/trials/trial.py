@@ -8,6 +8,8 @@ import numpy as np
 
 from jaxel._checks import Floats
 from jaxel.bandits.data import BanditData
+from jaxel.bandits.merging import sums_by
+from jaxel.display.tables import format_number
 from jaxel.errors import InputError
 from jaxel.trials.features import Covariate, Features
 from jaxel.trials.models import FOLDS, Sample, fit_propensities, fit_rewards
@@ -16,6 +18,8 @@ from jaxel.trials.models import FOLDS, Sample, fit_propensities, fit_rewards
 MOST_ACTIONS, _MOST_PREDICTIONS = 100, 50_000_000
 LOGGING = "logging"
 _THIN_SHARE = 0.05  # of the events, from which overlap is poor
+_UNBALANCED = 3.5  # standard errors
+_FEW_ROWS = 20  # in which a likeness of two columns can be chance
 
 
 class Fitted(NamedTuple):
@@ -106,9 +110,9 @@ class _Fit:
         self._assumptions: list[str] = []
         self._warnings: list[str] = []
         self._refuse_rare_actions(FOLDS if trial.covariates else 2)
+        self._refuse_leaks()
         if folds is not None:
-            self._refuse_leaks()
-            features = Features(trial.covariates, counts / counts.sum())
+            features = Features(trial.covariates, counts / counts.sum(), trial.data._units)
             self._sample = Sample(features, folds, self._actions, counts, trial.data._units)
             self._describe(features)
 
@@ -124,6 +128,8 @@ class _Fit:
                 m[:, policy] += chance * (rewards[:, action] - rewards[:, -1])
         changes, overlap = self._estimated() if self._trial.estimate else ({}, {})
         data = data._with(predictions=(q, m), **changes)
+        if not self._trial.estimate:
+            self._check_balance(q, m)
         return Fitted(data, self._assumptions, self._warnings, overlap)
 
     def _chances(self, policy: int) -> list[Any] | None:
@@ -149,7 +155,9 @@ class _Fit:
                     f"--predictions has no column for the action {min(missing)!r}. Give one for "
                     f"each of {labels}, or one column that serves them all."
                 )
-            self._assumptions.append("The predictions given were made without these rewards.")
+            self._assumptions.append(
+                "The predictions given were made without these rewards or the logged actions."
+            )
             usual = given.get(None, sum(given.values()) / len(given))
             return np.column_stack([*(given.get(label, usual) for label in labels), usual])
         if self._sample:
@@ -252,16 +260,57 @@ class _Fit:
                 yield from self._held
 
     def _refuse_leaks(self) -> None:
-        """A copy of the reward or the action under another name. In a few rows it can be chance."""
-        rewards, actions = self._data.rewards, self._actions
-        for name, (numbers, words) in self._trial.covariates.items() if len(rewards) >= 20 else ():
+        """The reward or the action under another name."""
+        trial, rewards = self._trial, self._data.rewards
+        if len(rewards) < _FEW_ROWS:
+            return
+        if None in trial.predictions and _is_copy(trial.predictions[None], rewards):
+            raise InputError(
+                "The column of --predictions is the reward under another name. Give predictions "
+                "that were made without these rewards."
+            )
+        for name, (numbers, words) in trial.covariates.items():
             cells = np.where(words > 0, words, numbers)
-            for role, values in (("reward", rewards), ("action", actions)):
-                if np.ptp(values) and np.ptp(cells) and _is_copy(cells, values, role == "action"):
-                    raise InputError(
-                        f"The covariate {name!r} is the {role} under another name. Covariates must "
-                        "be known before the action is taken: leave it out of --covariates."
-                    )
+            leaks = {
+                "reward": _is_copy(cells, rewards),
+                "action": _follows(numbers, words, trial.actions),
+            }
+            for role in filter(leaks.get, leaks):
+                raise InputError(
+                    f"The covariate {name!r} is the {role} under another name. Covariates must "
+                    "be known before the action is taken: leave it out of --covariates."
+                )
+
+    def _check_balance(self, q: Floats, m: Floats) -> None:
+        """The control wq − m has a mean of 0 only if the logged action moves nothing that q uses.
+
+        Otherwise it takes a part of the effect away with it.
+        """
+        data = self._data
+        shares, level = data.counts / data.events, np.average(m, axis=0, weights=data.counts)
+        controls = data.weights * (q - level) - (m - level)
+        mean = shares @ controls
+        # Squares about 0, not about the mean, keep a few heavy events from raising the alarm.
+        if data.clusters is None:
+            variance = shares @ controls**2 / data.events
+        else:
+            variance = (sums_by(data.clusters, shares[:, None] * controls) ** 2).sum(axis=0)
+        # Two events of the heaviest weight may have gone unseen.
+        unseen = 2 * data.weight_bounds[:, 1] / data._units * abs(q - level).max(axis=0)
+        errors = (abs(mean) - unseen) / np.maximum(variance**0.5, 1e-9 * np.ptp(data.reward_range))
+        if errors.max() <= _UNBALANCED:
+            return
+        cause = "A covariate may have been measured after the action: leave it out."
+        if self._trial.predictions:
+            cause = (
+                "One column of --predictions must not depend on the logged action: give one an "
+                "action, as A=COL,B=COL, from what was known before it."
+            )
+        self._warnings.append(
+            f"The predicted rewards depend on whether {data.names[errors.argmax()]!r} agrees with "
+            "the log, by more than chance allows, so the results cannot be trusted. "
+            f"{cause} Or else the propensities are wrong."
+        )
 
     def _describe(self, features: Features) -> None:
         trial = self._trial
@@ -278,17 +327,29 @@ class _Fit:
             + f" The reward model ({model}) is cross-fitted in {FOLDS} folds."
             * (not trial.predictions)
         )
+        # What is left of a confounder is a bias, and counts beside the standard error.
+        limit = min(0.5 / self._data._units**0.5, 0.2) if trial.estimate else 0.2
         self._warnings += [
-            f"The covariate {name!r} has so many categories that those of {share:.0%} of the "
-            "events count as one. Give it as a number, or in fewer categories."
-            for name, share in features.pooled.items()
-            if share > 0.2
+            f"The covariate {name!r} has so many categories that {format_number(100 * share, 2)}% of the events "
+            "are in those too rare to learn from. "
+            + "They are not adjusted for, which can bias the values. " * trial.estimate
+            + "Give it as a number, or in fewer categories."
+            for name, share in features.scarce.items()
+            if share > limit
         ]
 
 
-def _is_copy(cells: Floats, values: Any, as_labels: bool) -> bool:
-    if not as_labels:
-        return bool(abs(np.corrcoef(cells / abs(cells).max(), values)[0, 1]) > 1 - 1e-9)
-    spelling = np.zeros(values.max() + 1)
-    spelling[values] = cells
-    return bool((spelling[values] == cells).all() and len(set(spelling)) == len(spelling))
+def _is_copy(cells: Floats, rewards: Floats) -> bool:
+    if not (np.ptp(cells) and np.ptp(rewards)):
+        return False
+    return bool(abs(np.corrcoef(cells / abs(cells).max(), rewards)[0, 1]) > 1 - 1e-9)
+
+
+def _follows(numbers: Floats, words: np.ndarray, actions: np.ndarray | None) -> bool:
+    """Whether the action decides the cell, as it does a dummy for one arm."""
+    if actions is None:
+        return False
+    _, first, places, sizes = np.unique_all(actions)
+    cells = np.column_stack([np.nan_to_num(numbers), words])
+    common = cells[first[sizes >= FOLDS]]
+    return bool((common != common[:1]).any() and (cells == cells[first][places]).all())
