@@ -155,7 +155,7 @@ def _tail_warnings(policy: PolicyDiagnostics, data: BanditData) -> tuple[str, ..
     name, size = repr(policy.name), policy.effective_sample_size
     if not (data.observed_range or data.estimated_propensities) or not size:
         return ()
-    unit = "event" if data.clusters is None else "cluster"
+    unit = data._unit
     if size < _FEW_UNITS:
         found = f"The value of {name} rests on about {format_number(size, 2)} {unit}(s)"
     else:
@@ -187,7 +187,6 @@ def cause_of_width(policy: PolicyDiagnostics, data: BanditData) -> tuple[str, st
             f"No logged action is one that {name} would take, so its shortfall in weight is 100%.",
             "Only a log that tries its actions can tell its value.",
         )
-    unit = "events" if data.clusters is None else "clusters"
     unseen = not data.estimated_propensities  # fitted weights have no bound to speak of
     if unseen and policy.shortfall > noticeable and _unseen_room(policy):
         return (
@@ -222,7 +221,7 @@ def cause_of_width(policy: PolicyDiagnostics, data: BanditData) -> tuple[str, st
     return (
         f"For {name} the log has an effective size of "
         f"{format_number(policy.effective_sample_size, 3)}, too little for such rewards.",
-        f"Four times as many {unit} would about halve the interval."
+        f"Four times as many {data._unit}s would about halve the interval."
         + (" A logging policy closer to this one would narrow it too." if uneven else ""),
     )
 

@@ -116,6 +116,7 @@ def learn_policy(
     steps: int = 200,
     held_out: float | ArrayLike = 0.25,
     seed: int = 0,
+    clusters: ArrayLike | None = None,
 ) -> LearnedPolicy:
     """Train `policy` on part of a log, in full batches, and evaluate it on the rest.
 
@@ -131,6 +132,8 @@ def learn_policy(
             the rewards rescaled to [0, 1].
         optimizer: An optax optimizer; by default Adam with a learning rate of 0.05.
         held_out: The share of the rows to hold out, chosen by `seed`; or their indices or mask.
+        clusters: One id a row. A cluster is then held out whole or not at all, and the held-out
+            intervals allow for clusters. The objective of training does not.
 
     >>> rng = np.random.default_rng(0)
     >>> x, actions = rng.normal(size=400), rng.integers(2, size=400)
@@ -149,10 +152,14 @@ def learn_policy(
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise InputError(f"optimizer is {optimizer!r}. Give one of optax's: optax.adam(0.05).")
     level, max_weight = check_level(level), check_number(max_weight, "max_weight")
-    log, (low, high) = _checked_log(
-        contexts, actions, propensities, rewards, max_weight, reward_range
+    log = _checked_log(contexts, actions, propensities, rewards, max_weight)
+    logged = BanditData(
+        np.ones(len(log.rewards)), log.rewards, (1, 1), None, None, reward_range, clusters=clusters
     )
-    kept = _held_out_mask(held_out, len(log.actions), check_whole(seed, "seed", least=0))
+    log, (low, high) = log._replace(rewards=logged.rewards), logged.reward_range
+    kept = _held_out_mask(held_out, logged, check_whole(seed, "seed", least=0))
+    for doubt in logged._with(kept)._cluster_doubts():
+        warn(f"Among the held-out rows: {doubt}")
     parameters = jax.tree.map(lambda leaf: as_floats(leaf, "parameters"), parameters)
     _weights(policy, parameters, log, "the starting parameters")
 
@@ -175,12 +182,11 @@ def learn_policy(
             "learning rate."
         )
     weights = np.minimum(_weights(policy, learned, log, "the learned parameters"), max_weight)
-    data = BanditData(
-        np.column_stack([np.ones(len(weights)), weights])[kept],
-        log.rewards[kept],
-        [(1, 1), (0, max_weight)],
+    data = logged._with(
+        kept,
+        weights=np.column_stack([np.ones(len(weights)), weights])[kept],
+        weight_bounds=[(1, 1), (0, max_weight)],
         names=["logging", "learned"],
-        reward_range=(low, high),
     )
     history = low + (high - low) * history
     return LearnedPolicy(policy, learned, objective, level, history, data, np.flatnonzero(kept))
@@ -249,8 +255,7 @@ def _checked_log(
     propensities: ArrayLike,
     rewards: ArrayLike,
     max_weight: float,
-    reward_range: ArrayLike,
-) -> tuple[_Rows, tuple[float, float]]:
+) -> _Rows:
     chosen, chances = as_floats(actions, "actions"), as_floats(propensities, "propensities")
     paid = as_floats(rewards, "rewards")
     # A list is rows; tuples and dicts are a context's parts.
@@ -277,10 +282,9 @@ def _checked_log(
             f"{chances.min():g}. Give 1 over the least probability that the logging policy gives "
             "any action, which must be above 1."
         )
-    checked = BanditData(np.ones(len(paid)), paid, (1, 1), reward_range=reward_range)
     # Rounding must not carry a weight past its bound.
     chances = np.maximum(chances, 1 / max_weight)
-    return _Rows(contexts, chosen.astype(int), chances, paid), checked.reward_range
+    return _Rows(contexts, chosen.astype(int), chances, paid)
 
 
 def _context_rows(part: Any) -> NDArray[Any]:
@@ -289,11 +293,15 @@ def _context_rows(part: Any) -> NDArray[Any]:
     return given if given.dtype.kind in "biu" else floats  # whole numbers may index a table
 
 
-def _held_out_mask(held_out: Any, events: int, seed: int) -> NDArray[np.bool_]:
-    mask = np.zeros(events, dtype=bool)
+def _held_out_mask(held_out: Any, log: BanditData, seed: int) -> NDArray[np.bool_]:
+    events, count = len(log.rewards), int(log._units)
+    mask, units = (
+        np.zeros(events, bool),
+        np.arange(events) if log.clusters is None else log.clusters,
+    )
     if np.ndim(held_out) == 0:
-        size = round(check_level(held_out, "held_out") * events)
-        mask[np.random.default_rng(seed).permutation(events)[:size]] = True
+        size = round(check_level(held_out, "held_out") * count)
+        mask = np.isin(units, np.random.default_rng(seed).permutation(count)[:size])
     else:
         try:
             mask[np.asarray(held_out)] = True
@@ -301,6 +309,11 @@ def _held_out_mask(held_out: Any, events: int, seed: int) -> NDArray[np.bool_]:
             raise InputError(
                 f"held_out picks no rows of this log ({error}). Give a share, indices or a mask."
             ) from None
+    if (split := mask & np.isin(units, units[~mask])).any():
+        raise InputError(
+            f"held_out takes row {split.argmax()} but not all of its cluster, so training would "
+            "see what it is judged on. Hold out whole clusters, or give a share."
+        )
     if mask.all() or not mask.any():
         raise InputError(
             f"held_out takes {mask.sum():,} of {events:,} rows. Leave rows both to train on and "

@@ -11,7 +11,7 @@ from jaxel._checks import Floats, as_floats, check_level, check_number, refuse_r
 from jaxel.analysis.diagnostics import require_data
 from jaxel.analysis.follow_up import FollowUp, even_split, follow_up
 from jaxel.analysis.robustness.priors import always_equal
-from jaxel.bandits.data import MAX_EVENTS, BanditData
+from jaxel.bandits.data import FEW_CLUSTERS, MAX_EVENTS, BanditData
 from jaxel.display.tables import Displayed, Notes, Probability, Table, format_level, format_number
 from jaxel.errors import InputError, warn
 from jaxel.inference import posterior_answers
@@ -121,6 +121,11 @@ def plan(
         warn(
             f"The pilot gives the variance, and so the size, only to about ±{error:.0%}: it has "
             "few clusters, rewards or heavy weights. Plan for more, or use a longer pilot."
+        )
+    if result.clusters is not None and result.clusters < FEW_CLUSTERS:
+        warn(
+            f"The plan has only {result.clusters} clusters, with which intervals can be too narrow "
+            f"or very wide. Use at least {FEW_CLUSTERS}."
         )
     return result
 

@@ -153,6 +153,10 @@ class BanditData:
             return self.events
         return float(np.count_nonzero(np.bincount(self.clusters, self.counts)))
 
+    @property
+    def _unit(self) -> str:
+        return "event" if self.clusters is None else "cluster"
+
     def _cluster_doubts(self) -> list[str]:
         if self.clusters is None:
             return []

@@ -205,7 +205,7 @@ def _add_study(commands: Any) -> None:
         "name",
         metavar="NAME",
         help="coverage, comparison, policies, bmi, calibration, learning, approximation, "
-        "or a config of your own",
+        "adaptive, or a config of your own",
     )
     words = parser.add_argument("words", nargs=argparse.REMAINDER, help=argparse.SUPPRESS)
     words.required = False

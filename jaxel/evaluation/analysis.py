@@ -138,9 +138,11 @@ class _Analysis:
             entries[value] = entry = entry | {"events": _whole_if_possible(events)}
             if isinstance(log, str):
                 entry["reason"] = log
+                advance(2 * whole.data.policies - 1)
                 continue
             own = replace(log, lower_is_better=whole.lower_is_better)
-            part = _Analysis(own, self._prior, self._level, self._anytime)
+            prior = self._prior.moved(whole.data, own.data)
+            part = _Analysis(own, prior, self._level, self._anytime)
             try:
                 part.add_answers(advance)
             except JaxelError as error:
@@ -209,7 +211,9 @@ class _Analysis:
         flat = [*map(self._posteriors.get, pair.names), difference] if self._prior is FLAT else None
         found = verdict(pair, entry["p_better"], self._level, self._log.lower_is_better, flat)
         cause = self._check.widest_cause(pair.names, pair)
-        why = why_undecided(found, entry, self._level, rounding_doubt(pair) or " ".join(cause))
+        why = why_undecided(
+            found, entry, self._level, rounding_doubt(pair) or " ".join(cause), pair._unit
+        )
         return {"verdict": found.answer, "p_better_anchored": found.anchored, "why_undecided": why}
 
     def _at_any_time(self, data: BanditData, contrast: Any) -> dict[str, Any]:
@@ -223,6 +227,7 @@ class _Analysis:
         change, sign = post.marginal(1), -1 if guardrail.lower_is_better else 1
         region, limit = change.hpd(self._level), -sign * guardrail.margin / span
         rise = -1 if self._log.lower_is_better else 1
+        self._warnings += range_doubts(second, self._level, guardrail.lower_is_better, "guardrail")
         return {
             "name": guardrail.name,
             "margin": guardrail.margin,
@@ -270,7 +275,7 @@ class _Analysis:
         }
         if log.data.clusters is not None:
             record["clusters"] = int(log.data._units)
-        if log.overlap:
+        if log.data.estimated_propensities:
             record["overlap"] = log.overlap
         return Evaluation(record, self._arrays, self._choice_tables)
 
@@ -310,6 +315,8 @@ class _Analysis:
                 if self._prior is FLAT
                 else " A comparison carries these priors over, through the pair's joint posterior."
             )
+        if data.estimated_propensities and not self._log.overlap:  # else the reader has said so
+            sentences.append("The propensities are estimated, and no confounder is left out.")
         if guardrail := self._log.guardrail:
             verb = "was seen" if guardrail.data.observed_range else "lies"
             sentences.append(

@@ -11,7 +11,9 @@ _POWER = 0.8
 _MOST_TIMES = 100  # past this the estimate is too near 0 to plan by
 
 
-def why_undecided(found: Verdict, entry: Mapping[str, Any], level: float, cause: str) -> str | None:
+def why_undecided(
+    found: Verdict, entry: Mapping[str, Any], level: float, cause: str, unit: str
+) -> str | None:
     """`cause` says what leaves the less known of the two values open, and what would narrow it."""
     if found.reason == "evidence":
         needed, (low, high) = (1 + level) / 2, entry["hpd"]
@@ -21,9 +23,10 @@ def why_undecided(found: Verdict, entry: Mapping[str, Any], level: float, cause:
         if ratio < _MOST_TIMES**0.5:
             remedy = (
                 f"If the change is as estimated, about {max(ratio**2, 2):.0f} times as many "
-                "events would probably decide it."
+                f"{unit}s would probably decide it."
             )
-        return f"Neither sign reaches the probability {format_level(needed)}. {remedy}"
+        both = " under both priors" * (max(entry["p_better"], 1 - entry["p_better"]) >= needed)
+        return f"Neither sign reaches the probability {format_level(needed)}{both}. {remedy}"
     return {
         None: None,
         "priors": f"The flat and the anchored prior disagree. {cause}",

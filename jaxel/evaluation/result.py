@@ -103,30 +103,31 @@ class Evaluation(Displayed):
         ]
         return cls(meta["record"], arrays, tables)
 
-    def _answer_tables(self) -> list[Table]:
-        return [*self._pair_tables(), *self._choice_tables]
-
     def _pair_tables(self) -> list[Table]:
         tables = wording.answer_tables(self._record, self.diagnostics)
         return [*tables, segments.segment_table(self._record)] if "by" in self._record else tables
 
+    def _pair_blocks(self) -> list[Table | Notes]:
+        record, notes = self._record, segments.segment_notes(self._record)
+        answers = Notes(wording.heading(record), wording.answers(record))
+        return [answers, *self._pair_tables(), *[notes] * bool(notes.sentences)]
+
     def _pairwise(self) -> str:
         """What a terminal shows while the draws are made. `_after_pairs` is the rest."""
         warnings = [Notes("Warnings so far", self.warnings)] if self.warnings else []
-        return "\n\n".join(map(repr, [*self._blocks()[: 1 + len(self._pair_tables())], *warnings]))
+        return "\n\n".join(map(repr, [*self._pair_blocks(), *warnings]))
 
     def _after_pairs(self) -> str:
         title = f"The choice among all {len(self._record['policies'])} policies"
         notes = Notes(title, [*wording.choice(self._record), *wording.caution(self._record)])
-        return "\n\n".join(map(repr, [notes, *self._shown()[1 + len(self._pair_tables()) :]]))
+        return "\n\n".join(map(repr, [notes, *self._shown()[len(self._pair_blocks()) :]]))
 
     def _blocks(self) -> list[Table | Notes]:
         record = self._record
         warnings, notes = wording.remarks(record, self.diagnostics)
         return [
-            Notes(wording.heading(record), wording.answers(record)),
-            *self._answer_tables(),
-            segments.segment_notes(record),
+            *self._pair_blocks(),
+            *self._choice_tables,
             self.diagnostics._table(),
             Notes("Notes", notes),
             *(self.sensitivity._blocks() if self.sensitivity else []),

@@ -1,5 +1,6 @@
 """An evaluation's segments, as one table and one forest plot."""
 
+from collections import defaultdict
 from typing import TYPE_CHECKING, Any
 
 from jaxel.display.tables import Notes, Probability, Table, format_level
@@ -10,31 +11,42 @@ if TYPE_CHECKING:
 
 
 def segment_table(record: Record) -> Table:
-    compared = bool(record["comparisons"])
-    columns = [record["by"], "events", "policy", "mean difference" if compared else "mean"]
-    columns += [f"{format_level(record['level'])} HPD", *["P(better)"] * compared]
-    guarded = any("guardrail" in entry for entry in record["comparisons"])
-    columns += ["P(both)"] * guarded + ["verdict"] * compared
+    """The columns are those that the whole log's answers have."""
+    columns = dict.fromkeys(key for _, each in _answers(record) for key in _cells(each, record))
     rows = []
     for value, segment in record["segments"].items():
-        for name, entry in _answers(segment):
-            row = [value, segment["events"], name, shown_mean(entry), tuple(entry["hpd"])]
-            if compared:
-                both = Probability(entry["guardrail"]["p_both"]) if "guardrail" in entry else None
-                row += [Probability(entry["p_better"]), *[both] * guarded, entry["verdict"]]
-            rows.append(row)
-        if "reason" in segment:
-            rows.append([value, segment["events"], "no answer", *[None] * (len(columns) - 3)])
-    title = f" (policy minus {record['comparisons'][0]['baseline']!r})" if compared else ""
-    return Table(columns, rows, f"Segments{title}")
+        answers = [(name, _cells(entry, record)) for name, entry in _answers(segment)]
+        for name, cells in answers or [("no answer", {})]:
+            rows.append([value, segment["events"], name, *map(cells.get, columns)])
+    against = [f" (policy minus {each['baseline']!r})" for each in record["comparisons"][:1]]
+    return Table(
+        [record["by"], "events", "policy", *columns], rows, "".join(["Segments", *against])
+    )
+
+
+def _cells(entry: Record, record: Record) -> dict[str, Any]:
+    cells, level = {"mean": shown_mean(entry)}, format_level(record["level"])
+    if "verdict" in entry:
+        cells = {
+            "verdict": entry["verdict"],
+            "P(better)": Probability(entry["p_better"]),
+            "mean difference": cells["mean"],
+        }
+    more: dict[str, Any] = {f"{level} HPD": tuple(entry["hpd"])}
+    if "anytime" in entry:
+        more[f"{level} anytime"] = tuple(entry["anytime"])
+    if "guardrail" in entry:
+        more["P(both)"] = Probability(entry["guardrail"]["p_both"])
+    return cells | more
 
 
 def segment_notes(record: Record) -> Notes:
-    sentences = [
-        f"{record['by']} = {value!r}: {sentence}"
-        for value, segment in record.get("segments", {}).items()
-        for sentence in ([segment["reason"]] if "reason" in segment else segment["warnings"])
-    ]
+    """What holds of several segments is said once."""
+    values = defaultdict(list)
+    for value, segment in record.get("segments", {}).items():
+        for sentence in [segment["reason"]] if "reason" in segment else segment["warnings"]:
+            values[sentence].append(repr(value))
+    sentences = (f"{record['by']} = {', '.join(each)}: {text}" for text, each in values.items())
     return Notes("Notes on segments", sentences)
 
 
@@ -47,7 +59,7 @@ def plot_segments(record: Record, ax: "Axes | None") -> "Axes":
             rows.append((f"{value}: {name}" if several else value, entry, segment is record))
         if "reason" in segment:
             nothing = {"mean": float("nan"), "hpd": [float("nan")] * 2}
-            rows.append((f"{value} (no answer)", nothing, False))
+            rows.append((f"{value}: no answer", nothing, False))
     names, entries, whole = zip(*rows, strict=True)
     label, comparisons = f"Value of {_answers(record)[0][0]}", record["comparisons"]
     if comparisons:

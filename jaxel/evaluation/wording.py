@@ -30,7 +30,7 @@ def heading(record: Record) -> str:
 def answers(record: Record) -> list[str]:
     """The answer: each comparison's verdict and probability, or the one policy's interval."""
     level = format_level(record["level"])
-    quantity = _quantity(record)
+    quantity = quantity_of(record)
     whys = iter(said_once(filter(None, (e.get("why_undecided") for e in record["comparisons"]))))
     sentences = [
         sentence for entry in record["comparisons"] for sentence in _compared(entry, record, whys)
@@ -39,20 +39,12 @@ def answers(record: Record) -> list[str]:
         f"{level}, under the {record['prior']} prior."
         for name, entry in record["policies"].items()
     ]
-    sentences += [
-        f"{entry['policy']!r} improves the {quantity} and does not "
-        f"{'raise' if second['lower_is_better'] else 'lower'} {second['name']!r}"
-        + f" by more than {second['margin']:g}" * bool(second["margin"])
-        + f" with probability {Probability(second['p_both'])}."
-        for entry in record["comparisons"]
-        if (second := entry.get("guardrail"))
-    ]
     if "overlap" in record:
         sentences.append("The propensities are estimated: this assumes no confounder is left out.")
     return [*sentences, *choice(record), *caution(record)]
 
 
-def _quantity(record: Record) -> str:
+def quantity_of(record: Record) -> str:
     return "mean cost" if record["lower_is_better"] else "mean reward"
 
 
@@ -61,7 +53,7 @@ def _compared(entry: Record, record: Record, whys: Iterator[str]) -> list[str]:
     level, hpd, answer = format_level(record["level"]), tuple(entry["hpd"]), entry.get("verdict")
     policy, baseline, anchored = entry["policy"], entry["baseline"], entry.get("p_better_anchored")
     change = (
-        f"The change in {_quantity(record)} lies in {format_cell(hpd)} with probability {level}."
+        f"The change in {quantity_of(record)} lies in {format_cell(hpd)} with probability {level}."
     )
     if answer == "undecided":
         sentences = [
@@ -73,7 +65,7 @@ def _compared(entry: Record, record: Record, whys: Iterator[str]) -> list[str]:
         verb = "raises" if (answer == "better") != record["lower_is_better"] else "lowers"
         size = format_cell(abs(entry["mean"]), digits_for(*hpd, least=3))
         sentences = [
-            f"{answer.capitalize()}: {policy!r} {verb} the {_quantity(record)} by about {size}, "
+            f"{answer.capitalize()}: {policy!r} {verb} the {quantity_of(record)} by about {size}, "
             f"against {baseline!r}. {change}"
         ]
     else:
@@ -89,6 +81,13 @@ def _compared(entry: Record, record: Record, whys: Iterator[str]) -> list[str]:
             f"However often you have looked, the change lies in {format_cell((low, high))} with "
             f"{level} confidence. "
             + ("That does not settle its sign." if low <= 0 <= high else "That settles its sign.")
+        )
+    if second := entry.get("guardrail"):
+        sentences.append(
+            f"The probability that {policy!r} improves the {quantity_of(record)} and does not "
+            f"{'raise' if second['lower_is_better'] else 'lower'} {second['name']!r}"
+            + f" by more than {second['margin']:g}" * bool(second["margin"])
+            + f" is {Probability(second['p_both'])}."
         )
     return sentences
 
@@ -181,9 +180,9 @@ def answer_tables(record: Record, diagnostics: Diagnostics) -> list[Table]:
         "Guardrail (policy minus baseline)",
     )
     overlap = Table(
-        ["policy", "least", "5%", "median", "95%", "most", "share of events with thin overlap"],
+        ["policy", "least", "5%", "median", "95%", "most", "share thin"],
         ([name, *entry.values()] for name, entry in record.get("overlap", {}).items()),
-        "Overlap: the fitted propensity of each policy's action, over all events",
+        "Overlap: the fitted propensity of each policy's action",
     )
     differences = [(f"{e['policy']} − {e['baseline']}", e) for e in record["comparisons"]]
     anytime = Table(

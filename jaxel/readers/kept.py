@@ -104,9 +104,7 @@ class Kept:
         # A column of words must not settle the decimal mark of the others, but may settle its own.
         reader = deepcopy(screen.numbers)
         reader.observe([cells])
-        numbers = screen.numbers.read(cells)
-        if np.isnan(numbers).any():
-            numbers = np.where(np.isnan(numbers), reader.read(cells), numbers)
+        numbers = reader.read(cells)
         numbers[np.isinf(numbers)] = np.nan
         rest = [at for at in np.flatnonzero(np.isnan(numbers)).tolist() if not _is_gap(cells[at])]
         texts = [str(cells[at]).strip() for at in rest]
@@ -148,7 +146,8 @@ class Kept:
                 _require_enough(data, rows)
                 segments[labels[code]] = part.events, self._fitted(part, trial.at(rows), second)
             except JaxelError as error:
-                segments[labels[code]] = part.events, f"Too small to answer. {error}"
+                cause = "Too small to answer" if isinstance(error, InputError) else "No answer"
+                segments[labels[code]] = part.events, f"{cause}. {error}"
         return replace(whole, by=options.by, segments=segments)
 
     def _in_order(self, columns: dict[Any, np.ndarray], key: str) -> np.ndarray:
@@ -189,9 +188,10 @@ class Kept:
         if (asked := self._options.guardrail) and second is not None:
             try:
                 other = trial.data._with(rewards=second, reward_range=asked.range)
-                other = replace(trial, data=other, predictions={}).fit().data
+                other, _, doubts, _ = replace(trial, data=other, predictions={}).fit()
             except InputError as error:
                 raise InputError(f"With the guardrail as the reward: {error}") from None
+            warnings += [f"For the guardrail: {each}" for each in doubts if each not in warnings]
             guardrail = Guardrail(asked.column, other, asked.margin, asked.costs)
         return replace(
             log,
@@ -220,11 +220,9 @@ def _days(text: str) -> float:
 
 
 def _require_enough(data: BanditData, rows: np.ndarray) -> None:
-    units, unit = data.counts[rows].sum(), "event(s)"
-    if data.clusters is not None:
-        units, unit = len(np.unique(data.clusters[rows])), "cluster(s)"
+    units = data.counts[rows].sum() if data.clusters is None else len(set(data.clusters[rows]))
     if units < FEWEST_UNITS:
-        raise InputError(f"It has {units:g} {unit}, and needs {FEWEST_UNITS}.")
+        raise InputError(f"It has {units:g} {data._unit}(s), and needs {FEWEST_UNITS}.")
     for name, weights in zip(data.names, data.weights[rows].T, strict=True):
         if not weights.any():
             raise InputError(f"No action logged in it is one that {name!r} would take.")

@@ -13,6 +13,7 @@ from jaxel.readers.audit import Audit
 from jaxel.readers.cells import NumberReader
 from jaxel.readers.chunks import Account, Chunk, Constant, shown
 from jaxel.readers.events import Events, checked_events
+from jaxel.readers.headers import matches
 from jaxel.readers.kept import Kept
 from jaxel.readers.log import Log
 from jaxel.readers.options import Options, Policy
@@ -121,6 +122,8 @@ def _log(
 ) -> Log:
     rows, counts = tally.merged()
     bounds, assumptions = [], []
+    given = options.propensity
+    constant = isinstance(given, Constant) and not matches(given, account.columns)
     for policy, top, weights in zip(options.policies, tally.tops, rows.T, strict=False):
         if policy.kind == "logging" or options.estimate_propensity:  # the fit will set its own
             bounds.append((1.0, 1.0) if policy.kind == "logging" else (0.0, 2.0))
@@ -128,7 +131,9 @@ def _log(
         bound, sentence = _bound(policy, options.max_weight, float(top), tally.smallest)
         _require_room(policy, bound, weights)
         bounds.append((0.0, bound))
-        assumptions.append(sentence)
+        if constant and options.max_weight is None:
+            sentence = f"Every action had the propensity {given}, which sets the weight bounds."
+        assumptions += [sentence] * (sentence not in assumptions)
         if "action" in (policy.kind, policy.holds) and not weights.any():
             warnings.append(
                 f"{shown(policy.name)} never chooses the logged action. Check that it names "
@@ -149,7 +154,7 @@ def _log(
     data = BanditData(rows[:, :-1], rows[:, -1], bounds, counts, names, options.reward_range)
     events = int(tally.events) if tally.events.is_integer() else tally.events
     told = dict(account.skipped), options.costs, tuple(assumptions), tuple(warnings), source
-    stated = options.max_weight or isinstance(options.propensity, Constant)
+    stated = options.max_weight or constant
     inferred = not stated and any(policy.kind != "logging" for policy in options.policies)
     return Log(data, events, *told, inferred_bounds=inferred)
 

@@ -17,7 +17,7 @@ from jaxel.display.plots.pairs import pairs_size, plot_pairs
 from jaxel.display.plots.style import GREY, offscreen_axes, render, style
 from jaxel.display.tables import Probability, format_level
 from jaxel.evaluation.segments import forest_rows, plot_segments
-from jaxel.evaluation.wording import Record
+from jaxel.evaluation.wording import Record, quantity_of
 
 _DENSITY_SIZE = (4.8, 3.0)
 _MOST_DENSITIES = 16  # of policies; past that the forest plot alone shows them
@@ -61,7 +61,7 @@ def _values(record: Record) -> Picture:
     ax = plot_forest(
         list(record["policies"]),
         *([entry["mean"] for entry in entries], lows, highs),
-        label=_quantity(record).capitalize(),
+        label=quantity_of(record).capitalize(),
         ax=offscreen_axes(_forest_size(len(entries))),
     )
     level = format_level(record["level"])
@@ -101,7 +101,7 @@ def _comparison(record: Record, entry: Mapping[str, Any], curve: Floats) -> Pict
     )
     ax.axvline(0, color=GREY, linestyle="--", linewidth=1)
     return _picture(
-        ax, f"The {_quantity(record)} of {entry['policy']!r} minus that of {entry['baseline']!r}."
+        ax, f"The {quantity_of(record)} of {entry['policy']!r} minus that of {entry['baseline']!r}."
     )
 
 
@@ -110,7 +110,7 @@ def _policy(record: Record, name: str, curve: Floats) -> Picture:
     pieces = record["policies"][name]["hpd_pieces"]
     ax = plot_density(
         *(points, density),
-        label=f"{_quantity(record).capitalize()} of {name}",
+        label=f"{quantity_of(record).capitalize()} of {name}",
         shaded=np.any([(points >= low) & (points <= high) for low, high in pieces], axis=0),
         shade_label=f"{format_level(record['level'])} HPD",
         ax=offscreen_axes(_DENSITY_SIZE),
@@ -121,10 +121,6 @@ def _policy(record: Record, name: str, curve: Floats) -> Picture:
 def _forest_size(rows: int) -> tuple[float, float]:
     """As wide as a density, and no less tall."""
     return _DENSITY_SIZE[0], max(_DENSITY_SIZE[1], forest_size(rows)[1])
-
-
-def _quantity(record: Record) -> str:
-    return "mean cost" if record["lower_is_better"] else "mean reward"
 
 
 def _picture(ax: Axes, caption: str, wide: bool = False) -> Picture:

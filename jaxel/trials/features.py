@@ -44,7 +44,7 @@ class Features:
         self._numbers, self._words, kinds = [], [], [INTERCEPT]
         for name, (given, words) in covariates.items():
             known = words == 0
-            for part, numbers in enumerate(_body_and_tails(given, known, shares)):
+            for numbers in _body_and_tails(given, known, shares):
                 values, weights = numbers[known], shares[known]
                 least, *knots, most = _quantile(values, [0, *_KNOTS, 1], weights)
                 middle, scale = knots[2], max(abs(least), abs(most))
@@ -52,7 +52,7 @@ class Features:
                 is_flag = np.average(values == middle, weights=weights) > 0.6 + 1e-9
                 weights = weights * (values != middle) if is_flag else weights
                 scale *= np.sqrt(np.average(((values - middle) / scale) ** 2, weights=weights))
-                knots = np.unique([knot for knot in knots if least < knot < most and not part])
+                knots = np.unique([knot for knot in knots if least < knot < most])
                 self._numbers.append((numbers, middle, scale, (knots[:room] - middle) / scale))
                 kinds += [INDICATOR if is_flag else LINEAR] + [BEND] * len(knots[:room])
             seen = np.bincount(words, shares).round(12)
@@ -98,8 +98,18 @@ def _body_and_tails(numbers: Floats, known: np.ndarray, shares: Floats) -> list[
     """
     if not known.any() or not np.ptp(numbers[known]):
         return []
-    gaps = abs(numbers - _quantile(numbers[known], 0.5, shares[known]))
-    near = numbers[gaps <= _FAR * _quantile(gaps[gaps > 0], 0.8, shares[gaps > 0])]
-    body = numbers.clip(near.min(), near.max())
-    tails = np.minimum(numbers - body, 0), np.maximum(numbers - body, 0)
-    return [body, *(tail for tail in tails if tail[known].any())]
+    middle = _quantile(numbers[known], 0.5, shares[known])
+    gaps = abs(numbers - middle)
+    if shares @ (gaps >= np.nanmax(gaps) / _FAR) > 0.21 * (shares @ (gaps > 0)):
+        return [numbers]  # none is far, and a sort is saved
+    fence = _FAR * _quantile(gaps[gaps > 0], 0.8, shares[gaps > 0])
+    body, tails = numbers, []
+    for side in (-1, 1):
+        along = side * (numbers - middle)
+        if (far := along > fence).any():
+            edge = along[along <= fence].max()
+            # A tail carries on from the others. A code stands apart, and is no more than a gap.
+            start = middle + side * edge * (along[far].min() - edge < fence)
+            body = np.where(far, start, body)
+            tails.append(np.where(far, numbers - start, 0))
+    return [part for part in (body, *tails) if np.ptp(part[known])]

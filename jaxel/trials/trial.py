@@ -96,8 +96,8 @@ class _Fit:
     def __init__(self, trial: Trial, folds: np.ndarray | None) -> None:
         self._trial, self._data, self._sample = trial, trial.data, None
         counts = trial.data.counts
-        logged = np.zeros(len(counts), int) if trial.actions is None else trial.actions
-        self._held, self._actions = np.unique_inverse(logged)
+        self._logged = np.zeros(len(counts), int) if trial.actions is None else trial.actions
+        self._held, self._actions = np.unique_inverse(self._logged)
         self._size = len(self._held) * (trial.actions is not None)
         if self._size > MOST_ACTIONS or self._size * len(counts) > _MOST_PREDICTIONS:
             if trial.estimate or set(trial.predictions) - {None}:
@@ -226,14 +226,14 @@ class _Fit:
 
     def _refuse_rare_actions(self, least: int) -> None:
         trial, data = self._trial, self._data
-        unit = "events" if data.clusters is None else "clusters"
+        unit = f"{data._unit}s"
         if data._units < least * (bool(trial.covariates) or trial.estimate):
             raise InputError(
                 f"There are {data._units:g} {unit}, too few to fit a model. Give at least {least}."
             )
         if not self._size or not (trial.estimate or (trial.covariates and not trial.predictions)):
             return
-        units = np.bincount(trial.actions, data.counts, len(trial.labels))  # type: ignore[arg-type]
+        units = np.bincount(self._logged, data.counts, len(trial.labels))
         if data.clusters is not None:
             pairs = np.unique(data.clusters * len(units) + trial.actions)
             units = np.bincount(pairs % len(units), minlength=len(units))
@@ -269,12 +269,14 @@ class _Fit:
                 "The column of --predictions is the reward under another name. Give predictions "
                 "that were made without these rewards."
             )
+        _, first, places, sizes = np.unique_all(self._logged)
         for name, (numbers, words) in trial.covariates.items():
             cells = np.where(words > 0, words, numbers)
-            leaks = {
-                "reward": _is_copy(cells, rewards),
-                "action": _follows(numbers, words, trial.actions),
-            }
+            # The action decides the cell, as it does a dummy for one arm.
+            by_action = (cells == cells[first][places]).all() and len(
+                set(cells[first[sizes >= FOLDS]])
+            ) > 1
+            leaks = {"reward": _is_copy(cells, rewards), "action": by_action}
             for role in filter(leaks.get, leaks):
                 raise InputError(
                     f"The covariate {name!r} is the {role} under another name. Covariates must "
@@ -300,16 +302,13 @@ class _Fit:
         errors = (abs(mean) - unseen) / np.maximum(variance**0.5, 1e-9 * np.ptp(data.reward_range))
         if errors.max() <= _UNBALANCED:
             return
-        cause = "A covariate may have been measured after the action: leave it out."
-        if self._trial.predictions:
-            cause = (
-                "One column of --predictions must not depend on the logged action: give one an "
-                "action, as A=COL,B=COL, from what was known before it."
-            )
+        cause = "Check that the model uses only what was known before the action."
+        if None in self._trial.predictions:
+            cause += " Predictions that depend on it take one column an action: A=COL,B=COL."
         self._warnings.append(
             f"The predicted rewards depend on whether {data.names[errors.argmax()]!r} agrees with "
             "the log, by more than chance allows, so the results cannot be trusted. "
-            f"{cause} Or else the propensities are wrong."
+            f"{cause} If that is so, the propensities are wrong."
         )
 
     def _describe(self, features: Features) -> None:
@@ -330,8 +329,8 @@ class _Fit:
         # What is left of a confounder is a bias, and counts beside the standard error.
         limit = min(0.5 / self._data._units**0.5, 0.2) if trial.estimate else 0.2
         self._warnings += [
-            f"The covariate {name!r} has so many categories that {format_number(100 * share, 2)}% of the events "
-            "are in those too rare to learn from. "
+            f"The covariate {name!r} has so many categories that {format_number(100 * share, 2)}% "
+            "of the events are in those too rare to learn from. "
             + "They are not adjusted for, which can bias the values. " * trial.estimate
             + "Give it as a number, or in fewer categories."
             for name, share in features.scarce.items()
@@ -343,13 +342,3 @@ def _is_copy(cells: Floats, rewards: Floats) -> bool:
     if not (np.ptp(cells) and np.ptp(rewards)):
         return False
     return bool(abs(np.corrcoef(cells / abs(cells).max(), rewards)[0, 1]) > 1 - 1e-9)
-
-
-def _follows(numbers: Floats, words: np.ndarray, actions: np.ndarray | None) -> bool:
-    """Whether the action decides the cell, as it does a dummy for one arm."""
-    if actions is None:
-        return False
-    _, first, places, sizes = np.unique_all(actions)
-    cells = np.column_stack([np.nan_to_num(numbers), words])
-    common = cells[first[sizes >= FOLDS]]
-    return bool((common != common[:1]).any() and (cells == cells[first][places]).all())

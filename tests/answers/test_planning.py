@@ -89,6 +89,16 @@ def test_one_policy_meets_the_logger(trial):
     )
 
 
+def test_a_plan_of_few_clusters_is_doubted():
+    rewards, weights = (
+        np.random.default_rng(0).normal(size=400),
+        np.tile([[2, 0], [0, 2]], (200, 1)),
+    )
+    data = jaxel.BanditData(weights, rewards, (0, 2), reward_range="observed", clusters=range(400))
+    with pytest.warns(jaxel.JaxelWarning, match="Use at least 30"):
+        jaxel.plan(data, 2)
+
+
 def test_a_thin_pilot_is_doubted():
     with pytest.warns(jaxel.JaxelWarning, match="longer pilot"):
         jaxel.plan(pilot(0.005, 0.005, events=1000), 0.002)

@@ -1,8 +1,10 @@
 """From a raw table to an answer: clusters, covariates, fitted propensities, segments, guardrail."""
 
+import io
 import json
 import warnings
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -153,13 +155,92 @@ def test_fitted_propensities_remove_confounding():
     assert high - low < 0.3
 
 
+@pytest.mark.parametrize(
+    "written",
+    [
+        lambda t: t.x.mask(t.index == 3, 1e9),
+        lambda t: t.x.mask(t.index < 5, -99_999),
+        lambda t: (pd.Timestamp("2024-06-01") + pd.to_timedelta(100 * t.x, "D")).dt.date,
+    ],
+    ids=["typo", "code", "date"],
+)
+def test_a_confounder_counts_however_it_is_written(written):
+    rows = confounded(1)
+    expected = interval(rows, **FITTED, covariates=["x"])
+    found = interval(rows.assign(x=written), **FITTED, covariates=["x"])
+    assert found == pytest.approx(expected, abs=0.08)
+
+
+def test_what_follows_the_action_cannot_take_the_effect_away_in_silence():
+    rows = table(1500, visits=1).assign(later=lambda t: t.y + t.noise)
+    for model in ({"covariates": ["later"]}, {"predictions": "later"}):
+        with pytest.warns(jaxel.JaxelWarning, match="cannot be trusted"):
+            jaxel.read_log(rows, **TRIAL, **model)
+    rows = table(arms="ABC").assign(dummy=lambda t: t.arm == "B")
+    with pytest.raises(jaxel.InputError, match="action under another name"):
+        jaxel.read_log(rows, **TRIAL | {"propensity": "1/3"}, covariates=["dummy"])
+
+
+def test_heavy_events_that_went_unseen_are_no_imbalance():
+    for seed in range(20):
+        rows, generator = table(2000, 1, seed), np.random.default_rng(seed + 100)
+        chance = 1 / (1 + np.exp(3 - 2 * rows.x))
+        treated = generator.random(2000) < chance
+        rows = rows.assign(arm=np.where(treated, "B", "A"), p=np.where(treated, chance, 1 - chance))
+        assert not jaxel.read_log(rows, **TRIAL | {"propensity": "p"}, covariates=["x"]).warnings
+
+
+def test_learning_holds_out_whole_clusters():
+    rows = table()
+    log = rows.x, 1 * (rows.arm == "B"), np.full(len(rows), 0.5), rows.y
+    given = (lambda slopes, x: jax.nn.softmax(slopes * x), np.zeros(2), *log)
+    options = {"max_weight": 2, "reward_range": "observed", "clusters": rows.who}
+    learned = jaxel.learn_policy(*given, **options, objective="ips", steps=2)
+    held = rows.who[learned.held_out_rows]
+    assert (held.nunique(), len(held)) == (50, rows.who.isin(held).sum())
+    assert len(set(learned.held_out.clusters)) == 50
+    assert learned.held_out.observed_range
+    with pytest.raises(jaxel.InputError, match="whole clusters"):
+        jaxel.learn_policy(*given, **options, held_out=rows.index % 2 == 0)
+
+
+def test_the_data_alone_still_states_its_assumption():
+    data = jaxel.read_log(table(), **FITTED).data
+    assert "no confounder is left out" in jaxel.evaluate(data).to_dict()["assumptions"][-1]
+
+
+def test_segments_keep_their_spelling():
+    rows = table().assign(part=lambda t: np.array(["NA", "True", "TRUE", ""])[t.who % 4])
+    log = jaxel.read_log(io.StringIO(rows.to_csv()), **TRIAL, by="part")
+    assert list(log.segments) == ["NA", "True", "(missing)"]
+
+
+def test_each_segment_has_its_own_anchor():
+    rows = table(visits=1).assign(part=lambda t: t.who % 2, y=lambda t: t.y + 100 * t.part)
+    options = TRIAL | {"policy": "always:B"}
+    whole, alone = (
+        jaxel.evaluate(log, prior=jaxel.anchored_prior(log.data))
+        for log in (
+            jaxel.read_log(rows, **options, by="part"),
+            jaxel.read_log(rows[rows.part == 1], **options),
+        )
+    )
+    found = whole.segments["1"]["policies"]["always:B"]
+    assert found["hpd"] == pytest.approx(alone.policies["always:B"]["hpd"])
+
+
 def test_doubts_are_told():
+    banded = confounded(1).assign(x=lambda t: "band " + (20 * t.x).round().astype(str))
+    with pytest.warns(jaxel.JaxelWarning, match="not adjusted for"):
+        jaxel.read_log(banded, **FITTED, covariates=["x"])
     with pytest.warns(jaxel.JaxelWarning, match="Overlap is poor"):
         jaxel.read_log(confounded(6), **FITTED, covariates=["x"])
     with pytest.warns(jaxel.JaxelWarning, match="only 12 clusters"):
         jaxel.read_log(table(12), **TRIAL, cluster="who")
     made_up = evaluated(table(visits=1), **TRIAL | {"reward_range": (-1000, 1000)})
     assert any("The reward range decides" in text for text in made_up.warnings)
+    made_up = evaluated(table(visits=1), **TRIAL, guardrail="x", guardrail_range=(-1000, 1000))
+    assert any("The guardrail range decides" in text for text in made_up.warnings)
 
 
 def test_arms_of_whole_clusters_raise_no_doubt_about_the_propensity():
@@ -213,7 +294,12 @@ def test_three_arms_agree_with_their_pairs():
         ({}, {"covariates": ["arm"]}, "action"),
         ({"z": lambda t: 2 * t.y + 1}, {"covariates": ["z"]}, "reward under another name"),
         ({"z": lambda t: t.arm == "A"}, {"covariates": ["z"]}, "action under another name"),
+        ({"z": lambda t: t.y}, {"predictions": "z"}, "reward under another name"),
+        ({"p": 0.5}, {"covariates": ["p"], "propensity": "p"}, "depends on it"),
+        ({"z": "1,234", "y": 0, "x": 0}, {"covariates": ["z"]}, "--decimal"),
+        ({"z": None}, {"by": "z"}, "no value in any row"),
         ({"who": lambda t: t.who.mask(t.index == 7)}, {"cluster": "who"}, "cluster id"),
+        ({"z": lambda t: np.where(t.index, t.who, "N/A")}, {"cluster": "z"}, "cluster id"),
         ({"arm": lambda t: np.where(t.index < 3, "B", "A")}, {"covariates": ["x"]}, "too rare"),
         ({}, {"by": "x"}, "more than 100 values"),
         ({}, {"reward_range": (0, 1)}, "observed"),

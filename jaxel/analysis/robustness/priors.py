@@ -9,7 +9,7 @@ from jaxel.analysis.diagnostics import logged_reward_moments
 from jaxel.bandits.data import BanditData
 from jaxel.errors import InputError
 from jaxel.inference import posterior
-from jaxel.posteriors.anchored import AnchoredPrior
+from jaxel.posteriors.anchored import AnchoredPrior, anchored_prior
 from jaxel.posteriors.distributions import factors_of, is_distribution
 from jaxel.posteriors.priors import BetaPrior, beta_prior
 
@@ -25,6 +25,15 @@ class ValuePrior:
         """The joint posterior of the values of the policies in `data`."""
         priors = None if self.by_name is None else [self.by_name[name] for name in data.names]
         return posterior(data, prior=priors, **options)
+
+    def moved(self, whole: BanditData, part: BanditData) -> "ValuePrior":
+        """For a segment: what was anchored on the whole log is anchored on the segment."""
+        old, new = anchored_prior(whole), anchored_prior(part)
+        by_name = self.by_name and {
+            name: new if isinstance(one, AnchoredPrior) and one == old else one
+            for name, one in self.by_name.items()
+        }
+        return ValuePrior(self.label, by_name) if by_name else self
 
 
 FLAT = ValuePrior("flat", None)

@@ -11,7 +11,9 @@ from jaxel.errors import SolverError, collected_warnings
 from jaxel.inference import posterior
 
 
-def range_doubts(data: BanditData, level: float, lower_is_better: bool) -> list[str]:
+def range_doubts(
+    data: BanditData, level: float, lower_is_better: bool, outcome: str = "reward"
+) -> list[str]:
     """A warning, or none, about one policy's value or a pair's difference. Priors are flat."""
     seen = data.rewards[data.counts > 0]
     if not 0 < np.ptp(seen) < np.ptp(data.reward_range) / 2:
@@ -22,7 +24,7 @@ def range_doubts(data: BanditData, level: float, lower_is_better: bool) -> list[
         with collected_warnings():
             ours, theirs = (posterior(each, contrast) for each in both)
     except SolverError as error:
-        return [unchecked(subject, error, "reward range")]
+        return [unchecked(subject, error, f"{outcome} range")]
     wide, narrow = ours.hpd(level), theirs.hpd(level)
     chances = [p_better(post, lower_is_better) for post in (ours, theirs)]
     if data.policies == 2 and has_moved(*chances):
@@ -32,8 +34,8 @@ def range_doubts(data: BanditData, level: float, lower_is_better: bool) -> list[
     else:
         return []
     return [
-        f"The reward range decides the answer for {subject}: {what} is about {figures[0]} with "
+        f"The {outcome} range decides the answer for {subject}: {what} is about {figures[0]} with "
         f"{format_range(*data.reward_range)}, and {figures[1]} with the range seen, "
-        f"{format_range(seen.min(), seen.max())}. If rewards near its ends can occur, the first is "
-        "right. If the range was made up, give a true one, or --reward-range observed."
+        f"{format_range(seen.min(), seen.max())}. If values near its ends can occur, the first is "
+        f"right. If the range was made up, give a true one, or --{outcome}-range observed."
     ]
