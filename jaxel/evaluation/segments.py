@@ -4,7 +4,7 @@ from collections import defaultdict
 from typing import TYPE_CHECKING, Any
 
 from jaxel.display.tables import Notes, Probability, Table, format_level
-from jaxel.evaluation.wording import Record, shown_mean
+from jaxel.evaluation.wording import Record, said_once, shown_mean
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,7 +46,8 @@ def segment_notes(record: Record) -> Notes:
     for value, segment in record.get("segments", {}).items():
         for sentence in [segment["reason"]] if "reason" in segment else segment["warnings"]:
             values[sentence].append(repr(value))
-    sentences = (f"{record['by']} = {', '.join(each)}: {text}" for text, each in values.items())
+    texts = zip(values.values(), said_once(values, record["warnings"]), strict=True)
+    sentences = (f"{record['by']} = {', '.join(each)}: {text}" for each, text in texts)
     return Notes("Notes on segments", sentences)
 
 
@@ -71,7 +72,7 @@ def plot_segments(record: Record, ax: "Axes | None") -> "Axes":
         [entry["mean"] for entry in entries],
         [entry["hpd"][0] for entry in entries],
         [entry["hpd"][1] for entry in entries],
-        label=f"{label}: mean and {format_level(record['level'])} HPD",
+        label=f"{label}, {format_level(record['level'])} HPD",
         reference=0 if comparisons else None,
         highlighted=whole,
         probabilities=[entry.get("p_better") for entry in entries],
