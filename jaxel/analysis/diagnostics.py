@@ -147,7 +147,7 @@ def _squares(data: BanditData, values: Floats) -> Floats:
     """Each row's part in the variance of the sum of `values`, or each cluster's."""
     if data.clusters is None:
         return data.counts * values**2
-    return np.bincount(data.clusters, data.counts * values) ** 2
+    return np.bincount(data.clusters, data.counts * values) ** 2.0
 
 
 def _tail_warnings(policy: PolicyDiagnostics, data: BanditData) -> tuple[str, ...]:

@@ -208,7 +208,11 @@ class _Analysis:
         self._entries["comparisons"].append(entry)
 
     def _verdict(self, pair: BanditData, entry: dict[str, Any], difference: Any) -> dict[str, Any]:
-        flat = [*map(self._posteriors.get, pair.names), difference] if self._prior is FLAT else None
+        flat = (
+            [*(self._posteriors[name] for name in pair.names), difference]
+            if self._prior is FLAT
+            else None
+        )
         found = verdict(pair, entry["p_better"], self._level, self._log.lower_is_better, flat)
         cause = self._check.widest_cause(pair.names, pair)
         why = why_undecided(

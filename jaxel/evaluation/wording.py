@@ -63,7 +63,7 @@ def _compared(entry: Record, record: Record, whys: Iterator[str]) -> list[str]:
         ]
     elif answer:
         verb = "raises" if (answer == "better") != record["lower_is_better"] else "lowers"
-        size = format_cell(abs(entry["mean"]), digits_for(*hpd, least=3))
+        size = format_cell(abs(entry["mean"]), digits_for(hpd[0], hpd[1], least=3))
         sentences = [
             f"{answer.capitalize()}: {policy!r} {verb} the {quantity_of(record)} by about {size}, "
             f"against {baseline!r}. {change}"

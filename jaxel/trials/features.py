@@ -49,7 +49,7 @@ class Features:
                 least, *knots, most = _quantile(values, [0, *_KNOTS, 1], weights)
                 middle, scale = knots[2], max(abs(least), abs(most))
                 # Scaled over all the rows, a rare flag would escape its penalty.
-                is_flag = np.average(values == middle, weights=weights) > 0.6 + 1e-9
+                is_flag = np.average(values == middle, weights=weights) > 0.85 + 1e-9
                 weights = weights * (values != middle) if is_flag else weights
                 scale *= np.sqrt(np.average(((values - middle) / scale) ** 2, weights=weights))
                 knots = np.unique([knot for knot in knots if least < knot < most])
