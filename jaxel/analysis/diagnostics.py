@@ -11,6 +11,7 @@ import numpy as np
 from jaxel._checks import Floats, check_level
 from jaxel.analysis.point_estimates import snips
 from jaxel.bandits.data import BanditData
+from jaxel.bandits.merging import sums_by
 from jaxel.display.tables import Displayed, Notes, Table, format_cell, format_number, format_range
 from jaxel.errors import InputError, warn
 from jaxel.inference import mle, wilks_interval
@@ -147,7 +148,7 @@ def _squares(data: BanditData, values: Floats) -> Floats:
     """Each row's part in the variance of the sum of `values`, or each cluster's."""
     if data.clusters is None:
         return data.counts * values**2
-    return np.bincount(data.clusters, data.counts * values) ** 2.0
+    return sums_by(data.clusters, (data.counts * values)[:, None])[:, 0] ** 2
 
 
 def _tail_warnings(policy: PolicyDiagnostics, data: BanditData) -> tuple[str, ...]:

@@ -72,7 +72,7 @@ def units_of(data: "BanditData", bounds: Floats) -> Units:
     rows, sizes, reach = (
         (events, counts, 1.0) if clusters is None else _pseudo_values(events, counts, clusters)
     )
-    slopes = np.eye(w.shape[1]) if fitted else _slopes(*np.hsplit(rows, 3), sizes)
+    slopes = np.eye(w.shape[1]) if fitted else _slopes(rows, sizes)
 
     # A unit that was not seen has the extreme weights, and lies as far from its prediction as any.
     spread = q - under_policies(q)
@@ -133,8 +133,9 @@ def _unevenness(weights: Floats, counts: Floats, clusters: np.ndarray) -> float:
     return float((actual - even).max(initial=0))
 
 
-def _slopes(weights: Floats, earned: Floats, controls: Floats, counts: Floats) -> Floats:
+def _slopes(rows: Floats, counts: Floats) -> Floats:
     """Of each policy's wr on all the controls, beside the weights. They suit every contrast."""
+    weights, earned, controls = np.hsplit(rows, 3)
     columns = np.hstack([weights, controls, earned])
     columns = columns - counts @ columns / counts.sum()
     size = 2 * weights.shape[1]
