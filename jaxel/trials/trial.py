@@ -8,6 +8,8 @@ import numpy as np
 
 from jaxel._checks import Floats
 from jaxel.bandits.data import BanditData
+from jaxel.bandits.merging import sums_by
+from jaxel.display.tables import format_number
 from jaxel.errors import InputError
 from jaxel.trials.features import Covariate, Features
 from jaxel.trials.models import FOLDS, Sample, fit_propensities, fit_rewards
@@ -16,6 +18,8 @@ from jaxel.trials.models import FOLDS, Sample, fit_propensities, fit_rewards
 MOST_ACTIONS, _MOST_PREDICTIONS = 100, 50_000_000
 LOGGING = "logging"
 _THIN_SHARE = 0.05  # of the events, from which overlap is poor
+_UNBALANCED = 3.5  # standard errors
+_FEW_ROWS = 20  # in which a likeness of two columns can be chance
 
 
 class Fitted(NamedTuple):
@@ -92,8 +96,8 @@ class _Fit:
     def __init__(self, trial: Trial, folds: np.ndarray | None) -> None:
         self._trial, self._data, self._sample = trial, trial.data, None
         counts = trial.data.counts
-        logged = np.zeros(len(counts), int) if trial.actions is None else trial.actions
-        self._held, self._actions = np.unique_inverse(logged)
+        self._logged = np.zeros(len(counts), int) if trial.actions is None else trial.actions
+        self._held, self._actions = np.unique_inverse(self._logged)
         self._size = len(self._held) * (trial.actions is not None)
         if self._size > MOST_ACTIONS or self._size * len(counts) > _MOST_PREDICTIONS:
             if trial.estimate or set(trial.predictions) - {None}:
@@ -106,9 +110,9 @@ class _Fit:
         self._assumptions: list[str] = []
         self._warnings: list[str] = []
         self._refuse_rare_actions(FOLDS if trial.covariates else 2)
+        self._refuse_leaks()
         if folds is not None:
-            self._refuse_leaks()
-            features = Features(trial.covariates, counts / counts.sum())
+            features = Features(trial.covariates, counts / counts.sum(), trial.data._units)
             self._sample = Sample(features, folds, self._actions, counts, trial.data._units)
             self._describe(features)
 
@@ -124,6 +128,8 @@ class _Fit:
                 m[:, policy] += chance * (rewards[:, action] - rewards[:, -1])
         changes, overlap = self._estimated() if self._trial.estimate else ({}, {})
         data = data._with(predictions=(q, m), **changes)
+        if not self._trial.estimate:
+            self._check_balance(q, m)
         return Fitted(data, self._assumptions, self._warnings, overlap)
 
     def _chances(self, policy: int) -> list[Any] | None:
@@ -149,7 +155,9 @@ class _Fit:
                     f"--predictions has no column for the action {min(missing)!r}. Give one for "
                     f"each of {labels}, or one column that serves them all."
                 )
-            self._assumptions.append("The predictions given were made without these rewards.")
+            self._assumptions.append(
+                "The predictions given were made without these rewards or the logged actions."
+            )
             usual = given.get(None, sum(given.values()) / len(given))
             return np.column_stack([*(given.get(label, usual) for label in labels), usual])
         if self._sample:
@@ -218,14 +226,14 @@ class _Fit:
 
     def _refuse_rare_actions(self, least: int) -> None:
         trial, data = self._trial, self._data
-        unit = "events" if data.clusters is None else "clusters"
+        unit = f"{data._unit}s"
         if data._units < least * (bool(trial.covariates) or trial.estimate):
             raise InputError(
                 f"There are {data._units:g} {unit}, too few to fit a model. Give at least {least}."
             )
         if not self._size or not (trial.estimate or (trial.covariates and not trial.predictions)):
             return
-        units = np.bincount(trial.actions, data.counts, len(trial.labels))  # type: ignore[arg-type]
+        units = np.bincount(self._logged, data.counts, len(trial.labels))
         if data.clusters is not None:
             pairs = np.unique(data.clusters * len(units) + trial.actions)
             units = np.bincount(pairs % len(units), minlength=len(units))
@@ -252,16 +260,56 @@ class _Fit:
                 yield from self._held
 
     def _refuse_leaks(self) -> None:
-        """A copy of the reward or the action under another name. In a few rows it can be chance."""
-        rewards, actions = self._data.rewards, self._actions
-        for name, (numbers, words) in self._trial.covariates.items() if len(rewards) >= 20 else ():
+        """The reward or the action under another name."""
+        trial, rewards = self._trial, self._data.rewards
+        if len(rewards) < _FEW_ROWS:
+            return
+        if None in trial.predictions and _is_copy(trial.predictions[None], rewards):
+            raise InputError(
+                "The column of --predictions is the reward under another name. Give predictions "
+                "that were made without these rewards."
+            )
+        _, first, places, sizes = np.unique_all(self._logged)
+        for name, (numbers, words) in trial.covariates.items():
             cells = np.where(words > 0, words, numbers)
-            for role, values in (("reward", rewards), ("action", actions)):
-                if np.ptp(values) and np.ptp(cells) and _is_copy(cells, values, role == "action"):
-                    raise InputError(
-                        f"The covariate {name!r} is the {role} under another name. Covariates must "
-                        "be known before the action is taken: leave it out of --covariates."
-                    )
+            # The action decides the cell, as it does a dummy for one arm.
+            by_action = (cells == cells[first][places]).all() and len(
+                set(cells[first[sizes >= FOLDS]])
+            ) > 1
+            leaks = {"reward": _is_copy(cells, rewards), "action": by_action}
+            for role in filter(leaks.get, leaks):
+                raise InputError(
+                    f"The covariate {name!r} is the {role} under another name. Covariates must "
+                    "be known before the action is taken: leave it out of --covariates."
+                )
+
+    def _check_balance(self, q: Floats, m: Floats) -> None:
+        """The control wq − m has a mean of 0 only if the logged action moves nothing that q uses.
+
+        Otherwise it takes a part of the effect away with it.
+        """
+        data = self._data
+        shares, level = data.counts / data.events, np.average(m, axis=0, weights=data.counts)
+        controls = data.weights * (q - level) - (m - level)
+        mean = shares @ controls
+        # Squares about 0, not about the mean, keep a few heavy events from raising the alarm.
+        if data.clusters is None:
+            variance = shares @ controls**2 / data.events
+        else:
+            variance = (sums_by(data.clusters, shares[:, None] * controls) ** 2).sum(axis=0)
+        # Two events of the heaviest weight may have gone unseen.
+        unseen = 2 * data.weight_bounds[:, 1] / data._units * abs(q - level).max(axis=0)
+        errors = (abs(mean) - unseen) / np.maximum(variance**0.5, 1e-9 * np.ptp(data.reward_range))
+        if errors.max() <= _UNBALANCED:
+            return
+        cause = "Check that the model uses only what was known before the action."
+        if None in self._trial.predictions:
+            cause += " Predictions that depend on it take one column an action: A=COL,B=COL."
+        self._warnings.append(
+            f"The predicted rewards depend on whether {data.names[errors.argmax()]!r} agrees with "
+            "the log, by more than chance allows, so the results cannot be trusted. "
+            f"{cause} If that is so, the propensities are wrong."
+        )
 
     def _describe(self, features: Features) -> None:
         trial = self._trial
@@ -278,17 +326,19 @@ class _Fit:
             + f" The reward model ({model}) is cross-fitted in {FOLDS} folds."
             * (not trial.predictions)
         )
+        # What is left of a confounder is a bias, and counts beside the standard error.
+        limit = min(0.5 / self._data._units**0.5, 0.2) if trial.estimate else 0.2
         self._warnings += [
-            f"The covariate {name!r} has so many categories that those of {share:.0%} of the "
-            "events count as one. Give it as a number, or in fewer categories."
-            for name, share in features.pooled.items()
-            if share > 0.2
+            f"The covariate {name!r} has so many categories that {format_number(100 * share, 2)}% "
+            "of the events are in those too rare to learn from. "
+            + "They are not adjusted for, which can bias the values. " * trial.estimate
+            + "Give it as a number, or in fewer categories."
+            for name, share in features.scarce.items()
+            if share > limit
         ]
 
 
-def _is_copy(cells: Floats, values: Any, as_labels: bool) -> bool:
-    if not as_labels:
-        return bool(abs(np.corrcoef(cells / abs(cells).max(), values)[0, 1]) > 1 - 1e-9)
-    spelling = np.zeros(values.max() + 1)
-    spelling[values] = cells
-    return bool((spelling[values] == cells).all() and len(set(spelling)) == len(spelling))
+def _is_copy(cells: Floats, rewards: Floats) -> bool:
+    if not (np.ptp(cells) and np.ptp(rewards)):
+        return False
+    return bool(abs(np.corrcoef(cells / abs(cells).max(), rewards)[0, 1]) > 1 - 1e-9)
