@@ -3,17 +3,18 @@
 import itertools
 import time
 import warnings
+from typing import cast
 
 import cvxpy as cp
 import numpy as np
 
 from jaxel._checks import Floats
-from jaxel.bandits.data import BanditData
+from jaxel.bandits.data import Atoms, BanditData
 
 
 def baseline(data: BanditData, points: Floats) -> tuple[float, Floats]:
     """The median seconds a point, and the log-likelihoods: NaN where Clarabel is not sure."""
-    weights, rewards, counts, bounds = data._atoms
+    weights, rewards, counts, bounds = cast(Atoms, data._atoms)
     corners = np.array(list(itertools.product(*bounds, (0, 1))))
     beta, tau = cp.Variable(data.policies), cp.Variable(data.policies)
     value = cp.Parameter(data.policies)
@@ -32,7 +33,7 @@ def baseline(data: BanditData, points: Floats) -> tuple[float, Floats]:
         try:
             with warnings.catch_warnings(action="ignore"):
                 problem.solve(cp.CLARABEL)
-            results.append(-problem.value if problem.status == cp.OPTIMAL else np.nan)
+            results.append(-cast(float, problem.value) if problem.status == cp.OPTIMAL else np.nan)
         except cp.SolverError:
             results.append(np.nan)
         seconds.append(time.perf_counter() - began)

@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -17,6 +17,7 @@ from benchmarks.baseline import baseline
 from benchmarks.common import Row, paper_logs, peak_megabytes, seconds, unit_grid
 from jaxel import pure
 from jaxel._checks import Floats
+from jaxel.bandits.data import Atoms
 from jaxel.solver.logarithm import log1p
 
 _BASELINE_POINTS = 60
@@ -63,7 +64,7 @@ def _objective_with_simd_log(
 
 def _floor(data: jaxel.BanditData, grid: Floats, dual_objective: Any) -> float:
     """Seconds a point for the dual objective alone, at the solution, in the best of some blocks."""
-    weights, rewards, counts, bounds = data._atoms
+    weights, rewards, counts, bounds = cast(Atoms, data._atoms)
     points = grid[:: len(grid) // 2**14][: 2**14]
     solution = pure.solve_batch(points, weights, rewards, bounds, counts)
     objective = jax.vmap(partial(dual_objective, weights=weights, rewards=rewards, counts=counts))

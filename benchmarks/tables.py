@@ -4,6 +4,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from benchmarks.common import Row, peak_megabytes
 def trial_table() -> Iterator[Row]:
     """`read_log` and `evaluate` on a CSV file with ten covariates and clusters of five rows."""
     names = [f"x{index}" for index in range(10)]
-    options = {"reward": "y", "action": "arm", "propensity": 0.5, "reward_range": "observed"}
+    options: Any = {"reward": "y", "action": "arm", "propensity": 0.5, "reward_range": "observed"}
     options |= {"policy": ["always:0", "always:1"], "cluster": "id", "covariates": names}
     with tempfile.TemporaryDirectory() as folder:
         for rows in (10**5, 10**6):

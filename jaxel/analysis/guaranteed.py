@@ -19,6 +19,10 @@ from jaxel.pure.box import Box
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+INFERRED_BOUND = (
+    "The intervals from betting are not guaranteed, because the weight bound was read from the "
+    "log. Give the largest weight that the logger allows, with --max-weight (max_weight in Python)."
+)
 _BLOCK = 256  # rows a call, so that one compiled program serves every log
 
 
@@ -170,3 +174,5 @@ def _check_assumptions(data: BanditData) -> None:
             "A guaranteed interval needs whole events, and some counts are fractional, as with "
             "survey weights or a pdrop that varies. Give whole counts, or use jaxel.posterior."
         )
+    if data._inferred_bounds and (data._bounds != 1).any():
+        warn(INFERRED_BOUND)

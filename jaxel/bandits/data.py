@@ -60,6 +60,7 @@ class BanditData:
     predictions: tuple[Floats, Floats] | None = None
     estimated_propensities: bool = False
     observed_range: bool = False
+    _inferred_bounds = False  # a reader took the weight bounds from the log
 
     def __init__(
         self,
@@ -136,7 +137,9 @@ class BanditData:
             "predictions": self.predictions and tuple(each[rows] for each in self.predictions),
             "estimated_propensities": self.estimated_propensities,
         }
-        return BanditData(**arguments | changes)
+        data = BanditData(**arguments | changes)
+        data._inferred_bounds = self._inferred_bounds
+        return data
 
     @classmethod
     def _of_scores(cls, scores: Scores, reward_range: tuple[float, float]) -> "BanditData":

@@ -10,7 +10,7 @@ from jaxel import __version__
 from jaxel._checks import MAX_EFFECTIVE_SIZE, Floats, check_level, check_whole
 from jaxel.analysis import robustness
 from jaxel.analysis.diagnostics import PolicyDiagnostics, diagnose_policy, require_data
-from jaxel.analysis.guaranteed import guaranteed_interval
+from jaxel.analysis.guaranteed import INFERRED_BOUND, guaranteed_interval
 from jaxel.analysis.guardrail import joint_changes
 from jaxel.analysis.point_estimates import ips, snips
 from jaxel.analysis.robustness.prior_check import PriorCheck, rounding_doubt
@@ -113,11 +113,6 @@ class _Analysis:
         self._posteriors: dict[str, Any] = {}
         self._check = PriorCheck(log.data, prior, level)
         self._warnings = list(log.warnings)
-        if anytime and log.inferred_bounds:
-            self._warnings.append(
-                "The anytime intervals are not guaranteed, because the weight bound was read from "
-                "the log. Give the largest weight that the logger allows, with --max-weight."
-            )
         self._arrays: dict[str, Floats] = {}
         self._choice_tables: list[Table] = []
         self._entries: dict[str, Any] = {"policies": {}, "comparisons": [], "diagnostics": {}}
@@ -223,7 +218,11 @@ class _Analysis:
     def _at_any_time(self, data: BanditData, contrast: Any) -> dict[str, Any]:
         if not self._anytime:
             return {}
-        return {"anytime": tuple(guaranteed_interval(data, self._level, contrast, anytime=True))}
+        with collected_warnings() as doubts:
+            ends = guaranteed_interval(data, self._level, contrast, anytime=True)
+        for doubt in doubts:  # that one is of the whole log, so it gets no policy's name
+            self._warnings.append(doubt) if doubt == INFERRED_BOUND else warn(doubt)
+        return {"anytime": tuple(ends)}
 
     def _guardrail(self, pair: BanditData, guardrail: Guardrail) -> dict[str, Any]:
         second = guardrail.data.select(*pair.names)

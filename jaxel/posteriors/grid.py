@@ -75,7 +75,7 @@ def _posterior(
         if not exact:
             result, misplaced = filled(moments, top, grid, _EFFORT[count], DEFAULT_SIDE[count])
             if prior and prior.bounded and _past_the_nodes(result[0], grid) > 0.01:
-                misplaced = np.inf
+                misplaced += np.inf
         mesh = checked(grid.mesh, "in placing the grid")
         if every_point := exact or not np.asarray(misplaced) < MOST_MISPLACED:
             points = np.reshape(np.broadcast_arrays(*mesh.points()), (count, -1))

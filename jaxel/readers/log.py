@@ -32,7 +32,6 @@ class Log:
         segments: By value, the segment's events and its own log, or why it is too small to answer.
         overlap: By policy, how the fitted propensity of its action is spread over the events.
         guardrail: The second outcome, with its `name`, `data` and `margin`.
-        inferred_bounds: Whether a weight bound was read from the log, and not known beforehand.
     """
 
     data: BanditData
@@ -46,4 +45,3 @@ class Log:
     segments: dict[str, tuple[float, "Log | str"]] = field(default_factory=dict)
     overlap: dict[str, dict[str, float]] = field(default_factory=dict)
     guardrail: Guardrail | None = None
-    inferred_bounds: bool = False

@@ -154,9 +154,8 @@ def _log(
     data = BanditData(rows[:, :-1], rows[:, -1], bounds, counts, names, options.reward_range)
     events = int(tally.events) if tally.events.is_integer() else tally.events
     told = dict(account.skipped), options.costs, tuple(assumptions), tuple(warnings), source
-    stated = options.max_weight or constant
-    inferred = not stated and any(policy.kind != "logging" for policy in options.policies)
-    return Log(data, events, *told, inferred_bounds=inferred)
+    data._inferred_bounds = not (options.max_weight or constant)
+    return Log(data, events, *told)
 
 
 def _bound(policy: Policy, given: float | None, top: float, smallest: float) -> tuple[float, str]:

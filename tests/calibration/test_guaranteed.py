@@ -1,6 +1,8 @@
 """The guaranteed intervals, against a plain wealth and against coverage counted exactly."""
 
+import io
 import pickle
+import warnings
 from collections import defaultdict
 from functools import partial
 from itertools import combinations_with_replacement, product
@@ -186,3 +188,16 @@ def test_the_study_runs(tmp_path):
     assert len(results.summary) == 2 * 3 * 2 * 2 * 4
     assert (results.arrays["missed"] >= results.arrays["miss"]).all()
     assert (tmp_path / "coverage.png").is_file()
+
+
+def test_a_bound_that_was_read_from_the_log_is_said_to_void_the_guarantee():
+    def read(**options):
+        text = io.StringIO("click,p\n" + "1,0.25\n0,0.75\n0,0.75\n0,0.75\n" * 9)
+        policies = ["logging", "uniform:2"]
+        return jaxel.read_log(text, reward="click", propensity="p", policy=policies, **options).data
+
+    with pytest.warns(jaxel.JaxelWarning, match="weight bound was read from the log"):
+        inferred = jaxel.guaranteed_interval(read().select("uniform"))
+    with warnings.catch_warnings(action="error"):
+        assert jaxel.guaranteed_interval(read(max_weight=2).select("uniform")) == inferred
+        jaxel.guaranteed_interval(read().select("logging"))

@@ -96,7 +96,7 @@ class Straight(Ranges):
     def points(self, logits: Floats) -> Floats:
         return logits
 
-    logits = resolved = points
+    logits = resolved = points  # type: ignore[assignment]
 
     def log_stretch(self, logits: Floats) -> Floats:
         return 0 * logits

@@ -37,8 +37,8 @@ def first_guess(density: Density, generator: np.random.Generator) -> Mixture:
     for candidates in (near[:1], near, generator.logistic(size=(2**14, len(contrast)))):
         if (allowed := density.allows(candidates)).any():
             centre = candidates[allowed.argmax()]
-            spread = np.linalg.solve(box.derivatives(centre)[0].T, spread)
-            axes, lengths, _ = np.linalg.svd(spread, full_matrices=False)
+            in_logits = np.linalg.solve(box.derivatives(centre)[0].T, spread)
+            axes, lengths, _ = np.linalg.svd(in_logits, full_matrices=False)
             return Mixture.single(centre, axes * np.minimum(lengths, 1.5))
     raise InputError(
         "prior is zero at all the values found that the policies can have together. Widen it."
