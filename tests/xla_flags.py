@@ -1,11 +1,11 @@
-"""XLA flags under which the tests' many small programs compile in under half the time.
+"""XLA flags under which the tests' many small programs compile several times as fast.
 
 Set `XLA_FLAGS=` to test with the settings that users have.
 """
 
 from importlib.metadata import version
 
-FLAGS = "--xla_backend_optimization_level=1"
+FLAGS = "--xla_backend_optimization_level=0"
 if version("jaxlib").startswith("0.10."):  # later versions stop at a flag that they have dropped
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
 

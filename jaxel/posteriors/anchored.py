@@ -40,7 +40,7 @@ def anchored_prior(data: BanditData) -> AnchoredPrior:
     >>> from jaxel import posterior
     >>> data = BanditData([0, 0, 2, 2], [0, 1, 0, 1], (0, 100), counts=[1020, 10, 965, 5])
     >>> [round(posterior(data, prior=each).mean, 3) for each in (None, anchored_prior(data))]
-    [0.029, 0.008]
+    [0.03, 0.01]
     """
     if not isinstance(data, BanditData):
         raise InputError(

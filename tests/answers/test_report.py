@@ -23,7 +23,7 @@ document.getElementById('found').textContent = JSON.stringify({
   title: page.title,
   sections: all('section').map((section) => section.id),
   cells: all('td').map((cell) => cell.textContent),
-  answer: page.querySelector('.answer').innerText,
+  answer: all('.answer').map((item) => item.innerText).join(' '),
   warnings: all('#answer #warnings li').map((item) => item.textContent),
   command: page.querySelector('pre').textContent,
   strays: all('script, link, iframe, b, img:not(figure > img)').length,
@@ -86,7 +86,13 @@ def test_in_a_browser(report, evaluation, tmp_path):
     assert (
         f"probability {evaluation.to_dict()['comparisons'][0]['p_better']:.3f}" in found["answer"]
     )
-    assert found["warnings"] == evaluation.warnings != []
+    assert found["answer"].startswith("Undecided")
+    assert found["answer"].count("falls short of 1") == 1
+    # A warning keeps all but the cause that the verdict has given.
+    for shown, whole in zip(found["warnings"], evaluation.warnings, strict=True):
+        assert whole.startswith(shown)
+        assert whole.removeprefix(shown).strip() in found["answer"]
+    assert found["warnings"]
     assert set(NAMES) <= set(found["cells"])
     assert (found["title"], found["command"]) == (r"Policy evaluation: </title><b>\udc80", COMMAND)
     assert found["strays"] == found["overflow"] == 0

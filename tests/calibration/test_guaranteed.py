@@ -13,6 +13,7 @@ import pytest
 from scipy.optimize import brentq, linprog
 from scipy.special import logsumexp
 
+import jaxel
 from jaxel import BanditData, InputError, JaxelWarning, guaranteed_interval, pure
 from jaxel.display.plots.style import offscreen_axes
 from jaxel.studies import AdaptiveStudy, run_study
