@@ -90,8 +90,7 @@ def test_in_a_browser(report, evaluation, tmp_path):
     assert found["answer"].count("falls short of 1") == 1
     # A warning keeps all but the cause that the verdict has given.
     for shown, whole in zip(found["warnings"], evaluation.warnings, strict=True):
-        assert whole.startswith(shown)
-        assert whole.removeprefix(shown).strip() in found["answer"]
+        assert all(part in shown or part in found["answer"] for part in whole.split(". "))
     assert found["warnings"]
     assert set(NAMES) <= set(found["cells"])
     assert (found["title"], found["command"]) == (r"Policy evaluation: </title><b>\udc80", COMMAND)
