@@ -88,9 +88,11 @@ def test_in_a_browser(report, evaluation, tmp_path):
     )
     assert found["answer"].startswith("Undecided")
     assert found["answer"].count("falls short of 1") == 1
-    # A warning keeps all but the cause that the verdict has given.
+    # A warning keeps all but what has been said before it.
     for shown, whole in zip(found["warnings"], evaluation.warnings, strict=True):
-        assert all(part in shown or part in found["answer"] for part in whole.split(". "))
+        first, *rest = whole.split(". ")
+        assert shown.startswith(first)
+        assert all(part in " ".join([found["answer"], *found["warnings"]]) for part in rest)
     assert found["warnings"]
     assert set(NAMES) <= set(found["cells"])
     assert (found["title"], found["command"]) == (r"Policy evaluation: </title><b>\udc80", COMMAND)
