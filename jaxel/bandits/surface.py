@@ -71,15 +71,17 @@ class Surface:
             yield heights[:count], solved.iterate.multipliers[:, :count]
 
     def log_likelihood(self, points: Floats, for_a_posterior: bool = False) -> Floats:
-        """Many points start from a coarser lattice, itself solved this way."""
+        """Many points start from a coarser lattice, itself solved this way.
+
+        A posterior judges the failures itself, and gets NaN for them.
+        """
         heights, size = np.empty(points.shape[1]), 16 * _POINTS_A_CALL
         for first in range(0, len(heights), size):
             some = points[:, first : first + size]
             solved = self._solved(some, self._guide(some))
             parts = [part._replace(iterate=Iterate((), ())) for part in solved]
             found = _joined(parts, some.shape[1])
-            failed = found.unfinished
-            if (np.isnan(found.log_likelihood) if for_a_posterior else failed).any():
+            if (failed := found.unfinished).any() and not for_a_posterior:
                 status = Status(found.status[failed.argmax()]).name
                 raise failure(f"at {failed.sum()} of {len(failed)} points (the first: {status})")
             heights[first : first + size] = found.log_likelihood

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxel._checks import Floats
 from jaxel._precision import float64
-from jaxel.bandits.batches import checked, each_log, originals
+from jaxel.bandits.batches import checked, each_log, failure, originals
 from jaxel.bandits.contrasts import Targets
 from jaxel.bandits.data import BanditData
 from jaxel.bandits.surface import Surface
@@ -24,6 +24,7 @@ from jaxel.pure.grid import (
     MOST_MISPLACED,
     SEARCH_SIDE,
     Grid,
+    Weighed,
     even_grid,
     filled,
     graded_grid,
@@ -32,11 +33,13 @@ from jaxel.pure.grid import (
 from jaxel.pure.marginals import line_of
 from jaxel.pure.maximum import Peak, flat_set
 from jaxel.pure.mesh import Frame, crossed, midpoints
-from jaxel.pure.weigh import coarseness
+from jaxel.pure.weigh import blur, coarseness, misses_ridge
 
 DEFAULT_SIDE = {1: 10_000, 2: 1000}
 _EFFORT = {1: Effort(256, 2e-6), 2: Effort(96, 2e-5)}
 _SCAN = {1: 2**19, 2: 1024}
+_MOST_BLUR = 0.05
+_MOST_UNSOLVED = 1e-3  # the share of the posterior that failed solves may leave in doubt
 
 
 class GridSettings(NamedTuple):
@@ -78,21 +81,22 @@ def _posterior(
                 misplaced += np.inf
         mesh = checked(grid.mesh, "in placing the grid")
         if every_point := exact or not np.asarray(misplaced) < MOST_MISPLACED:
-            points = np.reshape(np.broadcast_arrays(*mesh.points()), (count, -1))
-            falls = (
-                surface.log_likelihood(points, for_a_posterior=True).reshape(mesh.shape)
-                - top.log_likelihood
-            )
-            result = weighed(levelled(falls, mesh, flat_set(moments, top)), grid)
+            result = _from_every_point(surface, top, grid)
     density, proper = jax.device_get(result)
     if not proper:
         raise infinite_mass()
     if np.isnan(density).any():
         raise InputError("The posterior is zero at every grid point. Raise grid_size.")
+    mass = density * mesh.sizes()
+    if (blurred := blur(mass, mesh)) > _MOST_BLUR or (prior is None and misses_ridge(density)):
+        raise SolverError(
+            "The joint posterior lies along a ridge too thin to follow, so no number is given. "
+            "Take each policy's own posterior, or that of a contrast."
+        )
     with float64():
         # A likelihood that could be interpolated is smooth enough for the cells.
         smooth = prior is None and not every_point
-        roughness = 0.0 if smooth else float(coarseness(result[0], grid.mesh))
+        roughness = blurred if smooth else float(coarseness(result[0], grid.mesh))
     # Even a smooth density is this rough on a coarse grid.
     if roughness > max(1e-3 if prior is None else 1e-4, 30 / side**2):
         advice = ", give a smoother prior, or put a hard constraint in `given`" * bool(prior)
@@ -100,13 +104,45 @@ def _posterior(
             "The posterior changes sharply within cells of the grid, so probabilities may be off "
             f"by {roughness:.0e} or more. Raise grid_size{advice}."
         )
-    mass, mesh = density * mesh.sizes(), mesh.stretched(targets.offset, targets.scale)
+    mesh = mesh.stretched(targets.offset, targets.scale)
     if count == 2:
         return PlanePosterior(mesh, mass, targets.names, log_concave=prior is None)
     line = LinePosterior(line_of(mesh.edges[0], mass, density / targets.scale), targets.names[0])
     if prior is None:
         line._left_out = min(line._left_out, float(np.exp(-float(drop))))
     return line
+
+
+def _from_every_point(surface: Surface, top: Peak, grid: Grid) -> Weighed:
+    """A point that defeats the solver is bounded by its neighbours, and must be so tightly."""
+    mesh, flat = jax.device_get(grid.mesh), flat_set(surface.moments, top)
+    points = np.reshape(np.broadcast_arrays(*mesh.points()), (len(mesh.shape), -1))
+    falls = surface.log_likelihood(points, for_a_posterior=True) - top.log_likelihood
+    columns, failed = falls.reshape(-1, mesh.shape[-1]), np.isnan(falls)
+    doubt = np.zeros(columns.shape)
+    for at in np.flatnonzero(np.isnan(columns).any(axis=1)):
+        gaps = np.isnan(columns[at])
+        least, columns[at, gaps] = _concave_bounds(midpoints(mesh.edges[-1]), columns[at], gaps)
+        doubt[at, gaps] = -np.expm1(least - columns[at, gaps])
+    result = weighed(levelled(columns.reshape(mesh.shape), mesh, flat), grid)
+    if failed.any():
+        mass = np.asarray(result.density) * mesh.sizes()
+        if not mass.ravel() @ abs(doubt.ravel()) < _MOST_UNSOLVED:
+            raise failure(f"at {failed.sum()} of {len(failed)} points")
+    return result
+
+
+def _concave_bounds(x: Floats, y: Floats, gaps: Any) -> tuple[Floats, Floats]:
+    """In a gap, a concave y ≤ 0 lies above its chord, and below the chords on either side."""
+    wanted, x, y = x[gaps], x[np.isfinite(y)], y[np.isfinite(y)]
+    if len(x) < 2:
+        return np.full(len(wanted), -np.inf), np.zeros(len(wanted))
+    slopes, most = np.pad(np.diff(y) / np.diff(x), 1, constant_values=np.nan), 0 * wanted
+    for side in (0, 1):
+        near = (np.searchsorted(x, wanted) - 1 + side).clip(0, len(x) - 1)
+        beyond = slopes[near + (x[near] > wanted)]
+        most = np.fmin(most, y[near] + beyond * (wanted - x[near]))
+    return np.interp(wanted, x, y, left=-np.inf, right=-np.inf), most
 
 
 def _past_the_nodes(density: Any, grid: Grid) -> float:

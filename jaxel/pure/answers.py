@@ -13,7 +13,7 @@ from jaxel.pure.hpd import level_set
 from jaxel.pure.marginals import columns_of, line_of, sum_cdf
 from jaxel.pure.maximum import Peak
 from jaxel.pure.mesh import Frame, widths
-from jaxel.pure.weigh import coarseness
+from jaxel.pure.weigh import coarseness, misses_ridge
 
 _EFFORT = {1: Effort(64, 2e-6), 2: Effort(64, 5e-5)}
 _MOST_ROUGHNESS = {1: 1e-4, 2: 1e-3}
@@ -35,6 +35,7 @@ def flat_answers(
     (density, _), misplaced = filled(moments, top, grid, _EFFORT[targets])
     mesh, mass = grid.mesh, density * grid.mesh.sizes()
     sound = (misplaced < MOST_MISPLACED) & jnp.isfinite(mass.sum())
+    sound &= jnp.logical_not(misses_ridge(density))
     if side == ENOUGH[targets]:
         sound &= coarseness(density, mesh) < _MOST_ROUGHNESS[targets]
     if targets == 2:

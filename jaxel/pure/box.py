@@ -70,9 +70,11 @@ class Box(NamedTuple):
         low, high = self
         weight = jnp.clip(mass + controls, mass * low, mass * high)
         share = (weight - mass * low) / jnp.where(high > low, high - low, 1)
-        p = jnp.concatenate([jnp.stack([0 * mass, mass]), share, mass - share])[:, None]
-        fewest = jnp.clip(jnp.maximum(p * low, weight - (mass - p) * high), 0, weight)
-        most = jnp.minimum(p * high, weight - (mass - p) * low)
+        # The rest is kept beside p, since a large bound would magnify the rounding of mass − p.
+        small = jnp.append(share, 0)[:, None]
+        p, rest = jnp.vstack([small, mass - small]), jnp.vstack([mass - small, small])
+        fewest = jnp.clip(jnp.maximum(p * low, weight - rest * high), 0, weight)
+        most = jnp.minimum(p * high, weight - rest * low)
         corners = jnp.where(direction > 0, most, fewest)
         return corners[least(-(corners * direction).sum(axis=1))[1]]
 

@@ -33,7 +33,7 @@ from jaxel.pure.marginals import line_of, plane_mean
 from jaxel.pure.maximum import Peak, flat_set, peak
 from jaxel.pure.mesh import widths, wilks_frame
 from jaxel.pure.posterior import PurePosterior, as_array, one_level
-from jaxel.pure.weigh import coarseness
+from jaxel.pure.weigh import coarseness, misses_ridge
 from jaxel.pure.wilks import profiles, wilks_drop
 from jaxel.solver.problem import Status
 
@@ -214,6 +214,7 @@ def on_grid(prepared: Prepared, top: Peak, grid: Grid) -> PurePosterior:
     weighed, misplaced = filled(moments, top, grid, _EFFORT[targets])
     ok = valid & weighed.proper & (coarseness(weighed.density, grid.mesh) < _MOST_ROUGHNESS)
     ok &= misplaced < _MOST_IN_DOUBT
+    ok &= jnp.logical_not(grid.log_prior is None and misses_ridge(weighed.density))
     density, mesh = _or_nan(ok, weighed.density), grid.mesh
     corner = jnp.stack([mesh.edges[0][0], *([] if targets == 1 else mesh.floor[:1])])
     mass, mesh = density * mesh.sizes(), mesh.stretched(-scale * corner, scale)

@@ -1,5 +1,7 @@
 """From log densities at grid points to the cells' masses, and how far those can be trusted."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,6 +12,7 @@ from jaxel.pure.mesh import Mesh, crossed, midpoints, widths
 
 _NEAR = 1e-4  # the share of an axis, from an end, on which a density may be taken as a power law
 _POWER_CELLS = 64
+_FALL_BY_ROUNDING = 1e-15  # the log density falls by about 10 across a column
 
 
 def normalised(log_density: Array, mesh: Mesh) -> Array:
@@ -71,8 +74,25 @@ def roughness(density: Array, mesh: Mesh) -> list[Array]:
     return errors
 
 
+def blur(mass: Any, mesh: Mesh) -> Any:
+    """The error that the rounding of y puts into the log density on a thin, slanting ridge."""
+    if mesh.floor is None:
+        return 0.0
+    slanting = mesh.floor.max() - mesh.floor.min() > 1e-12
+    thinness = abs(midpoints(mesh.floor)) / (midpoints(mesh.height) + 1e-300)
+    return slanting * _FALL_BY_ROUNDING * (mass.sum(axis=1) @ thinness)
+
+
+def misses_ridge(density: Any) -> Any:
+    """A flat prior's columns all cross the Wilks region, but a thin one can slip between rows."""
+    if density.ndim == 1 or len(density) < 64:
+        return False
+    return (density.max(axis=1) < 1e-20 * density.max()).mean() > 0.1
+
+
 @kernel
 def coarseness(density: Array, mesh: Mesh) -> Array:
-    """The total `roughness`, but for the cells at an end, which a power law takes care of."""
-    end = min(4, len(density) // 32)
-    return jnp.stack(roughness(frozen(density), mesh))[:, end : len(density) - end].sum()
+    """The `blur`, and the `roughness` of all cells but the end ones, which follow a power law."""
+    end, density = min(4, len(density) // 32), frozen(density)
+    total = jnp.stack(roughness(density, mesh))[:, end : len(density) - end].sum()
+    return total + blur(density * mesh.sizes(), mesh)

@@ -1,6 +1,7 @@
 """Valid logs at the edges of the numerics. `JAXEL_EXTREME_LOGS=400` runs the search at length."""
 
 import os
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxel
+from jaxel.bandits.surface import Surface
 from jaxel.errors import collected_warnings
 from tests.core.cases import greedy_data, regret_of
 
@@ -80,6 +82,49 @@ def test_posteriors_in_a_corner_of_a_thin_attainable_set():
     post, top = jaxel.posterior(data, grid_size=10000), jaxel.mle(data)
     assert (top.low - 1e-5 < post.mean).all()
     assert (post.mean < top.high + 1e-5).all()
+
+
+def test_a_ridge_as_thin_as_rounding_is_refused_and_a_wider_one_is_uniform():
+    def ridge(events):
+        return jaxel.BanditData([[1, 0.05]], [0], [(1, 1), (0, 1.0001)], [events])
+
+    with pytest.raises(jaxel.SolverError, match="too thin"):
+        jaxel.posterior(ridge(7e11), grid_size=400**2)
+    post = jaxel.posterior(ridge(1e6), grid_size=400**2)
+    assert_allclose(post.marginal(0).quantile([0.05, 0.95]), [0.05, 0.95], atol=1e-3)
+
+
+def test_a_ridge_at_the_edge_is_uniform_under_a_huge_bound():
+    bounds = [(1, 1), (0.9999, 1e8)]
+    data = jaxel.BanditData([[1, 1.02], [1, 1e8]], [0, 0], bounds, [632, 46_916])
+    for each in (data, regret_of(data)):
+        post = jaxel.posterior(each, grid_size=400**2).marginal(0)
+        assert_allclose(post.quantile([0.05, 0.5, 0.95]), [0.05, 0.5, 0.95], atol=1e-3)
+
+
+def test_a_ridge_that_the_grid_cannot_find_gives_no_wrong_number():
+    data = regret_of(extreme_data(197, 2))  # the likelihood is level from 0 to 0.489
+    with suppress(jaxel.SolverError):
+        assert_allclose(jaxel.posterior(data, grid_size=400**2).mean, 0.2445, atol=0.002)
+
+
+def test_failed_points_are_bounded_by_their_neighbours_or_refused(monkeypatch):
+    solved = Surface.log_likelihood
+
+    def failing(where):
+        def with_gaps(*arguments, **options):
+            heights = solved(*arguments, **options)
+            heights[where] = np.nan
+            return heights
+
+        monkeypatch.setattr(Surface, "log_likelihood", with_gaps)
+        return jaxel.posterior(greedy_data(7, 3), method="exact")
+
+    shares = [0.05, 0.5, 0.95]
+    assert_allclose(failing(np.s_[::7]).quantile(shares), stats.beta(8, 4).ppf(shares), atol=1e-5)
+    for where in (np.s_[5000:9000], np.s_[9000:], np.s_[:]):
+        with pytest.raises(jaxel.SolverError, match="solver failed"):
+            failing(where)
 
 
 def test_an_infinite_joint_prior_gives_hpd_ends_that_mirror():
