@@ -25,10 +25,15 @@ def trial_table() -> Iterator[Row]:
             y = x.sum(axis=1) + own + generator.normal(size=rows) + 0.01 * arm
             table, header = np.column_stack([ids, arm, y, x]), ",".join(["id,arm,y", *names])
             np.savetxt(path, table, "%.6g", ",", header=header, comments="")
-            for _ in range(2):  # the first run compiles
+            # Each size reads a million rows in all, so that a busy spell weighs on both alike.
+            times = np.zeros((1 + 10**6 // rows, 2))
+            for run in times:
                 start = time.process_time()
                 log = jaxel.read_log(path, **options, show_progress=False)
-                read = time.process_time()
+                run[0] = time.process_time() - start
                 jaxel.evaluate(log, show_progress=False)
-            times = {"reading, core-s": read - start, "in all": time.process_time() - start}
-            yield {"rows": rows, **times, "peak MB so far": peak_megabytes()}
+                run[1] = time.process_time() - start
+                del log  # or the next run's peak would count two
+            reading, whole = times[1:].mean(axis=0)  # the first run compiles
+            seconds = {"reading, core-s": reading, "in all": whole}
+            yield {"rows": rows, **seconds, "peak MB so far": peak_megabytes()}

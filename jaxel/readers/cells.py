@@ -132,6 +132,8 @@ def action_labels(cells: list[Any]) -> list[str | None]:
 
 def action_label(cell: Any) -> str | None:
     """One spelling for an action, so that 1, 1.0, True and ' 1' agree. None for an empty cell."""
+    if isinstance(cell, str) and cell.isascii() and cell.isdigit():  # ids come by the million
+        return str(cell)
     cell = cell.decode(errors="replace") if isinstance(cell, bytes) else cell
     text = unicodedata.normalize("NFKC", str(cell)).strip("\0").strip()
     if not text or (not isinstance(cell, str) and is_missing(cell)):
