@@ -3,7 +3,6 @@
 import functools
 import hashlib
 import inspect
-import os
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from importlib.util import find_spec
@@ -54,15 +53,13 @@ def kernel(function: Callable[..., S], effort: int = 1) -> Callable[..., S]:
 
 @functools.cache
 def _options(device: str, effort: int) -> dict[str, Any]:
-    """On a CPU these about halve the time to compile. The user's own XLA_FLAGS come first."""
+    """On a CPU these about halve the time to compile."""
     wanted: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,
         "xla_backend_optimization_level": effort,
     }
     options: dict[str, Any] = {}
     for name, value in wanted.items() if device == "cpu" else ():
-        if name in os.environ.get("XLA_FLAGS", ""):
-            continue
         with suppress(jax.errors.JaxRuntimeError):  # this version of XLA has dropped it
             jax.jit(lambda: 0).lower().compile({name: value})
             options[name] = value

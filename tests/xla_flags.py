@@ -1,6 +1,6 @@
-"""XLA flags under which the tests' many small programs compile several times as fast.
+"""XLA flags under which the tests' own programs compile faster.
 
-Set `XLA_FLAGS=` to test with the settings that users have.
+The package's kernels keep their own settings. `XLA_FLAGS=` gives the rest those that users have.
 """
 
 from importlib.metadata import version

@@ -8,7 +8,7 @@ import jaxel
 from jaxel import BanditData, InputError, JaxelWarning
 from jaxel.analysis.point_estimates import ips
 from jaxel.analysis.robustness import coarse, prior_check
-from jaxel.analysis.robustness.priors import FLAT, joint_p_better
+from jaxel.analysis.robustness.priors import FLAT, p_better
 from jaxel.cli.demo import bmi_data
 from jaxel.errors import SolverError
 
@@ -109,7 +109,7 @@ def test_a_coarse_log_gives_nearly_the_same_probability(similar, monkeypatch):
     assert len(small.counts) <= 250
     np.testing.assert_allclose(small.counts @ small.weights, data.weights.sum(axis=0))
     np.testing.assert_allclose(ips(small), ips(data))
-    full, merged = (joint_p_better(d, FLAT, False) for d in (data, small))
+    full, merged = (p_better(FLAT.posterior(d, grid_size=400**2), False) for d in (data, small))
     assert merged == pytest.approx(full, abs=0.02)
 
 
