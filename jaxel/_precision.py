@@ -2,14 +2,17 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
+from jax.core import Tracer, eval_jaxpr
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 
 Function = Callable[..., Any]
 
@@ -36,11 +39,10 @@ def in_float64(function: Function, *arguments: Any, many_results: bool = False) 
     """
     if float64_is_on():
         return function(*_cast(arguments, jnp.float64))
-    if not is_traced(arguments):
+    # Inside a caller's jit even a constant is traced.
+    if not is_traced((arguments, jax.device_put(0))):
         with float64():
             results = function(*_cast(arguments, jnp.float64))
-            if is_traced(results):  # constants inside a caller's jit
-                return _cast(results, jnp.float32)
         return jax.tree.map(lambda array: np.asarray(array)[()], results)
     # NumPy arguments stay in a closure, where nothing rounds them to float32.
     traced, rebuilt = _split(arguments, lambda leaf: isinstance(leaf, Tracer))
@@ -69,13 +71,48 @@ def _split(tree: Any, wanted: Function) -> tuple[list[Any], Function]:
     return [leaves[index] for index in places], rebuilt
 
 
+def _run(*arrays: Any, run: Function, **_: Any) -> Any:
+    with float64():
+        return run(*arrays)
+
+
+def _lower(context: Any, *arrays: Any, run: Function, **_: Any) -> Any:
+    with float64():
+        return mlir.lower_fun(run)(context, *arrays)
+
+
+# A caller's jit is lowered after the scope has closed, and JAX traces some operations only then,
+# such as the sine in a Beta prior. As one primitive, a whole program is lowered in the scope.
+_program = Primitive("in_float64")
+_program.multiple_results = True
+_program.def_impl(_run)
+_program.def_effectful_abstract_eval(lambda *_, run, results, does: (results, does))
+mlir.register_lowering(_program, _lower)
+
+
+def _as_one_program(function: Function, *arguments: Any) -> Any:
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    jaxpr, held = traced.jaxpr, len(traced.consts)
+    results = _program.bind(
+        *traced.consts,
+        *jax.tree.leaves(arguments),
+        run=lambda *arrays: eval_jaxpr(jaxpr, arrays[:held], *arrays[held:]),
+        results=tuple(traced.out_avals),
+        does=frozenset(traced.effects),
+    )
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
 def _narrowed(function: Function) -> Function:
     """`function` in the scope, with results in float32. It has no derivative."""
+
+    def rounded(*arguments: Any) -> Any:
+        return _cast(function(*_cast(arguments, jnp.float64)), jnp.float32)
 
     @custom_vmap
     def scoped(*arguments: Any) -> Any:
         with float64():
-            return _cast(function(*_cast(arguments, jnp.float64)), jnp.float32)
+            return _as_one_program(rounded, *arguments)
 
     # `vmap` of a finished trace, as in vmap(jit(f)), would run outside the scope and truncate.
     @scoped.def_vmap

@@ -6,11 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxel
 from jaxel import pure
+from jaxel._precision import in_float64
 from tests.core.cases import typical_data
 
 
@@ -140,6 +143,20 @@ def test_priors_are_followed_and_differentiated_without_float64():
     # The fifth set is split, and the last two posteriors are improper and invalid.
     assert np.isnan(ends[4:]).all()
     assert np.isnan(means[5:]).all()
+
+
+@pytest.mark.filterwarnings("error")
+def test_operations_that_jax_traces_while_lowering_keep_float64():
+    """Which of JAX's own operations are such changes with its version."""
+    nudge = Primitive("nudge")
+    nudge.def_abstract_eval(lambda x: x)
+    mlir.register_lowering(nudge, mlir.lower_fun(lambda x: x + 1e-12, multiple_results=False))
+
+    def step(x):
+        return in_float64(lambda x: 1e12 * (nudge.bind(x) - x), x)
+
+    assert_allclose(jax.jit(step)(1.0), 1, rtol=1e-3)
+    assert_allclose(jax.jit(lambda: step(1.0))(), 1, rtol=1e-3)
 
 
 def test_a_narrow_posterior_far_from_zero_keeps_its_gradient_in_float32():
