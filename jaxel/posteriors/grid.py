@@ -102,7 +102,7 @@ def _posterior(
         advice = ", give a smoother prior, or put a hard constraint in `given`" * bool(prior)
         warn(
             "The posterior changes sharply within cells of the grid, so probabilities may be off "
-            f"by {roughness:.0e} or more. Raise grid_size{advice}."
+            f"by {min(roughness, 1):.0e} or more. Raise grid_size{advice}."
         )
     mesh = mesh.stretched(targets.offset, targets.scale)
     if count == 2:

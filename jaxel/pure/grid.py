@@ -21,6 +21,7 @@ DEFAULT_DROP = {1: 14.0, 2: 17.0}
 SEARCH_SIDE = {1: 4096, 2: 256}
 ENOUGH = {1: 2048, 2: 256}  # cells an axis for a smooth density, which is checked
 MOST_MISPLACED = 1e-4  # the share of a posterior that interpolation may misplace
+_TAPERED = 0.1  # the share of the cells at each end that narrow
 
 
 class Grid(NamedTuple):
@@ -41,10 +42,10 @@ def even_grid(moments: Moments, frame: Frame, side: int) -> Grid:
 
 
 def tapered_grid(moments: Moments, frame: Frame, side: int) -> Grid:
-    """One target's cells narrow toward the ends, where any cliff of a log-concave density is."""
-    even = np.linspace(0, 1, side + 1)
-    shares = (even**2 * (3 - 2 * even),) if len(moments.contrast) == 1 else None
-    return _grid(moments, frame, shares, side=side)
+    """Cells narrow toward the ends, where any cliff of a log-concave density is."""
+    middles = (np.arange(side) + 0.5) / side
+    edges = np.append(0, np.minimum(np.minimum(middles, 1 - middles), _TAPERED).cumsum())
+    return _grid(moments, frame, (edges / edges[-1],) * len(moments.contrast), side=side)
 
 
 def graded_grid(moments: Moments, search: Search, side: int) -> Grid:

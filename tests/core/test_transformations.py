@@ -56,6 +56,15 @@ def test_many_logs_in_one_call_agree_with_solving_every_point(answers, policies,
         assert_allclose(chance, expected, rtol=0, atol=1e-3)
 
 
+@pytest.mark.parametrize("target", [0, 1])
+def test_a_joint_interval_that_ends_at_a_cliff_agrees_with_a_fine_grid(target):
+    weights = np.roll([[0, 0], [3.3, 0], [3.3, 0], [3.3, 10]], target, axis=1)
+    log = weights, np.array([0, 0, 1, 1]), (0, 10), np.array([47, 1, 15, 6])
+    region = jaxel.posterior(jaxel.BanditData(*log), method="exact").marginal(target).hpd()
+    found = pure.bandit(*log).posterior().marginal(target).hpd()
+    assert_allclose(found, tuple(region), rtol=0, atol=3e-4 * region.width)
+
+
 @pytest.mark.parametrize(("answers", "policies"), [(one_policy, 1), (two_policies, 2)])
 def test_posteriors_lower_for_cuda_with_no_host_calls(answers, policies):
     exported = jax.export.export(jax.jit(jax.vmap(answers)), platforms=["cuda"])(*logs(4, policies))
