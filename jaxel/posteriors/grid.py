@@ -25,8 +25,8 @@ from jaxel.pure.grid import (
     SEARCH_SIDE,
     Grid,
     Weighed,
-    even_grid,
     filled,
+    flat_grid,
     graded_grid,
     weighed,
 )
@@ -73,7 +73,7 @@ def _posterior(
     moments, count = surface.moments, len(targets.names)
     with float64():
         grid = (
-            _followed(data, surface, settings, prior) if prior else even_grid(moments, frame, side)
+            _followed(data, surface, settings, prior) if prior else flat_grid(moments, frame, side)
         )
         if not exact:
             result, misplaced = filled(moments, top, grid, _EFFORT[count], DEFAULT_SIDE[count])

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxel.pure.dual import Moments
 from jaxel.pure.fill import Effort
-from jaxel.pure.grid import ENOUGH, MOST_MISPLACED, even_grid, filled
+from jaxel.pure.grid import ENOUGH, MOST_MISPLACED, filled, flat_grid
 from jaxel.pure.hpd import level_set
 from jaxel.pure.marginals import columns_of, line_of, sum_cdf
 from jaxel.pure.maximum import Peak
@@ -31,7 +31,7 @@ def flat_answers(
 ) -> Answers:
     """A question is a weight a target and a threshold, and asks for P(weighted sum > threshold)."""
     targets = len(moments.contrast)
-    grid = even_grid(moments, frame, side)
+    grid = flat_grid(moments, frame, side)
     (density, _), misplaced = filled(moments, top, grid, _EFFORT[targets])
     mesh, mass = grid.mesh, density * grid.mesh.sizes()
     sound = (misplaced < MOST_MISPLACED) & jnp.isfinite(mass.sum())

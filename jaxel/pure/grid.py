@@ -37,15 +37,15 @@ class Weighed(NamedTuple):
     proper: Array  # False if the mass is infinite
 
 
-def even_grid(moments: Moments, frame: Frame, side: int) -> Grid:
-    return _grid(moments, frame, None, side=side)
+def flat_grid(moments: Moments, frame: Frame, side: int, even_line: bool = True) -> Grid:
+    """Cells narrow toward the ends, where a flat prior's posterior has any cliff or corner.
 
-
-def tapered_grid(moments: Moments, frame: Frame, side: int) -> Grid:
-    """Cells narrow toward the ends, where any cliff of a log-concave density is."""
-    middles = (np.arange(side) + 0.5) / side
+    One target's can stay even, as it has many more of them.
+    """
+    targets, middles = len(moments.contrast), (np.arange(side) + 0.5) / side
     edges = np.append(0, np.minimum(np.minimum(middles, 1 - middles), _TAPERED).cumsum())
-    return _grid(moments, frame, (edges / edges[-1],) * len(moments.contrast), side=side)
+    shares = None if even_line and targets == 1 else (edges / edges[-1],) * targets
+    return _grid(moments, frame, shares, side=side)
 
 
 def graded_grid(moments: Moments, search: Search, side: int) -> Grid:

@@ -25,8 +25,8 @@ from jaxel.pure.grid import (
     SEARCH_SIDE,
     Grid,
     filled,
+    flat_grid,
     graded_grid,
-    tapered_grid,
 )
 from jaxel.pure.likelihood import Solved, is_attainable, solve, unsolved
 from jaxel.pure.marginals import line_of, plane_mean
@@ -182,7 +182,7 @@ def _wilks(problem: Problem, level: Array) -> Array:
 def _flat_posterior(problem: Problem, side: int) -> PurePosterior:
     prepared, top = _with_peak(problem)
     frame = wilks_frame(*frozen((prepared.moments, top)), DEFAULT_DROP[problem._targets])
-    return on_grid(prepared, top, tapered_grid(prepared.moments, frame, side))
+    return on_grid(prepared, top, flat_grid(prepared.moments, frame, side, even_line=False))
 
 
 def _prior_posterior(

@@ -102,6 +102,14 @@ def test_a_ridge_at_the_edge_is_uniform_under_a_huge_bound():
         assert_allclose(post.quantile([0.05, 0.5, 0.95]), [0.05, 0.5, 0.95], atol=1e-3)
 
 
+def test_mass_in_a_sharp_corner_has_the_closed_forms_marginal():
+    """With every reward 1 and a policy that is all but the logger, the value is Beta(n + 1, 1)."""
+    data = jaxel.BanditData([[1, 0.9999]], [1], [(1, 1), (0.9999, 1e8)], [76])
+    shares = np.linspace(0.01, 0.99, 99)
+    found = jaxel.posterior(data).marginal(0).cdf(stats.beta(77, 1).ppf(shares))
+    assert_allclose(found, shares, rtol=0, atol=2e-4)
+
+
 def test_a_ridge_that_the_grid_cannot_find_gives_no_wrong_number():
     data = regret_of(extreme_data(197, 2))  # the likelihood is level from 0 to 0.489
     with suppress(jaxel.SolverError):
