@@ -13,7 +13,7 @@ from jaxel.pure.dual import Moments
 from jaxel.pure.fill import Axis, Effort, Nodes, axes_of, fill, solve_nodes
 from jaxel.pure.follow import Search
 from jaxel.pure.maximum import Peak, flat_set
-from jaxel.pure.mesh import Frame, Mesh, mesh_on
+from jaxel.pure.mesh import Frame, Mesh, mesh_on, midpoints
 from jaxel.pure.weigh import normalised, with_power_laws
 
 # By targets. Past a drop D, a log-concave density has at most e⁻ᴰ, or (1 + D) e⁻ᴰ, of its mass.
@@ -42,10 +42,12 @@ def flat_grid(moments: Moments, frame: Frame, side: int, even_line: bool = True)
 
     One target's can stay even, as it has many more of them.
     """
-    targets, middles = len(moments.contrast), (np.arange(side) + 0.5) / side
+    targets = len(moments.contrast)
+    if even_line and targets == 1:
+        return _grid(moments, frame, None, side=side)
+    middles = midpoints(np.arange(side + 1)) / side
     edges = np.append(0, np.minimum(np.minimum(middles, 1 - middles), _TAPERED).cumsum())
-    shares = None if even_line and targets == 1 else (edges / edges[-1],) * targets
-    return _grid(moments, frame, shares, side=side)
+    return _grid(moments, frame, (edges / edges[-1],) * targets, side=side)
 
 
 def graded_grid(moments: Moments, search: Search, side: int) -> Grid:
