@@ -62,16 +62,24 @@ def with_power_laws(falls: Array, log_prior: Array, mesh: Mesh) -> tuple[Array, 
 def roughness(density: Array, mesh: Mesh) -> list[Array]:
     """For each axis and each of its cells, the mass that the midpoint rule may misplace.
 
-    It comes from how far a density lies off the line through its neighbours.
+    It comes from how far a density lies off the line through its neighbours. So may a column's
+    height, where the attainable set closes within that column.
     """
     errors, sizes = [], mesh.sizes()
     for axis, edges in enumerate(mesh.edges):
         values, size = (jnp.moveaxis(each, axis, 0) for each in (density, sizes))
         gaps = widths(midpoints(edges))
         share = crossed(gaps[:-1] / jnp.maximum(gaps[:-1] + gaps[1:], 1e-300), *mesh.edges[1:])[0]
-        off = abs(values[:-2] + share * (values[2:] - values[:-2]) - values[1:-1]) * size[1:-1]
+        off = _off_line(values, share) * size[1:-1]
+        if axis == 0 and mesh.height is not None:
+            height = midpoints(mesh.height)[:, None]
+            off += _off_line(height, share) / (height[1:-1] + 1e-300) * (values * size)[1:-1]
         errors.append(jnp.pad(off.reshape(len(off), -1).sum(axis=1) / 12, 1, mode="edge"))
     return errors
+
+
+def _off_line(values: Array, share: Array) -> Array:
+    return abs(values[:-2] + share * (values[2:] - values[:-2]) - values[1:-1])
 
 
 def blur(mass: Any, mesh: Mesh) -> Any:

@@ -102,11 +102,12 @@ def test_a_ridge_at_the_edge_is_uniform_under_a_huge_bound():
         assert_allclose(post.quantile([0.05, 0.5, 0.95]), [0.05, 0.5, 0.95], atol=1e-3)
 
 
-def test_mass_in_a_sharp_corner_has_the_closed_forms_marginal():
+@pytest.mark.parametrize("prior", [None, jaxel.beta_prior(1, 1)])
+def test_mass_in_a_sharp_corner_has_the_closed_forms_marginal(prior):
     """With every reward 1 and a policy that is all but the logger, the value is Beta(n + 1, 1)."""
     data = jaxel.BanditData([[1, 0.9999]], [1], [(1, 1), (0.9999, 1e8)], [76])
     shares = np.linspace(0.01, 0.99, 99)
-    found = jaxel.posterior(data).marginal(0).cdf(stats.beta(77, 1).ppf(shares))
+    found = jaxel.posterior(data, prior=prior).marginal(0).cdf(stats.beta(77, 1).ppf(shares))
     assert_allclose(found, shares, rtol=0, atol=2e-4)
 
 
