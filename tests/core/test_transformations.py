@@ -1,5 +1,6 @@
 """The pure posterior under jit, vmap and grad."""
 
+import re
 from types import SimpleNamespace
 
 import jax
@@ -68,7 +69,8 @@ def test_a_joint_interval_that_ends_at_a_cliff_agrees_with_a_fine_grid(target):
 @pytest.mark.parametrize(("answers", "policies"), [(one_policy, 1), (two_policies, 2)])
 def test_posteriors_lower_for_cuda_with_no_host_calls(answers, policies):
     exported = jax.export.export(jax.jit(jax.vmap(answers)), platforms=["cuda"])(*logs(4, policies))
-    assert "custom_call" not in exported.mlir_module()
+    # Older versions of JAX export plain arithmetic, such as cosh, as a call to `mhlo`.
+    assert not re.findall(r"custom_call @(?!mhlo\.)\S+", exported.mlir_module())
 
 
 def smooth_log(seed, policies):
