@@ -1,9 +1,10 @@
 """A program written against a release keeps working, and what it stored opens whole.
 
-The folder 0.1.0 was written by that release, with record.py. Never write it again.
+Each folder was written by the release that it is named after. Never write one again.
 """
 
 import json
+import pickle
 import pkgutil
 import shutil
 from pathlib import Path
@@ -11,14 +12,21 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jaxel.studies import load_results, run_study
+import jaxel
+from jaxel.studies import load_results, load_sweep, run_study
 from tests.promises import programs, record
 
 RELEASE = Path(__file__).with_name("0.1.0")
-INTERFACE, WORDS, CONFIGS, ANSWERS = (
+LAST_RELEASE = Path(__file__).with_name("f3f3d86")
+INTERFACE, WORDS, CONFIGS = (
     json.loads((RELEASE / f"{name}.json").read_text(encoding="utf-8"))
-    for name in ("interface", "words", "configs", "answers")
+    for name in ("interface", "words", "configs")
 )
+ANSWERS = {
+    release: json.loads((release / "answers.json").read_text(encoding="utf-8"))
+    for release in (RELEASE, LAST_RELEASE)
+}
+SAVED = [(release, name) for release in ANSWERS for name in ANSWERS[release] if "saved/" in name]
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxel.JaxelWarning")
 
@@ -72,14 +80,14 @@ def test_config_keys_and_their_defaults_remain():
 CORRECTED = {
     # Two Gauss points a column were too few for so coarse a grid. This is the shortest interval
     # under its exact distribution function, at 40,000 points.
-    ("saved/plane.npz", "stored combination hpd"): [0.091574, 0.199390],
+    (RELEASE, "saved/plane.npz", "stored combination hpd"): [0.091574, 0.199390],
 }
 
 
-def assert_as_recorded(answers, name, replicates=None):
+def assert_as_recorded(answers, release, name, replicates=None):
     now = dict(answers)
-    for key, (value, tolerance) in ANSWERS[name].items():
-        value = CORRECTED.get((name, key), value)
+    for key, (value, tolerance) in ANSWERS[release][name].items():
+        value = CORRECTED.get((release, name, key), value)
         value, found = np.array(value), np.asarray(now[key].value, float)
         tolerance = np.broadcast_to(tolerance, value.shape)
         if replicates and key != "true values":
@@ -91,23 +99,37 @@ def assert_as_recorded(answers, name, replicates=None):
 @pytest.mark.parametrize("name", programs.PROGRAMS)
 def test_a_program_gives_the_same_answers(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert_as_recorded(programs.PROGRAMS[name](), name)
+    assert_as_recorded(programs.PROGRAMS[name](), RELEASE, name)
 
 
-@pytest.mark.parametrize("name", [name for name in ANSWERS if name.startswith("saved/")])
-def test_a_saved_file_gives_the_same_answers(name):
-    assert_as_recorded(programs.saved(RELEASE / name), name)
+@pytest.mark.parametrize(("release", "name"), SAVED)
+def test_a_saved_file_gives_the_same_answers(release, name):
+    assert_as_recorded(programs.saved(release / name), release, name)
+
+
+def test_a_pickled_anytime_interval_opens_and_goes_on():
+    stored = pickle.loads((LAST_RELEASE / "anytime.pickle").read_bytes())
+    day = jaxel.BanditData([2, 2, 0], [1, 0, 0], (0, 2), counts=[71, 40, 99])
+    answers = {"stored": stored, "updated": stored.update(day)}
+    answers = {key: programs.Answer(tuple(ends), 0) for key, ends in answers.items()}
+    assert_as_recorded(answers, LAST_RELEASE, "anytime.pickle")
+
+
+def test_a_sweep_opens_whole():
+    widths = [row["mean_width"] for row in load_sweep(LAST_RELEASE / "sweep").rows]
+    assert_as_recorded({"mean_width": programs.Answer(widths, 0)}, LAST_RELEASE, "sweep")
 
 
 @pytest.mark.parametrize("name", programs.STUDIES)
-def test_a_study_opens_and_resumes(name, tmp_path):
-    out = shutil.copytree(RELEASE / name, tmp_path / name)
+@pytest.mark.parametrize("release", ANSWERS, ids=lambda release: release.name)
+def test_a_study_opens_and_resumes(release, name, tmp_path):
+    out = shutil.copytree(release / name, tmp_path / name)
     stored = load_results(out)
-    assert_as_recorded(programs.study_answers(stored), name, programs.STORED_REPLICATES)
+    assert_as_recorded(programs.study_answers(stored), release, name, programs.STORED_REPLICATES)
 
     resumed = run_study(programs.STUDIES[name], out, programs.RESUMED_REPLICATES, workers=1)
-    assert_as_recorded(programs.study_answers(resumed), name)
+    assert_as_recorded(programs.study_answers(resumed), release, name)
     assert resumed.runs[0] == stored.runs[0]  # nothing was computed twice
     assert resumed.runs[1]["replicates"] == resumed.replicates - stored.replicates
-    columns = (RELEASE / name / "summary.csv").read_text().partition("\n")[0].split(",")
+    columns = (release / name / "summary.csv").read_text().partition("\n")[0].split(",")
     assert not set(columns) - set(resumed.summary[0])
