@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from jaxel.analysis.learning import lower_bound as lower_bound
     from jaxel.analysis.planning import plan as plan
     from jaxel.analysis.robustness import sensitivity as sensitivity
+    from jaxel.backends.choice import use_backend as use_backend
     from jaxel.bandits.data import BanditData as BanditData
     from jaxel.errors import InputError as InputError
     from jaxel.errors import JaxelError as JaxelError
@@ -60,6 +61,7 @@ _HOMES = {
     "write_report": "report",
     "load": "loading",
     "learn_policy": "analysis.learning",
+    "use_backend": "backends.choice",
 }
 _SUBMODULES = ("inference", "pure", "rivals", "simulation", "studies")
 __all__ = sorted(_HOMES)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxel.display.tables import digits_for, format_number
+from jaxel._numbers import digits_for, format_number
 
 
 def _shown(value: Any, low: Any, high: Any) -> str:

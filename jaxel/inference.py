@@ -7,22 +7,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxel._checks import Floats, as_floats, check_level, check_whole, require_finite
-from jaxel.bandits.batches import Batch, checked, drop_at, each_log
+from jaxel.bandits.batches import checked, moments_of, of_each_log, of_one_log, originals
 from jaxel.bandits.contrasts import Targets, picks_policies, targets_of
 from jaxel.bandits.data import BanditData
-from jaxel.bandits.resident import Resident, first_of
 from jaxel.bandits.scores import Scores
 from jaxel.bandits.surface import Surface
 from jaxel.errors import InputError
 from jaxel.estimates import Interval, Maximum
 from jaxel.posteriors.anchored import prior_on
 from jaxel.posteriors.base import Posterior
-from jaxel.posteriors.grid import DEFAULT_SIDE, GridSettings, on_grids
-from jaxel.pure.grid import DEFAULT_DROP, ENOUGH
-from jaxel.pure.problem import side_of
+from jaxel.posteriors.grid import DEFAULT_SIDE, GridSettings, grid_posterior
+from jaxel.pure.answers import flat_answers, maximum_of, wilks_ends
+from jaxel.pure.grid import DEFAULT_DROP, ENOUGH, side_of
+from jaxel.pure.wilks import wilks_drop
 
 _GRID_METHODS = ("grid", "exact")
 _DRAW_METHODS = ("draws", "variational")
+_WILKS_END = "at an end of the Wilks interval"
+_SMOOTH = {1: 1e-4, 2: 1e-3}  # by targets, the roughness at which fewer cells may stand in
 
 
 def log_likelihood(data: BanditData, values: ArrayLike, contrast: ArrayLike | None = None) -> Any:
@@ -64,7 +66,8 @@ def mle(data: BanditData, contrast: ArrayLike | None = None) -> Maximum:
     >>> mle(BanditData([0, 0, 0, 2], [0, 0, 0, 1], weight_bounds=(0, 10)))
     Maximum(value=0.78125, low=0.5625, high=1, log_likelihood=-0.198299)
     """
-    return mles([data], contrast)[0]
+    targets = shared_targets([data], contrast)
+    return _maximum(targets, *of_one_log(maximum_of, moments_of(data._atoms, targets.matrix)))
 
 
 def wilks_interval(
@@ -78,7 +81,9 @@ def wilks_interval(
     >>> wilks_interval(BanditData([2, 2, 0], [1, 0, 0], (0, 2), counts=[71, 40, 99]))
     Interval(low=0.547875, high=0.725028)
     """
-    return Interval(*map(_plain, wilks_intervals([data], [level], contrast)[0, 0]))
+    targets, drops = shared_targets([data], contrast), _drops([level])
+    (ends,) = of_one_log(wilks_ends, moments_of(data._atoms, targets.matrix), drops)
+    return Interval(*map(_plain, targets.to_user(checked(ends, _WILKS_END))))
 
 
 def posterior(
@@ -151,12 +156,8 @@ def posterior(
 def mles(datasets: Sequence[BanditData], contrast: ArrayLike | None = None) -> list[Maximum]:
     """`mle` of each data set. They must share bounds and the reward range."""
     targets = shared_targets(datasets, contrast)
-    found = each_log(datasets, targets.matrix, lambda b: (b.flat_sets(), b.top.log_likelihood))
-    ends, heights = checked(found, "at the maximum")
-    return [
-        Maximum(_plain((low + high) / 2), _plain(low), _plain(high), height)
-        for (low, high), height in zip(targets.to_user(ends.mT), heights.tolist(), strict=True)
-    ]
+    found = of_each_log(maximum_of, datasets, targets.matrix)
+    return [_maximum(targets, *each) for each in zip(*found, strict=True)]
 
 
 def wilks_intervals(
@@ -164,13 +165,8 @@ def wilks_intervals(
 ) -> Floats:
     """`wilks_interval` of each data set at each level, as (datasets, levels, 2[, targets])."""
     targets = shared_targets(datasets, contrast)
-    drops = [drop_at(check_level(level)) for level in levels]
-
-    def intervals(batch: Batch) -> Any:
-        return [[batch.crossings(row, drop) for row in targets.matrix] for drop in drops]
-
-    ends = checked(each_log(datasets, targets.matrix, intervals), "at an end of the Wilks interval")
-    result = targets.to_user(np.array(ends)[..., 0, :].transpose(2, 0, 3, 1))
+    ends = of_each_log(wilks_ends, datasets, targets.matrix, _drops(levels))
+    result = targets.to_user(checked(ends, _WILKS_END))
     return result[..., 0] if len(targets.names) == 1 else result
 
 
@@ -183,9 +179,18 @@ def grid_posteriors(
     method: str = "grid",
     sub_support: float | None = None,
 ) -> Iterator[Posterior]:
-    """`posterior` of each data set on a grid, in order."""
+    """`posterior` of each data set on a grid, in order. Equal data sets share one."""
     settings = _grid_settings(datasets, contrast, prior, grid_size, method, sub_support)
-    return (_marked(each, settings.targets) for each in on_grids(datasets, settings))
+    return _on_grids(datasets, settings)
+
+
+def _on_grids(datasets: Sequence[BanditData], settings: GridSettings) -> Iterator[Any]:
+    firsts, kept = originals(datasets), {}
+    last_use = {first: index for index, first in enumerate(firsts)}
+    for index, first in enumerate(firsts):
+        if first == index:
+            kept[first] = _marked(grid_posterior(datasets[index], settings), settings.targets)
+        yield kept.pop(first) if last_use[first] == index else kept[first]
 
 
 def posterior_answers(
@@ -195,13 +200,11 @@ def posterior_answers(
     grid: tuple[int, str, float | None],
     levels: Sequence[float] = (),
     questions: Sequence[Sequence[float]] = (),
-    posteriors: Iterator[Any] | None = None,
 ) -> tuple[list[Any], Floats, Floats]:
     """For each data set: one target's HPD pieces at each level, its mean, and some probabilities.
 
     `grid` is the size, the method and the sub-support. A question is a weight for each target and
     a threshold, and asks for P(weighted sum > threshold). Flat priors need no grid on the host.
-    `posteriors` are asked instead, if they are given.
     """
     settings = _grid_settings(datasets, contrast, prior, *grid)
     targets, count = settings.targets, len(settings.targets.names)
@@ -210,18 +213,17 @@ def posterior_answers(
     sets: list[Any] = [None] * len(datasets)
     means, above = np.empty(len(datasets)), np.empty((len(datasets), len(asked)))
     left = np.arange(len(datasets))
-    if prior is None and not settings.exact and posteriors is None:
+    if prior is None and not settings.exact:
         weights, side = asked[:, :-1], min(settings.side, ENOUGH[count])
         unit = np.column_stack([weights * targets.scale, asked[:, -1] - weights @ targets.offset])
-        found = each_log(
-            datasets, targets.matrix, lambda b: b.flat_answers(settings.drop, side, shares, unit)
-        )
-        left, above = np.flatnonzero(~found.sound), found.above
+        arguments = settings.drop, shares, unit
+        found = of_each_log(flat_answers, datasets, targets.matrix, *arguments, side=side)
+        sound = found.ok & ((found.roughness < _SMOOTH[count]) | (side == settings.side))
+        left, above = np.flatnonzero(~sound), found.above
         if count == 1:
             sets, means = list(targets.to_user(found.hpd)[:, :, None]), targets.to_user(found.mean)
-    if posteriors is None and len(left):
-        posteriors = on_grids([datasets[index] for index in left.tolist()], settings)
-    for index, post in zip(left, posteriors or (), strict=True):
+    posteriors = _on_grids([datasets[index] for index in left.tolist()], settings)
+    for index, post in zip(left, posteriors, strict=True):
         above[index] = [post._probability_above(row[:-1], row[-1]) for row in asked]
         if count == 1:
             sets[index], means[index] = [post.hpd(level).intervals for level in shares], post.mean
@@ -243,7 +245,7 @@ def _grid_settings(
             f"method is {method!r} for {dimensions} target(s), but a grid takes one of "
             f"{list(_GRID_METHODS)} and at most two targets. Give method='draws', or a contrast."
         )
-    first, side = first_of(datasets), DEFAULT_SIDE[dimensions]
+    first, side = datasets[0], DEFAULT_SIDE[dimensions]
     _require_interior(targets, first)
     if dimensions == 2 and isinstance(first._atoms, Scores):
         side = ENOUGH[2]  # their likelihood can have creases, and then every point is solved
@@ -253,8 +255,17 @@ def _grid_settings(
         prior_on(prior, first, targets),
         side if grid_size is None else side_of(grid_size, dimensions),
         method == "exact",
-        np.float64(DEFAULT_DROP[dimensions]) if level is None else drop_at(level, dimensions),
+        np.float64(DEFAULT_DROP[dimensions]) if level is None else wilks_drop(level, dimensions),
     )
+
+
+def _drops(levels: Sequence[float]) -> Floats:
+    return np.array([wilks_drop(check_level(level)) for level in levels])
+
+
+def _maximum(targets: Targets, ends: Floats, height: Floats) -> Maximum:
+    low, high = targets.to_user(checked((ends, height), "at the maximum")[0])
+    return Maximum(_plain((low + high) / 2), _plain(low), _plain(high), float(height))
 
 
 def _marked(built: Posterior, targets: Targets) -> Posterior:
@@ -263,8 +274,6 @@ def _marked(built: Posterior, targets: Targets) -> Posterior:
 
 
 def shared_targets(datasets: Sequence[BanditData], contrast: ArrayLike | None) -> Targets:
-    if isinstance(datasets, Resident):
-        return targets_of(datasets.like, contrast)
     if not len(datasets) or not all(isinstance(data, BanditData) for data in datasets):
         raise InputError(
             "data must be a jaxel.BanditData. Build one from weights and rewards, or take the "

@@ -24,8 +24,8 @@ from jax import Array, lax
 from scipy.special import betaincinv, ndtri, stdtrit
 
 from jaxel._checks import Floats, check_level, check_whole
-from jaxel._precision import float64
 from jaxel.analysis.point_estimates import ips, snips
+from jaxel.backends.precision import float64
 from jaxel.bandits.data import BanditData
 from jaxel.errors import InputError, warn
 from jaxel.inference import shared_targets

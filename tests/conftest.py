@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 
 from jaxel._cache import enable_compilation_cache
+from jaxel.backends import choice
 from tests.xla_flags import FLAGS
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -23,6 +24,18 @@ def float64():
     import jax
 
     with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _as_in_a_new_process():
+    """The back end follows the work done so far, which must not include other tests'."""
+    choice._seconds_on_numpy.clear()
+
+
+@pytest.fixture(params=["numpy", "jax"])
+def each_backend(request):
+    with choice.use_backend(request.param):
         yield
 
 

@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxel._checks import ROUNDING, Floats, check_level
-from jaxel._precision import float64
 from jaxel.bandits.batches import checked
 from jaxel.bandits.contrasts import Targets
 from jaxel.bandits.data import Atoms, BanditData
@@ -23,7 +22,7 @@ INFERRED_BOUND = (
     "The intervals from betting are not guaranteed, because the weight bound was read from the "
     "log. Give the largest weight that the logger allows, with --max-weight (max_weight in Python)."
 )
-_BLOCK = 256  # rows a call, so that one compiled program serves every log
+_BLOCK = 64  # rows at a time, so that memory does not grow with rows times bets
 
 
 class _Game(NamedTuple):
@@ -110,11 +109,7 @@ def guaranteed_interval(
     targets = shared_targets([data], contrast)
     betting.require_one_target(len(targets.names))
     level, box = check_level(level), Box(*data._bounds.T)
-    with float64():
-        bets = betting.place_bets(
-            box, targets.matrix[0], np.float64(data.events), np.bool_(anytime)
-        )
-    bets = checked(bets, "to place the bets")
+    bets = betting.place_bets(box, targets.matrix[0], np.float64(data.events), np.bool_(anytime))
     won, looks = np.zeros(bets.stakes.shape), np.empty((0, 3))
     return _played(_Game(_setting(data), targets, level, anytime, bets, won, looks), data)
 
@@ -124,12 +119,10 @@ def _played(game: _Game, data: BanditData) -> GuaranteedInterval:
     plain = data._with(predictions=None) if data.predictions else data
     weights, rewards, counts, _ = cast(Atoms, plain._atoms)
     won, events = game.won.copy(), data.events + game.looks[-1:, 0].sum()
-    with float64():
-        for start in range(0, len(counts), _BLOCK):
-            rows = np.arange(start, start + _BLOCK)
-            real, rows = rows < len(counts), rows % len(counts)
-            block = weights[rows], rewards[rows], counts[rows] * real
-            won += np.asarray(betting.winnings(game.bets, *block))
+    for start in range(0, len(counts), _BLOCK):
+        block = slice(start, start + _BLOCK)
+        won += betting.winnings(game.bets, weights[block], rewards[block], counts[block])
+    with np.errstate(all="ignore"):
         found = betting.ends(game.bets, won, events, np.float64(game.level))
     ends, rejected = checked(found, "at an end of the guaranteed interval")
     if rejected:

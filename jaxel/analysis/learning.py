@@ -13,7 +13,7 @@ from jax import Array, lax
 from numpy.typing import ArrayLike, NDArray
 
 from jaxel._checks import Floats, as_floats, check_level, check_number, check_whole, refuse_rows
-from jaxel._precision import float64, is_traced
+from jaxel.backends.precision import float64, is_traced
 from jaxel.bandits.data import BanditData
 from jaxel.display.tables import Displayed, Table, format_level
 from jaxel.errors import InputError, SolverError, warn

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxel._checks import Floats
+from jaxel.pure.tables import merged
 
 
 def merge_rows(rows: Floats, counts: Floats) -> tuple[Floats, Floats]:
@@ -11,10 +12,8 @@ def merge_rows(rows: Floats, counts: Floats) -> tuple[Floats, Floats]:
     rows, counts = rows[used], counts[used]
     if not len(rows):
         return rows, counts
-    order = np.lexsort(rows.T[::-1])
-    rows, counts = rows[order], counts[order]
-    starts = np.flatnonzero(np.concatenate([[True], (rows[1:] != rows[:-1]).any(axis=1)]))
-    return rows[starts], np.add.reduceat(counts, starts)
+    columns, totals, distinct = merged(rows.T, counts)
+    return columns[:, :distinct].T.copy(), totals[:distinct].copy()
 
 
 def sums_by(groups: np.ndarray, rows: Floats) -> Floats:

@@ -14,11 +14,11 @@ import numpy as np
 
 from jaxel._checks import Floats
 from jaxel.bandits.merging import merge_rows, sums_by
+from jaxel.pure.tables import FEW_VERTICES
 
 if TYPE_CHECKING:
     from jaxel.bandits.data import BanditData
 
-FEW_VERTICES = 256
 _MOST_HULL_DIMENSIONS = 4  # past this, finding the hull costs more than it saves
 _STUDENT = 2.42  # at the 95% level, (t / z)² is about 1 + this / (degrees of freedom)
 _NOTHING = 1e-10  # of the reward range: a smaller spread is rounding

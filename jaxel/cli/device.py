@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxel import pure
 from jaxel._checks import Floats
-from jaxel._precision import float64
+from jaxel.backends.choice import use_backend
+from jaxel.backends.precision import float64
 from jaxel.bandits.data import BanditData
-from jaxel.bandits.resident import Resident, events_of
 from jaxel.bandits.surface import Surface
 from jaxel.display.tables import Table
 from jaxel.errors import InputError, JaxelError, SolverError
@@ -38,26 +38,18 @@ def _log(events: int, policies: int, seed: int = 0) -> BanditData:
 def standard_work(logs: int = 1024) -> list[Work]:
     one, two, six = _log(300, 1), _log(300, 2), _log(5000, 6)
     many = [_log(100, 2, seed) for seed in range(logs)]
+    firsts = [data.select(0) for data in many]
     weights, rewards = np.array([d.weights for d in many]), np.array([d.rewards for d in many])
     points = np.random.default_rng(0).random((100 * logs, 6))
     near = 0.6 + 0.05 * points[: 4 * logs].T
     mapped = jax.jit(jax.vmap(lambda w, r: pure.bandit(w, r, (0, _ARMS)).posterior().hpd(0.95)))
 
     def as_in_a_study(policies: int) -> Floats:
-        like, grid = two.select(*range(policies)), (10**6, "grid", 0.9999)
-        count = logs if policies == 1 else logs // 8
-        with float64():
-            events = events_of(weights[:count, :, :policies], rewards[:count])
-            prints = np.asarray(events.fingerprints)[:, -1]
-
-        def fetch(index: int) -> BanditData:
-            return many[index].select(*range(policies))
-
-        resident = Resident(events, range(count), rewards.shape[1], prints, like, fetch)
+        grid = (10**6, "grid", 0.9999)
         if policies == 2:
-            return posterior_answers(resident, None, None, grid, (), [(-1, 1, 0)])[2]
-        sets = posterior_answers(resident, None, None, grid, [0.95])[0]
-        return np.append(sets, wilks_intervals(resident, [0.95]))
+            return posterior_answers(many[: logs // 8], None, None, grid, (), [(-1, 1, 0)])[2]
+        sets = posterior_answers(firsts, None, None, grid, [0.95])[0]
+        return np.append(sets, wilks_intervals(firsts, [0.95]))
 
     def under_vmap() -> Floats:
         with float64():
@@ -82,7 +74,7 @@ def standard_work(logs: int = 1024) -> list[Work]:
 
 
 def _timed(work: Work, device: Any) -> tuple[Floats, float]:
-    with jax.default_device(device):
+    with jax.default_device(device), use_backend("jax"):
         work.run()
         began = time.perf_counter()
         return np.asarray(work.run()), time.perf_counter() - began

@@ -1,6 +1,5 @@
 """Tables and notes that show as text in a terminal and as HTML in a notebook."""
 
-import math
 import numbers
 import re
 import textwrap
@@ -11,6 +10,7 @@ from html import escape
 from typing import Any
 
 from jaxel._extras import import_extra
+from jaxel._numbers import digits_for, format_number
 
 # Keeps a notebook from reading a name between dollar signs as a formula.
 NO_MATHJAX = "tex2jax_ignore mathjax_ignore"
@@ -140,19 +140,6 @@ def format_level(level: float) -> str:
     return f"{100 * level:.10g}%"
 
 
-def digits_for(low: float, high: float, least: int = 4) -> int:
-    """The significant digits that show an interval's width to about 1%, and no fewer than `least`.
-
-    A point has no width to go by, so it gets `least` beyond the digits of its whole part.
-    """
-    size, width = max(abs(low), abs(high)), abs(high - low)
-    if not 0 < size < math.inf or not width < math.inf:
-        return least
-    if width == 0:
-        return min(least + max(0, math.floor(math.log10(size))), 15)
-    return min(max(least, 2 + math.ceil(math.log10(size / width))), 17)
-
-
 def format_interval(low: float, high: float, least: int = 4, brackets: str = "()") -> str:
     """Both ends, to the digits that tell them apart."""
     ends = (format_number(end, digits_for(low, high, least)) for end in (low, high))
@@ -178,13 +165,6 @@ def format_cell(cell: Any, digits: int = 4) -> str:
     if isinstance(cell, numbers.Real) and not isinstance(cell, bool | Probability):
         return format_number(float(cell), digits)
     return printable(str(cell))
-
-
-def format_number(value: float, digits: int = 4) -> str:
-    """`value` to `digits` significant digits, keeping every digit before the point."""
-    if 10**digits - 1 <= abs(value) < 1e15:
-        return f"{value:.0f}"
-    return f"{value + 0.0:.{digits}g}"  # adding 0.0 drops the sign of -0.0
 
 
 def printable(text: str) -> str:

@@ -4,13 +4,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxel._checks import Floats
-from jaxel._precision import float64
+from jaxel.backends import float64_if_jax
 from jaxel.errors import InputError
-from jaxel.pure.problem import log_prob
 
 
 class Factor(NamedTuple):
@@ -30,12 +28,16 @@ def logpdf_of(law: Any) -> Callable[[Floats], Any]:
         return lambda points: law.logpdf(points.T)
     if hasattr(law, "logpdf"):
         return law.logpdf
+    import jax
+
+    from jaxel.pure.jax_priors import log_prob
+
     compiled = jax.jit(partial(log_prob, law))
 
     def padded(points: Floats) -> Any:
         """To a power of two, since each new shape is compiled."""
         more = np.resize(points, (2 ** len(points).bit_length(), *points.shape[1:]))
-        with float64():
+        with float64_if_jax():
             return np.asarray(compiled(more))[: len(points)]
 
     return padded
@@ -79,7 +81,7 @@ def _factors(law: Any, count: int) -> list[Any]:
 def _shape(logpdf: Callable[[Floats], Any], columns: int) -> tuple[int, ...]:
     """Of the result for a matrix of points, or () if it takes no such matrix."""
     try:
-        with np.errstate(all="ignore"), float64():
+        with np.errstate(all="ignore"), float64_if_jax():
             return np.shape(logpdf(np.full((columns + 2, columns), 1 / columns)))
     except (TypeError, ValueError, IndexError):
         return ()

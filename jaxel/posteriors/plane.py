@@ -3,11 +3,9 @@
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxel._checks import Floats, check_level
-from jaxel._precision import float64
 from jaxel.posteriors.base import Event, Posterior, as_indicator
 from jaxel.posteriors.events import event_probability
 from jaxel.posteriors.line import LinePosterior
@@ -61,8 +59,7 @@ class PlanePosterior(Posterior):
 
     @cached_property
     def _columns(self) -> Columns:
-        with float64():
-            return columns_of(self._mesh, self._mass)
+        return columns_of(self._mesh, self._mass)
 
     def _probability(self, event: Event) -> float:
         return event_probability(event, self._mesh, self._mass)
@@ -70,9 +67,9 @@ class PlanePosterior(Posterior):
     def _probability_above(self, weights: Floats, threshold: float) -> float:
         if not weights.any():
             return float(threshold < 0)
-        with float64():
+        with np.errstate(all="ignore"):
             below = sum_cdf(self._mesh, self._columns, weights, np.array([threshold]))
-        return 1 - float(np.asarray(below)[0])
+        return 1 - float(below[0])
 
     def _combination(self, weights: Floats, name: str) -> LinePosterior:
         ripple = 1.0 if self._log_concave else 0.02
@@ -83,8 +80,8 @@ class PlanePosterior(Posterior):
         if not weights[0] and not np.ptp(floor) and not np.ptp(height):  # rows are cells of y
             line = line_of(floor[0] + height[0] * t, self._mass.sum(axis=0))
             return LinePosterior(line, name, ripple)._combination(weights[1:], name)
-        with float64():
-            line = jax.device_get(sum_line(self._mesh, self._columns, weights, _SHARES_OF_A_SUM))
+        with np.errstate(all="ignore"):
+            line = sum_line(self._mesh, self._columns, weights, _SHARES_OF_A_SUM)
         return LinePosterior(line, name, ripple)
 
     def _sample(self, size: int, generator: np.random.Generator) -> Floats:

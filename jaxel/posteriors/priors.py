@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxel._checks import Floats, as_floats, check_number
-from jaxel._precision import float64
+from jaxel.backends import float64_if_jax
 from jaxel.bandits.contrasts import Targets
 from jaxel.bandits.data import checked_reward_range
 from jaxel.display.tables import format_range
@@ -112,7 +112,7 @@ class Prior:
         points = np.full(len(_LANDMARK_QUANTILES), np.nan)
         factor: Any = self.factors[target] if self.factors else None
         # They are only hints, and some libraries cannot invert every distribution that they have.
-        with suppress(Exception), np.errstate(all="ignore"), float64():
+        with suppress(Exception), np.errstate(all="ignore"), float64_if_jax():
             points[:] = factor.ppf(_LANDMARK_QUANTILES)
         return (points - self._targets.offset[target]) / self._targets.scale[target]
 
@@ -157,7 +157,7 @@ def _evaluated(function: Callable[..., Any], columns: list[Floats]) -> Floats:
 def called_on_targets(function: Callable[..., Any], columns: list[Floats], name: str) -> Any:
     """A user's function of one flat array a target, checked to give one result a point."""
     try:
-        with np.errstate(all="ignore"), float64():
+        with np.errstate(all="ignore"), float64_if_jax():
             result = np.asarray(function(*columns))
         if result.size != columns[0].size and not _is_constant(function, len(columns)):
             raise ValueError(f"it gave {result.size} result(s) for {columns[0].size} points")

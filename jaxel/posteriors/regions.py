@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxel._checks import Floats, as_floats
-from jaxel._precision import float64
 from jaxel.display.tables import format_interval, format_level
 from jaxel.errors import InputError, SolverError
 from jaxel.pure.hpd import TIE, level_set
@@ -89,12 +88,10 @@ class HPDRegion:
         return f"HPDRegion({format_level(self.level)}: area {self.area:.4g} within {box})"
 
 
+@np.errstate(all="ignore")
 def hpd_interval(line: Line, level: float, noise: tuple[float, float]) -> HPDInterval:
     for modes in (1, 16, 4096):
-        with float64():
-            pieces = np.asarray(
-                level_set(*line, np.float64(level), np.array(noise, float), modes=modes)
-            )
+        pieces = level_set(line, np.float64(level), np.array(noise, float), modes=modes)
         if found := [(low, high) for low, high in pieces.tolist() if low == low]:
             return HPDInterval(found, level)
     raise SolverError("The posterior has too many modes for an HPD set. Give a smoother prior.")

@@ -1,13 +1,24 @@
-"""The pure JAX layer: all the mathematics, for use inside your own `jit`, `vmap` and `grad`.
+"""The pure layer: all the mathematics, for use inside your own `jit`, `vmap` and `grad`.
 
 It runs on any device. A bandit's rewards are on [0, 1], and its other arguments are those of
 `BanditData` and `jaxel.log_likelihood`. It computes in float64. Unless you have enabled that too,
 traced arrays are float32, and a posterior has derivatives in reverse mode alone.
 """
 
-from jaxel.pure.betting import guaranteed_interval
-from jaxel.pure.functions import Solution, dual_objective, log_likelihood, solve, solve_batch
-from jaxel.pure.kinds import bandit, moments
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxel.pure.functions import (
+        Solution,
+        dual_objective,
+        guaranteed_interval,
+        log_likelihood,
+        solve,
+        solve_batch,
+    )
+    from jaxel.pure.kinds import bandit, moments
+
 from jaxel.solver.problem import Status
 
 __all__ = [
@@ -21,3 +32,15 @@ __all__ = [
     "solve",
     "solve_batch",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """These names import JAX, which the NumPy calls that share this folder must not wait for."""
+    if name not in __all__:
+        raise AttributeError(f"module 'jaxel.pure' has no attribute {name!r}")
+    home = "kinds" if name in ("bandit", "moments") else "functions"
+    return getattr(import_module(f"jaxel.pure.{home}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -13,20 +13,14 @@ The numerator does not depend on v, so one sum a bet is all that a log leaves be
 denominator is log-concave, so a value that drifts is covered in its average so far.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from jaxel._checks import ROUNDING, SINGLE_ROUNDING
-from jaxel._precision import in_float64
-from jaxel._traces import kernel
+from jaxel._checks import SINGLE_ROUNDING
+from jaxel.backends import Array, namespace
 from jaxel.errors import InputError
 from jaxel.pure.box import Box
-from jaxel.pure.kinds import Bandit, bandit
-from jaxel.pure.posterior import as_array, one_level
 
 # The constants decide the width alone: any choice keeps the guarantee.
 # The best baseline is near the mean reward, so these are the quantiles of Jeffreys's prior.
@@ -49,29 +43,6 @@ class Bets(NamedTuple):
     log_shares: Array  # (2, bets): how the first unit of wealth is split
 
 
-def guaranteed_interval(
-    weights: Any,
-    rewards: Any,
-    weight_bounds: Any,
-    counts: Any = None,
-    contrast: Any = None,
-    level: Any = 0.95,
-    *,
-    anytime: Any = False,
-) -> Array:
-    """`jaxel.guaranteed_interval` of one target, as (low, high). NaN if the data is invalid.
-
-    Fractional counts are invalid here. To follow a log in time, `vmap` over running counts.
-
-    >>> ends = guaranteed_interval([2, 2, 0], [1, 0, 0], (0, 2), counts=[71, 40, 99])
-    >>> ends.round(3).tolist()
-    [0.486, 0.778]
-    """
-    problem = bandit(weights, rewards, weight_bounds, counts, contrast)
-    require_one_target(problem._targets)
-    return in_float64(_interval, problem, one_level(level), as_array(anytime))
-
-
 def require_one_target(targets: int) -> None:
     if targets != 1:
         raise InputError(
@@ -80,84 +51,71 @@ def require_one_target(targets: int) -> None:
         )
 
 
-@jax.jit
-def _interval(problem: Bandit, level: Array, anytime: Array) -> Array:
-    log, _, scale, valid = problem._prepared()
-    events = log.counts.sum()
-    bets = place_bets(log.support, log.contrast[0], events, anytime != 0)
-    won = winnings(bets, log.rows.controls.T, log.rows.outcomes[0], log.counts)
-    valid &= (level > 0) & (level < 1) & jnp.allclose(log.counts, log.counts.round(), ROUNDING, 0)
-    return jnp.where(valid, scale * ends(bets, won, events, level)[0], jnp.nan)
-
-
-@kernel
 def place_bets(box: Box, contrast: Array, events: Array, anytime: Array) -> Bets:
     """The bets, which know nothing of the log but its size, and not that if `anytime`."""
+    xp = namespace(box, contrast, events)
     # Over n events of deviation σ the best stake is √(2 log(1/α) / n) / σ. Here α is 1/40 at every
     # level, so that intervals are nested, and σ is that of rewards whose mean is the baseline.
     rate, octave = (each.ravel() for each in np.meshgrid(_BASELINES, _OCTAVES))
-    size = jnp.where(anytime, _ANYTIME_EVENTS, events)
-    wanted = 2**octave * jnp.sqrt(2 * np.log(40) / size / (4 * rate * (1 - rate) + 0.02))
+    size = xp.where(anytime, _ANYTIME_EVENTS, events)
+    wanted = 2**octave * xp.sqrt(2 * np.log(40) / size / (4 * rate * (1 - rate) + 0.02))
     # Tails that fall as a power cost only log log n at sizes far from the guess.
-    shares = (1 + (octave / jnp.where(anytime, _ANYTIME_SPREAD, _SPREAD)) ** 2) ** -1.5
+    shares = (1 + (octave / xp.where(anytime, _ANYTIME_SPREAD, _SPREAD)) ** 2) ** -1.5
 
     def side(direction: Array) -> Bets:
         def worst(baselines: Array) -> Array:
             """The least estimate that any vertex gives."""
-            slopes = direction * (jnp.arange(2)[:, None, None] - baselines)
-            lowest = jnp.minimum(slopes * box.low, slopes * box.high).sum(axis=2).min(axis=0)
+            slopes = direction * (xp.arange(2)[:, None, None] - baselines)
+            lowest = xp.minimum(slopes * box.low, slopes * box.high).sum(axis=2).min(axis=0)
             return lowest + baselines @ direction
 
         def safe(baselines: Array) -> Array:
-            return jnp.minimum(wanted, _MOST_LOST / jnp.maximum(floor - worst(baselines), 1e-30))
+            return xp.minimum(wanted, _MOST_LOST / xp.maximum(floor - worst(baselines), 1e-30))
 
-        baselines = jnp.outer(rate, jnp.ones_like(direction))
-        floor = jnp.maximum(jnp.minimum(direction, 0).sum(), worst(baselines).max())
+        baselines = xp.outer(rate, xp.ones_like(direction))
+        floor = xp.maximum(xp.minimum(direction, 0).sum(), worst(baselines).max())
         # An unsafe bet must give up some of its stake, or move its baselines toward those that are
         # safe under any weight bound. Every other baseline moves.
         moves, free = np.isin(rate, _BASELINES[1::2]), 1.0 * (direction < 0)[None]
-        kept = jnp.where(moves, safe(baselines) / wanted, 1)
+        kept = xp.where(moves, safe(baselines) / wanted, 1)
         baselines = free + kept[:, None] * (baselines - free)
-        return Bets(direction, floor, baselines, safe(baselines), jnp.log(shares / shares.sum()))
+        return Bets(direction, floor, baselines, safe(baselines), xp.log(shares / shares.sum()))
 
-    return jax.vmap(side)(jnp.stack([contrast, -contrast]))
+    return xp.each(side, xp.stack([contrast, -contrast]))
 
 
-@kernel
 def winnings(bets: Bets, weights: Array, rewards: Array, counts: Array) -> Array:
     """The logarithm of each bet's numerator, as (2, bets). Those of a log's parts add up."""
-
-    def side(bets: Bets) -> Array:
-        def one(bet: tuple[Array, Array]) -> Array:
-            baselines, stake = bet
-            terms = weights * (rewards[:, None] - baselines[None]) + baselines[None]
-            return counts @ jnp.log1p(stake * (terms @ bets.direction - bets.floor))
-
-        return lax.map(one, (bets.baselines, bets.stakes))  # so memory does not grow with the bets
-
-    return jax.vmap(side)(bets)
+    xp, baselines = namespace(bets, weights), bets.baselines[:, :, None]
+    terms = weights * (rewards[:, None] - baselines) + baselines
+    gains = xp.einsum("sbrp,sp->sbr", terms, bets.direction) - bets.floor[:, None, None]
+    return xp.log1p(bets.stakes[..., None] * gains) @ counts
 
 
-def log_wealth(bets: Bets, won: Array, events: Array, values: Array) -> Array:
-    """Each side's, at a value of its own direction. It is convex in that value, and falls."""
-    owed = events * jnp.log1p(bets.stakes * (values - bets.floor)[:, None])
-    return jax.nn.logsumexp(bets.log_shares + won - owed, axis=1)
+def log_wealth(bets: Bets, won: Array, events: Array, values: Array) -> tuple[Array, Array]:
+    """Each side's, at a value of its own direction, and its slope. It is convex, and falls."""
+    xp, owed = namespace(won, values), bets.stakes * (values - bets.floor)[:, None]
+    each = bets.log_shares + won - events * xp.log1p(owed)
+    richest = each.max(axis=1)
+    parts = xp.exp(each - richest[:, None])
+    total, rates = parts.sum(axis=1), events * bets.stakes / (1 + owed)
+    return richest + xp.log(total), -(parts * rates).sum(axis=1) / total
 
 
-@kernel
 def ends(bets: Bets, won: Array, events: Array, level: Array) -> tuple[Array, Array]:
     """(low, high), and whether every value was rejected. Then they span the whole range."""
-    goal = jnp.log(2 / (1 - level))
+    xp = namespace(won)
+    goal = xp.log(2 / (1 - level))
 
     def newton(_: int, values: Array) -> Array:
-        wealth, slope = jax.jvp(lambda v: log_wealth(bets, won, events, v), [values], [jnp.ones(2)])
-        return jnp.maximum(values + (goal - wealth) / slope, bets.floor)
+        wealth, slope = log_wealth(bets, won, events, values)
+        return xp.maximum(values + (goal - wealth) / slope, bets.floor)
 
     # The best bet alone gives a bound in closed form. From there convexity keeps every step short
     # of the root, so stopping early errs outward.
-    alone = jnp.expm1((bets.log_shares + won - goal) / events) / bets.stakes
-    lows = lax.fori_loop(0, _STEPS, newton, bets.floor + jnp.maximum(alone.max(axis=1), 0))
+    alone = xp.expm1((bets.log_shares + won - goal) / events) / bets.stakes
+    lows = xp.loop(_STEPS, newton, bets.floor + xp.maximum(alone.max(axis=1), 0))
     lows -= _SUMMING_ERROR + SINGLE_ROUNDING * abs(lows)  # a caller may round to float32
-    rejected, least = lows.sum() > 0, jnp.minimum(bets.direction, 0).sum(axis=1)
-    low, negated = jnp.where(rejected, least, jnp.maximum(lows, least))
-    return jnp.stack([low, 0 - negated]), rejected
+    rejected, least = lows.sum() > 0, xp.minimum(bets.direction, 0).sum(axis=1)
+    low, negated = xp.where(rejected, least, xp.maximum(lows, least))
+    return xp.stack([low, 0 - negated]), rejected

@@ -5,15 +5,16 @@ j any value from max(p·low, 1 − (1−p)·high) to min(p·high, 1 − (1−p)�
 policies are attainable together when one p allows them all.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
+from jaxel.backends import Array
 from jaxel.pure.dual import Rows
-from jaxel.solver.algebra import Vector, dot, each, elementwise, indices, least
+from jaxel.solver.algebra import Matrix, Vector
 
 _CLEARANCE = 1e-12
+_REWARDS = np.array([0.0, 1.0])[:, None, None]
 
 
 class Box(NamedTuple):
@@ -22,68 +23,69 @@ class Box(NamedTuple):
     Bit j of a vertex's label picks the upper bound of policy j, and the next bit is its reward.
     """
 
-    low: Vector
-    high: Vector
+    low: Array
+    high: Array
 
     @property
     def is_cut(self) -> bool:
         return False
 
-    def terms(self, rows: Rows, values: Vector) -> tuple[Vector, Vector]:
+    @property
+    def _bits(self) -> Array:
+        return 1 << np.arange(len(self.low), dtype=np.int32)[:, None]
+
+    def terms(self, rows: Rows, values: Array) -> tuple[Array, Array]:
         """w − 1 and w(r − u), where the paper has wr − u.
 
         That moves β by u ∘ τ and changes nothing else, and it keeps a value near 1 as well
         conditioned as a value near 0.
         """
-        weights, reward = rows.controls, rows.outcomes[0]
-        residuals = each(lambda weight, value: weight * (reward - value), weights, values)
-        return elementwise(lambda weight: weight - 1, weights), residuals
+        weights, reward = rows
+        return weights - 1, weights * (reward - values)
 
-    def drift(self, shift: Array) -> tuple[Array, Array]:
-        return -jnp.diag(shift), -shift
+    def drift(self, xp: Any, shift: Vector) -> tuple[Matrix, Vector]:
+        return -xp.eye(len(shift))[:, :, None] * shift, -shift
 
-    def vertex(self, label: Array) -> Rows:
-        weights = each(
-            lambda j, low, high: jnp.where(label & (1 << j) != 0, high, low),
-            indices(self.low),
-            self.low,
-            self.high,
-        )
-        return Rows(weights, (jnp.where(label >> len(self.low) != 0, 1.0, 0.0),))
+    def vertices_at(self, xp: Any, labels: Array) -> Rows:
+        upper = labels & self._bits[..., None] != 0
+        weights = xp.where(upper, self.high[:, None, None], self.low[:, None, None])
+        return Rows(weights, (labels >> len(self.low) != 0).astype(float)[None])
 
-    def lowest_vertex(self, beta: Vector, tau: Vector, values: Vector) -> Array:
+    def lowest_vertex(self, xp: Any, beta: Vector, tau: Vector, values: Vector) -> Array:
         """For a given reward, λᵀz is a sum over policies, each of which picks its own bound."""
-        bits = each(lambda j: 1 << j, indices(beta))
+        slopes = beta + tau * (_REWARDS - values)
+        upper = slopes < 0
+        failure, success = xp.inner(
+            slopes, xp.where(upper, self.high[:, None], self.low[:, None]), 1
+        )
+        rewarded = success < failure
+        bits = (xp.where(rewarded, upper[1], upper[0]) * self._bits).sum(axis=0, dtype="int32")
+        return bits + (rewarded.astype("int32") << len(beta))
 
-        def lowest_for(reward: int) -> tuple[Array, Array]:
-            slopes = elementwise(lambda b, t, u: b + t * (reward - u), beta, tau, values)
-            upper = elementwise(lambda slope: (slope < 0).astype(jnp.int32), slopes)
-            label = dot(bits, upper) + (reward << len(beta))
-            weights = elementwise(jnp.where, upper, self.high, self.low)
-            return label.astype(jnp.int32), dot(slopes, weights)
-
-        (failure, failure_height), (success, success_height) = lowest_for(0), lowest_for(1)
-        return jnp.where(success_height < failure_height, success, failure)
-
-    def farthest(self, direction: Array, mass: Array, controls: Array) -> Array:
+    def farthest(self, xp: Any, directions: Vector, mass: Array, controls: Array) -> Vector:
         """The best p is one at which some policy's limit has a kink."""
         low, high = self
-        weight = jnp.clip(mass + controls, mass * low, mass * high)
-        share = (weight - mass * low) / jnp.where(high > low, high - low, 1)
+        weight = xp.clip(mass + controls, mass * low, mass * high)
+        share = (weight - mass * low) / xp.where(high > low, high - low, 1)
         # The rest is kept beside p, since a large bound would magnify the rounding of mass − p.
-        small = jnp.append(share, 0)[:, None]
-        p, rest = jnp.vstack([small, mass - small]), jnp.vstack([mass - small, small])
-        fewest = jnp.clip(jnp.maximum(p * low, weight - rest * high), 0, weight)
-        most = jnp.minimum(p * high, weight - rest * low)
-        corners = jnp.where(direction > 0, most, fewest)
-        return corners[least(-(corners * direction).sum(axis=1))[1]]
+        small = xp.append(share, 0)[:, None]
+        p, rest = xp.concatenate([small, mass - small]), xp.concatenate([mass - small, small])
+        fewest = xp.clip(xp.maximum(p * low, weight - rest * high), 0, weight)
+        most = xp.minimum(p * high, weight - rest * low)
+        corners = xp.where(directions > 0, most[..., None], fewest[..., None])
+        best = xp.least(-(corners * directions).sum(axis=1))[1]
+        return xp.where(directions > 0, most[best].T, fewest[best].T)
 
-    def inside_and_outside(self, values: Array) -> tuple[Array, Array]:
-        inside, outside = ((values > 0) & (values < 1)).all(), ((values < 0) | (values > 1)).any()
+    def inside_and_outside(self, xp: Any, values: Vector) -> tuple[Array, Array]:
+        inside = ((values > 0) & (values < 1)).all(axis=0)
+        outside = ((values < 0) | (values > 1)).any(axis=0)
+        if len(values) == 1:
+            return inside, outside
+        values, low, high = xp.clip(values, 0, 1), self.low[:, None], self.high[:, None]
         # A lower bound of 0 puts no limit on p.
-        low, unlimited = jnp.where(self.low > 1e-300, self.low, 1), 2.0 * (self.low <= 1e-300)
-        values = jnp.clip(values, 0, 1)
-        least_p = jnp.maximum(values / self.high, 1 - (1 - values) / low - unlimited)
-        most_p = jnp.minimum(values / low + unlimited, 1 - (1 - values) / self.high)
-        room = jnp.where(jnp.eye(len(values)), jnp.inf, most_p[:, None] - least_p).min()
+        low, unlimited = xp.where(low > 1e-300, low, 1), 2.0 * (low <= 1e-300)
+        least_p = xp.maximum(values / high, 1 - (1 - values) / low - unlimited)
+        most_p = xp.minimum(values / low + unlimited, 1 - (1 - values) / high)
+        first, second = np.nonzero(1 - np.eye(len(values)))
+        room = (most_p[first] - least_p[second]).min(axis=0)
         return inside & (room > _CLEARANCE), outside | (room < -_CLEARANCE)

@@ -1,41 +1,26 @@
-"""A moment problem, and its dual at one point as the solver takes it (Appendices A to C).
+"""A moment problem, and its dual as the solver takes it (Appendices A to C).
 
 A row has controls, whose mean is zero, and residuals, whose mean is zero at the true values u. The
 targets are v = T u, for a contrast T, and the dual's terms are z = (controls, T · residuals). One
 policy, several, a difference and the maximum differ only in T: the identity, one row, or zero.
+
+Points, values and directions come in batches, as (size, points).
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeVar
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
-
-from jaxel._traces import kernel
-from jaxel.solver.algebra import (
-    Matrix,
-    Vector,
-    apply,
-    batch_max,
-    combine,
-    inverse_cholesky,
-    join,
-    least,
-    unrolled,
-)
+from jaxel.backends import Array, namespace
+from jaxel.solver.algebra import Matrix, Vector, inverse_cholesky
 
 T = TypeVar("T")
 
-MOST_UNROLLED = 4  # unknowns; past this, unrolled code takes too long to compile
-SHORT = 2048  # rows up to which a few points are better summed side by side than along the rows
-
 
 class Rows(NamedTuple):
-    """One row, or many along a last axis. The support says what the columns mean."""
+    """Rows along the later axes, and their columns along the first. The support gives meaning."""
 
-    controls: Vector
-    outcomes: Vector
+    controls: Array
+    outcomes: Array
 
 
 class Support(Protocol):
@@ -45,22 +30,22 @@ class Support(Protocol):
     def is_cut(self) -> bool:
         """Whether the values are known to lie in [0, 1], though the polytope allows others."""
 
-    def terms(self, rows: Rows, values: Vector) -> tuple[Vector, Vector]:
+    def terms(self, rows: Rows, values: Array) -> tuple[Array, Array]:
         """The controls, and the residuals at `values`. At zero, the residuals' mean is u."""
 
-    def drift(self, shift: Array) -> tuple[Array, Array]:
+    def drift(self, xp: Any, shift: Vector) -> tuple[Matrix, Vector]:
         """A and b, such that adding `shift` to the values adds A·controls + b to the residuals."""
 
-    def vertex(self, label: Array) -> Rows:
-        """The vertex with this label."""
+    def vertices_at(self, xp: Any, labels: Array) -> Rows:
+        """The vertices with these labels (slots, points)."""
 
-    def lowest_vertex(self, beta: Vector, tau: Vector, values: Vector) -> Array:
+    def lowest_vertex(self, xp: Any, beta: Vector, tau: Vector, values: Vector) -> Array:
         """The label of a vertex with the least βᵀcontrols + τᵀresiduals."""
 
-    def farthest(self, direction: Array, mass: Array, controls: Array) -> Array:
-        """The values farthest in `direction` of a measure with this mass and sum of controls."""
+    def farthest(self, xp: Any, directions: Vector, mass: Array, controls: Array) -> Vector:
+        """The values farthest in each direction of a measure with this mass and sum of controls."""
 
-    def inside_and_outside(self, values: Array) -> tuple[Array, Array]:
+    def inside_and_outside(self, xp: Any, values: Vector) -> tuple[Array, Array]:
         """Whether `values` are clearly attainable, and clearly not. In doubt, neither."""
 
 
@@ -74,126 +59,98 @@ class Moments(NamedTuple):
     contrast: Array  # (targets, values); each row's largest entry is ±1
 
     @property
-    def unknowns(self) -> int:
-        return len(self.rows.controls) + len(self.contrast)
+    def xp(self) -> Any:
+        return namespace(self.counts)
 
-    def along(self, direction: Any) -> "Moments":
+    @property
+    def targets(self) -> int:
+        return len(self.contrast)
+
+    @property
+    def unknowns(self) -> int:
+        return len(self.rows.controls) + self.targets
+
+    def along(self, direction: Array) -> "Moments":
         """The problem of one combination of the values."""
         return self._replace(contrast=direction[None])
 
-    def farthest(self, direction: Array) -> Array:
-        """The attainable targets that lie farthest in a direction."""
-        controls = jnp.zeros(len(self.rows.controls))
-        return self.contrast @ self.support.farthest(
-            direction @ self.contrast, jnp.ones(()), controls
-        )
+    def farthest(self, directions: Vector) -> Vector:
+        """The attainable targets that lie farthest in each direction."""
+        xp, in_values = self.xp, self.contrast.T @ directions
+        controls = xp.zeros(len(self.rows.controls))
+        return self.contrast @ self.support.farthest(xp, in_values, xp.ones(()), controls)
 
     def ranges(self) -> Array:
         """The least and the greatest attainable value of each target, as (targets, 2)."""
-        axes = jnp.eye(len(self.contrast))
-        ends = jax.vmap(jax.vmap(self.farthest))(jnp.stack([-axes, axes]))
-        ends = jnp.diagonal(ends, axis1=1, axis2=2)
+        xp, axes = self.xp, self.xp.eye(self.targets)
+        corners = self.farthest(xp.concatenate([-axes, axes], axis=1))
+        ends = corners.reshape(self.targets, 2, self.targets).diagonal(axis1=0, axis2=2)
         if self.support.is_cut:
             ends = ends.clip(self.contrast.clip(max=0).sum(1), self.contrast.clip(0).sum(1))
         return ends.T
 
-    def values(self, point: Array) -> Array:
-        """The values u nearest to ½ with T u = `point`. Exact if T = I."""
-        gram = self.contrast @ self.contrast.T
-        if len(point) == 1:
-            inverse = self.contrast.T / jnp.maximum(gram, 1e-300)
+    def values(self, points: Vector) -> Vector:
+        """The values u nearest to ½ with T u = `points`. Exact if T = I."""
+        xp, gram = self.xp, self.contrast @ self.contrast.T
+        if self.targets == 1:
+            inverse = self.contrast.T / xp.maximum(gram, 1e-300)
         else:
-            root = inverse_cholesky(gram, jnp.zeros(len(point)))
+            root = inverse_cholesky(xp, gram[..., None], xp.zeros((self.targets, 1)))[..., 0]
             inverse = self.contrast.T @ root.T @ root
-        return apply(inverse, point) + (1 - inverse @ self.contrast.sum(axis=1)) / 2
-
-    def dual(self, values: Array, unroll: bool = False, chunk: int = 32) -> "Dual":
-        rows, support, contrast = self.rows, self.support, self.contrast
-        if unroll:
-            rows, support = jax.tree.map(tuple, (rows, support))
-            contrast, values = unrolled(contrast), unrolled(values)
-        return Dual(
-            rows, self.counts, self.used, self.counts.sum(), support, contrast, values, chunk
-        )
+        middle = (1 - inverse @ self.contrast.sum(axis=1)) / 2
+        return xp.stack(xp.mixed(inverse, points)) + middle[:, None]
 
 
-class Dual(NamedTuple):
-    """The solver's `LogSum` at one point."""
+class Dual:
+    """The solver's `LogSum` at a batch of values. It visits the rows `chunk` at a time.
 
-    rows: Rows
-    counts: Array
-    used: Array
-    total: Array
-    support: Support
-    contrast: Matrix
-    values: Vector
-    chunk: int
-    centre: Array | None = None  # values that other points share, whose terms are then the features
+    With a `centre`, the terms at those values are the features that all points share.
+    """
 
-    @property
-    def mixing(self) -> Array | None:
-        """The features are the terms at the centre, and 1. Terms are affine in those."""
-        if self.centre is None:
-            return None
-        size = len(self.rows.controls)
-        by_control, constant = self.support.drift(self.values - self.centre)
-        residuals = jnp.column_stack([by_control, jnp.eye(len(constant)), constant])
-        return jnp.vstack([jnp.eye(size, residuals.shape[1]), self.contrast @ residuals])
+    def __init__(self, moments: Moments, values: Vector, chunk: int, centre: Any = None) -> None:
+        self.xp, self.total = moments.xp, moments.counts.sum()
+        self.moments, self.values, self.chunk, self.centre = moments, values, chunk, centre
+        self.mixing = None if centre is None else self._mixing()
+        self._whole = self.terms(moments.rows) if len(moments.counts) <= chunk else None
 
-    def terms(self, rows: Rows) -> Vector:
-        controls, residuals = self.support.terms(rows, self.values)
-        return join(controls, apply(self.contrast, residuals))
+    def _mixing(self) -> Matrix:
+        """Terms are affine in those at the centre."""
+        xp, moments, ones = self.xp, self.moments, self.xp.ones(self.values.shape[1])
+        by_control, constant = moments.support.drift(xp, self.values - self.centre)
+        same = xp.eye(len(constant))[:, :, None] * ones
+        residuals = xp.concatenate([by_control, same, constant[:, None]], axis=1)
+        controls = xp.eye(len(moments.rows.controls), residuals.shape[1])[:, :, None] * ones
+        return xp.concatenate([controls, xp.stack(xp.mixed(moments.contrast, residuals))])
 
-    def fold(self, update: Callable[[T, Vector, Array], T], initial: T) -> T:
+    def terms(self, rows: Rows) -> Any:
+        """Each component of z as (points, rows) or, with a centre, the features."""
+        xp, support = self.xp, self.moments.support
+        if self.centre is not None:
+            ones = xp.ones((1, rows.controls.shape[1]))
+            return xp.concatenate([*support.terms(rows, self.centre), ones])
+        beside = Rows(rows.controls[:, None], rows.outcomes[:, None])
+        controls, residuals = support.terms(beside, self.values[:, :, None])
+        return [*controls, *xp.mixed(self.moments.contrast, residuals)]
+
+    def fold(self, update: Callable[[T, Any, Array], T], initial: T) -> T:
+        rows, counts, used, *_ = self.moments
+        if self._whole is not None:
+            return update(initial, self._whole, counts)
+
         def step(index: Array, result: T) -> T:
-            rows, counts = jax.tree.map(
-                lambda column: lax.dynamic_slice_in_dim(
-                    column, index * self.chunk, self.chunk, axis=column.ndim - 1
-                ),
-                (self.rows, self.counts),
-            )
-            if self.centre is None:
-                return update(result, self.terms(rows), counts)
-            features = *self.support.terms(rows, self.centre), jnp.ones(self.chunk)
-            return update(result, jnp.vstack(features), counts)
+            *some, weights = (self.xp.chunk(part, index, self.chunk) for part in (*rows, counts))
+            return update(result, self.terms(Rows(*some)), weights)
 
-        return lax.fori_loop(0, -(-self.used // self.chunk), step, initial)
+        return self.xp.loop(-(-used // self.chunk), step, initial)
 
-    def vertex(self, label: Array) -> Vector:
-        return self.terms(self.support.vertex(label))
+    def vertices(self, labels: Array) -> Matrix:
+        xp, (*_, support, contrast) = self.xp, self.moments
+        controls, residuals = support.terms(support.vertices_at(xp, labels), self.values[:, None])
+        return xp.stack([*controls, *xp.mixed(contrast, residuals)], axis=1)
 
     def lowest_vertex(self, multipliers: Vector) -> Array:
-        controls = len(self.rows.controls)
-        tau = combine(multipliers[controls:], self.contrast)
-        return self.support.lowest_vertex(multipliers[:controls], tau, self.values)
-
-
-ranges = kernel(Moments.ranges)
-
-
-def padded(rows: Rows, counts: Array) -> tuple[Rows, Array]:
-    """To whole chunks. A row with no count becomes a copy of a real one, so its log is finite."""
-    counts = jnp.pad(counts, (0, -len(counts) % (32 if len(counts) <= SHORT else 512)))
-    source = jnp.where(counts > 0, jnp.arange(len(counts)), least(-counts)[1])
-    return jax.tree.map(lambda columns: columns[:, source], rows), jnp.where(counts > 0, counts, 0)
-
-
-def grouped(columns: Array) -> tuple[Array, Array, Array]:
-    """The distinct rows, sorted, at the front; which of those each row in `order` is; `order`."""
-    size = columns.shape[1]
-    *ordered, order = lax.sort((*columns, jnp.arange(size, dtype=jnp.int32)), num_keys=len(columns))
-    rows = jnp.stack(ordered)
-    new = jnp.pad((rows[:, 1:] != rows[:, :-1]).any(axis=0), (1, 0))
-    group = jnp.cumsum(new, dtype=jnp.int32)
-    return jnp.tile(rows[:, :1], size).at[:, group].set(rows), group, order
-
-
-def merged(moments: Moments) -> Moments:
-    """Equal rows as one, at the front. First derivatives reach each by its share of the count."""
-    columns, counts = jnp.concatenate(moments.rows), moments.counts
-    distinct, group, order = grouped(fixed := lax.stop_gradient(columns))
-    totals = jnp.zeros(len(counts)).at[group].add(counts[order])
-    changes = (columns - fixed)[:, order] * lax.stop_gradient(counts[order] / totals[group])
-    columns = distinct.at[:, group].add(changes)
-    rows = Rows(*jnp.split(columns, [len(moments.rows.controls)]))
-    return moments._replace(rows=rows, counts=totals, used=batch_max(group[-1] + 1))
+        xp, (rows, *_, support, contrast) = self.xp, self.moments
+        beta, tau = multipliers[: len(rows.controls)], multipliers[len(rows.controls) :]
+        return support.lowest_vertex(
+            xp, beta, xp.inner(contrast[..., None], tau[:, None]), self.values
+        )

@@ -9,24 +9,19 @@ not, the cells are shared out by length, mass and roughness, until each has a fa
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
-from jaxel._precision import is_traced
-from jaxel._traces import kernel
-from jaxel.pure.derivatives import frozen
+from jaxel.backends import Array, namespace
+from jaxel.pure.blocks import solve
 from jaxel.pure.dual import Moments
-from jaxel.pure.likelihood import block_size, slope, solve_many, unsolved
+from jaxel.pure.likelihood import slope, unsolved
 from jaxel.pure.mesh import THIN, Frame, Mesh, mesh_on, midpoints, widths
 from jaxel.pure.weigh import normalised, roughness
-from jaxel.solver.algebra import least
-from jaxel.solver.logarithm import log
-from jaxel.solver.newton import Limits
 
 # One array a target, which broadcast against each other, to a log density.
 LogPrior = Callable[..., Any]
 
+_SIDE = {1: 4096, 2: 256}  # cells an axis, by targets
 _PROBES = 64
 _NEGLIGIBLE = 24.0  # log units below the heaviest cell that was solved
 _SHRUNK = 0.6
@@ -45,7 +40,6 @@ class Hints(NamedTuple):
 class Search(NamedTuple):
     frame: Frame
     shares: tuple[Array, ...]  # the cells' edges along each axis, from 0 to 1
-    points: list[Array]  # their midpoints, as targets
     mesh: Mesh
     tangents: Array  # (1 + targets, probes): each one's height at 0, and its slopes
     gradings: Array  # since the frame last shrank
@@ -54,137 +48,122 @@ class Search(NamedTuple):
     empty: Array  # the prior was zero at every point, or no number at some
 
 
-def follow(moments: Moments, log_prior: LogPrior, hints: Hints, side: int) -> Search:
-    """Search with `side` cells an axis. Outside a transformation, the prior may be NumPy's."""
-    moments = frozen(moments)
+def follow(moments: Moments, log_prior: LogPrior, hints: Hints) -> Search:
+    """Where the posterior lies, and how its cells should be shared out."""
+    xp = moments.xp
+    moments, ranges = xp.frozen(moments), xp.frozen(moments).ranges()
 
     def searching(search: Search) -> Array:
         return ~search.settled & ~search.empty & (search.rounds < _MOST_ROUNDS)
 
     def advance(search: Search) -> Search:
-        return _advance(moments, hints, search, frozen(log_prior(*search.points)))
+        return _advance(moments, hints, search, xp.frozen(log_prior(*search.mesh.points())))
 
-    search = _begin(moments, hints, side=side)
-    while not is_traced(search):
-        if not searching(jax.device_get(search)):
-            return search
-        search = advance(search)
-    return lax.while_loop(searching, advance, search)
-
-
-@kernel
-def _begin(moments: Moments, hints: Hints, *, side: int) -> Search:
-    ranges = moments.ranges()
-    frame = Frame(jnp.clip(hints.window, ranges[:, :1], ranges[:, 1:]), jnp.zeros(()))
-    shares = _marked(frame, hints, side)
-    mesh = mesh_on(moments, frame, shares)[0]
+    frame = Frame(xp.clip(hints.window, ranges[:, :1], ranges[:, 1:]), xp.zeros(()))
+    shares = _marked(xp, frame, hints)
+    mesh, empty = mesh_on(moments, frame, shares)[0], ~(widths(frame.spans) > 0).all()
     # The log-likelihood is at most 0.
-    tangents, zero = jnp.zeros((1 + len(ranges), _PROBES)), jnp.int32(0)
-    empty = ~(widths(frame.spans) > 0).all()
-    return Search(frame, shares, mesh.points(), mesh, tangents, zero, zero, jnp.bool(False), empty)
+    tangents, zero = xp.zeros((1 + len(ranges), _PROBES)), xp.zeros((), "int32")
+    start = Search(frame, shares, mesh, tangents, zero, zero, xp.zeros((), bool), empty)
+    return xp.while_loop(searching, advance, start)
 
 
-def _marked(frame: Frame, hints: Hints, side: int) -> tuple[Array, ...]:
+def _marked(xp: Any, frame: Frame, hints: Hints) -> tuple[Array, ...]:
     """Even edges, but for one at each mark that lies in the frame."""
-    marks = hints.marks.at[1:].add(-frame.shear * frame.spans[0].mean())
+    side, is_y = _SIDE[len(frame.spans)], np.arange(len(frame.spans))[:, None]
+    marks = hints.marks - is_y * frame.shear * frame.spans[0].mean()
     marks = (marks - frame.spans[:, :1]) / widths(frame.spans)
     count = marks.shape[1]
-    even = jnp.linspace(0, 1, side + 1 - count)
-    spare = midpoints(even)[jnp.arange(count) * ((side - count) // max(count, 1))]
-    marks = jnp.where((marks > 1e-9) & (marks < 1 - 1e-9), marks * (1 - 1e-10), spare)
-    return tuple(jnp.sort(jnp.append(even, row)) for row in marks)
+    even = xp.linspace(0, 1, side + 1 - count)
+    spare = midpoints(even)[xp.arange(count) * ((side - count) // max(count, 1))]
+    marks = xp.where((marks > 1e-9) & (marks < 1 - 1e-9), marks * (1 - 1e-10), spare)
+    return tuple(xp.sort(xp.append(even, row)) for row in marks)
 
 
-@kernel
 def _advance(moments: Moments, hints: Hints, search: Search, log_prior: Array) -> Search:
-    mesh, log_sizes = search.mesh, sum(map(jnp.log, search.mesh.sides()))
+    xp, mesh, points = moments.xp, search.mesh, search.mesh.points()
+    log_sizes = sum(map(xp.log, mesh.sides()))
     weight = log_prior + log_sizes
-    before = _bound(search.tangents, search.points)
+    before = _bound(xp, search.tangents, points)
     probes, found, tangents = _probe(moments, mesh, weight + before)
-    log_density = log_prior + jnp.minimum(before, _bound(tangents, search.points))
-    heaviest = jnp.nanmax(found + weight[*probes])
-    alive = _spread(_at_most(log_density, mesh) + log_sizes > heaviest - _NEGLIGIBLE)
+    log_density = log_prior + xp.minimum(before, _bound(xp, tangents, points))
+    heaviest = xp.where(xp.isnan(found), -xp.inf, found + weight[*probes]).max()
+    alive = _spread(xp, _at_most(xp, log_density, mesh) + log_sizes > heaviest - _NEGLIGIBLE)
     tight = (log_density + log_sizes).max() < heaviest + 2
 
-    frame, shrink = _frame_around(alive, search)
+    frame, shrink = _frame_around(xp, alive, search)
     shrunk = (shrink < _SHRUNK) & (widths(frame.spans) > hints.narrowest * mesh.shape[0]).all()
     graded, fair = _graded(search, normalised(log_density, mesh), alive, hints.narrowest)
-    frame, shares = jax.tree.map(
-        lambda new, old: jnp.where(shrunk, new, old),
-        (frame, _marked(frame, hints, mesh.shape[0])),
-        (search.frame, graded),
-    )
-    gradings = jnp.where(shrunk, 0, search.gradings + tight)
+    afresh = frame, _marked(xp, frame, hints)
+    frame, shares = xp.select(shrunk, afresh, (search.frame, graded))
+    gradings = xp.where(shrunk, 0, search.gradings + tight)
     settled = tight & (gradings > 1) & (fair | (gradings > _MOST_GRADINGS))
-    mesh, empty = mesh_on(moments, frame, shares)[0], ~jnp.isfinite(weight.max())
-    return Search(
-        frame, shares, mesh.points(), mesh, tangents, gradings, search.rounds + 1, settled, empty
-    )
+    mesh, empty = mesh_on(moments, frame, shares)[0], ~xp.isfinite(weight.max())
+    return Search(frame, shares, mesh, tangents, gradings, search.rounds + 1, settled, empty)
 
 
-def _bound(tangents: Array, points: list[Array]) -> Array:
-    def lower(bound: Array, some: Array) -> tuple[Array, None]:
-        for height, *slopes in some:
-            bound = jnp.minimum(bound, height + sum(map(jnp.multiply, slopes, points)))
-        return bound, None
+def _bound(xp: Any, tangents: Array, points: list[Array]) -> Array:
+    """The lowest of the tangents at each point."""
 
-    start = jnp.zeros(points[-1].shape)
-    return lax.scan(lower, start, tangents.T.reshape(-1, 8, len(tangents)))[0]
+    def lower(index: Any, bound: Array) -> Array:
+        for height, *slopes in xp.chunk(tangents, index, 8).T:
+            bound = xp.minimum(bound, sum(map(xp.multiply, slopes, points), height))
+        return bound
+
+    return xp.loop(_PROBES // 8, lower, xp.zeros(points[-1].shape))
 
 
 def _probe(moments: Moments, mesh: Mesh, log_mass: Array) -> tuple[Array, Array, Array]:
     """Solve at evenly spaced cells and at the heaviest. A failed solve gives no tangent."""
-    targets, side = log_mass.ndim, len(log_mass)
+    xp, targets, side = moments.xp, log_mass.ndim, len(log_mass)
     count = round(_PROBES ** (1 / targets))
-    cells = (jnp.indices((count,) * targets).reshape(targets, -1) * 2 + 1) * side // (2 * count)
-    heaviest = jnp.unravel_index(least(-log_mass.ravel())[1], log_mass.shape)
-    cells = cells.at[:, 0].set(jnp.stack(heaviest))
-    points, todo = jnp.stack(mesh.inside(cells)), jnp.ones(_PROBES, bool)
-    lanes = block_size(moments, _PROBES)
-    solved = solve_many(moments, points, unsolved(moments, _PROBES), todo, lanes, Limits(1e-8))
+    cells = (np.indices((count,) * targets).reshape(targets, -1) * 2 + 1) * side // (2 * count)
+    heaviest = xp.unravel_index(xp.least(-log_mass.ravel())[1], log_mass.shape)
+    cells = xp.where(np.arange(_PROBES) == 0, xp.stack(heaviest)[:, None], cells)
+    points, todo = xp.stack(mesh.inside(cells)), xp.ones(_PROBES, bool)
+    solved = solve(moments, points, unsolved(moments, _PROBES), todo, tolerance=1e-8)
     slopes, found = slope(moments, solved.iterate.multipliers), solved.log_likelihood
-    tangents = jnp.vstack([found - (slopes * points).sum(axis=0), slopes])
-    return cells, found, jnp.where(jnp.isfinite(found), tangents, 0)
+    tangents = xp.vstack([found - (slopes * points).sum(axis=0), slopes])
+    return cells, found, xp.where(xp.isfinite(found), tangents, 0)
 
 
-def _at_most(log_density: Array, mesh: Mesh) -> Array:
+def _at_most(xp: Any, log_density: Array, mesh: Mesh) -> Array:
     """The most that a locally concave function reaches in each cell, which may hide a peak."""
     most = log_density
     for axis, edges in enumerate(mesh.edges):
-        values = jnp.moveaxis(log_density, axis, -1)
-        slopes = jnp.nan_to_num(widths(values) / widths(midpoints(edges)), posinf=0, neginf=0)
-        slopes = jnp.pad(slopes, [(0, 0)] * (values.ndim - 1) + [(1, 1)])
-        rise = jnp.maximum(slopes[..., :-1], -slopes[..., 1:]).clip(0) * widths(edges) / 2
-        most += jnp.moveaxis(rise, -1, axis)
+        values = xp.moveaxis(log_density, axis, -1)
+        slopes = xp.nan_to_num(widths(values) / widths(midpoints(edges)), posinf=0, neginf=0)
+        slopes = xp.pad(slopes, [(0, 0)] * (values.ndim - 1) + [(1, 1)])
+        rise = xp.maximum(slopes[..., :-1], -slopes[..., 1:]).clip(0) * widths(edges) / 2
+        most = most + xp.moveaxis(rise, -1, axis)
     return most
 
 
-def _spread(flags: Array) -> Array:
+def _spread(xp: Any, flags: Array) -> Array:
     """Each flagged cell and its neighbours."""
-    return lax.reduce_window(
-        flags, False, lax.bitwise_or, (3,) * flags.ndim, (1,) * flags.ndim, "SAME"
-    )
+    flags = xp.pad(flags, 1)
+    for _ in range(flags.ndim):
+        flags = (flags[:-2] | flags[1:-1] | flags[2:]).T
+    return flags
 
 
-def _frame_around(alive: Array, search: Search) -> tuple[Frame, Array]:
+def _frame_around(xp: Any, alive: Array, search: Search) -> tuple[Frame, Array]:
     """The tightest frame around these cells, and the least share that it keeps of a side."""
     corners = [search.mesh.points((a, b)) for a in (0, 1) for b in (0, 1)]
 
     def span(weights: list[Array]) -> Array:
-        values = jnp.stack([sum(map(jnp.multiply, weights, each)) for each in corners])
+        values = xp.stack([sum(map(xp.multiply, weights, each)) for each in corners])
         low, high = values.min(axis=0), values.max(axis=0)
-        return jnp.stack(
-            [jnp.where(alive, low, jnp.inf).min(), jnp.where(alive, high, -jnp.inf).max()]
-        )
+        return xp.stack([xp.where(alive, low, xp.inf).min(), xp.where(alive, high, -xp.inf).max()])
 
-    spans, shear = [span([jnp.ones(())])], jnp.zeros(())
+    spans, shear = [span([xp.ones(())])], xp.zeros(())
     if alive.ndim == 2:
-        x, y = (each - (each * alive).sum() / alive.sum() for each in search.points)
+        x, y = (each - (each * alive).sum() / alive.sum() for each in search.mesh.points())
         shear = (x * y * alive).sum() / (x * x * alive).sum()
-        level, sheared = (span([-each, jnp.ones(())]) for each in (0 * shear, shear))
-        thin = jnp.ptp(sheared) < THIN * jnp.ptp(level)
-        spans, shear = [*spans, jnp.where(thin, sheared, level)], thin * shear
-    frame = Frame(jnp.stack(spans), shear)
+        level, sheared = (span([-each, xp.ones(())]) for each in (0 * shear, shear))
+        thin = xp.ptp(sheared) < THIN * xp.ptp(level)
+        spans, shear = [*spans, xp.where(thin, sheared, level)], thin * shear
+    frame = Frame(xp.stack(spans), shear)
     return frame, (widths(frame.spans) / widths(search.frame.spans)).min()
 
 
@@ -192,23 +171,24 @@ def _graded(
     search: Search, density: Array, alive: Array, narrowest: Array
 ) -> tuple[tuple[Array, ...], Array]:
     """New edges along each axis, and whether the old ones were already about as good."""
-    mass, graded, fair = density * search.mesh.sizes(), [], jnp.bool(True)
+    xp = namespace(density)
+    mass, graded, fair = density * search.mesh.sizes(), [], xp.ones((), bool)
     for axis, error in enumerate(roughness(density, search.mesh)):
         others, lengths = tuple(set(range(mass.ndim)) - {axis}), widths(search.shares[axis])
         # The cube root of the error evens it out, and the floor keeps rounding from taking cells.
         needs = (
             lengths * alive.any(others),
             mass.sum(others),
-            jnp.exp(log(error + 1e-300) / 3) + 1e-4 * lengths,
+            xp.exp(xp.quick_log(error + 1e-300) / 3) + 1e-4 * lengths,
         )
         wanted = 0.1 * lengths + sum(
             k * n / n.sum() for k, n in zip((1, 0.5, 2), needs, strict=True)
         )
         wanted *= len(lengths) / wanted.sum()
-        wanted = jnp.minimum(wanted, lengths * jnp.ptp(search.frame.spans[axis]) / narrowest)
-        steps = jnp.append(0, jnp.cumsum(wanted))
-        even = jnp.linspace(0, steps[-1], len(steps))
-        graded.append(jnp.interp(even, steps, search.shares[axis]).at[-1].set(1))
+        wanted = xp.minimum(wanted, lengths * xp.ptp(search.frame.spans[axis]) / narrowest)
+        steps = xp.append(0, xp.cumsum(wanted))
+        even = xp.linspace(0, steps[-1], len(steps))
+        graded.append(xp.updated(xp.interp(even, steps, search.shares[axis]), -1, 1))
         # The bound has kinks that the likelihood lacks, but none errs by this much.
         fair &= ((wanted < 2 * wanted.mean()) | (error < 2 / len(error) ** 2)).all()
     return tuple(graded), fair

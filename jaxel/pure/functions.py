@@ -1,19 +1,18 @@
 """A bandit's dual and its solution, as plain functions of arrays."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
-from jaxel._checks import check_whole
-from jaxel._precision import in_float64, is_traced
+from jaxel._checks import ROUNDING, check_whole
+from jaxel.backends import Array, namespace
+from jaxel.backends.trees import tree_map
 from jaxel.errors import InputError
+from jaxel.pure import betting
+from jaxel.pure.calling import answer, as_array, one_level
 from jaxel.pure.kinds import Bandit, bandit
-from jaxel.pure.posterior import as_array
-from jaxel.pure.problem import solution_at
+from jaxel.pure.problem import solutions_at
 
 
 class Solution(NamedTuple):
@@ -46,8 +45,7 @@ def dual_objective(
     log = bandit(weights, rewards, (0, 1), counts)
     matrix = log.contrast if contrast is None else as_array(contrast)
     log = replace(log, contrast=matrix.reshape(-1, log.weights.shape[1]))
-    arguments = log, as_array(beta).ravel(), as_array(tau).ravel(), log._point(value)
-    return _objective(*arguments) if is_traced(arguments) else in_float64(_objective, *arguments)
+    return answer(_objective, log, as_array(beta).ravel(), as_array(tau).ravel(), log._point(value))
 
 
 def solve(
@@ -66,7 +64,7 @@ def solve(
     (-0.2877, 'CONVERGED')
     """
     problem = bandit(weights, rewards, weight_bounds, counts, contrast)
-    return in_float64(_solve, problem, problem._point(value))
+    return answer(_solve, problem, problem._point(value))
 
 
 def solve_batch(
@@ -77,16 +75,19 @@ def solve_batch(
     counts: Any = None,
     contrast: Any = None,
     *,
-    block: int = 256,
+    block: int | None = None,
 ) -> Solution:
-    """`solve` at each row of `values`, `block` points at a time, so that memory stays bounded."""
+    """`solve` at each row of `values`, in one batched call.
+
+    So that memory stays bounded, points are solved side by side in blocks that suit the device, of
+    at most `block` points.
+    """
     problem, values = bandit(weights, rewards, weight_bounds, counts, contrast), as_array(values)
     targets = problem._targets
     if values.shape[1:] != (targets,) and (values.ndim, targets) != (1, 1):
         raise InputError(f"values has shape {values.shape}. Give (points, {targets}).")
-    arguments = problem, values.reshape(len(values), targets)
-    in_blocks = partial(_solve_batch, block=check_whole(block, "block"))
-    return in_blocks(*arguments) if is_traced(arguments) else in_float64(in_blocks, *arguments)
+    block = None if block is None else check_whole(block, "block")
+    return answer(_solve_batch, problem, values.reshape(len(values), targets), block=block)
 
 
 def log_likelihood(
@@ -111,28 +112,57 @@ def log_likelihood(
     return bandit(weights, rewards, weight_bounds, counts, contrast).log_likelihood(value)
 
 
+def guaranteed_interval(
+    weights: Any,
+    rewards: Any,
+    weight_bounds: Any,
+    counts: Any = None,
+    contrast: Any = None,
+    level: Any = 0.95,
+    *,
+    anytime: Any = False,
+) -> Array:
+    """`jaxel.guaranteed_interval` of one target, as (low, high). NaN if the data is invalid.
+
+    Fractional counts are invalid here. To follow a log in time, `vmap` over running counts.
+
+    >>> ends = guaranteed_interval([2, 2, 0], [1, 0, 0], (0, 2), counts=[71, 40, 99])
+    >>> ends.round(3).tolist()
+    [0.486, 0.778]
+    """
+    problem = bandit(weights, rewards, weight_bounds, counts, contrast)
+    betting.require_one_target(problem._targets)
+    return answer(_interval, problem, one_level(level), as_array(anytime))
+
+
 def _objective(log: Bandit, beta: Array, tau: Array, value: Array) -> Array:
+    xp = namespace(value)
     x = (log.weights - 1) @ beta + (log.weights @ (tau @ log.contrast)) * log.rewards - tau @ value
-    return log.counts @ jnp.log1p(jnp.where(log.counts > 0, x, 0))
+    return log.counts @ xp.log1p(xp.where(log.counts > 0, x, 0))
 
 
-@jax.jit
 def _solve(problem: Bandit, value: Array) -> Solution:
+    return tree_map(lambda part: part[0], _solve_batch(problem, value[None], None))
+
+
+def _solve_batch(problem: Bandit, values: Array, block: int | None) -> Solution:
     prepared = problem._prepared()
-    moments, (point, solved) = prepared.moments, solution_at(prepared, value)
-    beta, tau = jnp.split(solved.iterate.multipliers, [problem.weights.shape[1]])
+    moments, (points, solved) = prepared.moments, solutions_at(prepared, values.T, block)
+    beta, tau = moments.xp.split(solved.iterate.multipliers.T, [problem.weights.shape[1]], axis=1)
     # Back to the paper's coordinates.
-    beta -= lax.stop_gradient(moments.values(point)) * (tau @ moments.contrast)
+    beta = beta - moments.xp.frozen(moments.values(points)).T * (tau @ moments.contrast)
     return Solution(solved.log_likelihood, beta, tau / prepared.scale, solved.status, solved.steps)
 
 
-@jax.jit(static_argnames="block")
-def _solve_batch(problem: Bandit, values: Array, block: int) -> Solution:
-    count = len(values)
-    block = max(min(block, count), 1)
-    padded = jnp.pad(values, ((0, -count % block), (0, 0)), mode="edge" if count else "constant")
-    solve_block = jax.vmap(partial(in_float64, _solve, problem))
-    solutions = lax.map(solve_block, padded.reshape(-1, block, values.shape[1]))
-    return jax.tree.map(
-        lambda array: array.reshape(len(padded), *array.shape[2:])[:count], solutions
-    )
+def _interval(problem: Bandit, level: Array, anytime: Array) -> Array:
+    log, _, scale, valid = problem._prepared()
+    xp, events = log.xp, log.counts.sum()
+    bets = betting.place_bets(log.support, log.contrast[0], events, anytime != 0)
+
+    def add(index: Any, won: Array) -> Array:
+        weights, rewards, counts = (xp.chunk(part, index, 32) for part in (*log.rows, log.counts))
+        return won + betting.winnings(bets, weights.T, rewards[0], counts)
+
+    won = xp.loop(len(log.counts) // 32, add, xp.zeros(np.shape(bets.stakes)))
+    valid &= (level > 0) & (level < 1) & xp.allclose(log.counts, log.counts.round(), ROUNDING, 0)
+    return xp.where(valid, scale * betting.ends(bets, won, events, level)[0], xp.nan)

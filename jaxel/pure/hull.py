@@ -1,21 +1,21 @@
 """Plain means, on the convex hull of listed vertices: the rows seen, and any that are given."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
-
+from jaxel.backends import Array
 from jaxel.pure.dual import Rows
-from jaxel.solver.algebra import Vector, dot, each, least
+from jaxel.solver.algebra import Matrix, Vector, apply, combine
 
 _PENALTY = 1e7
 _MOST_PIVOTS = 500
 
 
 class _Basis(NamedTuple):
-    inverse: Array
-    gains: Array
-    labels: Array  # −1 for an artificial column
+    """The simplex method's state, for each direction."""
+
+    inverse: Matrix
+    gains: Vector
+    labels: Vector  # −1 for an artificial column
     optimal: Array
     pivots: Array
 
@@ -29,61 +29,64 @@ class Hull(NamedTuple):
     def is_cut(self) -> bool:
         return False
 
-    def terms(self, rows: Rows, values: Vector) -> tuple[Vector, Vector]:
-        return rows.controls, each(jnp.subtract, rows.outcomes, values)
+    def terms(self, rows: Rows, values: Array) -> tuple[Array, Array]:
+        return rows.controls, rows.outcomes - values
 
-    def drift(self, shift: Array) -> tuple[Array, Array]:
-        return jnp.zeros((len(shift), len(self.vertices.controls))), -shift
+    def drift(self, xp: Any, shift: Vector) -> tuple[Matrix, Vector]:
+        return xp.zeros((len(shift), len(self.vertices.controls), shift.shape[1])), -shift
 
-    def vertex(self, label: Array) -> Rows:
-        return Rows(*(each(lambda column: column[label], part) for part in self.vertices))
+    def vertices_at(self, xp: Any, labels: Array) -> Rows:
+        return Rows(self.vertices.controls[:, labels], self.vertices.outcomes[:, labels])
 
-    def lowest_vertex(self, beta: Vector, tau: Vector, values: Vector) -> Array:
-        controls, residuals = self.terms(self.vertices, values)
-        return least(dot(beta, controls) + dot(tau, residuals))[1]
+    def lowest_vertex(self, xp: Any, beta: Vector, tau: Vector, values: Vector) -> Array:
+        return xp.least((xp.concatenate([beta, tau]).T @ xp.concatenate(self.vertices)).T)[1]
 
-    def farthest(self, direction: Array, mass: Array, controls: Array) -> Array:
+    def farthest(self, xp: Any, directions: Vector, mass: Array, controls: Array) -> Vector:
         """A linear program in the vertices' masses, by the simplex method. NaN if it has no answer.
 
         It starts from artificial columns, which a penalty drives out.
         """
-        columns = jnp.pad(self.vertices.controls, ((1, 0), (0, 0)), constant_values=1)
-        gains, sums = dot(direction, self.vertices.outcomes), jnp.append(mass, controls)
-        gains = gains / jnp.maximum(jnp.abs(gains).max(), 1e-300)
+        columns = xp.pad(self.vertices.controls, ((1, 0), (0, 0)), constant_values=1)
+        gains, sums = directions.T @ self.vertices.outcomes, xp.append(mass, controls)[:, None]
+        gains = gains / xp.maximum(abs(gains).max(axis=1, keepdims=True), 1e-300)
+        slots, each = xp.arange(len(sums))[:, None], xp.arange(len(gains))
         # A mass of next to nothing has no mean to speak of, and any vertices serve.
-        means = lax.stop_gradient(jnp.where(mass > 1e-10, sums / mass, jnp.eye(len(sums))[0]))
+        means = xp.frozen(xp.where(mass > 1e-10, sums / mass, slots == 0))
 
         def pivot(basis: _Basis) -> _Basis:
-            prices = basis.gains @ basis.inverse
-            rounding = 1e-14 * (1 + jnp.abs(prices) @ jnp.abs(columns))
-            loss, entering = least(prices @ columns + rounding - gains)
-            rates = basis.inverse @ columns[:, entering]
-            held = jnp.maximum(basis.inverse @ means, 0)
-            leaving = least(jnp.where(rates > 1e-9, held / rates, jnp.inf))[1]
-            row = basis.inverse[leaving] / rates[leaving]
-            moved = (
-                (basis.inverse - jnp.outer(rates, row)).at[leaving].set(row),
-                basis.gains.at[leaving].set(gains[entering]),
-                basis.labels.at[leaving].set(entering),
+            prices = combine(xp, basis.gains, basis.inverse).T
+            rounding = 1e-14 * (1 + abs(prices) @ abs(columns))
+            loss, entering = xp.least((prices @ columns + rounding - gains).T)
+            rates = apply(xp, basis.inverse, columns[:, entering])
+            held = xp.maximum(apply(xp, basis.inverse, means), 0)
+            leaving = slots == xp.least(xp.where(rates > 1e-9, held / rates, xp.inf))[1]
+            row = combine(xp, xp.where(leaving, 1 / rates, 0), basis.inverse)
+            moved = _Basis(
+                xp.where(leaving[:, None], row, basis.inverse - rates[:, None] * row),
+                xp.where(leaving, gains[each, entering], basis.gains),
+                xp.where(leaving, entering, basis.labels),
+                basis.optimal,
+                basis.pivots + 1,
             )
-            kept = (jnp.where(loss < 0, new, old) for new, old in zip(moved, basis, strict=False))
-            return _Basis(*kept, ~(loss < 0), basis.pivots + 1)  # type: ignore[call-arg]
+            return xp.select(loss < 0, moved, basis._replace(optimal=~basis.optimal))
 
+        shape = (len(sums), len(gains))
         start = _Basis(
-            jnp.diag(jnp.where(means < 0, -1.0, 1.0)),
-            jnp.full(len(sums), -_PENALTY),
-            jnp.full(len(sums), -1, jnp.int32),
-            jnp.bool(False),
-            jnp.int32(0),
+            xp.eye(len(sums))[:, :, None] * xp.where(means < 0, -1.0, 1.0) * xp.ones(len(gains)),
+            xp.full(shape, -_PENALTY, float),
+            xp.full(shape, -1, "int32"),
+            xp.zeros(len(gains), bool),
+            xp.zeros(len(gains), "int32"),
         )
-        basis = lax.while_loop(lambda b: ~b.optimal & (b.pivots < _MOST_PIVOTS), pivot, start)
-        masses, real = basis.inverse @ sums, basis.labels >= 0
-        feasible = basis.optimal & (real | (jnp.abs(masses) < 1e-9)).all()
-        values = self.vertices.outcomes[:, basis.labels] @ jnp.where(real, masses, 0)
-        return jnp.where(feasible, values, jnp.nan)
+        basis = xp.while_loop(lambda b: ~b.optimal & (b.pivots < _MOST_PIVOTS), pivot, start)
+        masses, real = apply(xp, basis.inverse, sums), basis.labels >= 0
+        feasible = basis.optimal & (real | (abs(masses) < 1e-9)).all(axis=0)
+        values = apply(xp, self.vertices.outcomes[:, basis.labels], xp.where(real, masses, 0))
+        return xp.where(feasible, values, xp.nan)
 
-    def inside_and_outside(self, values: Array) -> tuple[Array, Array]:
-        return jnp.bool(False), self.is_cut & ((values < 0) | (values > 1)).any()
+    def inside_and_outside(self, xp: Any, values: Vector) -> tuple[Array, Array]:
+        outside = self.is_cut & ((values < 0) | (values > 1)).any(axis=0)
+        return xp.zeros_like(outside), outside
 
 
 class CutHull(Hull):

@@ -4,18 +4,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxel._checks import MAX_POLICIES, SINGLE_ROUNDING, require_few_policies
+from jaxel.backends import Array, namespace
+from jaxel.backends.trees import tree_map
 from jaxel.errors import InputError
 from jaxel.pure.box import Box
-from jaxel.pure.derivatives import constant, frozen
-from jaxel.pure.dual import Moments, Rows, padded
+from jaxel.pure.calling import as_array
+from jaxel.pure.dual import Moments, Rows
 from jaxel.pure.hull import Hull
-from jaxel.pure.posterior import as_array
 from jaxel.pure.problem import Prepared, Problem
+from jaxel.pure.tables import in_whole_chunks
 
 
 def bandit(
@@ -47,9 +47,9 @@ def bandit(
             f"weight_bounds and contrast have shapes {bounds.shape} and {contrast.shape}. "
             f"Give (2,) or ({policies}, 2), and ({policies},) or (targets, {policies})."
         )
-    bounds = constant(bounds.reshape(-1, 2), "weight_bounds")
+    bounds = _constant(bounds.reshape(-1, 2), "weight_bounds")
     return Bandit(
-        weights, rewards, counts, bounds, constant(contrast.reshape(-1, policies), "contrast")
+        weights, rewards, counts, bounds, _constant(contrast.reshape(-1, policies), "contrast")
     )
 
 
@@ -90,7 +90,7 @@ def moments(targets: Any, controls: Any = None, counts: Any = None, support: Any
             f"support has shape {vertices.shape}. Give (vertices, {columns}): the targets, then "
             "the controls."
         )
-    return Means(targets, controls, counts, constant(vertices, "support"))
+    return Means(targets, controls, counts, _constant(vertices, "support"))
 
 
 @jax.tree_util.register_dataclass
@@ -109,12 +109,15 @@ class Bandit(Problem):
     def _prepared(self) -> Prepared:
         """Checks what `BanditData` checks, as a flag."""
         _require_one(self.counts)
-        bounds = frozen(jnp.broadcast_to(self.bounds, (self.weights.shape[1], 2)))
+        xp = namespace(self.counts)
+        bounds = xp.frozen(xp.broadcast_to(self.bounds, (self.weights.shape[1], 2)))
         # A mean of 1 at a bound leaves no other weight.
-        low, high = jnp.where((bounds == 1).any(axis=1), 1, bounds.T)
-        (weights, rewards), counts = padded(Rows(self.weights.T, self.rewards[None]), self.counts)
-        weights, contrast = weights.T, frozen(self.contrast)
-        sizes = jnp.abs(contrast).max(axis=1)
+        low, high = xp.where((bounds == 1).any(axis=1), 1, bounds.T)
+        (weights, rewards), counts = in_whole_chunks(
+            Rows(self.weights.T, self.rewards[None]), self.counts
+        )
+        weights, contrast = weights.T, xp.frozen(self.contrast)
+        sizes = abs(contrast).max(axis=1)
         # Traced weights may have been rounded to float32 on their way here.
         within = (weights >= low * (1 - SINGLE_ROUNDING)) & (
             weights <= high * (1 + SINGLE_ROUNDING)
@@ -122,15 +125,15 @@ class Bandit(Problem):
         valid = (
             (within.all(axis=1) & (rewards[0] >= 0) & (rewards[0] <= 1)).all()
             & ((bounds[:, 0] >= 0) & (bounds[:, 0] <= 1) & (bounds[:, 1] >= 1)).all()
-            & jnp.isfinite(high.sum() + (contrast / sizes[:, None]).sum())
+            & xp.isfinite(high.sum() + (contrast / sizes[:, None]).sum())
             & _are_counts(self.counts)
         )
-        weights += frozen(jnp.clip(weights, low, high) - weights)
+        weights = weights + xp.frozen(xp.clip(weights, low, high) - weights)
         given = Rows(weights.T, rewards), Box(low, high), contrast / sizes[:, None]
         rows, box, contrast = _or_ones(valid, given)
-        counts = jnp.where(valid, counts, jnp.arange(len(counts)) == 0)
-        problem = Moments(rows, counts, jnp.int32(len(self.counts)), box, contrast)
-        return Prepared(problem, jnp.zeros(len(sizes)), sizes, valid)
+        counts = xp.where(valid, counts, xp.arange(len(counts)) == 0)
+        problem = Moments(rows, counts, xp.int32(len(self.counts)), box, contrast)
+        return Prepared(problem, xp.zeros(len(sizes)), sizes, valid)
 
 
 @jax.tree_util.register_dataclass
@@ -148,32 +151,34 @@ class Means(Problem):
     def _prepared(self) -> Prepared:
         """Centres the targets, and scales every column to about 1."""
         _require_one(self.counts)
-        size, given = self._targets, frozen(self.vertices).T
-        rows, counts = padded(Rows(self.controls.T, self.targets.T), self.counts)
-        vertices = jax.tree.map(
-            lambda *both: jnp.hstack(both), Rows(given[size:], given[:size]), rows
-        )
+        xp = namespace(self.counts)
+        size, given = self._targets, xp.frozen(self.vertices).T
+        rows, counts = in_whole_chunks(Rows(self.controls.T, self.targets.T), self.counts)
+        vertices = tree_map(lambda *both: xp.hstack(both), Rows(given[size:], given[:size]), rows)
         if not self.controls.size:  # a control that is always 0 asks for nothing
-            rows, vertices = (Rows(jnp.zeros_like(y[:1]), y) for _, y in (rows, vertices))
-        valid = _are_counts(self.counts) & jnp.isfinite(jnp.vstack(vertices)).all()
-        rows, vertices = _or_ones(valid, (rows, frozen(vertices)))
-        counts = jnp.where(valid, counts, jnp.arange(len(counts)) == 0)
-        shares = frozen(counts / counts.sum())[:, None]
-        centre = Rows(0.0, frozen(rows.outcomes) @ shares)
+            rows, vertices = (Rows(xp.zeros_like(y[:1]), y) for _, y in (rows, vertices))
+        valid = _are_counts(self.counts) & xp.isfinite(xp.vstack(vertices)).all()
+        rows, vertices = _or_ones(valid, (rows, xp.frozen(vertices)))
+        counts = xp.where(valid, counts, xp.arange(len(counts)) == 0)
+        shares = xp.frozen(counts / counts.sum())[:, None]
+        centre = Rows(0.0, xp.frozen(rows.outcomes) @ shares)
 
         def scale_of(seen: Array, possible: Array, centre: Array) -> Array:
             """Rows that are all alike tell no scale, and the vertices do."""
             reach = abs(possible - centre).max(axis=1, keepdims=True)
-            scale = jnp.maximum(jnp.sqrt((frozen(seen) - centre) ** 2 @ shares), 1e-4 * reach)
-            return jnp.where(scale > 0, scale, 1)
+            scale = xp.maximum(xp.sqrt((xp.frozen(seen) - centre) ** 2 @ shares), 1e-4 * reach)
+            return xp.where(scale > 0, scale, 1)
 
-        scale = jax.tree.map(scale_of, rows, vertices, centre)
+        scale = tree_map(scale_of, rows, vertices, centre)
         rows, vertices = (
-            jax.tree.map(lambda x, c, s: (x - c) / s, each, centre, scale)
-            for each in (rows, vertices)
+            tree_map(lambda x, c, s: (x - c) / s, each, centre, scale) for each in (rows, vertices)
         )
-        problem = Moments(rows, counts, jnp.int32(len(self.counts)), Hull(vertices), jnp.eye(size))
+        problem = Moments(rows, counts, xp.int32(len(self.counts)), Hull(vertices), xp.eye(size))
         return Prepared(problem, centre.outcomes[:, 0], scale.outcomes[:, 0], valid)
+
+
+def _constant(array: Array, name: str) -> Array:
+    return namespace(array).constant(array, name)
 
 
 def _require_one(counts: Array) -> None:
@@ -182,10 +187,11 @@ def _require_one(counts: Array) -> None:
 
 
 def _are_counts(counts: Array) -> Array:
-    return (counts >= 0).all() & (counts.sum() > 0) & jnp.isfinite(counts.sum())
+    return (counts >= 0).all() & (counts.sum() > 0) & (counts.sum() < np.inf)
 
 
 def _or_ones(valid: Array, tree: Any) -> Any:
     """Invalid data gives way to a stand-in that solves at once. Its derivatives are NaN."""
-    spoilt = jnp.where(valid, 1, jnp.nan)
-    return jax.tree.map(lambda part: jnp.where(valid, part * spoilt, 1), tree)
+    xp = namespace(valid)
+    spoilt = xp.where(valid, 1, xp.nan)
+    return tree_map(lambda part: xp.where(valid, part * spoilt, 1), tree)

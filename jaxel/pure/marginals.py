@@ -2,12 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
-
-from jaxel._traces import kernel
-from jaxel.pure.derivatives import frozen, known_result
-from jaxel.pure.mesh import Mesh, midpoints, running_sum, widths
+from jaxel.backends import Array, namespace
+from jaxel.pure.derivatives import known_result
+from jaxel.pure.mesh import Mesh, midpoints, widths
 
 _HEAVY = 8  # a cell with more than this many times the mean cell's mass is too coarse
 _MOST_GRADINGS = 10
@@ -19,6 +16,9 @@ class Line(NamedTuple):
     edges: Array
     cumulative: Array
     density: Array
+
+    def cdf(self, value: Array) -> Array:
+        return self.below(value, namespace(self, value).searchsorted(self.edges[1:-1], value))
 
     def below(self, value: Array, cell: Array) -> Array:
         """The mass below a value in `cell`. A slope within the cell keeps derivatives smooth."""
@@ -36,9 +36,8 @@ def noise_of_sums(log_concave: bool) -> tuple[float, float]:
 
 
 def line_of(edges: Any, mass: Any, density: Any = None) -> Line:
-    """For JAX or NumPy arrays."""
-    xp = mass.__array_namespace__()
-    cumulative = xp.concat([xp.zeros(1), running_sum(mass) if xp is jnp else mass.cumsum()])
+    xp = namespace(mass)
+    cumulative = xp.running_sum(mass)
     if density is None:
         density = mass / xp.where(widths(edges) > 0, widths(edges), xp.inf)
     return Line(edges, cumulative / cumulative[-1], density / cumulative[-1])
@@ -47,7 +46,7 @@ def line_of(edges: Any, mass: Any, density: Any = None) -> Line:
 def plane_mean(mesh: Mesh, mass: Any) -> Any:
     (x, t), columns = map(midpoints, mesh.edges), mass.sum(axis=1)
     y = columns @ midpoints(mesh.floor) + midpoints(mesh.height) @ (mass @ t)
-    return mass.__array_namespace__().stack([columns @ x, y])
+    return namespace(mass).stack([columns @ x, y])
 
 
 class Columns(NamedTuple):
@@ -57,35 +56,32 @@ class Columns(NamedTuple):
     integral: Array
 
 
-@kernel
 def columns_of(mesh: Mesh, mass: Array) -> Columns:
-    def add_row(sums: Columns, row: tuple[Array, Array]) -> tuple[Columns, Columns]:
-        mass, width = row
-        return Columns(sums.below + mass, sums.integral + (sums.below + mass / 2) * width), sums
+    xp = namespace(mass)
+    below = xp.running_sum(mass.T)
+    return Columns(
+        below, xp.running_sum((below[:-1] + mass.T / 2) * widths(mesh.edges[1])[:, None])
+    )
 
-    rows = jnp.pad(mass.T, ((0, 1), (0, 0))), jnp.pad(widths(mesh.edges[1]), (0, 1))
-    return lax.scan(add_row, Columns(*jnp.zeros((2, len(mass)))), rows, unroll=4)[1]
 
-
-@kernel
 def sum_cdf(mesh: Mesh, columns: Columns, weights: Array, thresholds: Array) -> Array:
     """P(weights · targets ≤ each threshold).
 
     The boundary crosses each column from one value of t to another. The mass below it is the mean,
     over that stretch, of the mass below t.
     """
-    (x, t), (below, integral) = mesh.edges, columns
-    column = jnp.arange(len(x) - 1)
+    xp, (x, t), (below, integral) = namespace(columns), mesh.edges, columns
+    column = xp.arange(len(x) - 1)
 
     def below_and_integral(at: Array) -> tuple[Array, Array]:
-        held = jnp.clip(at, t[0], t[-1])
-        row = jnp.searchsorted(t[1:-1], held, method="scan_unrolled")
+        held = xp.clip(at, t[0], t[-1])
+        row = xp.searchsorted(t[1:-1], held)
         way, before = held - t[row], below[row, column]
         here = before + (below[row + 1, column] - before) * way / (widths(t)[row] + 1e-300)
         return here, integral[row, column] + way * (before + here) / 2 + here * (at - held)
 
     # A boundary along a column is one that slants a little.
-    of_y = jnp.where(weights[1] == 0, 1e-30 * (abs(weights[0]) + 1e-30), weights[1])
+    of_y = xp.where(weights[1] == 0, 1e-30 * (abs(weights[0]) + 1e-30), weights[1])
     y, height = (thresholds[:, None] - weights[0] * midpoints(x)) / of_y, midpoints(mesh.height)
     middle = (y - midpoints(mesh.floor)) / height
     rise = -weights[0] / of_y * widths(x) - widths(mesh.floor)
@@ -93,32 +89,32 @@ def sum_cdf(mesh: Mesh, columns: Columns, weights: Array, thresholds: Array) -> 
     (low, first), (high, last) = (below_and_integral(middle + s * reach / 2) for s in (-1, 1))
     # Rounding would swamp the difference over a short stretch, or over one far outside.
     plain = (reach < 1e-7) | (low == high)
-    shares = jnp.where(plain, (low + high) / 2, (last - first) / reach).sum(axis=1).clip(0, 1)
-    return jnp.where(of_y > 0, shares, 1 - shares)
+    shares = xp.where(plain, (low + high) / 2, (last - first) / reach).sum(axis=1).clip(0, 1)
+    return xp.where(of_y > 0, shares, 1 - shares)
 
 
-@kernel
 def sum_line(mesh: Mesh, columns: Columns, weights: Array, shares: Array) -> Line:
     """The distribution of weights · targets, on cells that begin at these `shares` of its range."""
-    x, shares, fixed = frozen((mesh.edges[0], shares, (mesh, columns, weights)))
-    corners = frozen(
-        weights[0] * x + weights[1] * (mesh.floor + mesh.height * jnp.array([[0], [1]]))
+    xp = namespace(columns)
+    x, shares, fixed = xp.frozen((mesh.edges[0], shares, (mesh, columns, weights)))
+    corners = xp.frozen(
+        weights[0] * x + weights[1] * (mesh.floor + mesh.height * xp.array([[0], [1]]))
     )
-    low, span = corners.min(), jnp.ptp(corners)
+    low, span = corners.min(), xp.ptp(corners)
 
     def regrade(state: Any) -> Any:
         """Give more cells to those that hold much, as at a narrow mode or an infinite density."""
         _, _, edges, _, rounds = state
         below = sum_cdf(*fixed, edges)
         heavy = (widths(below) * len(below) > _HEAVY) & (widths(edges) > 1e-11 * abs(corners).max())
-        steps = jnp.append(0, jnp.cumsum(1 + heavy * widths(below) * len(below) / 4))
-        graded = jnp.interp(jnp.linspace(0, steps[-1], len(edges)), steps, edges)
+        steps = xp.append(0, xp.cumsum(1 + heavy * widths(below) * len(below) / 4))
+        graded = xp.interp(xp.linspace(0, steps[-1], len(edges)), steps, edges)
         return edges, below, graded, heavy.any(), rounds + 1
 
-    edges, below, *_ = lax.while_loop(
+    edges, below, *_ = xp.while_loop(
         lambda state: state[3] & (state[4] < _MOST_GRADINGS),
         regrade,
-        (shares, shares, low + span * shares, jnp.bool(True), jnp.int32(0)),
+        (shares, shares, low + span * shares, xp.ones((), bool), xp.zeros((), "int32")),
     )
     below = known_result(sum_cdf, below, (mesh, columns, weights, edges))
-    return line_of(edges, jnp.maximum(widths(below), 0))
+    return line_of(edges, xp.maximum(widths(below), 0))

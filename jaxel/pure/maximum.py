@@ -2,16 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
-
-from jaxel._traces import kernel
-from jaxel.pure.derivatives import attached, frozen
+from jaxel.backends import Array
+from jaxel.pure.blocks import solve
+from jaxel.pure.derivatives import attached
 from jaxel.pure.dual import Moments
-from jaxel.pure.likelihood import solve, unsolved
-from jaxel.solver.algebra import dot
+from jaxel.pure.likelihood import unsolved
 from jaxel.solver.problem import NO_VERTEX
 
 
@@ -29,35 +24,29 @@ class Peak(NamedTuple):
 
 
 def peak(moments: Moments) -> Peak:
-    return _peak(moments.along(np.zeros(moments.contrast.shape[1])))
-
-
-@kernel
-def _peak(free: Moments) -> Peak:
-    origin = jnp.zeros(1)
-    # One more step from the solution leaves only rounding in β.
-    solved = lax.fori_loop(
-        0, 2, lambda _, before: solve(frozen(free), origin, before.iterate), unsolved(free)
-    )
-    height, multipliers = attached(free, origin, solved)
-    controls, outcomes = free.support.terms(free.rows, free.contrast[0])
-    masses = free.counts / (1 + dot(multipliers[:-1], controls)) / free.counts.sum()
+    """NaN if the controls cannot be balanced."""
+    xp = moments.xp
+    free, origin = moments.along(xp.zeros(moments.contrast.shape[1])), xp.zeros((1, 1))
+    fixed, wanted = xp.frozen(free), xp.ones(1, bool)
+    # Solving again from the solution leaves only rounding in β.
+    solved = xp.loop(2, lambda _, before: solve(fixed, origin, before, wanted), unsolved(free, 1))
+    (height,), multipliers = attached(free, origin, solved)
+    beta, (controls, outcomes) = multipliers[:-1, 0], free.support.terms(free.rows, free.contrast.T)
+    masses = free.counts / (1 + beta @ controls) / free.counts.sum()
     excess = controls @ masses * (solved.iterate.active != NO_VERTEX).any()
-    observed = jnp.where(jnp.isnan(height), jnp.nan, outcomes @ masses)
-    return Peak(height, observed, jnp.maximum(multipliers[:-1] @ excess, 0), -excess)
+    observed = xp.where(xp.isnan(height), xp.nan, outcomes @ masses)
+    return Peak(height, observed, xp.maximum(beta @ excess, 0), -excess)
 
 
-@kernel
 def flat_set(moments: Moments, top: Peak) -> Array:
     """The ends of the maximum in each target, as (targets, 2). Equal ends are a point."""
-
-    def reach(direction: Array) -> Array:
-        return direction @ moments.support.farthest(direction, top.mass, top.controls)
-
-    low, high = jax.vmap(jax.vmap(reach))(jnp.stack([-moments.contrast, moments.contrast]))
-    spread = jnp.stack([-low, high], axis=1)
-    spread = jnp.where((low + high < 1e-14)[:, None], spread.mean(axis=1, keepdims=True), spread)
+    xp = moments.xp
+    directions = xp.concatenate([-moments.contrast, moments.contrast]).T
+    farthest = moments.support.farthest(xp, directions, top.mass, top.controls)
+    low, high = xp.inner(directions, farthest).reshape(2, -1)
+    spread = xp.stack([-low, high], axis=1)
+    spread = xp.where((low + high < 1e-14)[:, None], spread.mean(axis=1, keepdims=True), spread)
     ends, (least, most) = (moments.contrast @ top.observed)[:, None] + spread, moments.ranges().T
     # Within rounding of an edge, or past it, the end is the edge.
-    ends = jnp.where(ends > most[:, None] - 1e-15, most[:, None], ends)
-    return jnp.where(ends < least[:, None], least[:, None], ends)
+    ends = xp.where(ends > most[:, None] - 1e-15, most[:, None], ends)
+    return xp.where(ends < least[:, None], least[:, None], ends)

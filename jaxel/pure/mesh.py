@@ -2,14 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
-
+from jaxel.backends import Array
 from jaxel.pure.dual import Moments
 from jaxel.pure.maximum import Peak
-from jaxel.pure.wilks import crossings, profiles
+from jaxel.pure.wilks import profiles
 
 THIN = 0.3  # a ridge narrower than this share of its box gets a sheared grid
 _MOST_CHORDS = 64
@@ -21,13 +17,6 @@ def midpoints(edges: Any) -> Any:
 
 def widths(edges: Any) -> Any:
     return edges[..., 1:] - edges[..., :-1]
-
-
-def running_sum(values: Array) -> Array:
-    """`cumsum` by blocks, as a matrix product. On a CPU, XLA's own is several times slower."""
-    blocks = jnp.pad(values, (0, -len(values) % 32)).reshape(-1, 32) @ np.triu(np.ones((32, 32)))
-    before = jnp.pad(jnp.cumsum(blocks[:-1, -1]), (1, 0))
-    return (blocks + before[:, None]).ravel()[: len(values)]
 
 
 def crossed(*axes: Any) -> list[Any]:
@@ -46,8 +35,7 @@ class Mesh(NamedTuple):
     """Cells along x. With two targets each is a column, in which y = floor + t · height.
 
     The floor and the height are given at the columns' edges and are linear in between. So the grid
-    can lie along a thin diagonal ridge, and end where the attainable set does. Its arrays are
-    JAX's or NumPy's.
+    can lie along a thin diagonal ridge, and end where the attainable set does.
     """
 
     edges: tuple[Any, ...]  # of x, and of t in [0, 1]
@@ -86,7 +74,7 @@ class Mesh(NamedTuple):
             return list(gradient)
         (x, t), (column, row), (by_x, by_y) = self.edges, cells, gradient
         rise = widths(self.floor)[column] + widths(self.height)[column] * midpoints(t)[row]
-        tilt = rise / jnp.maximum(widths(x)[column], 1e-300)
+        tilt = rise / widths(x)[column].clip(1e-300)
         return [by_x + by_y * tilt, by_y * midpoints(self.height)[column]]
 
     def stretched(self, offset: Any, scale: Any) -> "Mesh":
@@ -100,63 +88,67 @@ def mesh_on(moments: Moments, frame: Frame, shares: tuple[Array, ...]) -> tuple[
 
     Also gives how far each axis could run before it left the attainable set, as (targets, 2).
     """
-    (first, last), ranges = frame.spans[0], moments.ranges()
-    x = jnp.minimum(first + (last - first) * shares[0], last)
+    xp, (first, last), ranges = moments.xp, frame.spans[0], moments.ranges()
+    x = xp.minimum(first + (last - first) * shares[0], last)
     if len(shares) == 1:
         return Mesh((x,)), ranges
-    boundary = jax.vmap(jax.vmap(_boundary, (None, None, 0)), (None, 0, None))
-    sides = boundary(moments, jnp.array([-1.0, 1.0]), x)
-    lowest, highest = sides.clip(*ranges[1]) if moments.support.is_cut else sides
+    sides = _boundary(moments, xp.repeat(xp.array([-1.0, 1.0]), len(x)), xp.tile(x, 2))
+    lowest, highest = (sides.clip(*ranges[1]) if moments.support.is_cut else sides).reshape(2, -1)
     bottom, top = frame.shear * x + frame.spans[1][:, None]
     # Where the band leaves the attainable set, a sliver keeps the points off its edge.
-    sliver = jnp.minimum(0.01 * (top - bottom), highest - lowest)
-    floor = jnp.clip(bottom, lowest, highest - sliver)
-    height = jnp.clip(top, floor + sliver, highest) - floor
+    sliver = xp.minimum(0.01 * (top - bottom), highest - lowest)
+    floor = xp.clip(bottom, lowest, highest - sliver)
+    height = xp.clip(top, floor + sliver, highest) - floor
     below, above = (midpoints(side - floor) / midpoints(height) for side in (lowest, highest))
-    room = jnp.stack([jnp.minimum(below.max(), 0), jnp.maximum(above.min(), 1)])
-    return Mesh((x, shares[1]), floor, height), ranges.at[1].set(room)
+    room = xp.stack([xp.minimum(below.max(), 0), xp.maximum(above.min(), 1)])
+    return Mesh((x, xp.asarray(shares[1])), floor, height), xp.stack([ranges[0], room])
 
 
 def _boundary(moments: Moments, side: Array, x: Array) -> Array:
-    """The least (`side` = −1) or the greatest attainable y at x.
+    """At each x, the least (`side` = −1) or the greatest attainable y.
 
     A chord across x gives way to the corner farthest beyond it, until there is none.
     """
-    left, right = jax.vmap(moments.farthest)(jnp.array([[-1.0, 0.0], [1.0, 0.0]]))
-    x = jnp.clip(x, left[0] + 1e-14, right[0] - 1e-14)
+    xp, ones = moments.xp, moments.xp.ones(len(x))
+    left, right = moments.farthest(xp.array([[-1.0, 1.0], [0.0, 0.0]])).T[..., None] * ones
+    x = xp.clip(x, left[0] + 1e-14, right[0] - 1e-14)
 
     def push_out(state: Any) -> Any:
         left, right, _, rounds = state
-        normal = side * jnp.stack([left[1] - right[1], right[0] - left[0]])
+        normal = side * xp.stack([left[1] - right[1], right[0] - left[0]])
         corner = moments.farthest(normal)
-        beyond = normal @ (corner - left) > 1e-15 * jnp.abs(normal) @ (1 + jnp.abs(corner))
-        left = jnp.where(beyond & (corner[0] <= x), corner, left)
-        return left, jnp.where(beyond & (corner[0] > x), corner, right), beyond, rounds + 1
+        beyond = xp.inner(normal, corner - left) > 1e-15 * xp.inner(abs(normal), 1 + abs(corner))
+        left = xp.where(beyond & (corner[0] <= x), corner, left)
+        return left, xp.where(beyond & (corner[0] > x), corner, right), beyond, rounds + 1
 
-    left, right, unsettled, _ = lax.while_loop(
+    left, right, unsettled, _ = xp.while_loop(
         lambda state: state[2] & (state[3] < _MOST_CHORDS),
         push_out,
-        (left, right, jnp.bool(True), jnp.int32(0)),
+        (left, right, ones > 0, xp.zeros(len(x), "int32")),
     )
     y = left[1] + (right[1] - left[1]) * ((x - left[0]) / (right[0] - left[0]))
-    return jnp.where(unsettled, jnp.nan, y)
+    return xp.where(unsettled, xp.nan, y)
 
 
 def wilks_frame(moments: Moments, top: Peak, drop: Any) -> Frame:
-    """Appendix D's box, sheared if the likelihood of two targets is a thin ridge across it."""
-    if len(moments.contrast) == 1:
-        return Frame(crossings(moments, top, drop)[None], np.zeros(()))
+    """Appendix D's box, sheared if the likelihood of two targets is a ridge across it."""
+    xp, drops = moments.xp, moments.xp.reshape(drop, 1)
+    if moments.targets == 1:
+        return Frame(profiles(moments, top, drops, moments.contrast)[0], xp.zeros(()))
     x, y = moments.contrast
 
-    def measure(directions: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        spans = profiles(moments, top, drop, directions)
-        # A convex set that is thin in its box lies along one of the diagonals.
-        shears = jnp.ptp(spans[1]) / jnp.ptp(spans[0]) * jnp.array([1, -1])
-        return y - shears[:, None] * x, (spans, shears)
+    def diagonals(box: Array) -> Array:
+        """A convex set that is thin in its box lies along one of the diagonals."""
+        return xp.ptp(box[1]) / xp.ptp(box[0]) * xp.array([1, -1])
 
-    (box, bands), (shears, _) = lax.scan(measure, moments.contrast, length=2)[1]
-    thinner = (jnp.ptp(bands[1]) < jnp.ptp(bands[0])).astype(jnp.int32)
+    # The box is measured first and then its diagonals, in a loop so that one search is compiled.
+    def measure(turn: Any, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        directions = xp.where(turn == 0, moments.contrast, y - diagonals(found[1])[:, None] * x)
+        return found[1], profiles(moments, top, drops, directions)[:, 0]
+
+    box, bands = xp.loop(2, measure, (xp.eye(2), xp.eye(2)))
+    thinner = (xp.ptp(bands[1]) < xp.ptp(bands[0])).astype("int32")
     # A band only saves cells, so the box serves if its search fails.
-    thin = jnp.ptp(bands[thinner]) < THIN * jnp.ptp(box[1])
-    spans = jnp.where(thin, box.at[1].set(bands[thinner]), box)
-    return Frame(spans, jnp.where(thin, shears[thinner], 0))
+    thin = xp.ptp(bands[thinner]) < THIN * xp.ptp(box[1])
+    spans = xp.where(thin, xp.stack([box[0], bands[thinner]]), box)
+    return Frame(spans, xp.where(thin, diagonals(box)[thinner], 0))

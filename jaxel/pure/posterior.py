@@ -1,16 +1,14 @@
 """A posterior as a pytree, and the answers that it gives."""
 
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxel._precision import in_float64
+from jaxel.backends import Array, namespace
 from jaxel.errors import InputError
+from jaxel.pure.calling import answer, as_array, one_level
 from jaxel.pure.hpd import level_set
 from jaxel.pure.marginals import Line, columns_of, line_of, noise_of_sums, sum_cdf, sum_line
 
@@ -37,32 +35,32 @@ class PurePosterior:
 
     def hpd(self, level: Any = 0.95) -> Array:
         """The highest posterior density interval, as (low, high). NaN if the set is split."""
-        return in_float64(_interval, self._one_target("hpd"), one_level(level))
+        return answer(_interval, self._one_target("hpd"), one_level(level))
 
     def hpd_pieces(self, level: Any = 0.95) -> Array:
         """The same set, split or not, as rows of (low, high). Rows to spare are NaN."""
-        return in_float64(_pieces, self._one_target("hpd_pieces"), one_level(level))
+        return answer(_pieces, self._one_target("hpd_pieces"), one_level(level))
 
     def cdf(self, value: Any) -> Array:
         """P(target ≤ value), for a number or an array."""
-        return in_float64(_cdf, self._one_target("cdf"), as_array(value))
+        return answer(_cdf, self._one_target("cdf"), as_array(value))
 
     def marginal(self, target: int) -> "PurePosterior":
         """The posterior of one target."""
         index = self._index(target)
         if isinstance(self._grid, Line):
             return self
-        return in_float64(partial(_marginal, index=index), self, many_results=True)
+        return answer(_marginal, self, many_results=True, index=index)
 
     def probability_greater(self, a: int, b: int, factor: Any = 1.0, margin: Any = 0.0) -> Array:
         """P(target a > factor · target b + margin)."""
         if isinstance(self._grid, Line):
             raise InputError("probability_greater compares two targets. With one, use 1 - cdf(x).")
-        above = partial(_above, a=self._index(a), b=self._index(b))
-        return in_float64(above, self, as_array(factor), as_array(margin))
+        pair = {"a": self._index(a), "b": self._index(b)}
+        return answer(_above, self, as_array(factor), as_array(margin), **pair)
 
     def _index(self, target: Any) -> int:
-        if jnp.ndim(self.ok):
+        if np.ndim(self.ok):
             raise InputError("This is a batch of posteriors. Ask each of them, with jax.vmap.")
         if isinstance(target, jax.Array) or target not in range(-self.mean.size, self.mean.size):
             raise InputError(f"target is {target!r}. Give a Python integer below {self.mean.size}.")
@@ -75,47 +73,29 @@ class PurePosterior:
         return self
 
 
-def as_array(value: Any) -> Any:
-    """An array that keeps float64 if it is not JAX's already."""
-    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
-        array = jnp.asarray(value)
-        return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
-    return np.asarray(value, dtype=np.float64)
-
-
-def one_level(level: Any) -> Any:
-    if (array := as_array(level)).ndim:
-        raise InputError(f"level has shape {array.shape}. Give one, and use jax.vmap for several.")
-    return array
-
-
-@jax.jit
 def _cdf(post: PurePosterior, value: Array) -> Array:
-    value = value - post._origin
-    return post._grid.below(value, jnp.searchsorted(post._grid.edges[1:-1], value))
+    return post._grid.cdf(value - post._origin)
 
 
-@jax.jit
 def _pieces(post: PurePosterior, level: Array) -> Array:
-    noise: Any = None if post._log_concave else jnp.zeros(2)
+    xp = namespace(level)
+    noise: Any = None if post._log_concave else xp.zeros(2)
     if post._summed:
-        noise = jnp.array(noise_of_sums(post._log_concave))
+        noise = xp.array(noise_of_sums(post._log_concave))
     modes = 1 if post._log_concave else _MOST_MODES
-    pieces = post._origin + level_set(*post._grid, level, noise, modes=modes)
-    return pieces * jnp.where(post.ok, 1, jnp.nan)
+    pieces = post._origin + level_set(post._grid, level, noise, modes=modes)
+    return pieces * xp.where(post.ok, 1, xp.nan)
 
 
-@jax.jit
 def _interval(post: PurePosterior, level: Array) -> Array:
-    pieces = _pieces(post, level)
-    return pieces[0] * jnp.where(jnp.isnan(pieces[1:]).all(), 1, jnp.nan)
+    xp, pieces = namespace(level), _pieces(post, level)
+    return pieces[0] * xp.where(xp.isnan(pieces[1:]).all(), 1, xp.nan)
 
 
-@jax.jit(static_argnames="index")
 def _marginal(post: PurePosterior, index: int) -> PurePosterior:
     mesh, mass = post._grid
     if index:  # the rows' own edges make the marginal exact wherever the rows are level
-        line = sum_line(mesh, columns_of(mesh, mass), jnp.eye(2)[1], mesh.edges[1])
+        line = sum_line(mesh, columns_of(mesh, mass), np.eye(2)[1], mesh.edges[1])
     else:
         line = line_of(mesh.edges[0], mass.sum(axis=1))
     return PurePosterior(
@@ -123,12 +103,13 @@ def _marginal(post: PurePosterior, index: int) -> PurePosterior:
     )
 
 
-@jax.jit(static_argnames=("a", "b"))
 def _above(post: PurePosterior, factor: Array, margin: Array, a: int, b: int) -> Array:
-    def at(factor: Array, margin: Array) -> Array:
-        weights = jnp.eye(2)[a] - factor * jnp.eye(2)[b]
-        threshold = margin - weights @ post._origin
-        below = sum_cdf(post._grid[0], columns_of(*post._grid), weights, threshold[None])[0]
-        return jnp.where(weights.any() | ~post.ok, 1 - below, margin < 0)
+    xp, columns = namespace(factor), columns_of(*post._grid)
 
-    return jnp.vectorize(at)(factor, margin)
+    def at(factor: Array, margin: Array) -> Array:
+        weights = np.eye(2)[a] - factor * np.eye(2)[b]
+        threshold = margin - weights @ post._origin
+        below = sum_cdf(post._grid[0], columns, weights, threshold[None])[0]
+        return xp.where(weights.any() | ~post.ok, 1 - below, margin < 0)
+
+    return xp.vectorize(at)(factor, margin)

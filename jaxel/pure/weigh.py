@@ -2,12 +2,9 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxel._traces import kernel
-from jaxel.pure.derivatives import frozen
+from jaxel.backends import Array, namespace
 from jaxel.pure.mesh import Mesh, crossed, midpoints, widths
 
 _NEAR = 1e-4  # the share of an axis, from an end, on which a density may be taken as a power law
@@ -16,21 +13,30 @@ _FALL_BY_ROUNDING = 1e-15  # the log density falls by about 10 across a column
 
 
 def normalised(log_density: Array, mesh: Mesh) -> Array:
-    density = jnp.exp(log_density - frozen(log_density).max())
+    xp = namespace(log_density)
+    density = xp.exp(log_density - xp.frozen(log_density).max())
     return density / (density * mesh.sizes()).sum()
 
 
-def with_power_laws(falls: Array, log_prior: Array, mesh: Mesh) -> tuple[Array, Array]:
+def with_power_laws(
+    falls: Array, log_prior: Array, mesh: Mesh, bounded: bool
+) -> tuple[Array, Array]:
     """The log of each cell's mean density, and whether the mass is finite.
 
     No grid resolves an end where the prior is infinite: Beta(0.05, 1) has a quarter of its mass
-    below 10⁻¹². The cells beside it are integrated as a power law.
+    below 10⁻¹². The cells beside it are integrated as a power law, unless the prior is known to be
+    `bounded`.
     """
-    log_density, finite = falls + log_prior, jnp.bool(True)
-    log_sides = [jnp.log(side) for side in mesh.sides()]
-    heaviest = (log_density + sum(log_sides)).max()
+    xp = namespace(falls)
+    log_density, finite = falls + log_prior, xp.ones((), bool)
+    if bounded:
+        return log_density, finite
+    log_sides = [xp.log(side) for side in mesh.sides()]
+    cell_masses = log_density + sum(log_sides)
+    heaviest = cell_masses.max()
     # A column's own height is part of how the mass grows along x.
-    heights = 0 if mesh.height is None else jnp.log(midpoints(mesh.height))[:, None]
+    if mesh.height is not None:
+        log_prior = log_prior + xp.log(midpoints(mesh.height))[:, None]
     for axis, edges in enumerate(mesh.edges):
         count, near = min(_POWER_CELLS, len(edges) // 2), _NEAR * (edges[-1] - edges[0])
         for way in (1, -1):
@@ -38,24 +44,25 @@ def with_power_laws(falls: Array, log_prior: Array, mesh: Mesh) -> tuple[Array, 
             distances = abs(edges[::way][: count + 1] - edges[::way][0])
             low, middle, high = distances[:-1], midpoints(distances), distances[1:]
             prior, fall, log_mass = (
-                jnp.moveaxis(each, axis, -1)[..., cells[[0, count // 8]]]
-                for each in (log_prior + heights, falls, falls + log_prior + sum(log_sides))
+                xp.moveaxis(each, axis, -1)[..., cells[[0, count // 8]]]
+                for each in (log_prior, falls, cell_masses)
             )
-            usable = jnp.isfinite(log_mass).all(axis=-1) & (log_mass[..., 0] > heaviest - 20)
+            usable = xp.isfinite(log_mass).all(axis=-1) & (log_mass[..., 0] > heaviest - 20)
             usable &= (high[0] > 0) & (high[0] < near) & (count >= 8)
-            span = jnp.where(usable, jnp.log(middle[count // 8] / middle[0]), 1)
+            span = xp.where(usable, xp.log(middle[count // 8] / middle[0]), 1)
             power, rise = (
-                jnp.where(usable, widths(each)[..., 0], 0) / span for each in (prior, fall)
+                xp.where(usable, widths(each)[..., 0], 0) / span for each in (prior, fall)
             )
             # A likelihood that vanishes at this end raises the power.
-            power = jnp.where(power < -0.02, power + jnp.where(rise > 0.02, rise, 0), 0)
+            power = xp.where(power < -0.02, power + xp.where(rise > 0.02, rise, 0), 0)
             finite &= (power > -0.999).all()
             power = power.clip(-0.999, 0)[..., None]
-            inner = jnp.where(low > 0, jnp.where(low > 0, low / high, 1) ** (1 + power), 0)
+            inner = xp.where(low > 0, xp.where(low > 0, low / high, 1) ** (1 + power), 0)
             mean = (1 - inner) / ((1 + power) * (1 - low / high)) * (high / middle) ** power
-            gain = jnp.log(jnp.where((power < 0) & (high < near) & (high > low), mean, 1))
+            gain = xp.log(xp.where((power < 0) & (high < near) & (high > low), mean, 1))
             place = (slice(None),) * axis + (cells,)
-            log_density = log_density.at[place].add(jnp.moveaxis(gain, -1, axis))
+            raised = log_density[place] + xp.moveaxis(gain, -1, axis)
+            log_density = xp.updated(log_density, place, raised)
     return log_density, finite
 
 
@@ -65,16 +72,16 @@ def roughness(density: Array, mesh: Mesh) -> list[Array]:
     It comes from how far a density lies off the line through its neighbours. So may a column's
     height, where the attainable set closes within that column.
     """
-    errors, sizes = [], mesh.sizes()
+    xp, errors, sizes = namespace(density), [], mesh.sizes()
     for axis, edges in enumerate(mesh.edges):
-        values, size = (jnp.moveaxis(each, axis, 0) for each in (density, sizes))
+        values, size = (xp.moveaxis(each, axis, 0) for each in (density, sizes))
         gaps = widths(midpoints(edges))
-        share = crossed(gaps[:-1] / jnp.maximum(gaps[:-1] + gaps[1:], 1e-300), *mesh.edges[1:])[0]
+        share = crossed(gaps[:-1] / xp.maximum(gaps[:-1] + gaps[1:], 1e-300), *mesh.edges[1:])[0]
         off = _off_line(values, share) * size[1:-1]
         if axis == 0 and mesh.height is not None:
             height = midpoints(mesh.height)[:, None]
             off += _off_line(height, share) / (height[1:-1] + 1e-300) * (values * size)[1:-1]
-        errors.append(jnp.pad(off.reshape(len(off), -1).sum(axis=1) / 12, 1, mode="edge"))
+        errors.append(xp.pad(off.reshape(len(off), -1).sum(axis=1) / 12, 1, mode="edge"))
     return errors
 
 
@@ -91,6 +98,20 @@ def blur(mass: Any, mesh: Mesh) -> Any:
     return slanting * _FALL_BY_ROUNDING * (mass.sum(axis=1) @ thinness)
 
 
+def has_jump(log_prior: Array, mesh: Mesh) -> Array:
+    """Whether a prior ends, or steps between two points by more than the slopes nearby explain."""
+    xp = namespace(log_prior)
+    found = xp.isneginf(log_prior).any()
+    for axis, edges in enumerate(mesh.edges):
+        gaps = widths(midpoints(edges))
+        slopes = widths(xp.moveaxis(log_prior, axis, -1)) / gaps
+        before, here, after = slopes[..., 1:-3], slopes[..., 2:-2], slopes[..., 3:-1]
+        beyond = xp.maximum(here - xp.maximum(before, after), xp.minimum(before, after) - here)
+        bending = abs(before - slopes[..., :-4]) + abs(slopes[..., 4:] - after)
+        found |= ((beyond - 2 * bending) * gaps[2:-2] > 1e-4).any()
+    return found
+
+
 def misses_ridge(density: Any) -> Any:
     """A flat prior's columns all cross the Wilks region, but a thin one can slip between rows."""
     if density.ndim == 1 or len(density) < 64:
@@ -98,9 +119,9 @@ def misses_ridge(density: Any) -> Any:
     return (density.max(axis=1) < 1e-20 * density.max()).mean() > 0.1
 
 
-@kernel
 def coarseness(density: Array, mesh: Mesh) -> Array:
     """The `blur`, and the `roughness` of all cells but the end ones, which follow a power law."""
-    end, density = min(4, len(density) // 32), frozen(density)
-    total = jnp.stack(roughness(density, mesh))[:, end : len(density) - end].sum()
+    xp = namespace(density)
+    end, density = min(4, len(density) // 32), xp.frozen(density)
+    total = xp.stack(roughness(density, mesh))[:, end : len(density) - end].sum()
     return total + blur(density * mesh.sizes(), mesh)

@@ -3,22 +3,17 @@
 A search runs from an end of the maximum toward an edge of the attainable range, on t, the logit of
 the share of that way. The logarithm of the fall is then nearly linear in t, whether the likelihood
 is Gaussian, has a kink, or vanishes at the edge, so Newton's method needs few steps. A bracket
-guards it.
+guards it. The searches for both ends, at every drop, run side by side.
 """
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.special import ndtri
-
-from jaxel._traces import kernel
-from jaxel.pure.derivatives import attached, frozen
+from jaxel.backends import Array, namespace
+from jaxel.pure.blocks import solve
+from jaxel.pure.derivatives import attached
 from jaxel.pure.dual import Moments
-from jaxel.pure.likelihood import Solved, slope, solve, unsolved
+from jaxel.pure.likelihood import Solved, slope, unsolved
 from jaxel.pure.maximum import Peak, flat_set
-from jaxel.solver.algebra import select
 
 _MOST_ROUNDS = 100
 _LONGEST_STEP = 6.0
@@ -39,79 +34,79 @@ class _Search(NamedTuple):
     solved: Solved
 
 
-@kernel
-def wilks_drop(level: Any, targets: Any = 1) -> Array:
+def wilks_drop(level: Array, targets: int = 1) -> Array:
     """Half the `level` quantile of χ², for one target or two. NaN unless 0 < level < 1."""
-    drop = jnp.where(targets == 1, ndtri((1 - level) / 2) ** 2 / 2, -jnp.log1p(-level))
-    return jnp.where((level > 0) & (level < 1), jnp.maximum(drop, 1e-300), jnp.nan)
+    xp = namespace(level)
+    valid = xp.logical_and(level > 0, level < 1)
+    level = xp.where(valid, level, 0.5)
+    drop = xp.normal_quantile((1 - level) / 2) ** 2 / 2 if targets == 1 else -xp.log1p(-level)
+    return xp.where(valid, xp.maximum(drop, 1e-300), xp.nan)
 
 
-@kernel
-def crossings(line: Moments, top: Peak, drop: Array) -> Array:
-    """For one target, the two ends of the set within `drop` of the maximum."""
-    starts, edges = frozen(flat_set(line, top))[0], frozen(line).ranges()[0]
-    return jax.vmap(crossing, (None, None, None, 0, 0))(line, top, drop, starts, edges)
+def profiles(moments: Moments, top: Peak, drops: Array, directions: Array) -> Array:
+    """`crossings` of each combination of the values in `directions`, as (directions, drops, 2)."""
+    sizes = abs(directions).max(axis=1, keepdims=True)
+    ends = moments.xp.each(
+        lambda row: crossings(moments.along(row), top, drops), directions / sizes
+    )
+    return sizes[..., None] * ends
 
 
-def profiles(moments: Moments, top: Peak, drop: Array, directions: Array) -> Array:
-    """`crossings` of each combination of the values in `directions`, as (directions, 2)."""
-    sizes = jnp.abs(directions).max(axis=1, keepdims=True)
-    units = directions / sizes
-    return sizes * jax.vmap(lambda row: crossings(moments.along(row), top, drop))(units)
-
-
-def crossing(line: Moments, top: Peak, drop: Array, start: Array, edge: Array) -> Array:
-    """The end between `start`, on the maximum, and `edge`. NaN if the search fails."""
-    search = _search(*frozen((line, top.log_likelihood, drop)), start, edge)
+def crossings(line: Moments, top: Peak, drops: Array) -> Array:
+    """For one target, the ends of the set within each drop of the maximum. NaN on failure."""
+    xp, drop = line.xp, line.xp.repeat(drops, 2)
+    ends = xp.frozen(flat_set(line, top)), xp.frozen(line).ranges()
+    start, edge = (xp.tile(each[0], len(drops)) for each in ends)
+    search = _search(*xp.frozen((line, top.log_likelihood, drop)), start, edge)
     height, multipliers = attached(line, search.solved_at[None], search.solved)
     # The fall is fixed, so the end moves by the fall's change over the slope. An edge stays.
     excess = top.log_likelihood - height - drop
-    rate = jnp.where(jnp.isinf(search.logit), jnp.inf, frozen(slope(line, multipliers))[0])
-    end = _point(search.logit, start, edge)
-    end += (excess - frozen(excess)) / jnp.where(rate == 0, jnp.inf, rate)
-    return end * jnp.where(search.done & ~jnp.isnan(excess + start), 1, jnp.nan)
+    rate = xp.where(xp.isinf(search.logit), xp.inf, xp.frozen(slope(line, multipliers))[0])
+    end = _point(xp, search.logit, start, edge)
+    end += (excess - xp.frozen(excess)) / xp.where(rate == 0, xp.inf, rate)
+    return (end * xp.where(search.done & ~xp.isnan(excess + start), 1, xp.nan)).reshape(-1, 2)
 
 
-def _point(logit: Array, start: Array, edge: Array) -> Array:
-    near = (edge - start) / (1 + jnp.exp(jnp.abs(logit)))
-    return jnp.where(logit < 0, start + near, edge - near)
+def _point(xp: Any, logit: Array, start: Array, edge: Array) -> Array:
+    near = (edge - start) / (1 + xp.exp(abs(logit)))
+    return xp.where(logit < 0, start + near, edge - near)
 
 
 def _search(line: Moments, top: Array, drop: Array, start: Array, edge: Array) -> _Search:
-    way = edge - start
-    farthest = -jnp.log(jnp.maximum(_NEAREST_SHARE, _NEAREST / jnp.maximum(abs(way), _NEAREST)))
+    xp, way = line.xp, edge - start
+    farthest = -xp.log(xp.maximum(_NEAREST_SHARE, _NEAREST / xp.maximum(abs(way), _NEAREST)))
 
     def searching(search: _Search) -> Array:
-        sound = ~jnp.isnan(search.solved.log_likelihood + way + drop)
+        sound = ~xp.isnan(search.solved.log_likelihood + way + drop)
         return ~search.done & sound & (search.rounds < _MOST_ROUNDS)
 
     def advance(search: _Search) -> _Search:
-        t, point = search.logit, _point(search.logit, start, edge)
-        solved = solve(line, point[None], search.solved.iterate, skip=~searching(search))
+        t, point = search.logit, _point(xp, search.logit, start, edge)
+        solved = solve(line, point[None], search.solved, searching(search), start="warm")
         fall = top - solved.log_likelihood
         short = fall < drop
-        inner, outer = jnp.where(short, t, search.inner), jnp.where(short, search.outer, t)
+        inner, outer = xp.where(short, t, search.inner), xp.where(short, search.outer, t)
 
-        rate = -slope(line, solved.iterate.multipliers)[0] * way / (2 + 2 * jnp.cosh(t))
-        newton = jnp.log(drop / fall) * fall / rate
-        step = jnp.where((fall > 0) & (rate > 0), newton, jnp.where(short, 2.0, -2.0))
-        step = jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
+        rate = -slope(line, solved.iterate.multipliers)[0] * way / (2 + 2 * xp.cosh(t))
+        newton = xp.log(drop / fall) * fall / rate
+        step = xp.where((fall > 0) & (rate > 0), newton, xp.where(short, 2.0, -2.0))
+        step = xp.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
         settled = (abs(step) < _STEP_TOLERANCE) | (outer - inner < 1e-3 * _STEP_TOLERANCE)
         # t is an end of the bracket. A step across most of it could bounce back for ever.
-        middle = (jnp.maximum(inner, t - _LONGEST_STEP) + jnp.minimum(outer, t + _LONGEST_STEP)) / 2
-        logit = jnp.where(abs(step) <= 0.7 * (outer - inner), t + step, middle)
-        settled |= abs(_point(logit, start, edge) - point) < _ROUNDING
+        middle = (xp.maximum(inner, t - _LONGEST_STEP) + xp.minimum(outer, t + _LONGEST_STEP)) / 2
+        logit = xp.where(abs(step) <= 0.7 * (outer - inner), t + step, middle)
+        settled |= abs(_point(xp, logit, start, edge) - point) < _ROUNDING
         at_edge = short & (t >= farthest)
-        logit = jnp.where(at_edge, jnp.inf, jnp.minimum(logit, farthest))
+        logit = xp.where(at_edge, xp.inf, xp.minimum(logit, farthest))
         onward = _Search(logit, inner, outer, settled | at_edge, search.rounds + 1, point, solved)
         # On a cliff, rounding can defeat the solver when the bracket is already as good as a point.
-        bracket = _point(search.outer, start, edge) - _point(search.inner, start, edge)
-        ended = search._replace(logit=search.outer, done=jnp.bool(True))
-        return select(jnp.isnan(fall) & (abs(bracket) < _BLUR), ended, onward)
+        bracket = _point(xp, search.outer, start, edge) - _point(xp, search.inner, start, edge)
+        ended = search._replace(logit=search.outer, done=xp.ones_like(short))
+        return xp.select(xp.isnan(fall) & (abs(bracket) < _BLUR), ended, onward)
 
-    at_edge, unknown, solved = abs(way) < 10 * _NEAREST, jnp.full((), jnp.inf), unsolved(line)
-    guess = jnp.clip(0.5 * jnp.log(2 * drop / line.counts.sum()), -40, 0)
-    solved = solved._replace(status=jnp.zeros_like(solved.status))
-    first = jnp.where(at_edge, jnp.inf, guess)
-    search = _Search(first, -unknown, unknown, at_edge, jnp.int32(0), start, solved)
-    return lax.while_loop(searching, advance, search)
+    at_edge, unknown = abs(way) < 10 * _NEAREST, xp.full(len(way), xp.inf, float)
+    guess = xp.clip(0.5 * xp.log(2 * drop / line.counts.sum()), -40, 0)
+    solved = unsolved(line, len(way))._replace(log_likelihood=xp.zeros(len(way)))
+    first = xp.where(at_edge, xp.inf, guess)
+    search = _Search(first, -unknown, unknown, at_edge, solved.steps, start, solved)
+    return xp.while_loop(searching, advance, search)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxel._checks import Floats
-from jaxel._precision import float64
+from jaxel.backends.precision import float64
 from jaxel.errors import InputError, SolverError, warn
 
 # Rows are padded to a multiple of this, so that the fits of all arms share one compilation.

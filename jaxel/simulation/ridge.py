@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxel._checks import Floats, check_number, check_whole
-from jaxel._precision import float64
+from jaxel.backends.precision import float64
 from jaxel.errors import InputError
 from jaxel.simulation.protocols import Environment
 from jaxel.simulation.rounds import training_rounds

@@ -11,9 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxel._checks import Floats, check_number, check_whole
-from jaxel._precision import float64
-from jaxel._traces import kernel
-from jaxel.bandits.data import BanditData, checked_reward_range, index_of
+from jaxel.backends.precision import float64
+from jaxel.bandits.data import BanditData, index_of
 from jaxel.errors import InputError
 from jaxel.simulation.protocols import Environment, Learner, Policy, require_members
 from jaxel.simulation.rounds import (
@@ -27,7 +26,7 @@ from jaxel.simulation.rounds import (
 
 # Replicate i always takes lane i % LANES of a device call, whatever else was asked for.
 LANES = 8
-_GROUPS_A_SHAPE = 34  # enough for any default shard on a CPU, so that one program serves them all
+
 # Probabilities made in float32 sum to 1 about this closely.
 SLACK = 1e-5
 
@@ -205,25 +204,6 @@ class Simulator:
             key = stream_key(seed, stream)
             return [self._score_block(key, group, block) for block in range(blocks)]
 
-    def _left_on_device(
-        self, replicates: range, size: int, seed: int
-    ) -> tuple[Array, Array] | None:
-        """Weights, and rewards on [0, 1], of whole groups and blocks. None if `logs` must check."""
-        groups = range(replicates.start // LANES, -(-replicates.stop // LANES))
-        blocks = -(-size // BLOCK_ROUNDS)
-        span = np.array(checked_reward_range(self._reward_range))
-        with float64():
-            played = [
-                _joined(self._queued(seed, Stream.REPLICATES, g, blocks), span) for g in groups
-            ]
-            played += played[:1] * (-len(played) % _GROUPS_A_SHAPE)
-            weights, rewards, sound = map(jnp.concatenate, zip(*played, strict=True))
-        return (
-            (weights, rewards)
-            if np.asarray(sound).all() and self.environment.max_weight > 1
-            else None
-        )
-
     def _play(self, seed: int, stream: Stream, group: int, blocks: int) -> _Scored:
         """A group of replicates, as NumPy arrays of shape (LANES, rounds, ...)."""
         parts = self._queued(seed, stream, group, blocks)
@@ -245,17 +225,6 @@ class Simulator:
 
     def __getstate__(self) -> dict[str, Any]:
         return {"environment": self.environment, "policies": self.policies}
-
-
-@kernel
-def _joined(blocks: list[_Scored], span: Array) -> tuple[Array, Array, Array]:
-    played = jax.tree.map(lambda *parts: jnp.concatenate(parts, 1), *blocks)
-    # XLA multiplies by the reciprocal, which need not take the greatest reward to 1.
-    rewards = jnp.minimum((played.reward - span[0]) / (span[1] - span[0]), 1)
-    rewards = jnp.where(played.reward == span[1], 1, rewards)
-    sound = ((played.reward >= span[0]) & (played.reward <= span[1])).all()
-    sound &= (played.weights >= 0).all() & ~played.improper.any() & ~played.overweight.any()
-    return played.weights, rewards, sound[None]
 
 
 def _require_centred(surprises: Floats, span: float) -> None:

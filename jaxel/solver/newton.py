@@ -1,39 +1,28 @@
-"""The projected-Newton solver, for one point. `vmap` makes it a batch."""
+"""The projected-Newton solver, for a batch of points."""
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
+from jaxel.backends import Array
 from jaxel.solver.algebra import (
     Matrix,
     Vector,
+    along,
     apply,
     combine,
-    dot,
-    each,
-    elementwise,
     identity,
-    indices,
     inverse_cholesky,
-    least,
-    moved,
-    opaque_one,
-    power_sums,
     product,
-    scaled,
-    select,
-    stored,
-    transposed,
 )
-from jaxel.solver.logarithm import log1p
 from jaxel.solver.problem import NO_VERTEX, Iterate, LogSum, Outcome, Status
 from jaxel.solver.projection import project
 
 TOLERANCE = 1e-16
+MOST_STEPS = 460
+_MOST_PIVOTS = 1000
 
 # With few distinct terms the Hessian is singular. It gets a ridge of these shares of its own
 # diagonal, and of the curvature that terms of unit size would have.
@@ -44,215 +33,201 @@ _RESTART = 60
 
 
 class Limits(NamedTuple):
-    """When to stop. `tolerance` bounds twice the error of the objective, to leading order."""
+    """When to stop."""
 
-    tolerance: float | Array = TOLERANCE
-    steps: int | Array = 460
-    pivots: int | Array = 1000  # changes of the active set in one step
-    # Without care, steps cost up to half as much, but run to the limit when |λ| passes about 10⁶.
-    careful: bool | Array = True
+    tolerance: Any = TOLERANCE  # bounds twice the error of the objective, to leading order
+    steps: Any = MOST_STEPS
+    pivots: Any = _MOST_PIVOTS  # changes of the active set in one step
 
 
 class _State(NamedTuple):
     iterate: Iterate
-    status: Array
+    converged: Array
+    finite: Array
     steps: Array
     caution: Array  # a factor on the ridge, raised while rounding defeats the projection
     boost: Array  # a factor on the next step, after one that only the ridge held back
 
 
-def cold_start(like: Vector) -> Iterate:
-    return Iterate(
-        elementwise(jnp.zeros_like, like),
-        elementwise(lambda entry: jnp.full(jnp.shape(entry), NO_VERTEX, jnp.int32), like),
-    )
+def cold_start(xp: Any, shape: tuple[int, ...]) -> Iterate:
+    return Iterate(xp.zeros(shape), xp.full(shape, NO_VERTEX, "int32"))
 
 
 def objective(problem: LogSum, multipliers: Vector) -> Array:
     """Σᵢ cᵢ log(1 + λᵀzᵢ)."""
-    along = _products(problem, multipliers)
+    xp, products = problem.xp, _products(problem, multipliers)
     return problem.fold(
-        lambda total, z, counts: total + (counts * log1p(along(z))).sum(), jnp.zeros(())
+        lambda total, z, counts: total + (counts * xp.quick_log1p(products(z))).sum(axis=-1),
+        xp.zeros(multipliers.shape[1]),
     )
 
 
-def _products(problem: LogSum, vector: Vector) -> Callable[[Vector], Array]:
-    """vectorᵀzᵢ, from what `fold` gives."""
-    if problem.mixing is None:
-        return partial(dot, vector)
-    return partial(jnp.matmul, combine(vector, problem.mixing))
-
-
-def maximise(
-    problem: LogSum,
-    start: Iterate,
-    limits: Limits,
-    skip: Array | bool = False,
-) -> Outcome:
+def maximise(problem: LogSum, start: Iterate, limits: Limits, skip: Array = False) -> Outcome:
     """Maximise a bounded problem from `start`, which need not be feasible.
 
     A point marked `skip` takes no step, so that it holds up no others, and ends UNATTAINABLE.
     """
+    xp, ones = problem.xp, problem.xp.ones(start.multipliers.shape[1])
 
-    status = jnp.where(skip, Status.UNATTAINABLE, Status.STEP_LIMIT).astype(jnp.int32)
-    iterate, status, steps, *_ = lax.while_loop(
-        lambda state: (state.status == Status.STEP_LIMIT) & (state.steps < limits.steps),
-        lambda state: _newton_step(problem, state, limits),
-        _State(_made_feasible(problem, start), status, jnp.int32(0), *jnp.ones(2)),
+    def going(state: _State) -> Array:
+        return ~state.converged & state.finite & (state.steps < limits.steps)
+
+    iterate, converged, finite, steps, *_ = xp.while_loop(
+        going,
+        lambda state: _newton_step(problem, state, limits, going(state)),
+        _State(
+            _made_feasible(problem, start),
+            (ones < 0) | skip,
+            ones > 0,
+            xp.zeros(ones.shape, "int32"),
+            ones,
+            ones,
+        ),
     )
     value = objective(problem, iterate.multipliers)
-    status = jnp.where(jnp.isfinite(value) | skip, status, jnp.int32(Status.NON_FINITE))
-    return Outcome(iterate, value, status, steps)
+    status = xp.where(converged, Status.CONVERGED, Status.STEP_LIMIT)
+    status = xp.where(finite & xp.isfinite(value), status, Status.NON_FINITE)
+    status = xp.where(skip, Status.UNATTAINABLE, status)
+    return Outcome(iterate, value, status.astype("int32"), steps)
 
 
-def is_unbounded(problem: LogSum, like: Vector, skip: Array | bool = False) -> Array:
+def is_unbounded(problem: LogSum, shape: tuple[int, int], skip: Array) -> Array:
     """Whether some direction lowers no vertex's slack and raises some term's.
 
     If so, the projection of Σᵢ zᵢ onto the cone of directions that lower none is not zero.
     """
-    start = cold_start(like)
-    pull = problem.fold(
-        lambda total, z, counts: moved(total, each(lambda row: (row * (counts > 0)).sum(), z)),
-        start.multipliers,
-    )
+    xp, start = problem.xp, cold_start(problem.xp, shape)
+
+    def add(total: Vector, z: list[Array], counts: Array) -> Vector:
+        sums = ((each * (counts > 0)).sum(axis=-1) for each in z)
+        return total + xp.stack(xp.broadcast_arrays(*sums))
+
+    pull = problem.fold(add, start.multipliers)
     # Where the terms cancel, only rounding is left of their sum. The floor keeps that small.
-    pull = scaled(pull, 1 / jnp.maximum(jnp.sqrt(dot(pull, pull)), 1e-3))
-    ray = project(
-        problem, start, identity(like), pull, jnp.where(skip, 0, Limits().pivots), offset=0.0
-    )
-    return ray.finished & (dot(ray.step, ray.step) > 1e-22)
+    pull = pull / xp.maximum(xp.sqrt(xp.inner(pull, pull)), 1e-3)
+    ray = project(problem, start, identity(xp, pull), pull, _MOST_PIVOTS * ~skip, offset=0.0)
+    return ray.finished & (xp.inner(ray.step, ray.step) > 1e-22)
+
+
+def _products(problem: LogSum, vector: Vector) -> Callable[[Any], Array]:
+    """vectorᵀzᵢ as (points, rows), from what `fold` gives."""
+    if problem.mixing is None:
+        return partial(along, vector)
+    return partial(problem.xp.matmul, combine(problem.xp, vector, problem.mixing).T)
+
+
+def _lowest(problem: LogSum, multipliers: Vector) -> Vector:
+    return problem.vertices(problem.lowest_vertex(multipliers)[None])[0]
 
 
 def _made_feasible(problem: LogSum, start: Iterate) -> Iterate:
     """Shrink λ toward 0 until it is as far inside the constraints as it was outside."""
-    lowest = problem.vertex(problem.lowest_vertex(start.multipliers))
-    excess = jnp.maximum(1e-12 - 1 - dot(lowest, start.multipliers), 0)
-    return start._replace(multipliers=scaled(start.multipliers, 1 / (1 + 2 * excess)))
+    slack = 1 + problem.xp.inner(_lowest(problem, start.multipliers), start.multipliers)
+    excess = problem.xp.maximum(1e-12 - slack, 0)
+    return start._replace(multipliers=start.multipliers / (1 + 2 * excess))
 
 
-def _newton_step(problem: LogSum, state: _State, limits: Limits) -> _State:
-    multipliers, careful = state.iterate.multipliers, limits.careful
-    whitening, target, ridge_root = _quadratic_model(problem, multipliers, state.caution, careful)
-    boosted = scaled(target, state.boost)
-    projection = project(problem, state.iterate, whitening, boosted, limits.pivots)
+def _newton_step(problem: LogSum, state: _State, limits: Limits, going: Array) -> _State:
+    xp, multipliers = problem.xp, state.iterate.multipliers
+    nearest = _lowest(problem, multipliers)
+    whitening, target, ridge_root = _quadratic_model(problem, multipliers, nearest, state.caution)
+    boosted = target * state.boost
+    projection = project(problem, state.iterate, whitening, boosted, limits.pivots * going)
     projected = projection.finished & projection.feasible
-    step = projection.step
-    along_step, along_multipliers = _products(problem, step), _products(problem, multipliers)
 
-    # The step multiplies each sᵢ by 1 + xᵢ. The model errs by a share max|xᵢ| of the step.
-    def widen(extremes: tuple[Array, Array], z: Vector, _: Array) -> tuple[Array, Array]:
-        x = along_step(z) / (1 + along_multipliers(z))
-        chunk = lax.reduce((-x, x), (0.0, 0.0), lambda a, b: elementwise(lax.max, a, b), (0,))
-        return elementwise(lax.max, extremes, chunk)
+    fall, rise = _changes(problem, multipliers, projection.step)
+    change = xp.maximum(fall, rise)
+    length = xp.where(fall < 0.5, 1.0, 1 / (1 + fall))
+    multipliers = xp.where(projected, multipliers + length * projection.step, multipliers)
 
-    fall, rise = problem.fold(widen, (jnp.zeros(()), jnp.zeros(())))
-    change = jnp.maximum(fall, rise)
-    length = jnp.where(fall < 0.5, 1.0, 1 / (1 + fall))
-    multipliers = select(projected, moved(multipliers, step, length), multipliers)
-
-    scale, noise = jnp.minimum(problem.total, 1), 1e-17 * problem.total
-    decrement = dot(projection.whitened, projection.whitened)
-    ridge_part = apply(ridge_root, projection.whitened)
-    held_back = dot(ridge_part, ridge_part)
+    scale, noise = xp.minimum(problem.total, 1), 1e-17 * problem.total
+    decrement = xp.inner(projection.whitened, projection.whitened)
+    ridge_part = combine(xp, projection.whitened, ridge_root)
+    held_back = xp.inner(ridge_part, ridge_part)
     accurate = (change**2 * decrement <= limits.tolerance * scale + noise) & (
         held_back <= 1e-14 * scale + noise
     )
     # Beside a slanting edge, rounding in λᵀz can be all that is left of the step.
-    vertex = problem.vertex(problem.lowest_vertex(multipliers))
-    rounding = 1e-15 * dot(*elementwise(jnp.abs, (vertex, multipliers)))
-    accurate |= careful & (change <= jnp.minimum(rounding, 0.01)) & (held_back <= 0.01 * decrement)
+    rounding = 1e-15 * xp.inner(abs(nearest), abs(multipliers))
+    accurate |= (change <= xp.minimum(rounding, 0.01)) & (held_back <= 0.01 * decrement)
     converged = projected & (state.boost == 1) & (change < 0.25) & accurate
-    (converged,) = stored((converged,), opaque_one(state.caution))
-    status = jnp.where(converged, Status.CONVERGED, Status.STEP_LIMIT)
-    status = jnp.where(jnp.isfinite(dot(target, target)), status, Status.NON_FINITE)
     # Beside a kink the objective is all but level, and plain steps would crawl along it for ever.
     # The factor runs through the powers of two in turn, since no one of them suits every kink.
     crawling = projected & (state.boost == 1) & (held_back > decrement / 2) & (state.steps > 10)
     restart = (state.steps == _RESTART) & ~converged
+    caution = state.caution * xp.where(projected, 0.3, 100) * ~restart
     return _State(
-        select(restart, cold_start(multipliers), Iterate(multipliers, projection.active)),
-        status.astype(jnp.int32),
+        xp.select(restart, Iterate(0.0, NO_VERTEX), Iterate(multipliers, projection.active)),
+        converged,
+        xp.isfinite(xp.inner(target, target)),
         state.steps + 1,
-        jnp.clip(state.caution * jnp.where(projected, 0.3, 100) * ~restart, 1, 1e12),
-        jnp.where(crawling, 1 << state.steps % 30, 1.0),
+        xp.minimum(xp.maximum(caution, 1), 1e12),
+        xp.where(crawling, 1 << state.steps % 30, 1).astype(float),
     )
+
+
+def _changes(problem: LogSum, multipliers: Vector, step: Vector) -> tuple[Array, Array]:
+    """The step multiplies each sᵢ = 1 + λᵀzᵢ by 1 + xᵢ. These are the greatest −xᵢ and xᵢ.
+
+    The quadratic model errs by that share of the step.
+    """
+    xp, zero = problem.xp, problem.xp.zeros(step.shape[1])
+    of_step, of_multipliers = _products(problem, step), _products(problem, multipliers)
+
+    def widen(extremes: tuple[Array, Array], z: Any, _: Array) -> tuple[Array, Array]:
+        least, most = xp.extremes(of_step(z) / (1 + of_multipliers(z)))
+        return xp.maximum(extremes[0], -least), xp.maximum(extremes[1], most)
+
+    return problem.fold(widen, (zero, zero))
 
 
 def _quadratic_model(
-    problem: LogSum, multipliers: Vector, caution: Array, careful: bool | Array
+    problem: LogSum, multipliers: Vector, nearest: Vector, caution: Array
 ) -> tuple[Matrix, Vector, Matrix]:
-    """W with W H Wᵀ = I, the whitened gradient Wg, and the map from y to √ridge · Δ.
+    """W with W H Wᵀ = I, the whitened gradient Wg, and R with Rᵀy = √ridge · Δ.
 
-    Here g = Σ cᵢzᵢ/sᵢ and H = Σ cᵢzᵢzᵢᵀ/sᵢ² + ridge.
+    Here g = Σ cᵢzᵢ/sᵢ and H = Σ cᵢzᵢzᵢᵀ/sᵢ² + ridge. They are summed in a basis in which λ replaces
+    the axis closest to it: near a slanting edge of the attainable set λ is huge, and in the plain
+    basis the small curvature along it is lost to rounding.
     """
-    one = opaque_one(caution)
-    rebased, zero = _along(multipliers, one, careful), elementwise(jnp.zeros_like, multipliers)
+    xp, size = problem.xp, len(multipliers)
+    lowest, axis = xp.least(-abs(multipliers))
+    on_axis = (xp.arange(size)[:, None] == axis) & (lowest < 0)
+    heading = multipliers / xp.where(lowest < 0, lowest, 1)
+    basis = xp.where(on_axis[:, None], heading, xp.eye(size)[:, :, None])
 
-    def summed(basis: Callable[[Vector], Vector]) -> tuple[Vector, Matrix]:
-        def add(sums: tuple[Vector, Matrix], z: Vector, counts: Array) -> tuple[Vector, Matrix]:
-            return moved(sums, power_sums(scaled(basis(z), 1 / (1 + dot(multipliers, z))), counts))
+    def add(sums: tuple[Vector, Matrix], z: list[Array], counts: Array) -> tuple[Vector, Matrix]:
+        ahead, ratio = along(heading, z), 1 / (1 + along(multipliers, z))
+        y = [xp.where(on_axis[k][:, None], ahead, z[k]) * ratio for k in range(size)]
+        first, second = xp.power_sums(y, counts)
+        return sums[0] + first, sums[1] + second
 
-        return problem.fold(add, (zero, each(lambda _: zero, zero)))
-
-    if problem.mixing is not None:
-        gradient, hessian = _mixed_sums(problem, multipliers)
-    elif careful is True:
-        gradient, hessian = summed(rebased)
+    if problem.mixing is None:
+        gradient, hessian = problem.fold(add, (xp.zeros_like(heading), xp.zeros_like(basis)))
     else:
-        gradient, hessian = lax.cond(careful, lambda: summed(rebased), lambda: summed(lambda z: z))
+        gradient, hessian = _mixed_sums(problem, multipliers, product(xp, basis, problem.mixing))
 
     # A component's scale is its own size, unless the nearest constraint hems it in.
-    (lowest,) = stored((problem.lowest_vertex(multipliers),), one)
-    nearest = stored(rebased(problem.vertex(lowest)), one)
-    nearest = scaled(nearest, 1 / jnp.sqrt(1 + dot(nearest, nearest)))
-
-    def ridge_of(k: int, row: Vector, own: Array, hem: Array) -> Array:
-        floor = problem.total * (1 / (1 + jnp.abs(own)) ** 2 + hem**2)
-        return caution * (_RIDGE_OF_DIAGONAL * row[k] + _RIDGE_OF_TOTAL * floor)
-
-    ridge = stored(each(ridge_of, indices(zero), hessian, multipliers, nearest), one)
-    factor = stored(inverse_cholesky(hessian, ridge), one)
-    return (
-        stored(product(factor, transposed(each(rebased, identity(zero)))), one),
-        stored(apply(factor, gradient), one),
-        each(lambda column, amount: scaled(column, jnp.sqrt(amount)), transposed(factor), ridge),
-    )
+    hem = apply(xp, basis, nearest) ** 2
+    floor = problem.total * (1 / (1 + abs(multipliers)) ** 2 + hem / (1 + hem.sum(axis=0)))
+    diagonal = xp.inner(hessian, xp.eye(size)[:, :, None])
+    ridge = caution * (_RIDGE_OF_DIAGONAL * diagonal + _RIDGE_OF_TOTAL * floor)
+    factor = inverse_cholesky(xp, hessian, ridge)
+    return product(xp, factor, basis), apply(xp, factor, gradient), factor * xp.sqrt(ridge)
 
 
-def _mixed_sums(problem: LogSum, multipliers: Array) -> tuple[Array, Array]:
-    """g and H, from the sums of the fᵢ and of their products in pairs."""
-    mixing: Any = problem.mixing
-    along, size = _products(problem, multipliers), mixing.shape[1]
+def _mixed_sums(problem: LogSum, multipliers: Vector, mixing: Matrix) -> tuple[Vector, Matrix]:
+    """g and H of the terms `mixing` · fᵢ, both from the sums of cᵢfᵢfᵢᵀ/sᵢ²."""
+    xp, size = problem.xp, mixing.shape[1]
+    # sᵢ is itself a combination of the features, since the last of them is 1.
+    slack = combine(xp, multipliers, problem.mixing) + np.eye(size)[-1][:, None]
     first, second = np.triu_indices(size)
 
-    def add(sums: tuple[Array, Array], f: Array, counts: Array) -> tuple[Array, Array]:
-        ratios = 1 / (1 + along(f))
-        pairs = f[first] * f[second]
-        return sums[0] + (counts * ratios) @ f.T, sums[1] + (counts * ratios**2) @ pairs.T
+    def add(sums: Array, features: Array, counts: Array) -> Array:
+        slacks = slack.T @ features
+        return sums + (features[first] * features[second]) @ (counts / (slacks * slacks)).T
 
-    single, double = problem.fold(add, (jnp.zeros(size), jnp.zeros(len(first))))
     places = np.zeros((size, size), np.int32)
     places[first, second] = places[second, first] = np.arange(len(first))
-    return apply(mixing, single), mixing @ double[places] @ mixing.T
-
-
-def _along(multipliers: Vector, one: Array, careful: bool | Array) -> Callable[[Vector], Vector]:
-    """z in a basis in which λ replaces the axis closest to it.
-
-    Near a slanting edge of the attainable set λ is huge, and in the plain basis the small curvature
-    along it is lost to rounding.
-    """
-    lowest, axis = least(elementwise(lambda entry: -jnp.abs(entry), multipliers))
-    on_axis = each(lambda k: (k == axis) & careful, indices(multipliers))
-    heading = select(
-        lowest < 0,
-        scaled(multipliers, 1 / jnp.where(lowest < 0, lowest, 1)),
-        elementwise(lambda flag: flag * 1.0, on_axis),
-    )
-    heading = stored(heading, one)
-
-    def rebased(z: Vector) -> Vector:
-        ahead = dot(heading, z)
-        return each(lambda flag, entry: jnp.where(flag, ahead, entry), on_axis, z)
-
-    return rebased
+    half = product(xp, mixing, problem.fold(add, xp.zeros((len(first), slack.shape[1])))[places])
+    return apply(xp, half, slack), product(xp, half, mixing.swapaxes(0, 1))

@@ -1,11 +1,10 @@
-"""What the solver is given, and what it returns."""
+"""What the solver is given, and what it returns. Points lie along the last axis of each array."""
 
 from collections.abc import Callable
 from enum import IntEnum
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
-from jax import Array
-
+from jaxel.backends import Array
 from jaxel.solver.algebra import Matrix, Vector
 
 T = TypeVar("T")
@@ -17,25 +16,23 @@ class LogSum(Protocol):
     """Maximise Σᵢ cᵢ log(1 + λᵀzᵢ) over λ, subject to 1 + λᵀz ≥ 0 at every vertex z of a polytope.
 
     The polytope holds every zᵢ. Its vertices have non-negative integer labels and are never listed.
+    Each point has its own zᵢ and its own polytope.
     """
 
-    @property
-    def total(self) -> Array:
-        """Σᵢ cᵢ."""
+    xp: Any
+    total: Array  # Σᵢ cᵢ
+    # None, or an M with zᵢ = M fᵢ for features fᵢ that all points share, of which the last is 1.
+    # The sums are then matrix products, which are far quicker but lose digits when λ is huge.
+    mixing: Matrix | None
 
-    @property
-    def mixing(self) -> Matrix | None:
-        """None, or an M with zᵢ = M fᵢ, and `fold` then gives the fᵢ.
+    def fold(self, update: Callable[[T, Any, Array], T], initial: T) -> T:
+        """Apply `update(result, z, c)` to each chunk of rows.
 
-        Where many points share the fᵢ, their sums are matrix products. That is far quicker for many
-        unknowns, and never careful.
+        z lists the terms' components, each (points, rows). With `mixing` it is (features, rows).
         """
 
-    def fold(self, update: Callable[[T, Vector, Array], T], initial: T) -> T:
-        """Apply `update(result, z, c)` to each chunk of terms. Entry k of z holds their z[k]."""
-
-    def vertex(self, label: Array) -> Vector:
-        """The vertex with this label."""
+    def vertices(self, labels: Array) -> Matrix:
+        """The vertex that each of the labels (slots, points) names, as the rows of a matrix."""
 
     def lowest_vertex(self, multipliers: Vector) -> Array:
         """The label of a vertex with the least λᵀz."""

@@ -7,34 +7,14 @@ asks for the y nearest to Wg. There is one slot for a binding vertex for each un
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
-
-from jaxel.solver.algebra import (
-    Matrix,
-    Vector,
-    anywhere,
-    apply,
-    combine,
-    dot,
-    each,
-    elementwise,
-    indices,
-    least,
-    moved,
-    opaque_one,
-    orthonormalise,
-    product,
-    scaled,
-    select,
-    stored,
-    transposed,
-)
+from jaxel.backends import Array
+from jaxel.solver.algebra import Matrix, Vector, apply, combine, orthonormalise, product
 from jaxel.solver.problem import NO_VERTEX, Iterate, LogSum
 
 # Relative sizes below which a normal is dependent, and a slack or a multiplier is zero.
 _DEPENDENT = 1e-10
 _ROUNDING = 1e-14
+_FEW_SLOTS = 4
 
 
 class Projection(NamedTuple):
@@ -52,100 +32,86 @@ def project(
     origin: Iterate,
     whitening: Matrix,
     target: Vector,
-    max_pivots: Array | int,
+    max_pivots: Array,
     offset: float = 1.0,
 ) -> Projection:
     """The feasible step from `origin` nearest to the whitened step `target`.
 
     A vertex z has the slack offset + λᵀz. The search begins from the origin's active vertices.
     """
-    one = opaque_one(problem.total + (origin.active[0] >= 0))
-    target_norm = jnp.sqrt(dot(target, target))
-    zero = scaled(target, jnp.zeros(()))
+    xp, slots = problem.xp, problem.xp.arange(len(target), dtype="int32")[:, None]
+    target_norm = xp.sqrt(xp.inner(target, target))
 
     def pivot(state: Projection) -> Projection:
         # The step that holds the active vertices at zero slack, and their multipliers.
-        normals = each(lambda v: select(v >= 0, problem.vertex(v), zero), state.active)
-        normals = stored(normals, one)
-        whitened = stored(product(normals, transposed(whitening)), one)
-        basis, recipe = orthonormalise(whitened, _DEPENDENT, one)
-        active = each(
-            lambda k, v, row: jnp.where(row[k] > 0, v, NO_VERTEX),
-            indices(basis),
-            state.active,
-            recipe,
-        )
-        slacks = each(lambda z: -offset - dot(z, origin.multipliers), normals)
-        pull = stored(moved(apply(recipe, slacks), apply(basis, target), -1.0), one)
-        y = stored(moved(target, combine(pull, basis)), one)
-        step = stored(combine(y, whitening), one)
+        filled = state.active >= 0
+        normals = xp.where(filled[:, None], problem.vertices(state.active), 0)
+        whitened = product(xp, normals, whitening.swapaxes(0, 1))
+        count = len(target)
+        if count > _FEW_SLOTS:  # few of many slots hold a vertex, and they fill from the front
+            count = xp.greatest_in_batch(((slots + 1) * filled).max())
+        basis, recipe = orthonormalise(xp, whitened, _DEPENDENT, count)
+        active = xp.where(recipe.any(axis=1), state.active, NO_VERTEX)
+        slacks = -offset - apply(xp, normals, origin.multipliers)
+        pull = apply(xp, recipe, slacks) - apply(xp, basis, target)
+        y = target + combine(xp, pull, basis)
+        step = combine(xp, y, whitening)
         # Whitening stretches some directions a millionfold, so refine once.
-        repair = stored(apply(recipe, moved(slacks, apply(normals, step), -1.0)), one)
-        correction = stored(combine(repair, basis), one)
-        y = moved(y, correction)
-        step = stored(moved(step, combine(correction, whitening)), one)
-        wanted = stored(combine(moved(pull, repair), recipe), one)
-        lengths = each(lambda row: jnp.sqrt(dot(row, row)), whitened)
-        negative = each(lambda m, n: m * n < -_ROUNDING * target_norm, wanted, lengths)
-        (releasing,) = stored((anywhere(negative),), one)
-        wanted = each(lambda m, n: jnp.where(n, m, jnp.maximum(m, 0)), wanted, negative)
+        repair = apply(xp, recipe, slacks - apply(xp, normals, step))
+        correction = combine(xp, repair, basis)
+        step = step + combine(xp, correction, whitening)
+        wanted = combine(xp, pull + repair, recipe)
+        lengths = xp.sqrt(xp.inner(whitened, whitened, 1))
+        negative = wanted * lengths < -_ROUNDING * target_norm
+        releasing = negative.any(axis=0)
+        wanted = xp.where(negative, wanted, xp.maximum(wanted, 0))
 
         # The vertex that this step violates most.
-        trial = moved(origin.multipliers, step)
-        (entering,) = stored((problem.lowest_vertex(trial),), one)
-        vertex = stored(problem.vertex(entering), one)
-        size = elementwise(lambda a, b: jnp.abs(a) + jnp.abs(b), origin.multipliers, step)
-        noise = _ROUNDING * (1 + dot(elementwise(jnp.abs, vertex), size))
-        slack = offset + dot(vertex, trial)
-        violated = (slack < -noise) & ~anywhere(elementwise(lambda v: v == entering, active))
-        normal = stored(apply(whitening, vertex), one)
-        length = jnp.sqrt(dot(normal, normal))
-        along = stored(apply(basis, normal), one)
-        across = moved(normal, combine(along, basis), -1.0)
-        lowest_label, free_slot = least(active)
+        trial = origin.multipliers + step
+        entering = problem.lowest_vertex(trial)
+        vertex = problem.vertices(entering[None])[0]
+        noise = _ROUNDING * (1 + xp.inner(abs(vertex), abs(origin.multipliers) + abs(step)))
+        slack = offset + xp.inner(vertex, trial)
+        violated = (slack < -noise) & (active != entering).all(axis=0)
+        normal = apply(xp, whitening, vertex)
+        length = xp.sqrt(xp.inner(normal, normal))
+        along = apply(xp, basis, normal)
+        across = normal - combine(xp, along, basis)
+        lowest_label, free_slot = xp.least(active)
         adding = (
             ~releasing
             & (lowest_label == NO_VERTEX)
-            & (dot(across, across) > (4 * _DEPENDENT * length) ** 2)
+            & (xp.inner(across, across) > (4 * _DEPENDENT * length) ** 2)
         )
 
         # Else multipliers shift, toward those wanted or to the entering vertex, until one is zero.
-        shares = stored(combine(along, recipe), one)
-        before = select(releasing, state.masses, wanted)
-        rates = select(releasing, moved(state.masses, wanted, -1.0), shares)
-        falling = each(lambda r, n: r * n > _DEPENDENT * length, shares, lengths)
-        shift, emptied = least(
-            each(
-                lambda m, rate, falls: jnp.where(falls, m, jnp.inf) / jnp.where(falls, rate, 1.0),
-                before,
-                rates,
-                select(releasing, negative, falling),
-            )
-        )
-        shift = jnp.where(adding, 0.0, shift)
+        shares = combine(xp, along, recipe)
+        before = xp.where(releasing, state.masses, wanted)
+        rates = xp.where(releasing, state.masses - wanted, shares)
+        falling = xp.where(releasing, negative, shares * lengths > _DEPENDENT * length)
+        shift, emptied = xp.least(xp.where(falling, before / rates, xp.inf))
+        shift = xp.where(adding, 0.0, shift)
         # The origin is feasible, so a violation that no exchange can mend is rounding.
-        finished = ~releasing & (~violated | jnp.isinf(shift))
-        slot = jnp.where(finished, -1, jnp.where(adding, free_slot, emptied))
-        slot, shift = stored((slot, jnp.where(finished, 0.0, shift)), one)
-        label, mass = select(releasing, (NO_VERTEX, 0.0), (entering, shift))
+        finished = ~releasing & (~violated | xp.isinf(shift))
+        changed = ~finished & (slots == xp.where(adding, free_slot, emptied))
+        shift = xp.where(finished, 0.0, shift)
+        masses = xp.maximum(before - shift * rates, 0)
         return Projection(
             step,
-            y,
-            each(lambda k, v: jnp.where(k == slot, label, v), indices(active), active),
-            each(
-                lambda k, m: jnp.where(k == slot, mass, jnp.maximum(m, 0)),
-                indices(active),
-                moved(before, rates, -shift),
-            ),
-            slot < 0,
+            y + correction,
+            xp.where(changed, xp.where(releasing, NO_VERTEX, entering), active),
+            xp.where(changed, xp.where(releasing, 0.0, shift), masses),
+            finished,
             slack >= -1e4 * noise,
             state.pivots + 1,
         )
 
-    return lax.while_loop(
-        lambda state: ~state.finished & (state.pivots < jnp.minimum(max_pivots, 6 * len(target))),
+    zero, never = xp.zeros_like(target), xp.zeros(target_norm.shape, bool)
+    most = xp.minimum(max_pivots, 6 * len(target))
+    return xp.while_loop(
+        lambda state: ~state.finished & (state.pivots < most),
         pivot,
         Projection(
-            zero, zero, origin.active, zero, jnp.isnan(target_norm), jnp.bool(False), jnp.int32(0)
+            zero, zero, origin.active, zero, xp.isnan(target_norm), never, never.astype("int32")
         ),
     )

@@ -11,8 +11,8 @@ from jax import Array
 from scipy.special import ndtr
 
 from jaxel._checks import Floats, as_floats, check_level
-from jaxel._precision import float64
 from jaxel.analysis.guaranteed import guaranteed_interval
+from jaxel.backends.precision import float64
 from jaxel.bandits.data import BanditData
 from jaxel.errors import InputError, collected_warnings
 from jaxel.inference import wilks_intervals
@@ -187,4 +187,4 @@ def _log_wealths(bets: betting.Bets, weights: Array, rewards: Array, values: Arr
     each = events(bets, weights[:, None], rewards[:, None], np.ones(1))
     running = jax.lax.scan(lambda won, more: (won + more,) * 2, 0 * each[0], each)[1]
     sizes, sides = jnp.arange(1.0, len(values) + 1), values[:, None] * np.array([[1, -1]])
-    return jax.vmap(betting.log_wealth, (None, 0, 0, 0))(bets, running, sizes, sides).max(axis=1)
+    return jax.vmap(betting.log_wealth, (None, 0, 0, 0))(bets, running, sizes, sides)[0].max(axis=1)

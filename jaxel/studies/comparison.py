@@ -51,9 +51,8 @@ class ComparisonStudy(SimulatedStudy):
         return {**super().prepare(), **self._example()}
 
     def compute(self, replicates: range, constants: Arrays) -> Arrays:
-        logs = self._resident(replicates)
-        source = logs if self.inference._on_device else logs.on_host()
-        found = [self._probabilities(source.datasets(size), self.margins) for size in self.sizes]
+        logs = self.logs(replicates)
+        found = [self._probabilities(logs.datasets(size), self.margins) for size in self.sizes]
         return dict(zip(map("_".join, QUESTIONS), np.stack(found, axis=2), strict=True))
 
     def _probabilities(self, datasets: Sequence[BanditData], margins: Sequence[float]) -> Floats:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxel.studies.methods import HPDMethod, WilksMethod, stays_on_device
+from jaxel.studies.methods import HPDMethod, WilksMethod
 from jaxel.studies.protocols import Arrays, IntervalMethod, Results, Row
 from jaxel.studies.scoring import Scores, check_methods, coverage_columns, score_intervals
 from jaxel.studies.settings import name_priors
@@ -36,16 +36,12 @@ class CoverageStudy(SimulatedStudy):
         check_methods(self.methods, self.levels)
 
     def compute(self, replicates: range, constants: Arrays) -> Arrays:
-        logs, truths = self._resident(replicates), constants["true_value"].tolist()
+        logs, truths = self.logs(replicates), constants["true_value"].tolist()
         cells = (len(self.policies), len(self.sizes), len(self.methods), len(self.levels))
         scores = np.empty((len(Scores._fields), len(replicates), *cells))
         for policy, size in np.ndindex(cells[:2]):
-            given = {
-                stays: (logs if stays else logs.on_host()).datasets(self.sizes[size], policy)
-                for stays in set(map(stays_on_device, self.methods.values()))
-            }
+            datasets = logs.datasets(self.sizes[size], policy)
             for column, (name, method) in enumerate(self.methods.items()):
-                datasets = given[stays_on_device(method)]
                 scores[:, :, policy, size, column] = score_intervals(
                     name, method, datasets, self.levels, truths[policy]
                 )

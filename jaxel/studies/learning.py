@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxel._checks import Floats, check_level, check_number, check_whole
-from jaxel._precision import float64
 from jaxel.analysis.learning import LEARNING_RATE, OBJECTIVES, LearnedPolicy, learn_policy
+from jaxel.backends.precision import float64
 from jaxel.errors import InputError
 from jaxel.simulation import ClassificationBandit, bundled_bandit
 from jaxel.simulation.classification import LabelledRow

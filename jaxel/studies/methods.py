@@ -1,4 +1,4 @@
-"""Interval methods that run on the device, and the settings of a study's posteriors."""
+"""The interval methods of a study, and the settings of a study's posteriors."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxel._checks import Floats, check_level, check_whole
-from jaxel.bandits.batches import LOGS, each_log
+from jaxel.backends.choice import use_backend
+from jaxel.bandits.batches import of_each_log
 from jaxel.bandits.contrasts import Targets
 from jaxel.bandits.data import BanditData
-from jaxel.bandits.resident import Resident, first_of
 from jaxel.errors import InputError
 from jaxel.inference import (
     grid_posteriors,
@@ -68,19 +68,11 @@ class Inference:
         levels: Any,
         questions: Any = (),
     ) -> tuple[list[Any], Floats, Floats]:
-        """`posterior_answers`, from the posteriors of a subclass if it has its own."""
-        own = None
-        if type(self).posteriors is not Inference.posteriors:
-            own = self.posteriors(datasets, contrast, prior)
         grid = self._grid(datasets, contrast)
-        return posterior_answers(datasets, contrast, prior, grid, levels, questions, own)
-
-    @property
-    def _on_device(self) -> bool:
-        return self.method == "grid" and type(self) is Inference
+        return posterior_answers(datasets, contrast, prior, grid, levels, questions)
 
     def _grid(self, datasets: Sequence[BanditData], contrast: Any) -> tuple[int, str, float | None]:
-        joint = contrast is None and first_of(datasets).policies > 1
+        joint = contrast is None and datasets[0].policies > 1
         return self.joint_grid_size if joint else self.grid_size, self.method, self.sub_support
 
 
@@ -110,14 +102,13 @@ class HPDMethod:
     def intervals(
         self, datasets: Sequence[BanditData], levels: Sequence[float], contrast: Any = None
     ) -> Floats:
-        asked = () if contrast is None else (contrast,)  # a subclass may take none
-        return self.intervals_and_estimates(datasets, levels, *asked)[0]
+        return self.intervals_and_estimates(datasets, levels, contrast)[0]
 
     def intervals_and_estimates(
         self, datasets: Sequence[BanditData], levels: Sequence[float], contrast: Any = None
     ) -> tuple[Floats, Floats]:
         _one_target(datasets, contrast)
-        prior = self._prior(first_of(datasets).reward_range)
+        prior = self._prior(datasets[0].reward_range)
         if prior is None or (contrast is None and not isinstance(prior, str)):
             sets, means, _ = self.inference._answers(datasets, contrast, prior, levels)
         else:
@@ -155,9 +146,8 @@ class WilksMethod:
     def intervals_and_estimates(
         self, datasets: Sequence[BanditData], levels: Sequence[float], contrast: Any = None
     ) -> tuple[Floats, Floats]:
-        asked = () if contrast is None else (contrast,)  # a subclass may take none
         peaks = np.array([peak.value for peak in mles(datasets, contrast)])
-        return self.intervals(datasets, levels, *asked), peaks
+        return self.intervals(datasets, levels, contrast), peaks
 
 
 @dataclass(frozen=True)
@@ -186,14 +176,17 @@ class JaxMethod:
 
     def intervals(self, datasets: Sequence[BanditData], levels: Sequence[float]) -> Floats:
         targets = _one_target(datasets)
-        if not isinstance(datasets, Resident) and not all(data._is_plain for data in datasets):
+        if not all(data._is_plain for data in datasets):
             raise InputError(
                 "JaxMethod's interval sees no clusters, predictions or estimated propensities, and "
                 "this data has some. Give a class with an `intervals` method, for the host."
             )
         shares = np.array([check_level(level) for level in levels])
         try:
-            ends = each_log(datasets, targets.matrix, lambda b: self._mapped(b.moments, shares))
+            with use_backend("jax"):
+                ends = of_each_log(
+                    self._of_one_log, datasets, targets.matrix, shares, least_rows=32
+                )
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise InputError(
                 f"JaxMethod's interval cannot be traced: {str(error).splitlines()[0]} Write it "
@@ -202,13 +195,13 @@ class JaxMethod:
         return targets.to_user(ends)
 
     @cached_property
-    def _mapped(self) -> Callable[..., Any]:
+    def _of_one_log(self) -> Callable[..., Any]:
         def one(log: Any, level: Any) -> Any:
             (weights,), (rewards,) = log.rows
             bounds = jnp.concatenate(log.support)
             return jnp.asarray(self.interval(weights, rewards, bounds, log.counts, level), float)
 
-        return jax.jit(jax.vmap(jax.vmap(one, (None, 0)), (LOGS, None)))
+        return jax.vmap(one, (None, 0))
 
     def __getstate__(self) -> dict[str, Any]:
         return {"interval": self.interval}
@@ -221,17 +214,10 @@ def _one_target(datasets: Sequence[BanditData], contrast: Any = None) -> Targets
     return targets
 
 
-def stays_on_device(method: Any) -> bool:
-    """A subclass may read its data sets, which it should then get all at once."""
-    if type(method) is HPDMethod:
-        return method.prior is None and method.beta is None and method.inference._on_device
-    return type(method) in (WilksMethod, JaxMethod)
-
-
 def forget_traces(methods: Any) -> None:
     """A function may read globals that have been changed since it was compiled."""
     for method in methods.values() if isinstance(methods, Mapping) else ():
         while method is not None:
             if isinstance(method, JaxMethod):
-                vars(method).pop("_mapped", None)
+                vars(method).pop("_of_one_log", None)
             method = method.method if isinstance(method, LooseBound) else None

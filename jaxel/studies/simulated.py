@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,6 @@ from jaxel.simulation import Environment, Learner, PaperBandit, Policy, Simulato
 from jaxel.simulation.rounds import check_seed
 from jaxel.simulation.simulator import Logs, check_problem
 from jaxel.studies.protocols import Arrays
-from jaxel.studies.resident import ResidentLogs
 
 PAPER_SIZES = (8, 14, 24, 40, 69, 118, 203, 348, 597, 1024)
 
@@ -68,12 +67,6 @@ class SimulatedStudy(Problem):
 
     def logs(self, replicates: range) -> Logs:
         return self.simulator.logs(replicates, max(self.sizes), self.seed)
-
-    def _resident(self, replicates: range) -> ResidentLogs:
-        on_host = partial(self.logs, replicates)
-        # A subclass may draw its logs otherwise.
-        sizes = self.sizes if type(self).logs is SimulatedStudy.logs else ()
-        return ResidentLogs(self.simulator, replicates, sizes, self.seed, on_host)
 
 
 def check_sizes(sizes: Any) -> tuple[int, ...]:

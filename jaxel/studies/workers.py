@@ -21,7 +21,8 @@ from joblib.externals.loky.backend.reduction import dumps, loads
 from threadpoolctl import threadpool_limits
 
 from jaxel._cache import CACHE_WARNING, enable_compilation_cache
-from jaxel._precision import float64
+from jaxel.backends.choice import chosen_backend, use_backend
+from jaxel.backends.precision import float64
 from jaxel.display.progress import silenced
 from jaxel.errors import InputError, JaxelError, collected_warnings
 from jaxel.studies.machine import core_count, device_count
@@ -77,7 +78,16 @@ class Recorder:
     def _record(self, compute: Callable[[], Arrays], shard: Shard) -> Part:
         # Stored with the numbers, a warning reaches the user from any worker and after any resume.
         # A threaded BLAS sums in an order that depends on its number of threads.
-        with _TURN, _every_warning() as caught, float64(), threadpool_limits(1), silenced():
+        # A choice of back end by the work done so far would make digits depend on the shards.
+        backend = use_backend("numpy" if chosen_backend() == "numpy" else "jax")
+        with (
+            _TURN,
+            _every_warning() as caught,
+            float64(),
+            threadpool_limits(1),
+            silenced(),
+            backend,
+        ):
             arrays = {name: np.asarray(array) for name, array in compute().items()}
         messages = list(dict.fromkeys(caught))
         before, self._since = self._since, time.process_time()
@@ -86,14 +96,14 @@ class Recorder:
 
 @contextmanager
 def _every_warning() -> Iterator[list[str]]:
-    """This thread's warnings, from a user's code too. Other threads' and the cache's pass on."""
+    """This thread's warnings, from a user's code too. Other threads' pass on."""
     thread, show = threading.current_thread(), warnings.showwarning
 
     def route(message: Warning | str, *place: Any, **options: Any) -> None:
-        if threading.current_thread() is thread and CACHE_WARNING not in str(message):
-            messages.append(str(message))
-        else:
+        if threading.current_thread() is not thread:
             show(message, *place, **options)
+        elif CACHE_WARNING not in str(message):  # the cache only saves time
+            messages.append(str(message))
 
     with collected_warnings() as messages, warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)

@@ -1,13 +1,10 @@
-import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxel
-from jaxel.bandits import surface
-from jaxel.pure import likelihood
-from jaxel.solver.newton import Limits
+from jaxel.pure import blocks
 from tests.core.cases import (
     DIFFERENCE,
     attainable_values,
@@ -25,11 +22,6 @@ SHAPES = [(1, None), (2, None), (2, DIFFERENCE), (3, None), (3, [[-1, 0, 1], [0,
 
 def matrix_of(policies, contrast):
     return np.eye(policies) if contrast is None else np.atleast_2d(contrast)
-
-
-def traced_afresh(kernel):
-    """A kernel that sees what a test has patched."""
-    return jax.jit(lambda *arguments: kernel.__wrapped__(*arguments))
 
 
 def assert_close(found, expected, tolerance=1e-6):
@@ -210,16 +202,15 @@ def test_warm_started_grid_equals_points_solved_from_zero(policies, contrast):
         assert_close(found[::10], jaxel.log_likelihood(data, points[::10], contrast), 2e-8)
 
 
-def test_unrolled_solver_equals_the_general_one(monkeypatch):
-    datasets = [random_data(seed, 2, extreme=True) for seed in range(30)]
+@pytest.mark.parametrize("policies", [1, 2, 3])
+def test_compiled_solver_equals_the_one_on_numpy(policies):
+    datasets = [random_data(seed, policies, extreme=True) for seed in range(30)]
 
-    def solved():
-        return [jaxel.log_likelihood(data, attainable_values(data, 16)) for data in datasets]
+    def solved(backend):
+        with jaxel.use_backend(backend):
+            return [jaxel.log_likelihood(data, attainable_values(data, 16)) for data in datasets]
 
-    unrolled = solved()
-    monkeypatch.setattr(likelihood, "MOST_UNROLLED", 0)
-    monkeypatch.setattr(surface, "solve_guided", traced_afresh(likelihood.solve_guided))
-    assert_close(solved(), unrolled, 1e-8)
+    assert_close(solved("jax"), solved("numpy"), 1e-8)
 
 
 def test_long_log_is_summed_in_chunks_to_the_same_answer():
@@ -245,7 +236,6 @@ def test_results_follow_the_reward_range_and_the_size_of_the_contrast():
 
 
 def test_a_failed_solve_raises(monkeypatch):
-    monkeypatch.setattr(likelihood, "Limits", lambda *given: Limits(*given)._replace(steps=1))
-    monkeypatch.setattr(surface, "solve_guided", traced_afresh(likelihood.solve_guided))
+    monkeypatch.setitem(blocks._BUDGETS, "cold", (1,))
     with pytest.raises(jaxel.SolverError, match="STEP_LIMIT"):
         jaxel.log_likelihood(typical_data(0, 50, 1), [0.01])

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import jaxel
 from jaxel import pure
-from jaxel.solver.logarithm import log1p
+from jaxel.backends.logarithm import log1p
 from tests.core.cases import DIFFERENCE, attainable_values, typical_data
 
 DATA = typical_data(0, 40)

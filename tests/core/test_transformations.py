@@ -14,7 +14,7 @@ from scipy import stats
 
 import jaxel
 from jaxel import pure
-from jaxel._precision import in_float64
+from jaxel.backends.precision import in_float64
 from tests.core.cases import typical_data
 
 

@@ -4,7 +4,7 @@ import pytest
 from scipy import special, stats
 
 from jaxel import InputError
-from jaxel._precision import float64
+from jaxel.backends.precision import float64
 from jaxel.simulation import PaperBandit, UpperBoundLearner, training_rounds
 from jaxel.simulation.logistic import fit_logistic
 

@@ -11,7 +11,7 @@ from hydra.utils import instantiate
 from omegaconf import MISSING, DictConfig, OmegaConf
 
 from jaxel._checks import check_whole
-from jaxel._precision import float64
+from jaxel.backends.precision import float64
 from jaxel.cli.study.catalogue import STUDIES, RunConfig, Stage
 from jaxel.cli.study.configs import BARE_DEFAULTS, CONF
 from jaxel.errors import InputError

@@ -1,13 +1,8 @@
 """Variational inference: the normal distribution of the logits with the greatest ELBO."""
 
-from functools import cache
-from typing import Any
-
-import jax
 import numpy as np
 
 from jaxel._checks import Floats
-from jaxel._precision import float64
 from jaxel.bandits.data import Atoms
 from jaxel.bandits.scores import Scores
 from jaxel.errors import InputError
@@ -100,9 +95,7 @@ def settle(density: Density, start: Mixture, generator: np.random.Generator) -> 
     when the fit, cut to where the posterior is positive, equals the posterior.
     """
     centre, scale, size = start.centres[0], start.scales[0], start.dimensions
-    initial, update = _optimiser()
-    with float64():
-        state = initial((centre, scale))
+    steps = 0
     for _ in range(_GRADIENT_STEPS):
         noise, slopes = _slopes(density, centre, scale, 32, generator)
         if len(noise) < 4:
@@ -110,24 +103,14 @@ def settle(density: Density, start: Mixture, generator: np.random.Generator) -> 
             continue
         excess = slopes + noise
         spread = excess.T @ noise / len(noise)
-        loss_gradient = -excess.mean(axis=0), -(spread + spread.T) / 4
-        with float64():
-            (shift, growth), state = update(
-                jax.tree.map(lambda part: part / np.sqrt(size), loss_gradient), state
-            )
-        centre = _moved(density, centre, scale @ np.asarray(shift) * np.sqrt(size))
-        rates, axes = np.linalg.eigh(np.asarray(growth) * np.sqrt(size))
+        shift, growth = excess.mean(axis=0), (spread + spread.T) / 4
+        length = np.sqrt(((shift**2).sum() + (growth**2).sum()) / size)
+        # Steps that fall as 1/t average the noise of all the draws so far. Long ones are clipped.
+        rate, steps = 1.5 / (steps + 4) * 1.5 / max(length, 1.5), steps + 1
+        centre = _moved(density, centre, rate * scale @ shift)
+        rates, axes = np.linalg.eigh(rate * growth)
         scale = scale @ (axes * np.exp(rates)) @ axes.T
     return Mixture.single(centre, scale)
-
-
-@cache
-def _optimiser() -> tuple[Any, Any]:
-    import optax
-
-    # Steps that fall as 1/t average the noise of all the draws so far.
-    optimiser = optax.chain(optax.clip_by_global_norm(1.5), optax.sgd(lambda t: 1.5 / (t + 4)))
-    return jax.jit(optimiser.init), jax.jit(optimiser.update)
 
 
 def _slopes(

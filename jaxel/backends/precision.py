@@ -29,6 +29,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_being_traced(tree: Any) -> bool:
+    """Whether these arrays are traced, or a caller's jit is, in which even a constant would be."""
+    return is_traced((tree, jax.device_put(0)))
+
+
 def in_float64(function: Function, *arguments: Any, many_results: bool = False) -> Any:
     """Compute `function` of pytrees in float64, whatever the caller's setting.
 
@@ -38,8 +43,7 @@ def in_float64(function: Function, *arguments: Any, many_results: bool = False) 
     """
     if float64_is_on():
         return function(*_cast(arguments, jnp.float64))
-    # Inside a caller's jit even a constant is traced.
-    if not is_traced((arguments, jax.device_put(0))):
+    if not is_being_traced(arguments):
         with float64():
             results = function(*_cast(arguments, jnp.float64))
         return jax.tree.map(lambda array: np.asarray(array)[()], results)

@@ -1,0 +1,68 @@
+"""Whether work on NumPy arrays runs at once, or is handed to JAX to be compiled.
+
+Compiling costs seconds, so a kind of work stays on NumPy until its total there would have paid for
+that. The total is estimated from sizes and never timed, so a program chooses alike on every run.
+"""
+
+import os
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+from jaxel.errors import InputError
+
+_BACKENDS = ("auto", "numpy", "jax")
+_forced: ContextVar[str | None] = ContextVar("backend", default=None)
+_seconds_on_numpy: defaultdict[Hashable, float] = defaultdict(float)
+
+
+@contextmanager
+def use_backend(name: str) -> Iterator[None]:
+    """Within this block, compute on "numpy", on compiled "jax", or as "auto" chooses by size.
+
+    The environment variable `JAXEL_BACKEND` sets the same for a whole program.
+
+    >>> import jaxel
+    >>> with use_backend("numpy"):
+    ...     jaxel.mle(jaxel.BanditData([2, 2, 0, 0], [1, 0, 1, 0], (0, 2))).value
+    0.5
+    """
+    token = _forced.set(_known(name, "The back end"))
+    try:
+        yield
+    finally:
+        _forced.reset(token)
+
+
+def chosen_backend() -> str:
+    return _forced.get() or _known(os.environ.get("JAXEL_BACKEND") or "auto", "JAXEL_BACKEND")
+
+
+def _known(name: str, source: str) -> str:
+    if name not in _BACKENDS:
+        raise InputError(f"{source} is {name!r}. Give one of {list(_BACKENDS)}.")
+    return name
+
+
+def worth_compiling(kind: Hashable, seconds: float, to_compile: float, later: float = 0) -> bool:
+    """Count work that takes NumPy about `seconds`, and say whether JAX should do it.
+
+    All work of one `kind` shares a compiled program. `later` is more of it that is sure to come.
+    """
+    if (backend := chosen_backend()) != "auto":
+        return backend == "jax"
+    _seconds_on_numpy[kind] += seconds
+    if _seconds_on_numpy[kind] + later > to_compile:
+        _seconds_on_numpy[kind] = float("inf")
+    return _seconds_on_numpy[kind] > to_compile
+
+
+def run_compiled(function: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
+    """Start `function` on JAX's default device, in float64. `np.asarray` waits for a result."""
+    from jaxel.backends.on_jax import compiled
+    from jaxel.backends.precision import float64
+
+    with float64():
+        return compiled(function, tuple(static))(*arguments, **static)

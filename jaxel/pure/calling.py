@@ -1,0 +1,58 @@
+"""How the pure layer's calls reach a back end, and how their arguments become arrays."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxel.backends.choice import worth_compiling
+from jaxel.backends.precision import float64_is_on, in_float64, is_being_traced
+from jaxel.errors import InputError
+
+_CALLS_ON_NUMPY = 100  # of one function and shape; about then, compiling would have been quicker
+
+
+def answer(
+    function: Callable[..., Any], *arguments: Any, many_results: bool = False, **static: Any
+) -> Any:
+    """`function` in float64: at once on NumPy arrays, and compiled on JAX's or when repeated."""
+    leaves = jax.tree.leaves(arguments)
+    plain = not is_being_traced(leaves) and not any(isinstance(leaf, jax.Array) for leaf in leaves)
+    kind = function, *static.items(), *map(np.shape, leaves)
+    if plain and not worth_compiling(kind, 1, _CALLS_ON_NUMPY):
+        return on_numpy(partial(function, **static), *arguments)
+    compiled = partial(_jitted(function, tuple(static)), **static)
+    return in_float64(compiled, *arguments, many_results=many_results)
+
+
+def on_numpy(function: Callable[..., Any], *arguments: Any) -> Any:
+    """With results of the types that `in_float64` gives."""
+    with np.errstate(all="ignore"):
+        results = function(*jax.tree.map(_widened, arguments))
+    return jax.tree.map(jnp.asarray if float64_is_on() else lambda a: np.asarray(a)[()], results)
+
+
+def _widened(leaf: Any) -> Any:
+    return np.asarray(leaf, bool if leaf.dtype == bool else float)
+
+
+@cache
+def _jitted(function: Callable[..., Any], static: tuple[str, ...]) -> Any:
+    return jax.jit(function, static_argnames=static)
+
+
+def as_array(value: Any) -> Any:
+    """An array that keeps float64 if it is not JAX's already."""
+    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
+        array = jnp.asarray(value)
+        return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+    return np.asarray(value, dtype=np.float64)
+
+
+def one_level(level: Any) -> Any:
+    if (array := as_array(level)).ndim:
+        raise InputError(f"level has shape {array.shape}. Give one, and use jax.vmap for several.")
+    return array

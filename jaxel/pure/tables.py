@@ -1,0 +1,71 @@
+"""The table of a log's rows: equal rows merged, and spare rows added for a compiled shape."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxel.backends import Array, namespace
+from jaxel.backends.trees import tree_map
+from jaxel.pure.dual import Moments, Rows
+from jaxel.pure.hull import Hull
+
+SHORT = 2048  # rows up to which points are better summed side by side than along the rows
+FEW_VERTICES = 256
+
+
+def merged(columns: Array, counts: Array) -> tuple[Array, Array, Array]:
+    """The distinct rows of (columns, rows), sorted at the front; their counts; and how many.
+
+    First derivatives reach each given row by its share of the count.
+    """
+    xp = namespace(columns, counts)
+    order = xp.lexsort(xp.frozen(columns)[::-1])
+    columns, counts = columns[:, order], counts[order]
+    new = (columns[:, 1:] != columns[:, :-1]).any(axis=0)
+    group = xp.cumsum(xp.concatenate([xp.zeros(1, bool), new]), dtype="int32")
+    totals = xp.sums_by(group, counts, len(counts))
+    members = xp.updated(xp.zeros_like(order), group, xp.arange(len(order), dtype=order.dtype))
+    fixed = xp.frozen((columns, group, counts / xp.maximum(totals[group], 1e-300)))
+    distinct = xp.with_derivative(fixed[0][:, members], _shared_change, columns, fixed[1:])
+    return distinct, totals, group[-1] + 1
+
+
+def _shared_change(columns: Array, fixed: Any, changes: Array) -> Array:
+    group, shares = fixed
+    return namespace(columns).sums_by(group, (changes * shares).T, len(group)).T
+
+
+def in_whole_chunks(rows: Rows, counts: Array) -> tuple[Rows, Array]:
+    """A row with no count becomes a copy of a real one, so that its logarithm is finite."""
+    xp = namespace(rows, counts)
+    counts = xp.pad(counts, (0, -len(counts) % (32 if len(counts) <= SHORT else 512)))
+    source = xp.where(counts > 0, xp.arange(len(counts)), xp.least(-counts)[1])
+    return tree_map(lambda columns: columns[:, source], rows), xp.where(counts > 0, counts, 0)
+
+
+def compiled_shape(moments: Moments, least_rows: int = SHORT) -> tuple[Any, ...]:
+    """What decides whether two problems share a program. Only the rows in use are visited."""
+    rows, vertices = least_rows, 0
+    while rows < moments.used:
+        rows *= 2 if rows < SHORT else 16 if rows == SHORT else 4 if rows < 2**19 else 2
+    if isinstance(moments.support, Hull):
+        vertices = FEW_VERTICES
+        while vertices < moments.support.vertices.outcomes.shape[1]:
+            vertices *= 8 if vertices < 2**17 else 2
+    return rows, vertices, type(moments.support), moments.unknowns, moments.contrast.shape
+
+
+def padded(moments: Moments, least_rows: int = SHORT) -> Moments:
+    """A NumPy problem in its `compiled_shape`."""
+    rows, vertices, *_ = compiled_shape(moments, least_rows)
+
+    def widened(columns: Array, size: int) -> Array:
+        spare = np.repeat(columns[:, :1], max(size - columns.shape[1], 0), axis=1)
+        return np.concatenate([columns[:, :size], spare], axis=1)
+
+    counts, support = np.zeros(rows), moments.support
+    counts[: moments.used] = moments.counts[: moments.used]
+    if vertices:
+        support = tree_map(lambda columns: widened(columns, vertices), support)
+    table = tree_map(lambda columns: widened(columns, rows), moments.rows)
+    return Moments(table, counts, np.int32(moments.used), support, moments.contrast)
