@@ -26,10 +26,10 @@ from jaxel.pure.mesh import crossed, midpoints
 from jaxel.pure.weigh import blur
 
 DEFAULT_SIDE = {1: 10_000, 2: 1000}
-_MOST_MISPLACED = {1: 1e-5, 2: 2e-4}  # shares of the posterior, by targets
-_EFFORTS = (1, 2, 4)
+_MOST_MISPLACED = {1: 3e-6, 2: 1e-4}  # shares of the posterior, by targets
+_EFFORTS = (2, 4, 8)
 _SCAN = {1: 2**19, 2: 1024}
-_MOST_BLUR = 0.05
+_MOST_BLUR, _MOST_ROUGHNESS = 0.05, 0.02
 _MOST_UNSOLVED = 1e-3  # the share of the posterior that failed solves may leave in doubt
 
 
@@ -41,10 +41,10 @@ class GridSettings(NamedTuple):
     drop: Any  # of the log-likelihood, at the rim of a flat prior's grid
 
 
-@np.errstate(all="ignore")
 def grid_posterior(data: BanditData, settings: GridSettings) -> LinePosterior | PlanePosterior:
     targets, prior, side, _, drop = settings
-    mesh, found = _checked_density(data, settings)
+    with np.errstate(all="ignore"):
+        mesh, found = _checked_density(data, settings)
     if not found.proper:
         raise infinite_mass()
     if np.isnan(found.density).any():
@@ -55,13 +55,7 @@ def grid_posterior(data: BanditData, settings: GridSettings) -> LinePosterior | 
             "The joint posterior lies along a ridge too thin to follow, so no number is given. "
             "Take each policy's own posterior, or that of a contrast."
         )
-    # Even a smooth density is this rough on a coarse grid.
-    if found.roughness > max(1e-3 if prior is None else 1e-4, 30 / side**2):
-        advice = ", give a smoother prior, or put a hard constraint in `given`" * bool(prior)
-        warn(
-            "The posterior changes sharply within cells of the grid, so probabilities may be off "
-            f"by {min(found.roughness, 1):.0e} or more. Raise grid_size{advice}."
-        )
+    _report_roughness(float(found.roughness), side, prior)
     mesh = mesh.stretched(targets.offset, targets.scale)
     if len(targets.names) == 2:
         return PlanePosterior(mesh, mass, targets.names, log_concave=prior is None)
@@ -72,18 +66,29 @@ def grid_posterior(data: BanditData, settings: GridSettings) -> LinePosterior | 
     return built
 
 
+def _report_roughness(roughness: float, side: int, prior: Prior | None) -> None:
+    """A coarse grid that was asked for is allowed more: even a smooth density is rough on it."""
+    advice = ", give a smoother prior, or put a hard constraint in `given`" * bool(prior)
+    sharp = "The posterior changes sharply within cells of the grid, so"
+    if roughness > max(_MOST_ROUGHNESS, 1000 / side**2):
+        raise SolverError(f"{sharp} no number is given. Raise grid_size{advice}.")
+    if roughness > max(1e-3 if prior is None else 1e-4, 30 / side**2):
+        warn(f"{sharp} probabilities may be off by {roughness:.0e}. Raise grid_size{advice}.")
+
+
 def _checked_density(data: BanditData, settings: GridSettings) -> tuple[Any, Weighed]:
     targets, prior, side, exact, drop = settings
     surface = Surface(data._atoms, targets.matrix)
     moments, found = surface.moments, None
     if prior:
-        top, grid = of_one_log(peak, moments), _followed(data, surface, settings, prior)
+        top = checked(peak(moments), "at the maximum")
+        grid = _followed(data, surface, top, settings, prior)
     else:
         top, grid, found = of_one_log(_flat, moments, drop, side=side, exact=exact)
         grid = grid._replace(bounded=False)
     checked(top, "at the maximum"), checked(grid.mesh, "in placing the grid")
     for effort in () if exact else _EFFORTS:
-        if prior or effort > 1:
+        if prior or effort > _EFFORTS[0]:
             found = on_grid(moments, top, grid, effort)
         if np.isnan(found.misplaced) or (grid.bounded and _past_the_nodes(found, grid) > 0.01):
             break
@@ -138,7 +143,9 @@ def _past_the_nodes(found: Weighed, grid: Grid) -> float:
     return 1 - (found.density * grid.mesh.sizes())[*within].sum()
 
 
-def _followed(data: BanditData, surface: Surface, settings: GridSettings, prior: Prior) -> Grid:
+def _followed(
+    data: BanditData, surface: Surface, top: Peak, settings: GridSettings, prior: Prior
+) -> Grid:
     targets, count = settings.targets, len(settings.targets.names)
     marks = np.array([prior.landmarks(target) for target in range(count)])
     whole = surface.ranges()
@@ -157,10 +164,10 @@ def _followed(data: BanditData, surface: Surface, settings: GridSettings, prior:
         rules_out |= values.min() == -np.inf
         return values
 
-    search = follow(surface.moments, log_prior, Hints(window, marks, narrowest))
+    search = follow(surface.moments, top, log_prior, Hints(window, marks, narrowest))
     if search.empty:
         hints = Hints(_scanned(prior, window), marks, narrowest)
-        search = follow(surface.moments, log_prior, hints)
+        search = follow(surface.moments, top, log_prior, hints)
     if search.empty:
         raise _zero_prior()
     if not search.settled:

@@ -20,9 +20,10 @@ from jaxel.solver.problem import Iterate
 
 # Each of these is by the number of targets.
 _SEEDS = {1: 7, 2: 10}  # lines between the outer ones, or on each side of one target's maximum
-_AIM = {1: 1e-7, 2: 4e-6}  # the share of the posterior that one interval may misplace
+_AIM = {1: 5e-8, 2: 4e-5}  # the share of the posterior that one interval may misplace
 _SOLVED_WITHIN = {1: 1e-12, 2: 1e-8}
-_LINES, _ROUNDS = 64, 6  # at most, at an effort of 1
+_LINES = 40  # an axis, at most. Effort multiplies them, and divides the aim by its fourth power
+_SPARE_ROUNDS = 4
 _SHARPEST_BEND = 2.0  # log units; past this an interval could hide a peak
 
 
@@ -54,7 +55,9 @@ def fill(moments: Moments, top: Peak, flat: Array, grid: Grid, effort: int) -> t
     heights, multipliers = attached(moments, points, solved)
     falls = heights.reshape(used.shape) - top.log_likelihood
     filled = interpolated(nodes.lines, grid.axes, falls, _slopes(moments, grid, cells, multipliers))
-    misplaced = xp.where(xp.isfinite(falls).all(), nodes.misplaced, xp.nan)
+    # A cubic that passes the maximum by this much has run wild between far nodes.
+    wild = (levelled(-filled, grid.mesh, flat) < -1).any()
+    misplaced = xp.where(xp.isfinite(falls).all(), nodes.misplaced + wild, xp.nan)
     return levelled(filled, grid.mesh, flat), misplaced
 
 
@@ -67,8 +70,8 @@ def levelled(falls: Array, mesh: Mesh, flat: Array) -> Array:
 
 
 def _solved_nodes(moments: Moments, flat: Array, grid: Grid, effort: int) -> _Nodes:
-    xp, targets, most_rounds = moments.xp, moments.targets, _ROUNDS + 2 * (effort - 1)
-    room = _LINES * effort
+    xp, targets, most_rounds = moments.xp, moments.targets, _SPARE_ROUNDS + effort
+    room, aim = _LINES * effort, _AIM[targets] / effort**4
 
     def another_round(before: _Nodes) -> _Nodes:
         lines, solved = [], before.solved
@@ -83,7 +86,7 @@ def _solved_nodes(moments: Moments, flat: Array, grid: Grid, effort: int) -> _No
         solved = solve(moments, points, solved, todo, _SOLVED_WITHIN[targets], "warm")
         errors = _errors(moments, flat, grid, lines, solved)
         # A smooth interval's error falls with the fourth power of its length or faster.
-        cuts = [xp.ceil((xp.nan_to_num(each) / _AIM[targets]) ** 0.25) - 1 for each in errors]
+        cuts = [xp.ceil((xp.nan_to_num(each) / aim) ** 0.25) - 1 for each in errors]
         return _Nodes(lines, solved, cuts, sum(each.sum() for each in errors), before.rounds + 1)
 
     def in_doubt(nodes: _Nodes) -> Array:
@@ -206,8 +209,10 @@ def _errors(
                 mass, xp.log(1e-3)
             )  # tails are cheap, and their quantiles are asked for
         # A large miss in a far tail may hide mass between the nodes.
-        miss = xp.minimum(miss, 1e3)
-        misplaced = xp.exp(xp.minimum(mass + miss, 0)) * -xp.expm1(-miss)
+        miss = xp.minimum(miss, 1e300)
+        misplaced = xp.exp(xp.minimum(mass + 4 * miss, 0)) * -xp.expm1(-miss)
+        # The miss is the greatest in its interval, and mass that moves is counted at both places.
+        misplaced /= 4
         sharp = abs((rate[1:] - rate[:-1]) * widths(places)[:, None]) > _SHARPEST_BEND
         error = xp.where(real[1:], misplaced + sharp * xp.exp(mass), 0).sum(axis=1)
         errors.append(xp.where(_is_open(xp, lines[index], grid.mesh, flat), error, 0))

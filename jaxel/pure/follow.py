@@ -15,7 +15,17 @@ from jaxel.backends import Array, namespace
 from jaxel.pure.blocks import solve
 from jaxel.pure.dual import Moments
 from jaxel.pure.likelihood import slope, unsolved
-from jaxel.pure.mesh import THIN, Frame, Mesh, mesh_on, midpoints, widths
+from jaxel.pure.maximum import Peak, flat_set
+from jaxel.pure.mesh import (
+    Frame,
+    Mesh,
+    diagonals,
+    frame_around,
+    mesh_on,
+    midpoints,
+    widths,
+    wilks_frame,
+)
 from jaxel.pure.weigh import normalised, roughness
 
 # One array a target, which broadcast against each other, to a log density.
@@ -24,6 +34,7 @@ LogPrior = Callable[..., Any]
 _SIDE = {1: 4096, 2: 256}  # cells an axis, by targets
 _PROBES = 64
 _NEGLIGIBLE = 24.0  # log units below the heaviest cell that was solved
+_MANY_EVENTS = 1e4
 _SHRUNK = 0.6
 _MOST_ROUNDS = 80
 _MOST_GRADINGS = 14
@@ -48,10 +59,11 @@ class Search(NamedTuple):
     empty: Array  # the prior was zero at every point, or no number at some
 
 
-def follow(moments: Moments, log_prior: LogPrior, hints: Hints) -> Search:
+def follow(moments: Moments, top: Peak, log_prior: LogPrior, hints: Hints) -> Search:
     """Where the posterior lies, and how its cells should be shared out."""
     xp = moments.xp
-    moments, ranges = xp.frozen(moments), xp.frozen(moments).ranges()
+    moments, top = xp.frozen((moments, top))
+    ranges = moments.ranges()
 
     def searching(search: Search) -> Array:
         return ~search.settled & ~search.empty & (search.rounds < _MOST_ROUNDS)
@@ -60,12 +72,32 @@ def follow(moments: Moments, log_prior: LogPrior, hints: Hints) -> Search:
         return _advance(moments, hints, search, xp.frozen(log_prior(*search.mesh.points())))
 
     frame = Frame(xp.clip(hints.window, ranges[:, :1], ranges[:, 1:]), xp.zeros(()))
+    if moments.targets == 2:
+        frame = _around_a_ridge(moments, top, log_prior, frame, hints)
     shares = _marked(xp, frame, hints)
     mesh, empty = mesh_on(moments, frame, shares)[0], ~(widths(frame.spans) > 0).all()
     # The log-likelihood is at most 0.
     tangents, zero = xp.zeros((1 + len(ranges), _PROBES)), xp.zeros((), "int32")
     start = Search(frame, shares, mesh, tangents, zero, zero, xp.zeros((), bool), empty)
     return xp.while_loop(searching, advance, start)
+
+
+def _around_a_ridge(
+    moments: Moments, top: Peak, log_prior: LogPrior, whole: Frame, hints: Hints
+) -> Frame:
+    """A likelihood from many events can be a ridge that slips between the whole frame's cells.
+
+    The search then starts from the values that fall by no more than the prior could make up for.
+    """
+    xp, mesh = moments.xp, mesh_on(moments, whole, _marked(moments.xp, whole, hints))[0]
+    most = _at_most(xp, xp.frozen(log_prior(*mesh.points())), mesh).max()
+    best = midpoints(flat_set(moments, top))
+    best += 1e-12 * (midpoints(whole.spans) - best)  # off the edge, where a prior may vanish
+    gain = xp.maximum(most - xp.frozen(log_prior(*best))[0], 0)
+    wanted = (moments.counts.sum() > _MANY_EVENTS) & (gain < _MANY_EVENTS)
+    ridge = wilks_frame(moments, top, xp.where(wanted, 2 * _NEGLIGIBLE + gain, xp.nan))
+    thin = (widths(ridge.spans) / widths(whole.spans)).min() < 0.1
+    return xp.select(wanted & thin, ridge, whole)
 
 
 def _marked(xp: Any, frame: Frame, hints: Hints) -> tuple[Array, ...]:
@@ -149,22 +181,24 @@ def _spread(xp: Any, flags: Array) -> Array:
 
 def _frame_around(xp: Any, alive: Array, search: Search) -> tuple[Frame, Array]:
     """The tightest frame around these cells, and the least share that it keeps of a side."""
-    corners = [search.mesh.points((a, b)) for a in (0, 1) for b in (0, 1)]
-
-    def span(weights: list[Array]) -> Array:
-        values = xp.stack([sum(map(xp.multiply, weights, each)) for each in corners])
-        low, high = values.min(axis=0), values.max(axis=0)
-        return xp.stack([xp.where(alive, low, xp.inf).min(), xp.where(alive, high, -xp.inf).max()])
-
-    spans, shear = [span([xp.ones(())])], xp.zeros(())
-    if alive.ndim == 2:
-        x, y = (each - (each * alive).sum() / alive.sum() for each in search.mesh.points())
-        shear = (x * y * alive).sum() / (x * x * alive).sum()
-        level, sheared = (span([-each, xp.ones(())]) for each in (0 * shear, shear))
-        thin = xp.ptp(sheared) < THIN * xp.ptp(level)
-        spans, shear = [*spans, xp.where(thin, sheared, level)], thin * shear
-    frame = Frame(xp.stack(spans), shear)
+    (x, *t), floor, height = search.mesh
+    if not t:
+        frame = Frame(_span(xp, alive, xp.stack([x[:-1], x[1:]]))[None], xp.zeros(()))
+    else:
+        # Each column's cells lie within the corners of its lowest and its highest.
+        columns = alive.any(axis=1)
+        ends = xp.where(alive, t[0][:-1], 1).min(axis=1), xp.where(alive, t[0][1:], 0).max(axis=1)
+        sides = slice(-1), slice(1, None)
+        across = xp.stack([x[side] for side in sides for _ in ends])
+        up = xp.stack([floor[side] + end * height[side] for side in sides for end in ends])
+        box = xp.stack([_span(xp, columns, across), _span(xp, columns, up)])
+        bands = [_span(xp, columns, up - slope * across) for slope in diagonals(box)]
+        frame = frame_around(box, xp.stack(bands))
     return frame, (widths(frame.spans) / widths(search.frame.spans)).min()
+
+
+def _span(xp: Any, alive: Array, values: Array) -> Array:
+    return xp.stack([xp.where(alive, values, xp.inf).min(), xp.where(alive, values, -xp.inf).max()])
 
 
 def _graded(

@@ -23,7 +23,7 @@ DEFAULT_DROP = {1: 14.0, 2: 17.0}
 ENOUGH = {1: 2048, 2: 256}  # cells an axis for a smooth density, which is checked
 # The shares of a posterior that interpolation, and the cells' coarseness, may misplace. Both are
 # sums of absolute errors, most of which cancel.
-MOST_MISPLACED, MOST_ROUGHNESS = 2e-4, 2e-3
+MOST_MISPLACED, MOST_ROUGHNESS = 5e-4, 2e-3
 _MOST_POINTS = 25_000_000
 _TAPERED = 0.1  # the share of the cells at each end that narrow
 

@@ -2,12 +2,16 @@
 
 from typing import Any, NamedTuple
 
-from jaxel.backends import Array
+import numpy as np
+
+from jaxel.backends import Array, namespace
 from jaxel.pure.dual import Moments
 from jaxel.pure.maximum import Peak
 from jaxel.pure.wilks import profiles
 
-THIN = 0.3  # a ridge narrower than this share of its box gets a sheared grid
+_THIN = 0.3  # a ridge narrower than this share of its box gets a sheared grid
+# So does a wider one that runs into two corners of the box, since it has a crease along it.
+_WIDEST_CREASED, _INTO_CORNERS = 1.2, 1.9
 _MOST_CHORDS = 64
 
 
@@ -137,18 +141,26 @@ def wilks_frame(moments: Moments, top: Peak, drop: Any) -> Frame:
         return Frame(profiles(moments, top, drops, moments.contrast)[0], xp.zeros(()))
     x, y = moments.contrast
 
-    def diagonals(box: Array) -> Array:
-        """A convex set that is thin in its box lies along one of the diagonals."""
-        return xp.ptp(box[1]) / xp.ptp(box[0]) * xp.array([1, -1])
-
     # The box is measured first and then its diagonals, in a loop so that one search is compiled.
     def measure(turn: Any, found: tuple[Array, Array]) -> tuple[Array, Array]:
         directions = xp.where(turn == 0, moments.contrast, y - diagonals(found[1])[:, None] * x)
         return found[1], profiles(moments, top, drops, directions)[:, 0]
 
-    box, bands = xp.loop(2, measure, (xp.eye(2), xp.eye(2)))
-    thinner = (xp.ptp(bands[1]) < xp.ptp(bands[0])).astype("int32")
-    # A band only saves cells, so the box serves if its search fails.
-    thin = xp.ptp(bands[thinner]) < THIN * xp.ptp(box[1])
-    spans = xp.where(thin, xp.stack([box[0], bands[thinner]]), box)
-    return Frame(spans, xp.where(thin, diagonals(box)[thinner], 0))
+    return frame_around(*xp.loop(2, measure, (xp.eye(2), xp.eye(2))))
+
+
+def diagonals(box: Array) -> Array:
+    """The slopes of a box's diagonals. A convex set that is thin in its box lies along one."""
+    return widths(box[1]) / widths(box[0]) * np.array([1, -1])
+
+
+def frame_around(box: Array, bands: Array) -> Frame:
+    """From a set's span in each target, and its spans of y − slope · x for the `diagonals`."""
+    xp = namespace(box)
+    shares = widths(bands)[:, 0] / widths(box[1])
+    thinner = (shares[1] < shares[0]).astype("int32")
+    # A band only saves cells, so the box serves if a band is no number.
+    creased = (shares.min() < _WIDEST_CREASED) & (shares.max() > _INTO_CORNERS)
+    sheared = (shares[thinner] < _THIN) | creased
+    spans = xp.where(sheared, xp.stack([box[0], bands[thinner]]), box)
+    return Frame(spans, xp.where(sheared, diagonals(box)[thinner], 0))

@@ -71,14 +71,14 @@ class Problem(ABC):
         return answer(_wilks, self, one_level(level))
 
     def posterior(
-        self, log_prior: Any = None, *, grid_size: int | None = None, effort: int = 1
+        self, log_prior: Any = None, *, grid_size: int | None = None, effort: int = 2
     ) -> PurePosterior:
         """The posterior of one target or two.
 
         `log_prior` is a JAX function with one argument a target, or a distribution with
         `log_prob`; None is flat. The posterior has derivatives in a smooth prior's parameters.
         `grid_size` counts all the grid's points: by default 2,048, or 256² for two targets. If `ok`
-        comes back False for valid data, a larger grid or more `effort` (2, 3, ...) may pass.
+        comes back False for valid data, a larger grid or more `effort` (3, 4, ...) may pass.
         """
         targets = self._targets
         if targets > 2:
@@ -178,12 +178,12 @@ def _prior_posterior(
         return xp.asarray(prior(*(offset + scale * each for offset, scale, each in scaled)))
 
     hints = Hints(np.array([[-np.inf, np.inf]] * targets), np.zeros((targets, 0)), 1e-11)
-    search = follow(prepared.moments, log_prior, hints)
+    search = follow(prepared.moments, top, log_prior, hints)
     grid = graded_grid(prepared.moments, search, side)
     prepared = prepared._replace(valid=prepared.valid & search.settled & ~search.empty)
     heights = log_prior(*grid.mesh.points())
     jumps = has_jump(xp.frozen(heights), grid.mesh)
-    heights += xp.with_derivative(xp.zeros(()), _unseen_change, parameters, jumps)
+    heights = heights + xp.with_derivative(xp.zeros(()), _unseen_change, parameters, jumps)
     return _posterior(prepared, top, grid._replace(log_prior=heights), effort)
 
 
