@@ -1,10 +1,8 @@
 """What the benchmarks share: the paper's data, grids and a timer."""
 
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 
@@ -35,46 +33,6 @@ def seconds(work: Callable[[], Any], repeats: int = 5) -> float:
         work()
         times.append(time.perf_counter() - began)
     return float(np.median(times[1:]))
-
-
-@contextmanager
-def blocking_calls() -> Iterator[list[int]]:
-    """One entry each time that the host reads a result with a program queued since it last did."""
-    import jax
-
-    waits: list[int] = []
-    queued = [0]
-    array: Any = type(jax.numpy.zeros(()))
-
-    def counted(owner: Any, name: str, reads: bool) -> Any:
-        method = getattr(owner, name)
-
-        def call(*arguments: Any, **options: Any) -> Any:
-            if reads and queued[0]:
-                waits.append(queued[0])
-            queued[0] = 0 if reads else queued[0] + 1
-            return method(*arguments, **options)
-
-        return patch.object(owner, name, call)
-
-    # On a CPU, NumPy reads an array through its buffer, which only NumPy's own functions show.
-    def reading(function: Any) -> Any:
-        def call(given: Any, *arguments: Any, **options: Any) -> Any:
-            if isinstance(given, array):
-                given.__array__()
-            return function(given, *arguments, **options)
-
-        return patch.object(np, function.__name__, call)
-
-    with (
-        counted(jax.stages.Compiled, "__call__", reads=False),
-        counted(array, "__array__", reads=True),
-        counted(array, "__bool__", reads=True),
-        counted(array, "__float__", reads=True),
-        reading(np.asarray),
-        reading(np.array),
-    ):
-        yield waits
 
 
 def peak_megabytes() -> float:

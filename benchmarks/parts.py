@@ -3,6 +3,7 @@
 import inspect
 import os
 import platform
+from contextlib import nullcontext
 from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
@@ -10,14 +11,14 @@ from typing import Any
 
 # Each part's module, and whether it is held to one core.
 PARTS = {
+    "first_answers": ("new_processes", False),
+    "large_work": ("new_processes", False),
     "exact": ("speed", True),
     "joint_grid": ("speed", True),
     "real_log": ("speed", True),
     "long_logs": ("speed", True),
     "vmapped": ("speed", True),
     "trial_table": ("tables", True),
-    "compiling": ("speed", False),
-    "start_up": ("speed", False),
     "many_policies": ("speed", True),
     "shard": ("studies", True),
     "studies": ("studies", True),
@@ -34,10 +35,13 @@ def run_part(part: str, *arguments: Any) -> str:
     if one_core and hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})  # before any thread pool starts
     from jaxel._cache import enable_compilation_cache
+    from jaxel.backends.choice import use_backend
 
     enable_compilation_cache()
     function = getattr(import_module(f"benchmarks.{module}"), part)
-    rows = list(function(*arguments))
+    # The timings in this process are of compiled programs, whatever the work before them.
+    with use_backend("jax") if one_core else nullcontext():
+        rows = list(function(*arguments))
     lines = [list(rows[0]), ["---"] * len(rows[0]), *(map(_cell, row.values()) for row in rows)]
     table = "\n".join(f"| {' | '.join(line)} |" for line in lines)
     return f"{inspect.getdoc(function)}\n\n{table}\n\n{_machine(one_core)}\n"

@@ -1,8 +1,5 @@
 """Timings. Each function runs in a process of its own and returns the rows of a table."""
 
-import os
-import subprocess
-import sys
 import time
 from collections.abc import Iterator
 from functools import partial
@@ -17,8 +14,8 @@ from benchmarks.baseline import baseline
 from benchmarks.common import Row, paper_logs, peak_megabytes, seconds, unit_grid
 from jaxel import pure
 from jaxel._checks import Floats
+from jaxel.backends.logarithm import log1p
 from jaxel.bandits.data import Atoms
-from jaxel.solver.logarithm import log1p
 
 _BASELINE_POINTS = 60
 
@@ -152,30 +149,6 @@ def vmapped() -> Iterator[Row]:
                 abs(ends[-1] - ends[0]) / np.diff(ends[0])
             ).max(),
         }
-
-
-def compiling() -> Iterator[Row]:
-    """The first HPD interval in a new process with no compilation cache, imports included."""
-    for policies in (1, 2):
-        data = f"jaxel.BanditData([[0] * {policies}, [2] * {policies}], [0, 1], (0, 2))"
-        program = f"import jaxel; jaxel.posterior({data}).marginal(0).hpd()"
-        environment, began = (
-            os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"},
-            time.monotonic(),
-        )
-        subprocess.run([sys.executable, "-c", program], check=True, env=environment)
-        yield {"policies": policies, "seconds": time.monotonic() - began}
-
-
-def start_up() -> Iterator[Row]:
-    """A second `jaxel demo --no-plot`, in seconds."""
-
-    def run(*arguments: str) -> float:
-        command = [sys.executable, *arguments]
-        return seconds(partial(subprocess.run, command, check=True, capture_output=True))
-
-    demo, bare = run("-m", "jaxel", "demo", "--no-plot"), run("-c", "import jax")
-    yield {"demo": demo, "import jax": bare, "ratio": demo / bare}
 
 
 def many_policies() -> Iterator[Row]:

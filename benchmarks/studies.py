@@ -1,41 +1,16 @@
 """Timings of the paper's two studies."""
 
 import tempfile
-import time
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
-from unittest.mock import patch
+from functools import partial
 
 import jax
 import numpy as np
 
 from benchmarks.baseline import baseline
-from benchmarks.common import PAPER_SIZES, Row, blocking_calls, paper_logs, unit_grid
+from benchmarks.common import PAPER_SIZES, Row, paper_logs, seconds, unit_grid
 from benchmarks.speed import spot_checks
 from jaxel.studies import ComparisonStudy, CoverageStudy, run_study
-
-
-@contextmanager
-def _programs(study: Any) -> Iterator[list[float]]:
-    """The seconds of each compiled program. Waiting for each in turn makes a study no faster."""
-    times: list[float] = []
-
-    def timed(program: Any) -> Any:
-        def call(*arguments: Any) -> Any:
-            began = time.perf_counter()
-            results = jax.block_until_ready(program(*arguments))
-            times.append(time.perf_counter() - began)
-            return results
-
-        return call
-
-    simulator, compiled = study.simulator, jax.stages.Compiled
-    with (
-        patch.object(compiled, "__call__", timed(compiled.__call__)),
-        patch.dict(vars(simulator), _score_block=timed(simulator._score_block)),
-    ):
-        yield times
 
 
 def shard() -> Iterator[Row]:
@@ -43,19 +18,8 @@ def shard() -> Iterator[Row]:
     constants = {"true_value": np.full(2, 0.5)}
     for study, replicates in ((CoverageStudy(), range(100)), (ComparisonStudy(), range(25))):
         with jax.enable_x64(True):
-            with blocking_calls() as waits:
-                study.compute(replicates, constants)
-            with _programs(study) as times:
-                began = time.perf_counter()
-                study.compute(replicates, constants)
-                taken = time.perf_counter() - began
-        yield {
-            "study": study.name,
-            "replicates": len(replicates),
-            "seconds": taken,
-            "share in compiled programs": sum(times) / taken,
-            "blocking calls": len(waits),
-        }
+            taken = seconds(partial(study.compute, replicates, constants), repeats=2)
+        yield {"study": study.name, "replicates": len(replicates), "seconds": taken}
 
 
 def studies() -> Iterator[Row]:

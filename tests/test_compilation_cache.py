@@ -27,18 +27,18 @@ def cache_hits(**settings):
     return int(hits)
 
 
-def test_damaged_entries_are_repaired(tmp_path):
+def test_programs_are_kept_and_damaged_ones_are_passed_over(tmp_path):
     assert cache_hits(XDG_CACHE_HOME=tmp_path) == 0
+    # JAX's own setting wins over the user's cache folder.
+    elsewhere = tmp_path / "elsewhere"
+    assert cache_hits(XDG_CACHE_HOME=elsewhere, JAX_COMPILATION_CACHE_DIR=tmp_path / "jaxel") == 2
+    assert not elsewhere.exists()
     truncated, scrambled = (tmp_path / "jaxel").glob("*-cache")
     truncated.write_bytes(truncated.read_bytes()[:100])
     content = bytearray(scrambled.read_bytes())
     content[len(content) // 2] ^= 0xFF
     scrambled.write_bytes(content)
     assert cache_hits(XDG_CACHE_HOME=tmp_path) == 0
-    # The last run also shows that JAX's own setting wins over the user's cache folder.
-    elsewhere = tmp_path / "elsewhere"
-    assert cache_hits(XDG_CACHE_HOME=elsewhere, JAX_COMPILATION_CACHE_DIR=tmp_path / "jaxel") == 2
-    assert not elsewhere.exists()
 
 
 def test_a_folder_that_cannot_be_made_is_passed_over(tmp_path):

@@ -21,6 +21,7 @@ Function = Callable[..., Any]
 _MOST_UNROLLED = 4  # trips or components; past this, unrolled code takes too long to compile
 # XLA vectorises one reduction of several operands across points, but only up to about this many.
 _SUMS_IN_ONE_PASS = 7
+_MOST_COMPARED = 2**13
 
 
 def compiled(function: Function, static: tuple[str, ...]) -> Function:
@@ -36,8 +37,8 @@ def _jitted(function: Function, static: tuple[str, ...], platform: str) -> Funct
 
 @cache
 def _quick_options() -> dict[str, Any]:
-    """On a CPU these options about halve the time to compile."""
-    wanted = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+    """On a CPU the first halves the time to compile. The second keeps small sums inline."""
+    wanted = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
     options: dict[str, Any] = {}
     for name, value in wanted.items():
         with suppress(jax.errors.JaxRuntimeError):  # this version of XLA has dropped it
@@ -91,7 +92,6 @@ class Jax:
     with_derivative = staticmethod(_with_derivative)
     first_order = staticmethod(_first_order)
     jvp = staticmethod(jax.jvp)
-    searchsorted = staticmethod(partial(jnp.searchsorted, method="scan_unrolled"))
     running_max = staticmethod(lax.cummax)
     greatest_in_batch = staticmethod(_greatest_in_batch)
 
@@ -149,6 +149,11 @@ class Jax:
 
     def sums_by(self, groups: Array, values: Array, size: int) -> Array:
         return jax.ops.segment_sum(values, groups, size)
+
+    def searchsorted(self, knots: Array, values: Array, side: str = "left") -> Array:
+        # Comparing all is one operation, where a search is a loop or a long chain.
+        few = len(knots) * np.size(values) <= _MOST_COMPARED
+        return jnp.searchsorted(knots, values, side, method="compare_all" if few else "scan")
 
     def inner(self, a: Array, b: Array, axis: int = 0) -> Array:
         return (a * b).sum(axis)

@@ -99,7 +99,7 @@ class NumPy:
 
     def mixed(self, matrix: Array, parts: Array) -> list[Array]:
         """For each row of `matrix`, that combination of the `parts`."""
-        return list((matrix @ parts.reshape(len(parts), -1)).reshape(-1, *parts.shape[1:]))
+        return list((matrix @ parts.reshape(len(parts), -1)).reshape(len(matrix), *parts.shape[1:]))
 
     def least(self, values: Array) -> tuple[Array, Array]:
         """The least entry along the first axis, and its first index."""

@@ -20,6 +20,7 @@ from jaxel.pure.hull import CutHull
 from jaxel.pure.tables import SHORT, compiled_shape, padded
 
 _LOGS_ON_NUMPY = 100  # for one function and shape; about then, compiling would have been quicker
+_ROWS_AS_A_LOG = 40_000  # so many rows cost NumPy as much as all the rest of a log's work
 
 
 def failure(what: str) -> SolverError:
@@ -108,7 +109,7 @@ def originals(datasets: Sequence[BanditData]) -> list[int]:
 
 def _is_repeated(function: Any, shape: Any, logs: int, shared: Any, static: Any) -> bool:
     kind = function, shape, *map(np.shape, shared), *static.items()
-    return worth_compiling(kind, logs, _LOGS_ON_NUMPY)
+    return worth_compiling(kind, logs * (1 + shape[0] / _ROWS_AS_A_LOG), _LOGS_ON_NUMPY)
 
 
 def _stacked(logs: list[Moments], lanes: int) -> Moments:

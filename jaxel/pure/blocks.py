@@ -95,7 +95,7 @@ def _in_passes(
     def one_pass(index: Any, state: Any) -> Any:
         steps = xp.asarray(budgets)[index]
         # A point whose active set keeps changing would hold up a quick pass just as much.
-        limits = Limits(tolerance, steps, xp.where(steps < 3, 2 * steps, Limits().pivots))
+        limits = Limits(tolerance, steps, xp.where(steps < 3, steps, Limits().pivots))
 
         def block(some: Any, wanted: Array) -> Any:
             return some[0], solve_block(moments, *some, wanted, limits, chunk, centre)
@@ -131,7 +131,7 @@ def _layout(moments: Moments, points: int, by_products: bool = False) -> tuple[i
     elif long:
         on_cpu, chunk = 4, 512
     else:
-        on_cpu, chunk = (64, 8) if size <= FEW_UNKNOWNS and points > 256 else (16, 32)
+        on_cpu, chunk = (128, 8) if size <= FEW_UNKNOWNS and points > 256 else (16, 32)
     # A point holds some copies of its terms for a chunk of rows, and of its matrices.
     return device.lanes(on_cpu, 64 * size * (chunk + 4 * size) + 8 * vertices, 8192), chunk
 
@@ -141,7 +141,7 @@ def _is_large(kind: str, moments: Moments, points: int, steps: float, to_come: i
     size, rows = moments.unknowns, int(moments.used)
     a_row = 1e-9 * (4 + size / 2 if rows > _MANY_ROWS or size > FEW_UNKNOWNS else 6 * size)
     a_point = steps * (1.5e-7 * size * size + rows * a_row)
-    seconds = steps * 2e-4 * size + points * a_point
+    seconds = steps * (3e-4 * size + 1e-8 * rows) + points * a_point
     key = kind, compiled_shape(moments)
     return worth_compiling(key, seconds, _SECONDS_TO_COMPILE, to_come * a_point)
 
@@ -162,7 +162,7 @@ def _on_host(
         return function(moments._replace(rows=rows, counts=counts), state, todo, *rest)
     from jaxel.backends import device
 
-    table, size = padded(moments), device.lanes(2048, 2**12, 2**17)
+    table, size = padded(moments), device.lanes(8192, 2**12, 2**17)
 
     def filled(part: Array) -> Array:
         spare = np.zeros((*part.shape[:-1], size - part.shape[-1]), part.dtype)

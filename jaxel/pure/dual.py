@@ -2,7 +2,7 @@
 
 A row has controls, whose mean is zero, and residuals, whose mean is zero at the true values u. The
 targets are v = T u, for a contrast T, and the dual's terms are z = (controls, T · residuals). One
-policy, several, a difference and the maximum differ only in T: the identity, one row, or zero.
+policy, several, a difference and the maximum differ only in T: the identity, one row, or no rows.
 
 Points, values and directions come in batches, as (size, points).
 """
@@ -92,8 +92,10 @@ class Moments(NamedTuple):
     def values(self, points: Vector) -> Vector:
         """The values u nearest to ½ with T u = `points`. Exact if T = I."""
         xp, gram = self.xp, self.contrast @ self.contrast.T
+        if not self.targets:
+            return xp.full((self.contrast.shape[1], points.shape[1]), 0.5, float)
         if self.targets == 1:
-            inverse = self.contrast.T / xp.maximum(gram, 1e-300)
+            inverse = self.contrast.T / gram
         else:
             root = inverse_cholesky(xp, gram[..., None], xp.zeros((self.targets, 1)))[..., 0]
             inverse = self.contrast.T @ root.T @ root
@@ -120,7 +122,7 @@ class Dual:
         same = xp.eye(len(constant))[:, :, None] * ones
         residuals = xp.concatenate([by_control, same, constant[:, None]], axis=1)
         controls = xp.eye(len(moments.rows.controls), residuals.shape[1])[:, :, None] * ones
-        return xp.concatenate([controls, xp.stack(xp.mixed(moments.contrast, residuals))])
+        return xp.stack([*controls, *xp.mixed(moments.contrast, residuals)])
 
     def terms(self, rows: Rows) -> Any:
         """Each component of z as (points, rows) or, with a centre, the features."""
@@ -152,5 +154,8 @@ class Dual:
         xp, (rows, *_, support, contrast) = self.xp, self.moments
         beta, tau = multipliers[: len(rows.controls)], multipliers[len(rows.controls) :]
         return support.lowest_vertex(
-            xp, beta, xp.inner(contrast[..., None], tau[:, None]), self.values
+            xp,
+            beta,
+            xp.stack(xp.mixed(contrast.T, tau)) if len(tau) else 0 * self.values,
+            self.values,
         )

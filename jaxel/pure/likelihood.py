@@ -54,7 +54,7 @@ def solve_block(
     """Go on from `before` at the `wanted` points, which must be attainable."""
     xp, dual = moments.xp, Dual(moments, moments.values(points), chunk, centre)
     iterate, value, status, steps = maximise(dual, before.iterate, limits, ~wanted)
-    huge = (abs(iterate.multipliers[-moments.targets :]) > _HUGE).any(axis=0)
+    huge = (abs(iterate.multipliers[len(moments.rows.controls) :]) > _HUGE).any(axis=0)
     usable = (status == Status.CONVERGED) | ((status == Status.STEP_LIMIT) & huge)
     height = xp.where(usable, xp.minimum(-value, 0), xp.nan)
     return Solved(height, iterate, status, before.steps + steps)

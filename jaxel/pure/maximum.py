@@ -26,12 +26,16 @@ class Peak(NamedTuple):
 def peak(moments: Moments) -> Peak:
     """NaN if the controls cannot be balanced."""
     xp = moments.xp
-    free, origin = moments.along(xp.zeros(moments.contrast.shape[1])), xp.zeros((1, 1))
+    size = moments.contrast.shape[1]
+    free, origin = moments._replace(contrast=xp.zeros((0, size))), xp.zeros((0, 1))
     fixed, wanted = xp.frozen(free), xp.ones(1, bool)
     # Solving again from the solution leaves only rounding in β.
     solved = xp.loop(2, lambda _, before: solve(fixed, origin, before, wanted), unsolved(free, 1))
     (height,), multipliers = attached(free, origin, solved)
-    beta, (controls, outcomes) = multipliers[:-1, 0], free.support.terms(free.rows, free.contrast.T)
+    beta, (controls, outcomes) = (
+        multipliers[:, 0],
+        free.support.terms(free.rows, xp.zeros((size, 1))),
+    )
     masses = free.counts / (1 + beta @ controls) / free.counts.sum()
     excess = controls @ masses * (solved.iterate.active != NO_VERTEX).any()
     observed = xp.where(xp.isnan(height), xp.nan, outcomes @ masses)

@@ -7,16 +7,16 @@ from jaxel.cli import main
 # A second CPU device stands in for a GPU of 1 GB, and so gets a GPU's batches.
 PROGRAM = """
 import sys
-absent = "arviz_stats filelock flatbuffers hydra jaxopt jinja2 joblib matplotlib narwhals"
+absent = "arviz_stats filelock hydra jaxopt jinja2 joblib matplotlib narwhals"
 sys.modules.update(dict.fromkeys([*absent.split(), "optax", "threadpoolctl", "tqdm"]))
 import jax
 import jaxel.cli.commands
-from jaxel import _device
+from jaxel.backends import device
 from jaxel.bandits.batches import lanes_for
 from jaxel.cli.device import Work, check_device, standard_work
 
 other = jax.devices()[1]
-_device.memory = lambda: 2**30 if _device.current() == other else None
+device.memory = lambda: 2**30 if device.current() == other else None
 check_device(other, standard_work(logs=16)[:3])
 check_device(other, [Work("lanes", lanes_for, 0.5)])
 """

@@ -41,6 +41,7 @@ def extreme_data(seed, policies):
     ("policies", "prior", "share"),
     [(1, None, 4), (1, (0.5, 0.5), 2), (2, None, 1), (2, (0.5, 0.5), 0.5), (3, None, 0.25)],
 )
+@pytest.mark.usefixtures("each_backend")
 def test_extreme_logs_give_numbers_that_mirror_with_the_rewards(policies, prior, share):
     options = [{}, {"grid_size": 400**2}, {"effective_size": 500}][policies - 1]
     options["prior"], failed = prior and jaxel.beta_prior(*prior), []

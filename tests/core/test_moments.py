@@ -13,7 +13,7 @@ import jaxel
 from jaxel import pure
 from tests.core.cases import maximised, typical_data, vertices
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = pytest.mark.usefixtures("float64", "each_backend")
 
 
 def padded(targets, controls=None, counts=None, support=None):

@@ -186,7 +186,7 @@ def test_paper_sub_support_is_the_wilks_interval():
 
 
 @pytest.mark.parametrize(("policies", "contrast"), [(1, None), (2, DIFFERENCE)])
-def test_filled_line_is_within_1e4_of_solving_every_point(policies, contrast):
+def test_filled_line_is_within_2e5_of_solving_every_point(policies, contrast):
     for seed in range(25):
         data = random_data(seed, policies, extreme=seed % 2)
         filled, exact = (jaxel.posterior(data, contrast, method=m) for m in ("grid", "exact"))
@@ -194,7 +194,7 @@ def test_filled_line_is_within_1e4_of_solving_every_point(policies, contrast):
         for level in (0.9, 0.95):
             region = exact.hpd(level)
             assert_allclose(
-                tuple(filled.hpd(level)), tuple(region), atol=1e-4 * region.width, rtol=0
+                tuple(filled.hpd(level)), tuple(region), atol=2e-5 * region.width, rtol=0
             )
 
 
@@ -240,18 +240,20 @@ def test_prior_that_jumps_across_cells_warns_and_a_constant_one_is_flat():
     assert_allclose(jaxel.posterior(greedy_data(7, 3), prior=lambda v: 0.0).mean, 8 / 12, atol=1e-6)
 
 
+@pytest.mark.usefixtures("each_backend")
 def test_a_result_does_not_depend_on_its_batch():
     datasets = [typical_data(seed % 40, 5 + 9 * (seed % 40), 1) for seed in range(45)]
-    together = list(grid_posteriors(datasets, grid_size=1000))
+    together = list(grid_posteriors(datasets))
     intervals = wilks_intervals(datasets, [0.9, 0.95])
     assert together[41] is together[1]
     for index in (0, 17, 44):
-        alone = jaxel.posterior(datasets[index], grid_size=1000)
-        assert_array_equal(together[index].density, alone.density)
-        assert_array_equal(intervals[index, 1], jaxel.wilks_interval(datasets[index]))
+        assert_array_equal(together[index].density, jaxel.posterior(datasets[index]).density)
+        assert_array_equal(intervals[index], wilks_intervals([datasets[index]], [0.9, 0.95])[0])
+        assert_allclose(intervals[index, 1], jaxel.wilks_interval(datasets[index]), rtol=1e-12)
 
 
-def test_intervals_found_on_the_device_are_those_of_solving_every_point():
+@pytest.mark.usefixtures("each_backend")
+def test_a_studys_intervals_are_those_of_solving_every_point():
     datasets = [typical_data(seed, 5 + 9 * seed, 1) for seed in range(30)]
     datasets.append(jaxel.BanditData([0, 2, 2], [0, 0, 1], (0, 10), [3e9, 5e8, 5e8]))  # cliffs
     found, means = HPDMethod().intervals_and_estimates(datasets, [0.9, 0.95])

@@ -74,6 +74,19 @@ def test_transformations_compose_without_float64_enabled():
     assert not jax.config.jax_enable_x64
 
 
+@pytest.mark.filterwarnings("error")
+def test_numpy_arrays_that_a_jit_closes_over_can_be_mapped_without_float64():
+    logs = [typical_data(seed, 40, 1) for seed in range(3)]
+    weights, rewards = np.array([d.weights for d in logs]), np.array([d.rewards for d in logs])
+
+    def height(value, weights, rewards):
+        return pure.log_likelihood(value, weights, rewards, (0, 10))
+
+    values = np.array([0.25, 0.5, 0.75])
+    found = jax.jit(lambda v: jax.vmap(height)(v, weights, rewards))(values)
+    assert_allclose(found, list(map(jaxel.log_likelihood, logs, values)), rtol=1e-5)
+
+
 def test_invalid_data_is_a_status_and_never_a_number():
     assert_allclose(pure.solve(0.5, *ONE).log_likelihood, jaxel.log_likelihood(DATA.select(0), 0.5))
     for arguments in [

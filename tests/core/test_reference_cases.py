@@ -15,6 +15,7 @@ def case(request, shared_data):
     return json.loads(lines[request.param])
 
 
+@pytest.mark.usefixtures("each_backend")
 def test_reference_case_agrees(case):
     data = jaxel.BanditData(case["weights"], case["rewards"], case["weight_bounds"], case["counts"])
     contrast = case["contrast"]
@@ -29,7 +30,9 @@ def test_reference_case_agrees(case):
     elif "mle_set" in case:
         assert_allclose([top.low, top.high], case["mle_set"], rtol=0, atol=1e-6)
     if data.policies == 2 and contrast is None:
-        post, exact = (jaxel.posterior(data, method=method) for method in ("grid", "exact"))
+        post = jaxel.posterior(data)
+        with jaxel.use_backend("jax"):  # a million solves
+            exact = jaxel.posterior(data, method="exact")
         for question in ({}, {"margin": 0.05}, {"factor": 1.1}):
             found, expected = (each.probability_greater(1, 0, **question) for each in (post, exact))
             assert_allclose(found, expected, rtol=0, atol=1e-4)
@@ -45,4 +48,4 @@ def test_reference_case_agrees(case):
     for level, ends in case.get("hpd", {}).items():
         found = tuple(post.hpd(float(level)))
         assert_allclose(found, ends, rtol=0, atol=resolution)
-        assert_allclose(found, tuple(exact.hpd(float(level))), rtol=0, atol=1e-4 * np.ptp(ends))
+        assert_allclose(found, tuple(exact.hpd(float(level))), rtol=0, atol=2e-5 * np.ptp(ends))

@@ -52,7 +52,9 @@ def test_many_logs_in_one_call_agree_with_solving_every_point(answers, policies,
         data = jaxel.BanditData(weights, rewards, (0, 10), counts)
         exact = jaxel.posterior(data, method="exact", grid_size=[None, 400**2][policies - 1])
         region = exact.marginal(-1).hpd(0.95)
-        assert_allclose(found, tuple(region), rtol=0, atol=1e-3 * region.width)
+        assert_allclose(
+            found, tuple(region), rtol=0, atol=[2e-4, 1e-3][policies - 1] * region.width
+        )
         expected = exact.cdf(0.7) if policies == 1 else exact.probability_greater(1, 0, 1.1)
         assert_allclose(chance, expected, rtol=0, atol=1e-3)
 
@@ -194,6 +196,30 @@ def test_priors_with_a_kernel_estimate_or_a_moving_end():
     found, slope = jax.jvp(mean, (0.65,), (1.0,))
     assert_allclose(found, stats.beta(8, 4).expect(ub=0.65, conditional=True), atol=1e-5)
     assert np.isnan(slope)
+
+
+@pytest.mark.usefixtures("float64")
+def test_a_derivative_in_the_place_of_a_priors_jump_is_nan():
+    """The prior is 3 below the place and 1 above it, or else bends there without a jump."""
+
+    def mean(place, step):
+        def log_prior(v):
+            return jnp.where(v < place, step, 0) - abs(v - place)
+
+        return pure.bandit([1, 1], [1, 0], (1, 1), [7, 3]).posterior(log_prior).mean
+
+    def expected(place, step):
+        v = np.linspace(0, 1, 200_001)
+        return np.average(
+            v, weights=v**7 * (1 - v) ** 3 * np.exp(step * (v < place) - abs(v - place))
+        )
+
+    with_slope = jax.jit(jax.value_and_grad(mean))
+    found, slope = with_slope(0.6, np.log(3))
+    assert_allclose(found, expected(0.6, np.log(3)), atol=1e-5)
+    assert np.isnan(slope)
+    difference = (expected(0.601, 0) - expected(0.599, 0)) / 0.002
+    assert_allclose(with_slope(0.6, 0.0)[1], difference, rtol=0.01)
 
 
 def test_misuse_names_its_cause():

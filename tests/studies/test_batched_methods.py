@@ -1,11 +1,10 @@
-"""A shard's logs stay on the device, and give what the same logs give from the host."""
+"""A shard's logs are solved in batches, and give what the same logs give one at a time."""
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxel
-from benchmarks.common import blocking_calls
 from jaxel.studies import ComparisonStudy, HPDMethod, Inference, JaxMethod, WilksMethod, run_study
 from tests.studies.toys import Coins, Soft, Threshold, Undrawn
 
@@ -40,10 +39,11 @@ def study_of(methods, sizes=(3, 40), environment=None):
     )
 
 
-def test_the_device_and_the_host_give_the_same_intervals(float64):
+def test_a_compiled_shard_gives_the_intervals_of_numpy(float64):
     methods = {"hpd": HPDMethod(), "wilks": WilksMethod(), "mine": JaxMethod(hoeffding)}
     study = study_of(methods, environment=Paid())
-    found, logs = study.compute(range(5, 42), study.prepare()), study.logs(range(5, 42))
+    with jaxel.use_backend("jax"):
+        found, logs = study.compute(range(5, 42), study.prepare()), study.logs(range(5, 42))
     for policy, size, column in np.ndindex(2, 2, 3):
         datasets = logs.datasets(study.sizes[size], policy)
         expected = list(methods.values())[column].intervals(datasets, study.levels)
@@ -58,17 +58,7 @@ def test_the_device_and_the_host_give_the_same_intervals(float64):
         )
 
 
-def test_the_host_waits_no_more_often_for_more_replicates(float64):
-    study = study_of({"hpd": HPDMethod(), "wilks": WilksMethod()}, sizes=[40, 200])
-    constants, waits = study.prepare(), []
-    for replicates in (range(8), range(100)):
-        with blocking_calls() as calls:
-            study.compute(replicates, constants)
-        waits.append(len(calls))
-    assert 0 < waits[0] == waits[1] <= 6 * len(study.sizes)
-
-
-def test_rewards_outside_their_range_are_refused_on_the_device_too(float64):
+def test_rewards_outside_their_range_are_refused(float64):
     class Wide(Paid):
         reward_range = (0.0, 1.0)
 
@@ -95,28 +85,12 @@ def test_a_jax_method_that_fails_is_named(interval, message, float64):
         study_of({"mine": JaxMethod(interval)}).compute(range(2), {"true_value": np.zeros(2)})
 
 
-class FirstOnly(Inference):
-    def posteriors(self, datasets, contrast=None, prior=None):
-        (post,) = super().posteriors([datasets[0]], contrast, prior)
-        return iter([post] * len(datasets))
-
-
-def test_the_posteriors_of_a_subclass_are_the_ones_that_are_asked(float64):
-    methods = {"own": HPDMethod(FirstOnly()), "usual": HPDMethod()}
-    low = study_of(methods, [40]).compute(range(5), {"true_value": np.zeros(2)})["low"][:, 0, 0]
-    assert np.ptp(low[:, 0, 0]) == 0 < np.ptp(low[:, 1, 0])
-
-
 def test_the_comparisons_coarse_grids_give_the_full_grids_probabilities(float64):
-    class OnFullGrids(Inference):
-        def posteriors(self, *arguments):
-            return super().posteriors(*arguments)
-
     settings = {"environment": Coins(), "sizes": [6, 20, 200], "margins": [0, 0.1]}
     settings["policies"] = {"soft": Soft(), "hard": Threshold(0.5)}
-    coarse, full = (
-        ComparisonStudy(inference=kind(), **settings).compute(range(4), {})
-        for kind in (Inference, OnFullGrids)
-    )
-    gaps = [abs(coarse[name] - full[name]).max() for name in full]
-    assert 0 < min(gaps) <= max(gaps) < 1e-3
+    study = ComparisonStudy(**settings)
+    coarse, logs = study.compute(range(4), {}), study.logs(range(4))
+    for column, size in enumerate(study.sizes):
+        for row, full in enumerate(Inference().posteriors(logs.datasets(size))):
+            expected = [full.probability_greater(1, 0, margin=margin) for margin in study.margins]
+            assert 0 < abs(coarse["joint_absolute"][row, column] - expected).max() < 1e-3
