@@ -59,7 +59,7 @@ def worth_compiling(kind: Hashable, seconds: float, to_compile: float, later: fl
     return _seconds_on_numpy[kind] > to_compile
 
 
-def run_compiled(function: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
+def run_compiled(function: Callable[..., Any], /, *arguments: Any, **static: Any) -> Any:
     """Start `function` on JAX's default device, in float64. `np.asarray` waits for a result."""
     from jaxel.backends.on_jax import compiled
     from jaxel.backends.precision import float64

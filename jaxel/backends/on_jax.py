@@ -37,8 +37,11 @@ def _jitted(function: Function, static: tuple[str, ...], platform: str) -> Funct
 
 @cache
 def _quick_options() -> dict[str, Any]:
-    """On a CPU the first halves the time to compile. The second keeps small sums inline."""
-    wanted = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+    wanted = {
+        "xla_cpu_use_fusion_emitters": False,  # the older emitters take half the time to compile
+        "xla_cpu_experimental_ynn_fusion_type": "",  # a library call is too dear for small sums
+        "xla_backend_optimization_level": 2,
+    }
     options: dict[str, Any] = {}
     for name, value in wanted.items():
         with suppress(jax.errors.JaxRuntimeError):  # this version of XLA has dropped it

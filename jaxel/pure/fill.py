@@ -7,6 +7,8 @@ The exact slopes nτ come with every solve.
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxel.backends import Array, namespace
 from jaxel.backends.trees import tree_map
 from jaxel.pure.blocks import solve
@@ -22,7 +24,8 @@ from jaxel.solver.problem import Iterate
 _SEEDS = {1: 7, 2: 10}  # lines between the outer ones, or on each side of one target's maximum
 _AIM = {1: 5e-8, 2: 4e-5}  # the share of the posterior that one interval may misplace
 _SOLVED_WITHIN = {1: 1e-12, 2: 1e-8}
-_LINES = 40  # an axis, at most. Effort multiplies them, and divides the aim by its fourth power
+# Lines an axis, at most. Effort multiplies them, and divides the aim by its fourth power.
+_LINES = {1: 40, 2: 48}
 _SPARE_ROUNDS = 4
 _SHARPEST_BEND = 2.0  # log units; past this an interval could hide a peak
 
@@ -71,7 +74,7 @@ def levelled(falls: Array, mesh: Mesh, flat: Array) -> Array:
 
 def _solved_nodes(moments: Moments, flat: Array, grid: Grid, effort: int) -> _Nodes:
     xp, targets, most_rounds = moments.xp, moments.targets, _SPARE_ROUNDS + effort
-    room, aim = _LINES * effort, _AIM[targets] / effort**4
+    room, aim = _LINES[targets] * effort, _AIM[targets] / effort**4
 
     def another_round(before: _Nodes) -> _Nodes:
         lines, solved = [], before.solved
@@ -130,7 +133,7 @@ def _cut(xp: Any, lines: Array, cuts: Array, spare: Array) -> tuple[Array, Array
     """The new lines; for each, the old line at or before it, and its share of the way on."""
     cuts = xp.clip(cuts, 0, xp.maximum(widths(lines) - 1, 0))
     # Short of lines, those intervals go without that ask for the least.
-    scales = 2 ** (-xp.arange(40)[:, None] / 4)
+    scales = 2 ** (-np.arange(120)[:, None] / 12)
     fewer = xp.maximum(xp.floor((cuts + 1) * scales + 0.5) - 1, 0)
     cuts = fewer[xp.minimum((fewer.sum(axis=1) > spare).sum(), len(fewer) - 1)].astype("int32")
     pieces, slots = xp.append(cuts, 0) + 1, xp.arange(len(lines))

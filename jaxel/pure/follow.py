@@ -193,7 +193,9 @@ def _frame_around(xp: Any, alive: Array, search: Search) -> tuple[Frame, Array]:
         up = xp.stack([floor[side] + end * height[side] for side in sides for end in ends])
         box = xp.stack([_span(xp, columns, across), _span(xp, columns, up)])
         bands = [_span(xp, columns, up - slope * across) for slope in diagonals(box)]
-        frame = frame_around(box, xp.stack(bands))
+        spans, shear = frame_around(box, xp.stack(bands))
+        # A column's straight floor and ceiling can cut off a corner of the attainable set.
+        frame = Frame(spans + widths(spans) * np.array([[0, 0], [-0.05, 0.05]]), shear)
     return frame, (widths(frame.spans) / widths(search.frame.spans)).min()
 
 

@@ -75,7 +75,7 @@ def solve_batch(
     counts: Any = None,
     contrast: Any = None,
     *,
-    block: int | None = None,
+    block: int = 256,
 ) -> Solution:
     """`solve` at each row of `values`, in one batched call.
 
@@ -86,7 +86,7 @@ def solve_batch(
     targets = problem._targets
     if values.shape[1:] != (targets,) and (values.ndim, targets) != (1, 1):
         raise InputError(f"values has shape {values.shape}. Give (points, {targets}).")
-    block = None if block is None else check_whole(block, "block")
+    block = check_whole(block, "block")
     return answer(_solve_batch, problem, values.reshape(len(values), targets), block=block)
 
 

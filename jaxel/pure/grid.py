@@ -23,7 +23,7 @@ DEFAULT_DROP = {1: 14.0, 2: 17.0}
 ENOUGH = {1: 2048, 2: 256}  # cells an axis for a smooth density, which is checked
 # The shares of a posterior that interpolation, and the cells' coarseness, may misplace. Both are
 # sums of absolute errors, most of which cancel.
-MOST_MISPLACED, MOST_ROUGHNESS = 5e-4, 2e-3
+_MOST_MISPLACED, _MOST_ROUGHNESS = {1: 1e-4, 2: 1e-3}, 2e-3
 _MOST_POINTS = 25_000_000
 _TAPERED = 0.1  # the share of the cells at each end that narrow
 
@@ -38,7 +38,8 @@ class Weighed(NamedTuple):
 
     @property
     def ok(self) -> Array:
-        return self.proper & (self.misplaced < MOST_MISPLACED) & (self.roughness < MOST_ROUGHNESS)
+        accurate = self.misplaced < _MOST_MISPLACED[self.density.ndim]
+        return self.proper & accurate & (self.roughness < _MOST_ROUGHNESS)
 
 
 def side_of(grid_size: Any, targets: int) -> int:

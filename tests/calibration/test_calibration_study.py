@@ -113,10 +113,9 @@ def test_posteriors_and_estimates_match_the_beta_closed_form():
 def test_a_loose_bound_reaches_the_method():
     log = {"weights": [2, 2, 0], "rewards": [1, 0, 0], "counts": [2, 5, 12]}
     data = BanditData(**log, weight_bounds=(0, 2))
-    ends, means = LooseBound(HPDMethod(Inference(sub_support=None))).intervals_and_estimates(
-        [data], [0.9]
-    )
-    expected = posterior(BanditData(**log, weight_bounds=(0, 20)))
+    method = HPDMethod(Inference(method="exact", sub_support=None))
+    ends, means = LooseBound(method).intervals_and_estimates([data], [0.9])
+    expected = posterior(BanditData(**log, weight_bounds=(0, 20)), method="exact")
     assert ends[0, 0, 0] == pytest.approx(tuple(expected.hpd(0.9)))
     assert means[0] == pytest.approx(expected.mean) and means[0] > posterior(data).mean + 0.05
     assert LooseBound(Fixed()).intervals_and_estimates([data], [0.9])[1] is None

@@ -128,14 +128,14 @@ def test_a_failed_solve_is_not_taken_for_zero_likelihood(monkeypatch):
     from jaxel.bandits import surface
     from jaxel.solver.problem import Status
 
-    def failing(moments, points, *others, solve=surface.solve_guided):
-        solved = solve(moments, points, *others)
+    def failing(moments, points, *others, solve=surface.solve, **options):
+        solved = solve(moments, points, *others, **options)
         return solved._replace(
             log_likelihood=np.where(points[0] < 0.2, np.nan, solved.log_likelihood),
             status=np.where(points[0] < 0.2, Status.STEP_LIMIT, solved.status),
         )
 
-    monkeypatch.setattr(surface, "solve_guided", failing)
+    monkeypatch.setattr(surface, "solve", failing)
     with pytest.raises(jaxel.SolverError, match="solver failed"):
         jaxel.posterior(trial([3, 7], [1, 5]), method="draws", effective_size=1000)
 

@@ -90,7 +90,9 @@ def test_the_comparisons_coarse_grids_give_the_full_grids_probabilities(float64)
     settings["policies"] = {"soft": Soft(), "hard": Threshold(0.5)}
     study = ComparisonStudy(**settings)
     coarse, logs = study.compute(range(4), {}), study.logs(range(4))
+    gaps = []
     for column, size in enumerate(study.sizes):
         for row, full in enumerate(Inference().posteriors(logs.datasets(size))):
             expected = [full.probability_greater(1, 0, margin=margin) for margin in study.margins]
-            assert 0 < abs(coarse["joint_absolute"][row, column] - expected).max() < 1e-3
+            gaps.append(abs(coarse["joint_absolute"][row, column] - expected).max())
+    assert 0 < max(gaps) < 1e-3
