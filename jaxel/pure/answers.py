@@ -40,7 +40,7 @@ def flat_answers(
     """
     xp, top = moments.xp, peak(moments)
     grid = flat_grid(moments, top, drop, side, tapered=moments.targets == 2)
-    found, mesh = on_grid(moments, top, grid, effort=moments.targets), grid.mesh
+    found, mesh = on_grid(moments, top, grid, effort=1), grid.mesh
     mass = found.density * mesh.sizes()
     if moments.targets == 2:
         columns = columns_of(mesh, mass)

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 import jaxel
 
+JOINT = [23, 25, 27, 29, 31, 33, 35, 37]  # the cases with two targets
+
 
 @pytest.fixture(params=range(45))
 def case(request, shared_data):
@@ -29,13 +31,6 @@ def test_reference_case_agrees(case):
         assert_allclose([top.low, top.high], 0.5, rtol=0, atol=1e-12)
     elif "mle_set" in case:
         assert_allclose([top.low, top.high], case["mle_set"], rtol=0, atol=1e-6)
-    if data.policies == 2 and contrast is None:
-        post = jaxel.posterior(data)
-        with jaxel.use_backend("jax"):  # a million solves
-            exact = jaxel.posterior(data, method="exact")
-        for question in ({}, {"margin": 0.05}, {"factor": 1.1}):
-            found, expected = (each.probability_greater(1, 0, **question) for each in (post, exact))
-            assert_allclose(found, expected, rtol=0, atol=1e-4)
     if "wilks" not in case:
         return
 
@@ -49,3 +44,16 @@ def test_reference_case_agrees(case):
         found = tuple(post.hpd(float(level)))
         assert_allclose(found, ends, rtol=0, atol=resolution)
         assert_allclose(found, tuple(exact.hpd(float(level))), rtol=0, atol=2e-5 * np.ptp(ends))
+
+
+@pytest.mark.parametrize("case", JOINT, indirect=True)
+def test_a_joint_reference_case_is_filled_as_if_every_point_were_solved(case):
+    data = jaxel.BanditData(case["weights"], case["rewards"], case["weight_bounds"], case["counts"])
+    assert data.policies == 2 and case["contrast"] is None
+    exact = jaxel.posterior(data, method="exact")
+    for backend in ("numpy", "jax"):
+        with jaxel.use_backend(backend):
+            post = jaxel.posterior(data)
+        for question in ({}, {"margin": 0.05}, {"factor": 1.1}):
+            found, expected = (each.probability_greater(1, 0, **question) for each in (post, exact))
+            assert_allclose(found, expected, rtol=0, atol=1e-4)

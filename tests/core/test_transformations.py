@@ -116,12 +116,13 @@ def test_gradients_of_two_targets_match_finite_differences():
         post = pure.bandit(weights, rewards, (0, 5), counts).posterior()
         return jnp.hstack([post.probability_greater(1, 0), post.mean, post.marginal(1).hpd()])
 
-    def on_the_finer_grid(weights, rewards, counts):
-        post = jaxel.posterior(jaxel.BanditData(weights, rewards, (0, 5), counts))
+    def with_every_point_solved(weights, rewards, counts):
+        data = jaxel.BanditData(weights, rewards, (0, 5), counts)
+        post = jaxel.posterior(data, method="exact", grid_size=400**2)
         return np.array([post.probability_greater(1, 0), *post.mean, *post.marginal(1).hpd()])
 
     logs = [smooth_log(seed, 2) for seed in range(4)]
-    assert_derivatives_match(answers, on_the_finer_grid, logs, 2e-2, 1e-2)
+    assert_derivatives_match(answers, with_every_point_solved, logs, 2e-2, 1e-2)
 
 
 @pytest.mark.usefixtures("float64")
