@@ -33,6 +33,12 @@ def _as_in_a_new_process():
     choice._seconds_on_numpy.clear()
 
 
+@pytest.fixture
+def on_numpy(monkeypatch):
+    """For a study of a few logs, which NumPy finishes long before they would be compiled."""
+    monkeypatch.setenv("JAXEL_BACKEND", "numpy")
+
+
 @pytest.fixture(params=["numpy", "jax"])
 def each_backend(request):
     with choice.use_backend(request.param):
@@ -43,5 +49,6 @@ def pytest_configure():
     # Test processes, and the commands that they start, compile each shape once between them.
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".pytest_cache" / "compiled"))
     os.environ.setdefault("XLA_FLAGS", FLAGS)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # each process has one core to itself
     os.environ.setdefault("MPLBACKEND", "Agg")
     enable_compilation_cache()

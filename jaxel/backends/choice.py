@@ -1,7 +1,8 @@
 """Whether work on NumPy arrays runs at once, or is handed to JAX to be compiled.
 
 Compiling costs seconds, so a kind of work stays on NumPy until its total there would have paid for
-that. The total is estimated from sizes and never timed, so a program chooses alike on every run.
+that. The total is estimated from sizes and never timed, so a program with one thread
+chooses alike on every run.
 """
 
 import os
@@ -20,7 +21,7 @@ _seconds_on_numpy: defaultdict[Hashable, float] = defaultdict(float)
 
 @contextmanager
 def use_backend(name: str) -> Iterator[None]:
-    """Within this block, compute on "numpy", on compiled "jax", or as "auto" chooses by size.
+    """In this block and thread, compute on "numpy", on "jax", or as "auto" chooses by size.
 
     The environment variable `JAXEL_BACKEND` sets the same for a whole program.
 

@@ -37,7 +37,7 @@ def _jitted(function: Function, static: tuple[str, ...], platform: str) -> Funct
 
 @cache
 def _quick_options() -> dict[str, Any]:
-    wanted = {
+    wanted: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,  # the older emitters take half the time to compile
         "xla_cpu_experimental_ynn_fusion_type": "",  # a library call is too dear for small sums
         "xla_backend_optimization_level": 2,
@@ -117,6 +117,9 @@ class Jax:
         for index in range(stop):
             state = step(index, state)
         return state
+
+    def loop_length(self, count: Array, most: int) -> Any:
+        return most if most <= _MOST_UNROLLED else _greatest_in_batch(count)
 
     def each(self, function: Function, *arrays: Array) -> Any:
         return jax.vmap(function)(*arrays)

@@ -4,6 +4,7 @@ Each method here has a twin in `on_jax.py`. A batch always lies along the last a
 """
 
 from collections.abc import Callable
+from functools import partial
 from operator import itemgetter
 from statistics import NormalDist
 from typing import Any
@@ -21,6 +22,7 @@ _INNER = ("i...,i...->...", "ai...,ai...->a...")
 class NumPy:
     # On JAX these two are quicker than its own logarithms, and have no derivative.
     quick_log, quick_log1p = staticmethod(np.log), staticmethod(np.log1p)
+    vectorize = staticmethod(partial(np.vectorize, otypes=[float]))
     normal_quantile = staticmethod(NormalDist().inv_cdf)
 
     def __getattr__(self, name: str) -> Any:
@@ -40,6 +42,14 @@ class NumPy:
         return state
 
     unrolled_loop = loop
+
+    def loop_length(self, count: Array, most: int) -> Any:
+        """For an `unrolled_loop` that needs `count` steps, and may take up to `most`."""
+        return count
+
+    def stack(self, arrays: Any, axis: int = 0) -> Array:
+        """`np.stack`, whose checks cost more than the work on small arrays."""
+        return np.array(arrays).swapaxes(0, axis) if axis in (0, 1) else np.stack(arrays, axis)
 
     def each(self, function: Function, *arrays: Array) -> Any:
         """`function` of each entry along the first axis, stacked."""
@@ -111,7 +121,7 @@ class NumPy:
 
     def power_sums(self, components: list[Array], counts: Array) -> tuple[Array, Array]:
         """Σᵢ cᵢyᵢ and Σᵢ cᵢyᵢyᵢᵀ, from each component of y as (points, rows)."""
-        y = np.stack(components)
+        y = np.array(components)
         return y @ counts, np.einsum("ipr,jpr->ijp", y * counts, y)
 
     def frozen(self, tree: Any) -> Any:

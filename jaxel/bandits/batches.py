@@ -19,8 +19,10 @@ from jaxel.pure.dual import Moments, Rows
 from jaxel.pure.hull import CutHull
 from jaxel.pure.tables import SHORT, compiled_shape, padded
 
-_LOGS_ON_NUMPY = 100  # for one function and shape; about then, compiling would have been quicker
-_ROWS_AS_A_LOG = 40_000  # so many rows cost NumPy as much as all the rest of a log's work
+# After about so many logs, compiling would have been quicker: for a posterior, which has a `side`,
+# and for a maximum or a Wilks interval.
+_POSTERIORS_ON_NUMPY, _OTHERS_ON_NUMPY = 100, 500
+_ROWS_ON_NUMPY = 4_000_000  # or after so many rows
 
 
 def failure(what: str) -> SolverError:
@@ -109,7 +111,8 @@ def originals(datasets: Sequence[BanditData]) -> list[int]:
 
 def _is_repeated(function: Any, shape: Any, logs: int, shared: Any, static: Any) -> bool:
     kind = function, shape, *map(np.shape, shared), *static.items()
-    return worth_compiling(kind, logs * (1 + shape[0] / _ROWS_AS_A_LOG), _LOGS_ON_NUMPY)
+    most = _POSTERIORS_ON_NUMPY if "side" in static else _OTHERS_ON_NUMPY
+    return worth_compiling(kind, logs * (1 / most + shape[0] / _ROWS_ON_NUMPY), 1)
 
 
 def _stacked(logs: list[Moments], lanes: int) -> Moments:

@@ -83,26 +83,31 @@ def _checked_density(data: BanditData, settings: GridSettings) -> tuple[Any, Wei
     if prior:
         top = checked(peak(moments), "at the maximum")
         grid = _followed(data, surface, top, settings, prior)
+    elif exact:
+        top, grid = _flat_grid(moments, drop, side)
     else:
-        top, grid, found = of_one_log(_flat, moments, drop, side=side, exact=exact)
-        grid = grid._replace(bounded=False)
+        top, grid, found = of_one_log(_first_attempt, moments, drop, side=side)
     checked(top, "at the maximum"), checked(grid.mesh, "in placing the grid")
     for effort in () if exact else _EFFORTS:
-        if prior or effort > _EFFORTS[0]:
+        if found is None or effort > _EFFORTS[0]:
             found = on_grid(moments, top, grid, effort)
-        if np.isnan(found.misplaced) or (grid.bounded and _past_the_nodes(found, grid) > 0.01):
-            break
         if found.misplaced < _MOST_MISPLACED[moments.targets]:
             return grid.mesh, found
+        if np.isnan(found.misplaced):  # a solve failed, which more of them will not mend
+            break
     return grid.mesh, _from_every_point(surface, top, grid)
 
 
-def _flat(moments: Moments, drop: Any, *, side: int, exact: bool) -> tuple[Peak, Grid, Any]:
-    """A flat prior's first attempt, in one function so that a loop over logs compiles it whole."""
+def _flat_grid(moments: Moments, drop: Any, side: int) -> tuple[Peak, Grid]:
+    """One target has cells enough to keep them even."""
     top = peak(moments)
-    # One target has cells enough to keep them even.
-    grid = flat_grid(moments, top, drop, side, tapered=moments.targets == 2)
-    return top, grid, None if exact else on_grid(moments, top, grid, _EFFORTS[0])
+    return top, flat_grid(moments, top, drop, side, tapered=moments.targets == 2)
+
+
+def _first_attempt(moments: Moments, drop: Any, *, side: int) -> tuple[Peak, Grid, Weighed]:
+    """Under a flat prior, as one function, so that a loop over logs can compile it whole."""
+    top, grid = _flat_grid(moments, drop, side)
+    return top, grid, on_grid(moments, top, grid, _EFFORTS[0])
 
 
 def _from_every_point(surface: Surface, top: Peak, grid: Grid) -> Weighed:
@@ -135,12 +140,6 @@ def _concave_bounds(x: Floats, y: Floats, gaps: Any) -> tuple[Floats, Floats]:
         beyond = slopes[near + (x[near] > wanted)]
         most = np.fmin(most, y[near] + beyond * (wanted - x[near]))
     return np.interp(wanted, x, y, left=-np.inf, right=-np.inf), most
-
-
-def _past_the_nodes(found: Weighed, grid: Grid) -> float:
-    """The mass so near an edge that the likelihood is extrapolated. Heavy tails widen that rim."""
-    within = (slice(axis.first, axis.last + 1) for axis in grid.axes)
-    return 1 - (found.density * grid.mesh.sizes())[*within].sum()
 
 
 def _followed(

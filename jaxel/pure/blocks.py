@@ -62,7 +62,7 @@ def solve(
         todo = todo & (before.unfinished | ~(size < _MOST_FOR_PRODUCTS))
         compiled = many_unknowns and todo.any() and is_large("solve")
     if compiled:  # one program serves every kind of start
-        budgets = np.resize(budgets, 3) * (np.arange(3) < len(budgets))
+        budgets = np.pad(budgets, (0, 3 - len(budgets)))
     return _on_host(_in_passes, compiled, moments, (points, before), todo, tolerance, budgets)[1]
 
 
@@ -98,7 +98,8 @@ def _in_passes(
         limits = Limits(tolerance, steps, xp.where(steps < 3, steps, Limits().pivots))
 
         def block(some: Any, wanted: Array) -> Any:
-            return some[0], solve_block(moments, *some, wanted, limits, chunk, centre)
+            points, before = some
+            return points, solve_block(moments, points, before, wanted, limits, chunk, centre)
 
         left = todo & ((index == 0) | state[1].unfinished) & (steps > 0)
         return xp.in_blocks(block, state, left, lanes)

@@ -12,7 +12,8 @@ from jaxel.backends.choice import worth_compiling
 from jaxel.backends.precision import float64_is_on, in_float64, is_being_traced
 from jaxel.errors import InputError
 
-_CALLS_ON_NUMPY = 100  # of one function and shape; about then, compiling would have been quicker
+# After about so many calls of one shape, compiling would have been quicker.
+_POSTERIORS_ON_NUMPY, _OTHERS_ON_NUMPY = 100, 500
 
 
 def answer(
@@ -22,7 +23,9 @@ def answer(
     leaves = jax.tree.leaves(arguments)
     plain = not is_being_traced(leaves) and not any(isinstance(leaf, jax.Array) for leaf in leaves)
     kind = function, *static.items(), *map(np.shape, leaves)
-    if plain and not worth_compiling(kind, 1, _CALLS_ON_NUMPY):
+    if plain and not worth_compiling(
+        kind, 1, _POSTERIORS_ON_NUMPY if many_results else _OTHERS_ON_NUMPY
+    ):
         return on_numpy(partial(function, **static), *arguments)
     compiled = partial(_jitted(function, tuple(static)), **static)
     return in_float64(compiled, *arguments, many_results=many_results)

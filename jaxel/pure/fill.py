@@ -51,7 +51,7 @@ def fill(moments: Moments, top: Peak, flat: Array, grid: Grid, effort: int) -> t
     Both are NaN if a solve failed. `flat` holds the ends of the maximum.
     """
     xp = moments.xp
-    nodes = _solved_nodes(*xp.frozen((moments, flat, grid)), effort)
+    nodes = _solved_nodes(xp.frozen(moments), flat, xp.frozen(grid), effort)
     used, (cells, points) = _used(xp, nodes.lines), _crossings(xp, nodes.lines, grid.mesh)
     source = xp.where(used.ravel(), xp.arange(used.size), 0)
     points, solved = tree_map(lambda part: part[..., source], (points, nodes.solved))

@@ -1,7 +1,7 @@
 """A bandit's dual and its solution, as plain functions of arrays."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from jaxel.backends import Array, namespace
 from jaxel.backends.trees import tree_map
 from jaxel.errors import InputError
 from jaxel.pure import betting
+from jaxel.pure.box import Box
 from jaxel.pure.calling import answer, as_array, one_level
 from jaxel.pure.kinds import Bandit, bandit
 from jaxel.pure.problem import solutions_at
@@ -79,8 +80,8 @@ def solve_batch(
 ) -> Solution:
     """`solve` at each row of `values`, in one batched call.
 
-    So that memory stays bounded, points are solved side by side in blocks that suit the device, of
-    at most `block` points.
+    So that memory stays bounded, points are solved side by side in blocks that suit the device.
+    Under a transformation, a block has at most `block` points.
     """
     problem, values = bandit(weights, rewards, weight_bounds, counts, contrast), as_array(values)
     targets = problem._targets
@@ -157,7 +158,7 @@ def _solve_batch(problem: Bandit, values: Array, block: int | None) -> Solution:
 def _interval(problem: Bandit, level: Array, anytime: Array) -> Array:
     log, _, scale, valid = problem._prepared()
     xp, events = log.xp, log.counts.sum()
-    bets = betting.place_bets(log.support, log.contrast[0], events, anytime != 0)
+    bets = betting.place_bets(cast(Box, log.support), log.contrast[0], events, anytime != 0)
 
     def add(index: Any, won: Array) -> Array:
         weights, rewards, counts = (xp.chunk(part, index, 32) for part in (*log.rows, log.counts))

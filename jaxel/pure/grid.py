@@ -24,6 +24,7 @@ ENOUGH = {1: 2048, 2: 256}  # cells an axis for a smooth density, which is check
 # The shares of a posterior that interpolation, and the cells' coarseness, may misplace. Both are
 # sums of absolute errors, most of which cancel.
 _MOST_MISPLACED, _MOST_ROUGHNESS = {1: 1e-4, 2: 1e-3}, 2e-3
+_DOUBT_ON_THE_RIM = 0.1
 _MOST_POINTS = 25_000_000
 _TAPERED = 0.1  # the share of the cells at each end that narrow
 
@@ -61,7 +62,7 @@ def flat_grid(moments: Moments, top: Peak, drop: Any, side: int, tapered: bool) 
     middles = midpoints(np.arange(side + 1)) / side
     lengths = np.minimum(np.minimum(middles, 1 - middles), _TAPERED) if tapered else np.ones(side)
     edges = np.append(0, lengths.cumsum())
-    frame = wilks_frame(*moments.xp.frozen((moments, top)), drop)
+    frame = wilks_frame(moments.xp.frozen(moments), moments.xp.frozen(top), drop)
     return _grid(moments, frame, (edges / edges[-1],) * moments.targets)
 
 
@@ -80,7 +81,13 @@ def _grid(moments: Moments, frame: Frame, shares: tuple[Array, ...]) -> Grid:
 def on_grid(moments: Moments, top: Peak, grid: Grid, effort: int) -> Weighed:
     """The posterior from an interpolated likelihood. More `effort` allows more solves."""
     flat = moments.xp.frozen(flat_set(moments, top))
-    return weighed(*fill(moments, top, flat, grid, effort), grid)
+    found = weighed(*fill(moments, top, flat, grid, effort), grid)
+    if moments.targets == 1:
+        return found
+    # Past the outer lines the likelihood is extrapolated, and a prior can put much mass there.
+    rows, (*_, first, last) = np.arange(grid.mesh.shape[1]), grid.axes[1]
+    rim = (found.density * grid.mesh.sizes()).sum(axis=0) @ ((rows < first) | (rows > last))
+    return found._replace(misplaced=found.misplaced + _DOUBT_ON_THE_RIM * moments.xp.frozen(rim))
 
 
 def weighed(falls: Array, misplaced: Array, grid: Grid) -> Weighed:

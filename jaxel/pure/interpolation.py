@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from jaxel.backends import Array, namespace
 from jaxel.pure.mesh import Mesh, midpoints, widths
 
-# Within this share of an axis from an edge, where rounding defeats the solver, no line is placed.
+# Rounding defeats the solver beside a slanting edge, so no line goes within this share of one.
 _MARGIN = 1e-6
 
 
@@ -25,10 +25,11 @@ class Axis(NamedTuple):
 
 def axes_of(mesh: Mesh, room: Array) -> list[Axis]:
     xp, axes = namespace(room), []
-    for edges, (low, high) in zip(mesh.edges, room, strict=True):
+    slanting = False if mesh.floor is None else xp.ptp(mesh.floor) + xp.ptp(mesh.height) > 0
+    for edges, (low, high), slants in zip(mesh.edges, room, (False, slanting), strict=False):
         at = midpoints(edges)
         below, above = xp.maximum(at - low, 1e-100), xp.maximum(high - at, 1e-100)
-        margin = xp.maximum(_MARGIN * (edges[-1] - edges[0]), 1e-15)
+        margin = xp.where(slants, _MARGIN, 1e-15)
         first = xp.minimum(xp.searchsorted(below, margin), len(at) - 2)
         last = xp.clip(xp.searchsorted(-above, -margin) - 1, first + 1, len(at) - 1)
         axes.append(Axis(xp.quick_log(below / above), below * above / (high - low), first, last))

@@ -18,6 +18,7 @@ def solve_from_lattice(moments: Moments, points: Floats, in_all: int) -> Solved:
     (targets, count), possible = points.shape, attainable(moments, points)
     before = unsolved(moments, count)
     if count < _FEWEST_POINTS or targets > 2:
+        # Each of the points to come will take a quarter of the steps of these cold ones.
         return solve(moments, points, before, possible, points_to_come=in_all // 4)
     side = int((count / _POINTS_A_NODE[targets]) ** (1 / targets))
     spacing = np.ptp(points, axis=1, keepdims=True) / side

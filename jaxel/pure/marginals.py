@@ -1,5 +1,6 @@
 """From the masses of a grid over two targets to the distribution of a weighted sum of them."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 from jaxel.backends import Array, namespace
@@ -100,12 +101,13 @@ def sum_line(mesh: Mesh, columns: Columns, weights: Array, shares: Array) -> Lin
     corners = xp.frozen(
         weights[0] * x + weights[1] * (mesh.floor + mesh.height * xp.array([[0], [1]]))
     )
+    cdf_at = partial(sum_cdf, *fixed)
     low, span = corners.min(), xp.ptp(corners)
 
     def regrade(state: Any) -> Any:
         """Give more cells to those that hold much, as at a narrow mode or an infinite density."""
         _, _, edges, _, rounds = state
-        below = sum_cdf(*fixed, edges)
+        below = cdf_at(edges)
         heavy = (widths(below) * len(below) > _HEAVY) & (widths(edges) > 1e-11 * abs(corners).max())
         steps = xp.append(0, xp.cumsum(1 + heavy * widths(below) * len(below) / 4))
         graded = xp.interp(xp.linspace(0, steps[-1], len(edges)), steps, edges)

@@ -56,7 +56,7 @@ class PurePosterior:
         """P(target a > factor · target b + margin)."""
         if isinstance(self._grid, Line):
             raise InputError("probability_greater compares two targets. With one, use 1 - cdf(x).")
-        pair = {"a": self._index(a), "b": self._index(b)}
+        pair: dict[str, Any] = {"a": self._index(a), "b": self._index(b)}
         return answer(_above, self, as_array(factor), as_array(margin), **pair)
 
     def _index(self, target: Any) -> int:

@@ -87,7 +87,7 @@ class Problem(ABC):
                 "put log_likelihood in a sampler."
             )
         side = ENOUGH[targets] if grid_size is None else side_of(grid_size, targets)
-        settings = {"side": side, "effort": check_whole(effort, "effort")}
+        settings: dict[str, Any] = {"side": side, "effort": check_whole(effort, "effort")}
         if log_prior is None:
             return answer(_flat_posterior, self, many_results=True, **settings)
         prior = traced_prior(log_prior, targets)

@@ -57,7 +57,7 @@ def crossings(line: Moments, top: Peak, drops: Array) -> Array:
     xp, drop = line.xp, line.xp.repeat(drops, 2)
     ends = xp.frozen(flat_set(line, top)), xp.frozen(line).ranges()
     start, edge = (xp.tile(each[0], len(drops)) for each in ends)
-    search = _search(*xp.frozen((line, top.log_likelihood, drop)), start, edge)
+    search = _search(*xp.frozen((line, top.log_likelihood, drop, start, edge)))
     height, multipliers = attached(line, search.solved_at[None], search.solved)
     # The fall is fixed, so the end moves by the fall's change over the slope. An edge stays.
     excess = top.log_likelihood - height - drop

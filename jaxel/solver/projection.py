@@ -14,7 +14,6 @@ from jaxel.solver.problem import NO_VERTEX, Iterate, LogSum
 # Relative sizes below which a normal is dependent, and a slack or a multiplier is zero.
 _DEPENDENT = 1e-10
 _ROUNDING = 1e-14
-_FEW_SLOTS = 4
 
 
 class Projection(NamedTuple):
@@ -47,9 +46,8 @@ def project(
         filled = state.active >= 0
         normals = xp.where(filled[:, None], problem.vertices(state.active), 0)
         whitened = product(xp, normals, whitening.swapaxes(0, 1))
-        count = len(target)
-        if count > _FEW_SLOTS:  # few of many slots hold a vertex, and they fill from the front
-            count = xp.greatest_in_batch(((slots + 1) * filled).max())
+        # Often few slots hold a vertex, and they are filled from the front.
+        count = xp.loop_length(((slots + 1) * filled).max(), len(target))
         basis, recipe = orthonormalise(xp, whitened, _DEPENDENT, count)
         active = xp.where(recipe.any(axis=1), state.active, NO_VERTEX)
         slacks = -offset - apply(xp, normals, origin.multipliers)

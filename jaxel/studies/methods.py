@@ -44,6 +44,11 @@ class Inference:
     sub_support: float | None = 0.9999
 
     def __post_init__(self) -> None:
+        if type(self).posteriors is not Inference.posteriors:
+            raise InputError(
+                "A study would pass over the posteriors of this subclass of Inference. Give it a "
+                "method of your own, with `intervals`."
+            )
         if self.method not in ("grid", "exact"):
             raise InputError(f"The inference method is {self.method!r}. Give 'grid' or 'exact'.")
         check_whole(self.grid_size, "grid_size", least=16)

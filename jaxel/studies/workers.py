@@ -124,7 +124,7 @@ def compute_in_workers(
     """Each shard's results as they come. A shard is taken from `shards` when a worker is free."""
     try:
         # Unpickled in a task, not as the worker starts, so that a failure shows its cause.
-        job = bytes(dumps((study, dict(constants), run)))
+        job = bytes(dumps((study, dict(constants), run, chosen_backend())))
     except Exception as error:
         raise InputError(
             f"The study cannot be sent to worker processes ({error}). Keep open files and the like "
@@ -202,6 +202,6 @@ def _compute(job: bytes | None, shard: Shard) -> Part:
     """One shard. The study comes only with the first, so that its compiled functions stay."""
     if job is not None:
         with float64():
-            study, constants, run = loads(job)
+            study, constants, run, os.environ["JAXEL_BACKEND"] = loads(job)
         _worker.update(constants=constants, recorder=Recorder(study, run, since=0.0))
     return _worker["recorder"].shard(shard, _worker["constants"])

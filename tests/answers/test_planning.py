@@ -40,6 +40,7 @@ def test_the_power_is_delivered_in_simulation(before, after, split):
     assert np.mean(ends.prod(axis=1) > 0) == pytest.approx(0.8, abs=0.05)
 
 
+@pytest.mark.usefixtures("on_numpy")
 def test_a_large_trial_follows_the_textbook():
     plan = jaxel.plan(pilot(0.3, 0.3), 0.01, power=0.9)
     variance = 2 * (0.3 * 0.7 + 0.31 * 0.69)

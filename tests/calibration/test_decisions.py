@@ -23,6 +23,7 @@ def clicks(size, replicates=1, **settings):
 
 
 @pytest.mark.filterwarnings("ignore::jaxel.JaxelWarning")
+@pytest.mark.usefixtures("on_numpy")
 def test_the_verdict_is_that_of_evaluate():
     (better,), equal = clicks(300_000, lift=4), clicks(10_000, 8)
     logs = [better, better.select(1, 0), *equal]

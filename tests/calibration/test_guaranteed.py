@@ -184,6 +184,7 @@ def test_the_studys_logs_are_unbiased_and_its_misses_are_the_intervals(logger):
     assert 0 < sum(misses) < 40
 
 
+@pytest.mark.usefixtures("on_numpy")
 def test_the_study_runs(tmp_path):
     results = run_study(AdaptiveStudy(sizes=[20, 40]), tmp_path, 2, workers=1)
     assert len(results.summary) == 2 * 3 * 2 * 2 * 4

@@ -112,6 +112,16 @@ def test_mass_in_a_sharp_corner_has_the_closed_forms_marginal(prior):
     assert_allclose(found, shares, rtol=0, atol=2e-4)
 
 
+@pytest.mark.parametrize("seed", [5, 29, 30, 53])
+def test_a_thin_ridge_under_a_uniform_prior_is_that_of_the_flat_one(seed):
+    flat, uniform = (
+        jaxel.posterior(extreme_data(seed, 2), prior=prior, grid_size=300**2)
+        for prior in (None, jaxel.beta_prior(1, 1))
+    )
+    shares = [0.05, 0.25, 0.5, 0.75, 0.95]
+    assert_allclose(uniform.marginal(0).cdf(flat.marginal(0).quantile(shares)), shares, atol=5e-3)
+
+
 def test_a_ridge_that_the_grid_cannot_find_gives_no_wrong_number():
     data = regret_of(extreme_data(197, 2))  # the likelihood is level from 0 to 0.489
     with suppress(jaxel.SolverError):

@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
 import jaxel
+from jaxel.bandits.surface import Surface
 from jaxel.inference import grid_posteriors, wilks_intervals
 from jaxel.studies import HPDMethod
 from tests.core.cases import DIFFERENCE, greedy_data, random_data, typical_data
@@ -160,6 +161,15 @@ def test_infinite_prior_at_a_slanting_corner_solves():
     assert_allclose(post.mean, [1 / 3, 1 / 7], atol=2e-3)
 
 
+@pytest.mark.parametrize("weights", [[0.5], [[0.5, 0.505]]])
+def test_a_likelihood_that_changes_beside_an_infinite_priors_end_is_solved_there(weights):
+    data = jaxel.BanditData(weights, [1e-7], (0, 1000))
+    options = {"prior": jaxel.beta_prior(0.05, 2), "grid_size": 200**2}
+    filled, exact = (jaxel.posterior(data, method=m, **options) for m in ("grid", "exact"))
+    at = [1e-9, 1e-7, 1e-3]
+    assert_allclose(filled.marginal(0).cdf(at), exact.marginal(0).cdf(at), atol=1e-4)
+
+
 def test_prior_that_presses_against_a_slanting_edge_is_followed_along_it():
     post = jaxel.posterior(BMI, prior=[stats.norm(0.2, 1e-4), stats.norm(0.9, 1e-5)])
     base = (0.2 / 1e-8 + 2 * 0.9 / 1e-10) / (1 / 1e-8 + 4 / 1e-10)  # the mode on new = 2 × base
@@ -176,6 +186,15 @@ def test_thin_ridge_of_identical_policies_is_resolved():
         assert_allclose(tuple(post.marginal(target).hpd()), tuple(alone), atol=5e-3 * alone.width)
     profile = jaxel.posterior(data, DIFFERENCE).hpd()
     assert_allclose(tuple(post.combination(DIFFERENCE).hpd()), tuple(profile), rtol=0.02)
+
+
+def test_nearly_equal_policies_are_filled_from_few_solves(monkeypatch):
+    rng = np.random.default_rng(0)
+    weights = np.minimum(rng.exponential(size=(1000, 1)) * rng.uniform(0.99, 1.01, (1000, 2)), 10)
+    data = jaxel.BanditData(weights, rng.random(1000) < 0.5, (0, 10))
+    exact = jaxel.posterior(data, method="exact", grid_size=300**2).probability_best()
+    monkeypatch.delattr(Surface, "log_likelihood")
+    assert_allclose(jaxel.posterior(data).probability_best(), exact, atol=1e-4)
 
 
 def test_paper_sub_support_is_the_wilks_interval():

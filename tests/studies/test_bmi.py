@@ -70,6 +70,7 @@ def test_a_missing_or_foreign_file_is_refused(tmp_path, content):
         read_bmi(tmp_path / "file")
 
 
+@pytest.mark.usefixtures("on_numpy")
 def test_a_trial_with_a_plain_best_treatment_matches_the_closed_form(tmp_path):
     generator = np.random.default_rng(0)
     treatment = generator.integers(2, size=200)
@@ -85,6 +86,7 @@ def test_a_trial_with_a_plain_best_treatment_matches_the_closed_form(tmp_path):
     assert min(found["p_relative"], found["p_absolute"]) > 0.999
 
 
+@pytest.mark.usefixtures("on_numpy")
 def test_the_script_gives_the_papers_figures(script, server, tmp_path, shared_data):
     pytest.importorskip("rdata")
     server.content = (shared_data / "bmi" / "bmiData.RData").read_bytes()

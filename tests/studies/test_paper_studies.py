@@ -72,6 +72,7 @@ def test_shards_workers_and_resuming_change_no_bit(tmp_path):
     assert len(np.unique(whole.arrays["width"])) > 23
 
 
+@pytest.mark.usefixtures("on_numpy")
 def test_the_comparison_agrees_with_sums_over_the_likelihood(tmp_path):
     study = ComparisonStudy(
         environment=Coins(),

@@ -29,6 +29,7 @@ OWN_CLASSES = [
 ]
 
 
+@pytest.mark.usefixtures("on_numpy")
 def test_own_classes_run_as_a_job_array_and_match_python(script, tmp_path, contents):
     pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
     out = tmp_path / "out"
