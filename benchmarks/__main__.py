@@ -14,11 +14,12 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("outputs/benchmarks"))
     parser.add_argument("--log", default="../shared/data/obd/bts-men.csv", help="for real_log")
     parser.add_argument("--joint-points", type=int, default=400**2, help="for the accuracy parts")
+    parser.add_argument("--logs", type=int, default=100, help="a size, for the accuracy parts")
     parser.add_argument("--against", help="another checkout, for first_answers and large_work")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"unknown parts {sorted(unknown)}; give any of {', '.join(PARTS)}")
-    arguments = {"real_log": [options.log], "interpolation": [options.joint_points]}
+    arguments = {"real_log": [options.log], "interpolation": [options.joint_points, options.logs]}
     arguments["pure_posteriors"] = arguments["interpolation"]
     arguments |= {"first_answers": [options.log, options.against], "large_work": [options.against]}
     options.out.mkdir(parents=True, exist_ok=True)

@@ -10,17 +10,16 @@ from benchmarks.common import PAPER_SIZES, Row, paper_logs
 from jaxel import pure
 from jaxel.inference import grid_posteriors
 
-_LOGS_A_SIZE = 100
 _MARGINS = (0, 0.05, 0.1)
 
 
-def interpolation(joint_points: int) -> Iterator[Row]:
-    """The largest errors of the filled grid, over 100 logs at each of the paper's ten sizes.
+def interpolation(joint_points: int, logs_a_size: int) -> Iterator[Row]:
+    """The largest errors of the filled grid, over some logs at each of the paper's ten sizes.
 
     HPD ends (90% and 95%) are in widths of the interval. Probabilities are those of every
     half-line, or for the joint posterior those of the comparison study.
     """
-    logs = paper_logs(_LOGS_A_SIZE)
+    logs = paper_logs(logs_a_size)
     for name, policies, contrast, points in (
         ("baseline", (0,), None, 10**4),
         ("new", (1,), None, 10**4),
@@ -45,12 +44,12 @@ def interpolation(joint_points: int) -> Iterator[Row]:
         }
 
 
-def pure_posteriors(joint_points: int) -> Iterator[Row]:
+def pure_posteriors(joint_points: int, logs_a_size: int) -> Iterator[Row]:
     """The same logs through `jit(vmap(...))` of `jaxel.pure`, against solving every point.
 
     A joint posterior gives the baseline's HPD interval, and P(new > baseline + margin).
     """
-    logs = paper_logs(_LOGS_A_SIZE)
+    logs = paper_logs(logs_a_size)
 
     def answers(post: Any, joint: bool) -> list[Any]:
         if joint:

@@ -30,7 +30,7 @@ def float64():
 @pytest.fixture(autouse=True)
 def _as_in_a_new_process():
     """The back end follows the work done so far, which must not include other tests'."""
-    choice._seconds_on_numpy.clear()
+    choice._spent_on_numpy.clear()
 
 
 @pytest.fixture

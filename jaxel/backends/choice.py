@@ -1,8 +1,8 @@
 """Whether work on NumPy arrays runs at once, or is handed to JAX to be compiled.
 
 Compiling costs seconds, so a kind of work stays on NumPy until its total there would have paid for
-that. The total is estimated from sizes and never timed, so a program with one thread
-chooses alike on every run.
+that. The total is estimated from sizes and never timed, so a program with one thread chooses
+alike on every run.
 """
 
 import os
@@ -16,7 +16,7 @@ from jaxel.errors import InputError
 
 _BACKENDS = ("auto", "numpy", "jax")
 _forced: ContextVar[str | None] = ContextVar("backend", default=None)
-_seconds_on_numpy: defaultdict[Hashable, float] = defaultdict(float)
+_spent_on_numpy: defaultdict[Hashable, float] = defaultdict(float)
 
 
 @contextmanager
@@ -47,17 +47,18 @@ def _known(name: str, source: str) -> str:
     return name
 
 
-def worth_compiling(kind: Hashable, seconds: float, to_compile: float, later: float = 0) -> bool:
-    """Count work that takes NumPy about `seconds`, and say whether JAX should do it.
+def worth_compiling(kind: Hashable, cost: float, to_compile: float, later: float = 0) -> bool:
+    """Count work with this `cost` on NumPy, and say whether JAX should do it.
 
-    All work of one `kind` shares a compiled program. `later` is more of it that is sure to come.
+    All work of one `kind` shares a compiled program, which costs `to_compile` in the same unit.
+    `later` is the cost of more of it that is sure to come.
     """
     if (backend := chosen_backend()) != "auto":
         return backend == "jax"
-    _seconds_on_numpy[kind] += seconds
-    if _seconds_on_numpy[kind] + later > to_compile:
-        _seconds_on_numpy[kind] = float("inf")
-    return _seconds_on_numpy[kind] > to_compile
+    _spent_on_numpy[kind] += cost
+    if _spent_on_numpy[kind] + later > to_compile:
+        _spent_on_numpy[kind] = float("inf")
+    return _spent_on_numpy[kind] > to_compile
 
 
 def run_compiled(function: Callable[..., Any], /, *arguments: Any, **static: Any) -> Any:

@@ -97,11 +97,11 @@ def sum_cdf(mesh: Mesh, columns: Columns, weights: Array, thresholds: Array) -> 
 def sum_line(mesh: Mesh, columns: Columns, weights: Array, shares: Array) -> Line:
     """The distribution of weights · targets, on cells that begin at these `shares` of its range."""
     xp = namespace(columns)
-    x, shares, fixed = xp.frozen((mesh.edges[0], shares, (mesh, columns, weights)))
+    x, shares = xp.frozen((mesh.edges[0], shares))
     corners = xp.frozen(
         weights[0] * x + weights[1] * (mesh.floor + mesh.height * xp.array([[0], [1]]))
     )
-    cdf_at = partial(sum_cdf, *fixed)
+    cdf_at = partial(sum_cdf, xp.frozen(mesh), xp.frozen(columns), xp.frozen(weights))
     low, span = corners.min(), xp.ptp(corners)
 
     def regrade(state: Any) -> Any:

@@ -199,14 +199,11 @@ class Simulator:
 
         return jax.jit(score_block)
 
-    def _queued(self, seed: int, stream: Stream, group: int, blocks: int) -> list[_Scored]:
-        with float64():
-            key = stream_key(seed, stream)
-            return [self._score_block(key, group, block) for block in range(blocks)]
-
     def _play(self, seed: int, stream: Stream, group: int, blocks: int) -> _Scored:
         """A group of replicates, as NumPy arrays of shape (LANES, rounds, ...)."""
-        parts = self._queued(seed, stream, group, blocks)
+        with float64():
+            key = stream_key(seed, stream)
+            parts = [self._score_block(key, group, block) for block in range(blocks)]
         played = _Scored(*(np.concatenate(field, axis=1) for field in zip(*parts, strict=True)))
         names = [f"policy {name!r}" for name in self.policies]
         if played.improper.any():
