@@ -96,6 +96,11 @@ def test_the_papers_likelihood_is_one_case(seed):
     assert_allclose(problem.posterior().hpd(0.95), tuple(jaxel.posterior(data).hpd()), atol=1e-4)
 
 
+@jax.jit
+def many_heights(problem, points):
+    return jax.vmap(problem.log_likelihood)(points)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_two_targets_agree_with_the_primal_and_a_plain_sum(seed):
     given = random_problem(seed, targets=2)
@@ -107,7 +112,7 @@ def test_two_targets_agree_with_the_primal_and_a_plain_sum(seed):
     x = np.linspace(mesh.edges[0][0], mesh.edges[0][-1], 120)
     y = np.linspace(mesh.floor.min(), (mesh.floor + mesh.height).max(), 121)
     points = np.reshape(np.meshgrid(1.1 * x - 0.1 * x.mean(), 1.1 * y - 0.1 * y.mean()), (2, -1)).T
-    mass = np.exp(jax.vmap(problem.log_likelihood)(points) - expected)
+    mass = np.exp(many_heights(pure.moments(*given), points) - expected)
     assert_allclose(post.mean, np.average(points, 0, mass), rtol=0, atol=1e-3 * np.ptp(x))
 
 

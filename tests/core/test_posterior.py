@@ -192,7 +192,7 @@ def test_nearly_equal_policies_are_filled_from_few_solves(monkeypatch):
     rng = np.random.default_rng(0)
     weights = np.minimum(rng.exponential(size=(1000, 1)) * rng.uniform(0.99, 1.01, (1000, 2)), 10)
     data = jaxel.BanditData(weights, rng.random(1000) < 0.5, (0, 10))
-    exact = jaxel.posterior(data, method="exact", grid_size=300**2).probability_best()
+    exact = jaxel.posterior(data, method="exact").probability_best()
     monkeypatch.delattr(Surface, "log_likelihood")
     assert_allclose(jaxel.posterior(data).probability_best(), exact, atol=1e-4)
 
