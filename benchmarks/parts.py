@@ -19,6 +19,8 @@ PARTS = {
     "long_logs": ("speed", True),
     "vmapped": ("speed", True),
     "trial_table": ("tables", True),
+    "reading": ("tables", True),
+    "false_alarms": ("right_tables", False),
     "many_policies": ("speed", True),
     "shard": ("studies", True),
     "studies": ("studies", True),

@@ -1,6 +1,7 @@
 """The main calls: NumPy in and out, on the scale of the rewards."""
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -150,7 +151,7 @@ def posterior(
             20_000 if effective_size is None else effective_size, "effective_size"
         ),
     )
-    return _marked(drawn, targets)
+    return _marked(drawn, targets, data)
 
 
 def mles(datasets: Sequence[BanditData], contrast: ArrayLike | None = None) -> list[Maximum]:
@@ -189,8 +190,9 @@ def _on_grids(datasets: Sequence[BanditData], settings: GridSettings) -> Iterato
     last_use = {first: index for index, first in enumerate(firsts)}
     for index, first in enumerate(firsts):
         if first == index:
-            kept[first] = _marked(grid_posterior(datasets[index], settings), settings.targets)
-        yield kept.pop(first) if last_use[first] == index else kept[first]
+            kept[first] = grid_posterior(datasets[index], settings)
+        shared = kept.pop(first) if last_use[first] == index else kept[first]
+        yield _marked(copy(shared), settings.targets, datasets[index])
 
 
 def posterior_answers(
@@ -268,8 +270,9 @@ def _maximum(targets: Targets, ends: Floats, height: Floats) -> Maximum:
     return Maximum(_plain((low + high) / 2), _plain(low), _plain(high), float(height))
 
 
-def _marked(built: Posterior, targets: Targets) -> Posterior:
+def _marked(built: Posterior, targets: Targets, data: BanditData) -> Posterior:
     built._of_values = picks_policies(targets.matrix)
+    built._of_costs = built._of_values and data.lower_is_better
     return built
 
 

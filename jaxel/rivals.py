@@ -69,10 +69,10 @@ class _Rival(ABC):
                 "datasets must be a list of BanditData with one policy each. "
                 "Pick a policy with data.select(name)."
             )
-        if any(data.clusters is not None or data.estimated_propensities for data in datasets):
+        if any(data.clusters is not None or data._is_fitted for data in datasets):
             raise InputError(
                 f"{type(self).__name__} needs independent events and known propensities, and this "
-                "data has clusters or estimated ones. Use GaussianDR."
+                "data has clusters, estimated ones or a ratio. Use GaussianDR."
             )
         lengths = np.array([self._length(data) for data in datasets])
         ends, keys = np.empty((len(datasets), len(tails), 2)), self._keys(datasets, key)

@@ -1,6 +1,5 @@
 """Calls that overlap in threads keep their own warnings, and leave the process as it was."""
 
-import csv
 import threading
 import time
 import warnings
@@ -13,7 +12,6 @@ from threadpoolctl import threadpool_info
 
 import jaxel
 from jaxel.errors import warn
-from jaxel.readers.delimited import _long_fields
 from jaxel.studies import load_results, run_study
 from tests.studies.toys import Dice
 
@@ -74,12 +72,3 @@ def test_each_study_stores_its_own_warnings(tmp_path):
         with pytest.warns(jaxel.JaxelWarning) as caught:
             load_results(tmp_path / str(seed))
         assert [str(each.message) for each in caught] == [f"doubt {seed}", f"a user's doubt {seed}"]
-
-
-def test_the_limit_on_csv_fields_stays_raised_until_the_last_reader_ends():
-    before, first, second = csv.field_size_limit(), _long_fields(), _long_fields()
-    first.__enter__()
-    with second:
-        first.__exit__(None, None, None)
-        assert csv.field_size_limit() > before
-    assert csv.field_size_limit() == before

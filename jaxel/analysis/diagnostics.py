@@ -17,14 +17,19 @@ from jaxel.errors import InputError, warn
 from jaxel.inference import mle, wilks_interval
 
 # The maximum of the log-likelihood is the log likelihood ratio for "the mean weight is 1".
-# Below this, the χ² test rejects that at the 0.001 level.
-_IMPLAUSIBLE_LOG_LIKELIHOOD = -10.83 / 2
+# Below this, the χ² test rejects that at the 0.0002 level.
+_IMPLAUSIBLE_LOG_LIKELIHOOD = -13.83 / 2
 _MANY_STANDARD_ERRORS = 4
 _FEW_EVENTS = 30  # below this effective size, a standard error is no guide
 _ROUNDED_PROPENSITIES = 1e-3  # a mean weight this close to 1 can come from rounding alone
 _FEW_UNITS = 5
 _DOMINANT = 0.8  # of the variance
 _FLAT_SHARE = 0.05  # of the Wilks width, from which a flat maximum is shown by its ends
+_WEIGHT_ADVICE = (
+    "Check that the propensity and the policy's probability are both those of the logged "
+    "action, that rounding has not moved them, and that the logging policy could take every "
+    "action that this policy takes."
+)
 _CAUSE_SHARE = 0.25  # of an interval's width, from which something counts as a cause of it
 
 
@@ -118,13 +123,13 @@ def diagnose_policy(data: BanditData, level: float) -> PolicyDiagnostics:
     """The diagnostics of data that holds one policy. Gives no warning itself."""
     weights, counts, events = data.weights[:, 0], data.counts, data.events
     total = float(counts @ weights)
-    squares, variance = (_squares(data, each).sum() for each in (weights, weights - total / events))
+    variance = _squares(data, weights - total / events).sum()
     maximum = mle(data)
     low, high = wilks_interval(data, level)
     figures = PolicyDiagnostics(
         name=data.names[0],
         events=events,
-        effective_sample_size=float(total * (total / squares)) if squares else 0.0,
+        effective_sample_size=effective_size(data),
         shortfall=1 - total / events,
         shortfall_se=math.sqrt(variance) / events,
         largest_weight=float(weights[counts > 0].max()),
@@ -137,10 +142,29 @@ def diagnose_policy(data: BanditData, level: float) -> PolicyDiagnostics:
         figures,
         notes=_notes(figures, data, level),
         warnings=(
-            *_weight_warnings(figures, maximum.log_likelihood),
+            *_weight_warnings(figures, implausible_weight(data, maximum.log_likelihood)),
             *data._cluster_doubts(),
             *_tail_warnings(figures, data),
         ),
+    )
+
+
+def effective_size(data: BanditData) -> float:
+    """Kish's, for data that holds one policy."""
+    total, squares = data.counts @ data.weights[:, 0], _squares(data, data.weights[:, 0]).sum()
+    return float(total * (total / squares)) if squares else 0.0
+
+
+def implausible_weight(data: BanditData, max_log_likelihood: float) -> str | None:
+    """The evidence, if the one policy's mean weight is too far from 1."""
+    mean = np.average(data.weights[:, 0], weights=data.counts)
+    if abs(mean - 1) < _ROUNDED_PROPENSITIES or max_log_likelihood > _IMPLAUSIBLE_LOG_LIKELIHOOD:
+        return None
+    error = math.sqrt(_squares(data, data.weights[:, 0] - mean).sum()) / data.events
+    return (
+        f"The mean weight of {data.names[0]!r} is {format_number(mean)} (standard error "
+        f"{format_number(error, 2)}), too far from 1 for the propensities, the policy and the "
+        f"weight bound all to be right, so its results cannot be trusted. {_WEIGHT_ADVICE}"
     )
 
 
@@ -154,7 +178,7 @@ def _squares(data: BanditData, values: Floats) -> Floats:
 def _tail_warnings(policy: PolicyDiagnostics, data: BanditData) -> tuple[str, ...]:
     """Where nothing bounds what was not seen, the interval is as good as the variance seen."""
     name, size = repr(policy.name), policy.effective_sample_size
-    if not (data.observed_range or data.estimated_propensities) or not size:
+    if not (data.observed_range or data._is_fitted) or not size:
         return ()
     unit = data._unit
     if size < _FEW_UNITS:
@@ -188,7 +212,7 @@ def cause_of_width(policy: PolicyDiagnostics, data: BanditData) -> tuple[str, st
             f"No logged action is one that {name} would take, so its shortfall in weight is 100%.",
             "Only a log that tries its actions can tell its value.",
         )
-    unseen = not data.estimated_propensities  # fitted weights have no bound to speak of
+    unseen = not data._is_fitted  # fitted weights have no bound to speak of
     if unseen and policy.shortfall > noticeable and _unseen_room(policy):
         return (
             f"The mean weight of {name} falls short of 1 by {_percent(policy.shortfall)} (standard "
@@ -266,7 +290,7 @@ def _notes(policy: PolicyDiagnostics, data: BanditData, level: float) -> tuple[s
     return tuple(notes)
 
 
-def _weight_warnings(policy: PolicyDiagnostics, max_log_likelihood: float) -> tuple[str, ...]:
+def _weight_warnings(policy: PolicyDiagnostics, implausible: str | None) -> tuple[str, ...]:
     name = repr(policy.name)
     if abs(policy.shortfall) < _ROUNDED_PROPENSITIES:
         return ()
@@ -274,23 +298,17 @@ def _weight_warnings(policy: PolicyDiagnostics, max_log_likelihood: float) -> tu
         f"The mean weight of {name} is {format_number(1 - policy.shortfall)} (standard error "
         f"{format_number(policy.shortfall_se, 2)})"
     )
-    advice = (
-        "Check that the propensity and the policy's probability are both those of the logged "
-        "action, that rounding has not moved them, and that the logging policy could take every "
-        "action that this policy takes."
-    )
-    if max_log_likelihood < _IMPLAUSIBLE_LOG_LIKELIHOOD:
-        return (
-            f"{found}, too far from 1 for the propensities, the policy and the weight bound all "
-            f"to be right, so its results cannot be trusted. {advice}",
-        )
+    if implausible:
+        return (implausible,)
     if policy.effective_sample_size == 0:
-        return (f"Every weight of {name} is 0: the log says nothing about its value. {advice}",)
+        return (
+            f"Every weight of {name} is 0: the log says nothing about its value. {_WEIGHT_ADVICE}",
+        )
     many_errors = policy.shortfall > _MANY_STANDARD_ERRORS * policy.shortfall_se
     if many_errors and policy.effective_sample_size >= _FEW_EVENTS:
         return (
             f"{found}, far short of 1. Either the log missed rare events of very large weight, or "
-            f"the propensities or the policy are wrong. {advice}",
+            f"the propensities or the policy are wrong. {_WEIGHT_ADVICE}",
         )
     return ()
 

@@ -157,6 +157,11 @@ def _check_assumptions(data: BanditData) -> None:
             "was read from the log. Give the least and the greatest possible reward as "
             "reward_range (--reward-range), or use jaxel.posterior."
         )
+    if data._is_ratio:
+        raise InputError(
+            "A guaranteed interval is for a plain mean, and this value is a ratio of two sums. "
+            "Use jaxel.posterior."
+        )
     if data.estimated_propensities:
         raise InputError(
             "A guaranteed interval needs the true propensities, and these were estimated. Give "

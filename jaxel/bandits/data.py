@@ -46,6 +46,8 @@ class BanditData:
             (n, policies); or one array, from a model that ignores the action.
         estimated_propensities: The weights come from fitted propensities. Values are then doubly
             robust, and assume that no confounder is left out.
+        lower_is_better: The rewards are costs. `evaluate`, `choose` and `probability_best` then
+            take the least value for the best.
 
     The arguments come back as read-only attributes, with `weights` always (n, policies),
     `weight_bounds` always (policies, 2), `clusters` counted from 0, and `reward_range` two numbers.
@@ -60,7 +62,9 @@ class BanditData:
     predictions: tuple[Floats, Floats] | None = None
     estimated_propensities: bool = False
     observed_range: bool = False
+    lower_is_better: bool = False
     _inferred_bounds = False  # a reader took the weight bounds from the log
+    _is_ratio = False  # the weights were scaled to a mean of 1, as in `trials/ratios.py`
 
     def __init__(
         self,
@@ -74,6 +78,7 @@ class BanditData:
         clusters: ArrayLike | None = None,
         predictions: Any = None,
         estimated_propensities: bool = False,
+        lower_is_better: bool = False,
     ) -> None:
         given = _checked_weights(weights)
         rows, policies = given.shape
@@ -86,6 +91,7 @@ class BanditData:
         self.clusters = _checked_clusters(clusters, self.counts)
         self.predictions = _checked_predictions(predictions, rows, policies)
         self.estimated_propensities = bool(estimated_propensities)
+        self.lower_is_better = bool(lower_is_better)
         self.weight_bounds = _checked_bounds(weight_bounds, policies)
         self.weights = _within_bounds(given, self.counts, self.weight_bounds, _rounding_of(weights))
         self._freeze()
@@ -136,9 +142,11 @@ class BanditData:
             "clusters": None if self.clusters is None else self.clusters[rows],
             "predictions": self.predictions and tuple(each[rows] for each in self.predictions),
             "estimated_propensities": self.estimated_propensities,
+            "lower_is_better": self.lower_is_better,
         }
         data = BanditData(**arguments | changes)
-        data._inferred_bounds = self._inferred_bounds
+        for mark in ("_inferred_bounds", "_is_ratio"):
+            vars(data).update({mark: True} if getattr(self, mark) else {})
         return data
 
     @classmethod
@@ -176,6 +184,11 @@ class BanditData:
         ]
 
     @property
+    def _is_fitted(self) -> bool:
+        """Whether the weights were fitted to the log, so that their mean says nothing."""
+        return self.estimated_propensities or self._is_ratio
+
+    @property
     def _is_plain(self) -> bool:
         """Whether weights and rewards are all that there is, as in the paper."""
         return self.clusters is None and not (self.predictions or self.estimated_propensities)
@@ -207,8 +220,9 @@ class BanditData:
             f"BanditData({self.events:,.12g} events in {len(self.counts):,} rows"
             + (f" and {self._units:,.0f} clusters" if self.clusters is not None else "")
             + f"; {'estimated ' * self.estimated_propensities}weights of {bounds}; "
-            f"rewards {'observed ' * self.observed_range}in {format_range(low, high)}"
-            f"{', with predictions' * bool(self.predictions)})"
+            f"{'costs' if self.lower_is_better else 'rewards'} "
+            f"{'observed ' * self.observed_range}in {format_range(low, high)}"
+            f"{', with predictions' * bool(self.predictions and not self._is_ratio)})"
         )
 
 

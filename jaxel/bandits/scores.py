@@ -52,7 +52,7 @@ class Units(NamedTuple):
 
 def units_of(data: "BanditData", bounds: Floats) -> Units:
     """Without clusters and predictions, these have the likelihood of the paper."""
-    used, (low, high), fitted = data.counts > 0, data.reward_range, data.estimated_propensities
+    used, (low, high), fitted = data.counts > 0, data.reward_range, data._is_fitted
     w, counts = data.weights[used], data.counts[used]
     r = (data.rewards[used, None] - low) / (high - low)
     clusters = None if data.clusters is None else np.unique_inverse(data.clusters[used])[1]

@@ -1,6 +1,7 @@
 """What each command does."""
 
 import json
+import os
 import re
 import shlex
 import sys
@@ -10,17 +11,20 @@ from typing import Any
 
 from jaxel._cache import enable_compilation_cache
 from jaxel._checks import check_level, check_whole
+from jaxel._keywords import command_line
 from jaxel.cli.outputs import checked_outputs, stream_identity
 from jaxel.display.tables import printable
 from jaxel.errors import InputError, collected_warnings
 from jaxel.readers import read_log
-from jaxel.readers.options import checked_reward_range, parse_policy
+from jaxel.readers.options import checked_reward_range
+from jaxel.readers.policies import parse_policy
 
 _READER_OPTIONS = (
     *("policy", "reward", "propensity", "action", "count", "max_weight", "reward_range"),
     *("costs", "skip_bad_rows", "format", "sheet", "decimal"),
     *("cluster", "covariates", "estimate_propensity", "reward_model", "propensity_model", "by"),
     *("predictions", "guardrail", "guardrail_margin", "guardrail_range", "guardrail_costs"),
+    *("trials", "per", "sample_weight", "categorical", "assume"),
 )
 _PRIORS = (
     r"beta:(?P<a>[^,]+),(?P<b>[^,]+)",
@@ -34,15 +38,16 @@ def tell(kind: str, message: object) -> None:
     print(f"jaxel: {kind}: {printable(str(message))}", file=sys.stderr, flush=True)
 
 
+@command_line()
 def evaluate(arguments: Namespace, words: list[str]) -> None:
     level = check_level(arguments.level, "--level")
     seed = check_whole(arguments.seed, "--seed", least=0)
     draws = None if arguments.draws is None else check_whole(arguments.draws, "--draws", least=0)
-    files = [parse_policy(spec).path for spec in arguments.policy or ()]
-    outputs = checked_outputs(
-        {"--report": arguments.report, "--save": arguments.save},
-        [arguments.file, *filter(None, files)],
-    )
+    inputs = [
+        arguments.file,
+        *filter(None, (parse_policy(s).source for s in arguments.policy or ())),
+    ]
+    outputs = checked_outputs({"--report": arguments.report, "--save": arguments.save}, inputs)
     limits = checked_reward_range(arguments.reward_range)
     anchored = arguments.prior == "anchored"
     if not anchored and not isinstance(limits, str):
@@ -85,6 +90,10 @@ def evaluate(arguments: Namespace, words: list[str]) -> None:
         if "--report" in outputs:
             from jaxel.report import write_report
 
+            for path in filter(None, [*inputs, arguments.report, arguments.save]):
+                words = [
+                    word.replace(path, os.path.basename(os.path.normpath(path))) for word in words
+                ]
             write_report(result, outputs["--report"], shlex.join(["jaxel", *words]))
     finally:  # a full disk should not cost the answer, nor a closed pipe the files
         text = result._after_pairs() if shown else result

@@ -13,6 +13,8 @@ a policy SPEC is one of:
   uniform:K      each of K actions alike; plain `uniform` where the format gives K
   always:ACTION  the same action in every event (needs --action)
   action:COL     a column with the action that the policy chooses (needs --action)
+  pi_*           one column of probabilities for each action, with * in the action's place
+  chance:B=COL   its chance of the action B, of two; or chance:A=0.2,B=0.8 for each action
   file:PATH      a file of probabilities or chosen actions, one row an event, such as vw -p
                  writes; file:PATH#COL takes one column; action:file:PATH and column:file:PATH
                  say that it holds actions, or the logged action's probability
@@ -127,7 +129,7 @@ def _add_evaluate(commands: Any) -> None:
         "--propensity",
         metavar="COL",
         help="the logging policy's probability of the logged action: a column, or one number for "
-        "all rows, such as 0.5 or 1/3",
+        "all rows, such as 0.5 or 1/3; or one for each action, as in A=0.25,B=0.75",
     )
     add("--policy", action="append", metavar="SPEC", help="a policy; the first is the baseline")
     add(
@@ -144,11 +146,15 @@ def _add_evaluate(commands: Any) -> None:
         help="the logged actions; the propensities are checked against them",
     )
     add("--count", metavar="COL", help="how many events each row stands for")
+    add("--trials", metavar="COL", help="the reward counts the successes among this many events")
+    add("--per", metavar="COL", help="the reward is a total over this, as clicks are over views")
+    add("--sample-weight", metavar="COL", help="survey weights, which add no events")
     add("--costs", action="store_true", help="the rewards are costs, so lower is better")
 
     add = parser.add_argument_group("clusters, covariates and segments").add_argument
     add("--cluster", metavar="COL", help="rows that share this value are not independent")
     add("--covariates", metavar="A,B,C", help="columns known before the action, for a reward model")
+    add("--categorical", metavar="A,B", help="covariates that only look like numbers")
     add(
         "--estimate-propensity",
         action="store_true",
@@ -169,10 +175,12 @@ def _add_evaluate(commands: Any) -> None:
     add = parser.add_argument_group("assumptions").add_argument
     add(
         "--max-weight",
-        type=float,
+        action="append",
         metavar="X",
-        help="the largest weight that could occur (default: from the smallest propensity)",
+        help="the largest weight that could occur, or NAME=X for one policy (default: from the "
+        "propensities)",
     )
+    add("--assume", action="append", metavar="CHECK", help="go on though this check fails")
     add(
         "--reward-range",
         **ends,

@@ -1,6 +1,6 @@
 """Compute every entry of an evaluation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxel import __version__
 from jaxel._checks import MAX_EFFECTIVE_SIZE, Floats, check_level, check_whole
+from jaxel._keywords import as_called, errors_as_called
 from jaxel.analysis import robustness
 from jaxel.analysis.diagnostics import PolicyDiagnostics, diagnose_policy, require_data
 from jaxel.analysis.guaranteed import INFERRED_BOUND, guaranteed_interval
@@ -22,16 +23,18 @@ from jaxel.analysis.robustness.priors import (
     value_prior,
 )
 from jaxel.analysis.robustness.range_check import range_doubts
+from jaxel.analysis.soundness import too_few_units, wrong_weights
 from jaxel.analysis.verdict import verdict
 from jaxel.bandits.data import BanditData
+from jaxel.claims import Claims
 from jaxel.display.progress import progress, silenced
+from jaxel.display.quoting import listed
 from jaxel.display.tables import Table, format_cell, format_range
 from jaxel.errors import InputError, JaxelError, collected_warnings, warn
 from jaxel.evaluation.among import choose_among
 from jaxel.evaluation.reasons import why_undecided
 from jaxel.evaluation.result import Evaluation
 from jaxel.inference import posterior
-from jaxel.readers.chunks import listed
 from jaxel.readers.log import Guardrail, Log
 from jaxel.storage import FORMAT_VERSION
 
@@ -39,6 +42,7 @@ _CURVE_CELLS = 400
 _CURVE_TAIL = 1e-4
 
 
+@errors_as_called
 def evaluate(
     log_or_data: Log | BanditData,
     *,
@@ -51,6 +55,7 @@ def evaluate(
     anytime: bool = False,
     on_pairs: Callable[[Evaluation], object] | None = None,
     show_progress: bool = True,
+    assume: Sequence[str] | None = None,
 ) -> Evaluation:
     """Evaluate each policy, and compare each with the first. This is `jaxel evaluate`.
 
@@ -65,7 +70,7 @@ def evaluate(
         prior: A prior on each policy's value, or a list with one a policy. None is flat.
         sensitivity: Whether to repeat the analysis under other weight bounds, reward ranges and
             priors.
-        lower_is_better: Whether the rewards are costs. A log that was read as costs says so itself.
+        lower_is_better: Whether the rewards are costs. A log or data of costs says so itself.
         seed: Decides the draws behind the choice among three or more policies.
         draws: Their effective number: by default 20,000, and down to 2,500 for a long log. 0 leaves
             the choice out.
@@ -73,13 +78,16 @@ def evaluate(
             `guaranteed_interval`.
         on_pairs: Called before those draws, with the evaluation so far. `print` shows it.
         show_progress: Whether to show progress on standard error when the work takes a while.
+        assume: The checks that are not to stop the answer, beside those that the log was read with.
 
     >>> data = BanditData([0, 2, 2], [1, 0, 1], (0, 2), counts=[99, 40, 71], names=["new"])
     >>> round(evaluate(data).policies["new"]["estimate"], 3)
     0.64
     """
     log = _as_log(log_or_data)
-    log = replace(log, lower_is_better=log.lower_is_better or bool(lower_is_better))
+    are_costs = log.lower_is_better or log.data.lower_is_better or bool(lower_is_better)
+    assumed = Claims([*log.assumed, *Claims(assume).assumed]).assumed
+    log = replace(log, lower_is_better=are_costs, assumed=assumed)
     data, level, seed = log.data, check_level(level), check_whole(seed, "seed", least=0)
     if draws is not None and check_whole(draws, "draws", least=0) > MAX_EFFECTIVE_SIZE:
         raise InputError(f"draws is {draws:,}. Give at most {MAX_EFFECTIVE_SIZE:,}.")
@@ -112,12 +120,14 @@ class _Analysis:
         self._log, self._prior, self._level, self._anytime = log, prior, level, anytime
         self._posteriors: dict[str, Any] = {}
         self._check = PriorCheck(log.data, prior, level)
-        self._warnings = list(log.warnings)
+        self._warnings, self._claims = list(log.warnings), Claims(log.assumed)
         self._arrays: dict[str, Floats] = {}
         self._choice_tables: list[Table] = []
         self._entries: dict[str, Any] = {"policies": {}, "comparisons": [], "diagnostics": {}}
 
     def add_answers(self, advance: Callable[[int], object]) -> None:
+        self._claims.hold(too_few_units(self._log.data))
+        self._claims.hold(wrong_weights(self._log.data))
         for index in range(self._log.data.policies):
             self.add_policy(index)
             advance(1)
@@ -132,16 +142,16 @@ class _Analysis:
             entry: dict[str, Any] = {"policies": {}, "comparisons": [], "warnings": []}
             entries[value] = entry = entry | {"events": _whole_if_possible(events)}
             if isinstance(log, str):
-                entry["reason"] = log
+                entry["reason"] = as_called(log)
                 advance(2 * whole.data.policies - 1)
                 continue
-            own = replace(log, lower_is_better=whole.lower_is_better)
+            own = replace(log, lower_is_better=whole.lower_is_better, assumed=whole.assumed)
             prior = self._prior.moved(whole.data, own.data)
             part = _Analysis(own, prior, self._level, self._anytime)
             try:
                 part.add_answers(advance)
             except JaxelError as error:
-                entry["reason"] = f"No answer. {error}"
+                entry["reason"] = as_called(f"No answer. {error}")
             else:
                 entry |= part._entries | {"warnings": list(dict.fromkeys(part._warnings))}
         self._entries |= {"by": whole.by, "segments": entries}
@@ -261,15 +271,19 @@ class _Analysis:
         self._warnings += doubts
 
     def result(self) -> Evaluation:
-        log = self._log
+        log, overridden = self._log, map(as_called, self._claims.overridden)
         record = {
             "format_version": FORMAT_VERSION,
             "events": _whole_if_possible(log.events),
             "skipped": log.skipped,
             "level": self._level,
             **self._entries,
-            "warnings": list(dict.fromkeys(self._warnings)),
-            "assumptions": [*log.assumptions, *self._assumptions()],
+            "warnings": list(dict.fromkeys(map(as_called, self._warnings))),
+            "assumptions": list(
+                dict.fromkeys([*overridden, *log.assumptions, *self._assumptions()])
+            ),
+            "assumed": log.assumed,
+            "columns": log.columns or {},
             "prior": self._prior.label,
             "lower_is_better": log.lower_is_better,
             "reward_range": log.data.reward_range,
@@ -310,6 +324,7 @@ class _Analysis:
             f"{limits}, and {better} is better.",
             f"{units} are independent, {weights * (not data.estimated_propensities)}"
             "and the logging policy could take every action that the other policies take.",
+            "No policy was fitted or tuned on these rows, which would flatter it.",
             f"The prior on each policy's value is {self._prior.label}.",
         ]
         if data.policies > 1:

@@ -131,6 +131,7 @@ class Evaluation(Displayed):
             self.diagnostics._table(),
             Notes("Notes", notes),
             *(self.sensitivity._blocks() if self.sensitivity else []),
+            *[Notes("Columns", wording.columns(record))] * bool(record.get("columns")),
             Notes("Assumptions", record["assumptions"]),
             Notes("Warnings", warnings),
         ]

@@ -41,7 +41,14 @@ def answers(record: Record) -> list[str]:
     ]
     if "overlap" in record:
         sentences.append("The propensities are estimated: this assumes no confounder is left out.")
+    if assumed := record.get("assumed"):
+        sentences.append(f"Assumed, whatever the checks show: {', '.join(assumed)}.")
     return [*sentences, *choice(record), *caution(record)]
+
+
+def columns(record: Record) -> list[str]:
+    """How each column was read. Earlier records do not say."""
+    return [f"{name}: {reading}." for name, reading in record.get("columns", {}).items()]
 
 
 def quantity_of(record: Record) -> str:

@@ -19,4 +19,5 @@ def restore(kind: str, meta: dict[str, Any], arrays: dict[str, Any]) -> Any:
     module, name = _CLASSES[kind]
     posterior = getattr(import_module(f"{__name__}.{module}"), name)._restored(meta, arrays)
     posterior._of_values = meta.get("of_values", True)
+    posterior._of_costs = meta.get("of_costs", False)
     return posterior

@@ -32,6 +32,7 @@ class Posterior(ABC):
     kind: ClassVar[str]  # names the class in a saved file
     names: tuple[str, ...]
     _of_values = True  # False if a target is a contrast, and not one policy's value
+    _of_costs = False  # True if the least value is the best
 
     @property
     def dimensions(self) -> int:
@@ -76,7 +77,7 @@ class Posterior(ABC):
         return self._probability_above(weights, check_number(margin, "margin"))
 
     def probability_best(self) -> Floats:
-        """For each target, the probability that it is the greatest."""
+        """For each target, the probability that it is the greatest or, of costs, the least."""
         if self.dimensions == 1 and not self._of_values:
             raise InputError(
                 f"{self.names[0]!r} is one contrast, with nothing to be best among. Ask for "
@@ -87,7 +88,7 @@ class Posterior(ABC):
     def _probability_best(self) -> Floats:
         if self.dimensions == 1:
             return np.ones(1)
-        second = self.probability_greater(1, 0)
+        second = self.probability_greater(*((0, 1) if self._of_costs else (1, 0)))
         return np.array([1 - second, second])
 
     def marginal(self, target: int | str) -> Any:
@@ -117,12 +118,8 @@ class Posterior(ABC):
     def save(self, path: str | PathLike[str]) -> None:
         """Write a versioned file that `jaxel.load` reads."""
         meta, arrays = self._contents()
-        storage.write(
-            path,
-            self.kind,
-            {"names": list(self.names), "of_values": self._of_values, **meta},
-            arrays,
-        )
+        marks = {"of_values": self._of_values, "of_costs": self._of_costs}
+        storage.write(path, self.kind, {"names": list(self.names), **marks, **meta}, arrays)
 
     def to_frame(self, level: float = 0.95) -> Any:
         """A pandas data frame with each target's mean and HPD interval."""

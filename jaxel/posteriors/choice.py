@@ -151,7 +151,7 @@ def choose(
         posterior: A joint posterior of two or more policies' values.
         baseline: The policy that differences are taken from, by index or name.
         level: The probability that all the differences lie in their intervals at once.
-        lower_is_better: Whether the rewards are costs.
+        lower_is_better: Whether the rewards are costs. A posterior of costs says so itself.
 
     >>> import jaxel
     >>> data = jaxel.BanditData([[1, 0], [1, 2], [1, 2]], [0, 0, 1], [(1, 1), (0, 2)], [20, 5, 15],
@@ -174,6 +174,7 @@ def choose(
         draws = posterior.combination([-1, 1])._quantile(shares)[None, :, None] * [0, 1]
         weights, sampler = np.full(draws.shape[:2], 1 / _QUADRATURE_POINTS), None
     size = sampler.effective_size if sampler else _QUADRATURE_POINTS
+    lower_is_better = lower_is_better or posterior._of_costs
     merits = -draws if lower_is_better else draws
     differences = draws - draws[..., base, None]
 

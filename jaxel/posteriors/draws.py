@@ -123,7 +123,7 @@ class DrawsPosterior(Posterior):
         return weighted_share(self._holds(as_indicator(event, "The event")), weights, size)
 
     def _probability_best(self) -> Floats:
-        return self._share(shares_of_rank(self._draws, 0))
+        return self._share(shares_of_rank(-self._draws if self._of_costs else self._draws, 0))
 
     def cdf(self, value: ArrayLike) -> Any:
         """P(target ≤ value), for a number or an array. For one target."""

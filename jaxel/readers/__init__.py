@@ -1,7 +1,8 @@
 """From the files and frames that users have to `BanditData`.
 
-Bytes (`source`) become lines (`text`), a format's reader makes `Chunk`s of them, `events` checks
-each chunk and computes its weights, and `tally` merges the chunks into a `Log`.
+Bytes become text (`source`), and a format's reader makes `Chunk`s of columns. `events` screens each
+chunk and computes its weights, `tally` gathers the chunks, `checks` holds the user's claims against
+the whole, and `build` makes the `Log`.
 """
 
 from jaxel.readers.feedback import read_bandit_feedback

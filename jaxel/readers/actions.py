@@ -1,34 +1,28 @@
 """Line up the actions that policies pick with those that the log holds."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxel._checks import Floats
+from jaxel.display.quoting import listed, shown
 from jaxel.errors import InputError
-from jaxel.readers.cells import action_labels, label_number, loose_label
-from jaxel.readers.chunks import SLATES, Cells, listed, shown, unsupported
+from jaxel.readers.cells import action_label, label_number, loose_label
+from jaxel.readers.chunks import SLATES, unsupported
+from jaxel.readers.column import Column
 from jaxel.readers.screen import Screen
 
 Codes = NDArray[np.intp]
+# Arrays with one entry an event, under keys such as "reward" and ("weight", a policy's name).
+Events = dict[Any, np.ndarray]
 MISSING = -1
-FEW_EVENTS = 30  # below this, a standard error is no guide
-FAR = 4  # standard errors
 _ONE_WAY = (
     "which may be one action or two. Spell one action in one way, and make two differ in more "
     "than letter case, zeros or a final period."
 )
-
-
-class Logged(NamedTuple):
-    """What the logging policy did in a chunk's events."""
-
-    codes: Codes | None  # None where the actions are not known
-    propensities: Floats
-    counts: Floats
 
 
 class Actions:
@@ -37,19 +31,12 @@ class Actions:
     def __init__(self, missing: Iterable[str] = ()) -> None:
         self.labels: list[str] = []
         self.held: set[str] = set()
-        self.picks: dict[str, set[str]] = defaultdict(set)
+        self.picks: dict[str, Any] = defaultdict(Counter)  # by policy: how often each
         self._codes: dict[str | None, int] = dict.fromkeys([None, *missing], MISSING)
         self._respelt: dict[tuple[str, str], str] = {}  # by policy and pick: the log's spelling
 
-    def codes(self, cells: Cells) -> Codes:
-        if isinstance(cells, np.ndarray):
-            # As text, a float32 0.1 stays 0.1.
-            distinct, inverse = np.unique(cells, return_inverse=True)
-            return self.codes(distinct.astype(str).tolist())[inverse]
-        labels = action_labels(cells)
-        for label in dict.fromkeys(labels):
-            self.code_of(label)
-        return np.fromiter(map(self._codes.__getitem__, labels), np.intp, len(labels))
+    def codes(self, cells: Column) -> Codes:
+        return cells.mapped(lambda cell: self.code_of(action_label(cell)), np.intp)
 
     def code_of(self, label: str | None) -> int:
         if label not in self._codes:
@@ -57,13 +44,12 @@ class Actions:
             self.labels.append(str(label))
         return self._codes[label]
 
-    def required(self, screen: Screen, cells: Cells, what: str) -> Codes:
+    def required(self, screen: Screen, cells: Column, what: str) -> Codes:
         """The codes of a column in which every event must have one action."""
-        if isinstance(cells, list) and {list, np.ndarray} & set(map(type, cells)):
-            screen.refuse(
-                np.array([isinstance(cell, list | np.ndarray) for cell in cells]),
-                lambda _: unsupported(SLATES, f"a list of actions in {what}"),
-            )
+        screen.refuse(
+            cells.mapped(lambda cell: isinstance(cell, list | np.ndarray)),
+            lambda _: unsupported(SLATES, f"a list of actions in {what}"),
+        )
         codes = self.codes(cells)
         screen.reject(
             codes == MISSING,
@@ -72,21 +58,16 @@ class Actions:
         )
         return codes
 
-    def among(self, codes: Codes) -> set[str]:
-        return {self.labels[code] for code in np.unique(codes) if code != MISSING}
+    def totals(self, codes: Codes, counts: np.ndarray) -> dict[str, float]:
+        """The sum of the counts of each action that has any."""
+        sums = np.bincount(codes + 1, counts)[1:]
+        return {self.labels[code]: sums[code] for code in np.flatnonzero(sums > 0).tolist()}
 
-    def numbers(self, codes: Codes) -> Floats:
-        """Each action as a number, or NaN."""
-        distinct, inverse = np.unique(codes, return_inverse=True)
-        labels = ["" if code == MISSING else self.labels[code] for code in distinct]
-        return np.array([label_number(label) for label in labels])[inverse]
-
-    def agreement(self, screen: Screen, name: str, chosen: Codes, logged: Logged) -> Floats:
+    def agreement(self, screen: Screen, name: str, chosen: Codes, events: Events) -> Floats:
         """1 where the policy `name` chooses the logged action, and 0 elsewhere."""
-        assert logged.codes is not None
-        codes, labels = logged.codes, self.labels
+        codes, labels = events["action"], self.labels
         if decisions := screen.chunk.decisions:
-            numbers = self.numbers(chosen)
+            numbers = Column([*labels, ""], chosen).mapped(label_number, float)
             screen.refuse(
                 ~((numbers >= 1) & (numbers % 1 == 0)) | (numbers > decisions.actions),
                 lambda at: (
@@ -94,7 +75,7 @@ class Actions:
                     "event's actions. Count them from 1."
                 ),
             )
-        self.picks[name] |= self.among(chosen[screen.usable & (logged.counts > 0)])
+        self.picks[name].update(self.totals(chosen[screen.usable], events["count"][screen.usable]))
         agrees, pairs = chosen == codes, chosen * len(labels) + codes
         for pair in np.unique(pairs[screen.usable & ~agrees]).tolist():
             ours, theirs = (labels[code] for code in divmod(pair, len(labels)))
@@ -111,6 +92,34 @@ class Actions:
         spelt = [self._respelt.get((name, label), label) for label in self.labels]
         return np.array([self._codes[label] for label in spelt])[chosen]
 
+    def chances(self, screen: Screen, table: dict[str, Floats], codes: Codes, what: str) -> Floats:
+        """The logged action's entry in `table`. A lone entry leaves the rest to the other."""
+        first, *others = columns = list(table.values())
+        places = {label: at for at, label in enumerate(self.spelt_as_logged(list(table)))}
+        found = Column([*self.labels, ""], codes).mapped(lambda label: places.get(label, -1), int)
+        if not others:
+            return np.where(found == 0, first, 1 - first)
+        screen.refuse(
+            found < 0,
+            lambda at: (
+                f"the action {shown(self.labels[codes[at]])} has no column in {what}, which has "
+                f"the actions {listed(table)}. Name actions as the log does."
+            ),
+        )
+        return np.array(columns)[found, np.arange(len(found))]
+
+    def spelt_as_logged(self, labels: list[str]) -> list[str]:
+        """The log's spellings, where neither letter case nor final zeros tell two labels apart."""
+
+        def key(label: str) -> object:
+            number = label_number(label)
+            return number if "." in label and np.isfinite(number) else label.casefold()
+
+        if len(set(map(key, labels))) < len(labels):
+            return labels
+        spellings = {key(label): label for label in sorted(self.held)}
+        return [each if each in self.held else spellings.get(key(each), each) for each in labels]
+
     def _is_respelt(self, name: str, ours: str, theirs: str) -> bool:
         """The prices 0.5 and 0.50 are one action. The versions 1.1 and 1.10 show side by side."""
         return (
@@ -120,25 +129,11 @@ class Actions:
             and theirs not in self.picks[name]
         )
 
-    def doubts(self) -> Iterable[str]:
-        """A sentence for each policy that picks actions which the whole log never holds."""
-        for (name, ours), theirs in self._respelt.items():
-            if not self._is_respelt(name, ours, theirs):
+    def never_logged(self, name: str) -> dict[str, float]:
+        """How often a policy picks each action that the whole log lacks."""
+        for (policy, ours), theirs in self._respelt.items():
+            if not self._is_respelt(policy, ours, theirs):
                 raise InputError(f"The actions include {listed([ours, theirs])}, {_ONE_WAY}")
-        for name, picks in self.picks.items():
-            if absent := {pick for pick in picks - self.held if (name, pick) not in self._respelt}:
-                yield (
-                    f"{shown(name)} picks actions that are never logged: "
-                    f"{listed(sorted(absent), 10)}. The log holds {listed(sorted(self.held), 10)}. "
-                    f"{self._cause(picks)} If they were never tried, the log says nothing of them."
-                )
-
-    def _cause(self, picks: set[str]) -> str:
-        held = set(map(label_number, self.held))
-        for ours, theirs in ((1, 0), (0, 1)):
-            if all(label_number(pick) - ours + theirs in held for pick in picks):
-                return (
-                    f"The policy may count from {ours} and the log from {theirs}: "
-                    "if so, the result is wrong, so number them alike."
-                )
-        return "Check that the policy names and numbers actions as the log does."
+        picks = self.picks[name]
+        absent = sorted(picks.keys() - self.held)
+        return {pick: picks[pick] for pick in absent if (name, pick) not in self._respelt}

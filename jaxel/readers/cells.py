@@ -3,14 +3,13 @@
 import re
 import unicodedata
 from collections.abc import Iterable
-from contextlib import suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from jaxel._checks import Floats
-from jaxel.readers.chunks import Cells
+from jaxel.readers.column import Column
 
 _MISSING = {"", "-", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "\\n"}
 _TRUTHS = {
@@ -42,13 +41,12 @@ class NumberReader:
         self._given, self._usual = decimal, usual
         self._proven: set[str] = set()
 
-    def observe(self, columns: Iterable[Cells]) -> None:
-        for cells in columns:
-            if isinstance(cells, list):
-                text = _joined(cells) or "\n".join(c for c in cells if isinstance(c, str))
-                for mark, proof in _PROOF.items():
-                    if mark not in self._proven and mark in text and proof.search(text):
-                        self._proven.add(mark)
+    def observe(self, columns: Iterable[Column]) -> None:
+        for column in columns:
+            text = "\n".join(cell for cell in column.some() if isinstance(cell, str))
+            for mark, proof in _PROOF.items():
+                if mark not in self._proven and mark in text and proof.search(text):
+                    self._proven.add(mark)
 
     @property
     def _mark(self) -> str | None:
@@ -56,22 +54,12 @@ class NumberReader:
             return self._given or next(iter(self._proven))
         return None
 
-    def read(self, cells: Cells, *, probability: bool = False) -> Floats:
+    def read(self, column: Column, *, probability: bool = False) -> Floats:
         """The cells as floats, with NaN for those that are not numbers."""
-        if isinstance(cells, np.ndarray):
-            return cells.astype(np.float64)
-        text = _joined(cells)
-        if text is None:
-            if set(map(type, cells)) <= {float, int, bool}:
-                with suppress(OverflowError):
-                    return np.array(cells, dtype=np.float64)
-            return np.array([self._value(cell, probability) for cell in cells])
-        if "_" not in text and all(self._is_decimal(mark) for mark in ".," if mark in text):
-            plain = [cell.replace(",", ".") for cell in cells] if "," in text else cells
-            with suppress(ValueError):
-                return np.fromiter(map(float, plain), np.float64, len(cells))
-        values = {cell: self._value(cell, probability) for cell in set(cells)}
-        return np.fromiter(map(values.__getitem__, cells), np.float64, len(cells))
+        values = column.floats(next(filter(self._is_decimal, ".,"), None))
+        if values is None:
+            return column.mapped(partial(self._value, probability=probability), np.float64)
+        return values
 
     def is_ambiguous(self, cell: Any) -> bool:
         """Whether `cell` went unread only because its mark has two readings."""
@@ -86,6 +74,8 @@ class NumberReader:
                 return np.nan if isinstance(cell, bytes | np.ndarray) else float(cell)
             except (TypeError, ValueError, OverflowError):
                 return np.nan
+        if _PLAIN.fullmatch(cell) and (cell[-4:-3] != "." or self._is_decimal(".")):
+            return float(cell)  # the usual case, at a fifth of the cost
         if len(cell.strip()) > _LONGEST_NUMBER:
             return np.nan
         text = _folded(cell).replace("−", "-").replace("’", "'")
@@ -122,14 +112,6 @@ def is_missing(cell: Any) -> bool:
     return str(cell).strip().casefold() in _MISSING
 
 
-def action_labels(cells: list[Any]) -> list[str | None]:
-    kinds = set(map(type, cells))
-    if len(kinds) > 1 or not kinds <= {str, int, float, bool}:  # others may not be hashable
-        return [action_label(cell) for cell in cells]
-    labels = {cell: action_label(cell) for cell in set(cells)}
-    return [labels[cell] for cell in cells]
-
-
 def action_label(cell: Any) -> str | None:
     """One spelling for an action, so that 1, 1.0, True and ' 1' agree. None for an empty cell."""
     if isinstance(cell, str) and cell.isascii() and cell.isdigit():  # ids come by the million
@@ -160,10 +142,3 @@ def loose_label(label: str) -> str:
 
 def _folded(text: str) -> str:
     return unicodedata.normalize("NFKC", text).casefold().strip()
-
-
-def _joined(cells: list[Any]) -> str | None:
-    try:
-        return "\n".join(cells)
-    except TypeError:
-        return None

@@ -1,7 +1,8 @@
 """What every format's reader hands on, and the account of the lines that it does not."""
 
+import os
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -9,15 +10,16 @@ import numpy as np
 
 from jaxel._checks import Floats
 from jaxel.errors import InputError
+from jaxel.readers.column import Column
 
-CHUNK_ROWS = 20_000
+CHUNK_ROWS = 50_000
+MOST_UNUSED = 100  # columns that the checks look at, beside those that are asked for
 CUT_OFF = "cut-off last line"
 EMPTY = "empty line"
 SLATES = "slates (several actions in one event)"
 CONTINUOUS = "continuous actions"
 SKIP_LEARN, NO_ACTIONS = UNPREDICTED = "_skipLearn", "no actions"  # vw -p has no row for these
 
-Cells = list[Any] | np.ndarray
 Wanted = Sequence[str] | None  # None asks for every named column
 
 
@@ -27,6 +29,10 @@ class Sparse(str):
 
 class Constant(Sparse):
     """A name that stands for a number, unless a column has it."""
+
+
+class Pattern(str):
+    """A name with * in the place of an action. It asks for every column that fits."""
 
 
 class Fault(NamedTuple):
@@ -54,12 +60,15 @@ class Decisions(NamedTuple):
 class Chunk:
     """A run of events. Unusable ones keep their place, so that a policy file stays in step."""
 
-    places: Sequence[int]
-    cells: dict[str, Cells]
+    places: Any  # the line or row of each event
+    cells: dict[str, Column]
     faults: dict[int, Fault] = field(default_factory=dict)
     decisions: Decisions | None = None
     smallest: Floats | None = None  # each event's least positive propensity, of any action
-    untried: Floats | None = None  # by event and policy: its probability where the logger has none
+    # By policy: its probability of the actions to which the logger gives none.
+    untried: dict[str, Floats] = field(default_factory=dict)
+    # Gives some rows of the columns that were not asked for.
+    unused: Callable[[np.ndarray], dict[str, Column]] | None = None
 
 
 @dataclass
@@ -72,11 +81,12 @@ class Account:
     skipped: Counter[str] = field(default_factory=Counter)
     columns: Sequence[str] = ()
     parts: list[tuple[int, str]] = field(default_factory=list)  # each file's first place and name
-    _doubts: dict[str, tuple[int, int]] = field(default_factory=dict)
+    _doubts: dict[tuple[str | None, str], tuple[int, int]] = field(default_factory=dict)
 
-    def at(self, place: int) -> str:
+    def at(self, place: int, *, short: bool = False) -> str:
+        """`short` leaves out the folders, for text that may end up in a report."""
         start, name = max((part for part in self.parts if part[0] <= place), default=(0, self.name))
-        return f"{name}, {self.place.format(place - start)}"
+        return f"{os.path.basename(name) if short else name}, {self.place.format(place - start)}"
 
     def error(self, place: int, message: str) -> InputError:
         return InputError(f"{self.at(place)}: {message}")
@@ -84,15 +94,15 @@ class Account:
     def unsupported(self, place: int, problem: str, sign: str) -> InputError:
         return self.error(place, unsupported(problem, sign))
 
-    def doubt(self, place: int, sentence: str) -> None:
-        first, times = self._doubts.get(sentence, (place, 0))
-        self._doubts[sentence] = first, times + 1
+    def doubt(self, place: int, sentence: str, check: str | None = "layout") -> None:
+        """Fail `check` once all is read. With no check, the reading is right and is only told."""
+        first, times = self._doubts.get((check, sentence), (place, 0))
+        self._doubts[check, sentence] = first, times + 1
 
-    def doubts(self) -> list[str]:
-        return [
-            f"{self.at(first)}{f' and {times - 1:,} more' if times > 1 else ''}: {sentence}"
-            for sentence, (first, times) in self._doubts.items()
-        ]
+    def doubts(self) -> Iterator[tuple[str | None, str]]:
+        for (check, sentence), (first, times) in self._doubts.items():
+            more = f" and {times - 1:,} more" if times > 1 else ""
+            yield check, f"{self.at(first, short=True)}{more}: {sentence}"
 
 
 def unsupported(problem: str, sign: str) -> str:
@@ -100,17 +110,3 @@ def unsupported(problem: str, sign: str) -> str:
         f"{sign} marks a log of {problem}, which jaxel does not evaluate. "
         "It needs one action from a finite set, one propensity and one reward an event."
     )
-
-
-def shown(value: object, limit: int = 60) -> str:
-    """A user's value for a message: short, and with its control characters spelled out."""
-    if isinstance(value, np.generic):
-        value = value.item()
-    text = repr(value[: limit + 1] if isinstance(value, str) else value)
-    return text if len(text) <= limit else text[:limit] + "..."
-
-
-def listed(names: Iterable[object], limit: int = 25) -> str:
-    items = list(names)
-    more = f" and {len(items) - limit:,} more" if len(items) > limit else ""
-    return ", ".join(map(shown, items[:limit])) + more

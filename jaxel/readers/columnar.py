@@ -1,12 +1,23 @@
-"""Data frames and Parquet files, whose columns have types."""
+"""Data frames, Parquet files and Parquet folders, whose columns have types."""
 
+import os
+import re
 from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
-from jaxel._extras import import_extra
+import numpy as np
+import pyarrow as pa
+
+from jaxel.display.progress import progress
+from jaxel.display.quoting import shown
 from jaxel.errors import InputError
-from jaxel.readers.chunks import CHUNK_ROWS, Account, Cells, Chunk, Wanted, shown
-from jaxel.readers.headers import locate
+from jaxel.readers.chunks import CHUNK_ROWS, Account, Chunk, Wanted
+from jaxel.readers.column import Column
+from jaxel.readers.headers import locate, unused_columns
 from jaxel.readers.source import Source
 
 ROW_FROM_0 = "row {} (counting from 0)"
@@ -15,7 +26,6 @@ ROW_FROM_0 = "row {} (counting from 0)"
 def read_frame(native: Any, wanted: Wanted, account: Account) -> Iterator[Chunk]:
     import narwhals
 
-    account.place = ROW_FROM_0
     try:
         frame = narwhals.from_native(native)
     except TypeError:
@@ -25,63 +35,109 @@ def read_frame(native: Any, wanted: Wanted, account: Account) -> Iterator[Chunk]
         ) from None
     except narwhals.exceptions.DuplicateError as error:
         raise InputError(f"The data frame needs a name for each column. {error}") from None
-    names = frame.collect_schema().names()
-    account.columns = [str(name) for name in names]
-    positions = locate(account.columns, wanted, account.name)
+    asked, unused = _chosen(frame.collect_schema(), wanted, account)
     if isinstance(frame, narwhals.LazyFrame):
-        frame = frame.select(*{names[at] for at in positions.values()}).collect()
-    columns = {name: frame.get_column(names[at]) for name, at in positions.items()}
+        frame = frame.select(*{*asked.values(), *unused.values()}).collect()
     for start in range(0, len(frame), CHUNK_ROWS):
-        stop = min(start + CHUNK_ROWS, len(frame))
-        cells = {name: _cells(column[start:stop]) for name, column in columns.items()}
-        yield Chunk(range(start, stop), cells)
+        yield _chunk(frame[start : start + CHUNK_ROWS], start, asked, unused)
 
 
-def read_parquet(
-    source: Source, wanted: Wanted, account: Account, constants: dict[str, Any] | None = None
+def read_parquet(source: Source, wanted: Wanted, account: Account) -> Iterator[Chunk]:
+    from pyarrow import dataset
+
+    with source.seekable() as file, _damage(account.name):
+        fragment = dataset.ParquetFileFormat().make_fragment(file)
+        yield from _read_fragment(fragment, {}, wanted, account)
+
+
+def read_folder(account: Account, show_progress: bool, wanted: Wanted) -> Iterator[Chunk]:
+    """A folder as Spark, Dask, Polars and pandas write one, with part-2 before part-10."""
+    from pyarrow import dataset
+
+    top, start = Path(account.name).expanduser(), 0
+    if (top / "_delta_log").exists() or (top / ".hoodie").exists():
+        raise InputError(
+            f"{account.name} is a Delta or Hudi table, whose files may hold rows that were "
+            "deleted. Read it into a data frame."
+        )
+    with _damage(account.name):
+        files = list(dataset.dataset(top, format="parquet", partitioning="hive").get_fragments())
+    if not files:
+        raise InputError(f"Cannot open {account.name!r}: the folder holds no files. Give a log.")
+    files.sort(key=lambda file: re.sub(r"\d+", lambda digits: digits[0].zfill(20), file.path))
+    with progress(f"Reading {top.name}", len(files), unit="files", show=show_progress) as advance:
+        for file in files:
+            account.parts.append((start, file.path))
+            part, keys = Account(file.path), dataset.get_partition_keys(file.partition_expression)
+            with _damage(file.path):
+                for chunk in _read_fragment(file, keys, wanted, part):
+                    account.columns, account.place = part.columns, part.place
+                    wanted = wanted or list(chunk.cells)
+                    yield replace(chunk, places=range(start, start := start + len(chunk.places)))
+            advance(1)
+
+
+def _read_fragment(
+    file: Any, keys: dict[str, Any], wanted: Wanted, account: Account
 ) -> Iterator[Chunk]:
-    """`constants` are further columns, with one value for the whole file."""
+    """`keys` are the columns that the names of the file's folders give."""
     import narwhals
+    from pyarrow import dataset
 
-    arrow = import_extra("pyarrow", "parquet", "Reading Parquet")
-    parquet = import_extra("pyarrow.parquet", "parquet", "Reading Parquet")
-    account.place = ROW_FROM_0
-    with source.seekable() as file:
-        try:
-            table = parquet.ParquetFile(file, pre_buffer=False, page_checksum_verification=True)
-            stored = table.schema_arrow.names
-            constants = {
-                key: value for key, value in (constants or {}).items() if key not in stored
-            }
-            names = account.columns = [*stored, *constants]
-            positions = locate(names, wanted, account.name)
-            # A column must be read to learn the number of rows.
-            columns = sorted({names[at] for at in positions.values()} & {*stored}) or stored[:1]
-            start = 0
-            for batch in table.iter_batches(CHUNK_ROWS, columns=columns, use_threads=False):
-                batch.validate(full=True)
-                frame = narwhals.from_native(arrow.Table.from_batches([batch]), eager_only=True)
-                cells = {
-                    name: _cells(frame[names[at]])
-                    if at < len(stored)
-                    else [constants[names[at]]] * len(frame)
-                    for name, at in positions.items()
-                }
-                yield Chunk(range(start, start + len(frame)), cells)
-                start += len(frame)
-                source.advance_share(len(frame) / max(table.metadata.num_rows, 1))
-            if columns and start != table.metadata.num_rows:
-                raise OSError(f"{start} of its {table.metadata.num_rows} rows could be read")
-        except InputError:
-            raise
-        except (arrow.ArrowException, OSError, ValueError, OverflowError, KeyError) as error:
-            raise InputError(
-                f"{account.name} is not a readable Parquet file ({shown(str(error), 200)}). "
-                "It may be cut off or damaged: write it again."
-            ) from None
+    schema, start = file.physical_schema, 0
+    for name in sorted(keys.keys() - set(schema.names)):
+        schema = schema.append(pa.field(name, pa.scalar(keys[name]).type))
+    asked, unused = _chosen(narwhals.from_native(schema.empty_table()).schema, wanted, account)
+    careful = dataset.ParquetFragmentScanOptions(pre_buffer=False, page_checksum_verification=True)
+    for batch in file.to_batches(
+        schema=schema,
+        columns=sorted({*asked.values(), *unused.values()}),
+        batch_size=CHUNK_ROWS,
+        batch_readahead=0,
+        fragment_scan_options=careful,
+        use_threads=False,
+    ):
+        batch.validate(full=True)
+        yield _chunk(narwhals.from_native(pa.Table.from_batches([batch])), start, asked, unused)
+        start += len(batch)
+    if start != file.metadata.num_rows:
+        raise OSError(f"{start} of its {file.metadata.num_rows} rows could be read")
 
 
-def _cells(series: Any) -> Cells:
-    if (series.dtype.is_float() or series.dtype.is_integer()) and not series.null_count():
-        return series.to_numpy()
-    return series.to_list()
+def _chosen(schema: Any, wanted: Wanted, account: Account) -> list[dict[str, Any]]:
+    """The frame's own keys of the wanted columns, and of the unused ones that hold plain values."""
+    keys = schema.names()
+    account.columns, account.place = [str(key) for key in keys], ROW_FROM_0
+    asked = locate(account.columns, wanted, account.name)
+    plain = ["" if schema[key].is_nested() else str(key) for key in keys]
+    both = asked, unused_columns(plain, asked)
+    return [{name: keys[at] for name, at in positions.items()} for positions in both]
+
+
+def _chunk(frame: Any, start: int, asked: dict[str, Any], unused: dict[str, Any]) -> Chunk:
+    def columns(keys: dict[str, Any], rows: Any) -> dict[str, Column]:
+        return {name: _column(frame.get_column(key)[rows]) for name, key in keys.items()}
+
+    places = range(start, start + len(frame))
+    return Chunk(places, columns(asked, np.s_[:]), unused=partial(columns, unused))
+
+
+def _column(series: Any) -> Column:
+    if series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count()):
+        return Column.of(series.to_numpy())
+    column = Column.of(series.to_list(), typed=True)
+    column.is_text |= type(series.dtype).__name__ in ("Categorical", "Enum")
+    return column
+
+
+@contextmanager
+def _damage(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (pa.ArrowException, OSError, ValueError, OverflowError, KeyError) as error:
+        raise InputError(
+            f"{name} is not readable Parquet ({shown(str(error), 400)}). If it is cut off or "
+            f"damaged, write it again.{' A folder must hold no other files.' * os.path.isdir(name)}"
+        ) from None

@@ -1,138 +1,183 @@
-"""CSV and its relatives: any of four separators, with title lines above the header."""
+"""CSV and its relatives: any of five separators, with title lines above the header."""
 
 import csv
-import threading
+import re
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from itertools import chain
+from contextlib import suppress
+from itertools import chain, islice
 
+import numpy as np
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
+
+from jaxel.readers import source
 from jaxel.readers.chunks import Account, Chunk, Wanted
+from jaxel.readers.column import Column
 from jaxel.readers.grid import Grid, Rows
 from jaxel.readers.headers import HEADER_ROWS, best_header, likeness
-from jaxel.readers.text import MAX_LINE, Block, too_long
+from jaxel.readers.source import Block
 
 # Where a line has no separator at all, the first is taken, which leaves decimal commas whole.
-SEPARATORS = "\t;,|"
+SEPARATORS = "\t;,| "
 MAX_COLUMNS = 100_000
-# Whichever reader ends last takes back the first limit, so threads may end in any order.
-_earlier_limits: list[int] = []
-_LIMIT_LOCK = threading.Lock()
+_TEXT = pa.dictionary(pa.int32(), pa.string())
 
 
 def read_delimited(
     blocks: Iterator[Block], wanted: Wanted, account: Account, separators: str = SEPARATORS
 ) -> Iterator[Chunk]:
     first = next(blocks)
-    with _long_fields():
-        index, separator = _find_header(first, wanted, separators, account)
+    lines = first.lines(2 * HEADER_ROWS)
+    index, separator = _find_header(lines, wanted, separators, account)
     if separator == ";":
         account.usual_decimal = None
-    table = first._replace(start=first.start + index, lines=first.lines[index:])
-    batches = split_rows(chain([table], blocks), separator, account)
-    top = next(batch for batch in batches if batch.rows)
-    grid = Grid(top.rows[0], top.places[0], wanted, account)
-    grid.count_above(line.split(separator) for line in first.lines[:index])
-    below = top._replace(places=top.places[1:], rows=top.rows[1:])
-    yield from grid.chunks(chain([below], batches))
+    header = next(fields(lines[index:], separator))
+    above = index + 1 + "".join(header).count("\n")
+    rows = [row for row in islice(fields(lines[above:], separator), 20) if any(row)]
+    example = next(filter(str.strip, lines[above:]), "")
+    # R writes no name above its row names. With commas, the extra field may be half of a number.
+    if _has_row_names(header, rows) and (separator != "," or example.startswith('"')):
+        header = ["", *header]
+    grid = Grid(header, index + 1, wanted, account, rows)
+    grid.count_above(line.split(separator) for line in lines[:index])
+    words = example.split(separator)
+    if len(words) == grid.width:
+        grid.quoted = {at for at, word in enumerate(words) if word.startswith('"')}
+    yield from split(chain([first.below(above)], blocks), separator, grid, account)
 
 
-@contextmanager
-def _long_fields() -> Iterator[None]:
-    """The csv module's limit is global, so it is raised only while lines are being split."""
-    with _LIMIT_LOCK:
-        _earlier_limits.append(csv.field_size_limit(max(csv.field_size_limit(), 4 * MAX_LINE)))
-    try:
-        yield
-    finally:
-        with _LIMIT_LOCK:
-            csv.field_size_limit(_earlier_limits.pop())
+def fields(lines: list[str], separator: str) -> Iterator[list[str]]:
+    """The rows of a few lines. They end with an empty one, early at a field too long for `csv`."""
+    ended = (line.strip(" ") + "\n" for line in lines)
+    with suppress(csv.Error):
+        yield from csv.reader(ended, delimiter=separator, skipinitialspace=True)
+    yield []
 
 
 def _find_header(
-    block: Block, wanted: Wanted, separators: str, account: Account
+    lines: list[str], wanted: Wanted, separators: str, account: Account
 ) -> tuple[int, str]:
-    """The header's index among the block's lines, and the separator."""
-    lines = block.lines
-    chosen: list[str] = []
-
-    def candidates() -> Iterator[list[str]]:
-        for index in range(min(len(lines), HEADER_ROWS)):
-            splits = {mark: _first_row(lines[index : index + 10], mark) for mark in separators}
-            if max(map(len, splits.values())) > MAX_COLUMNS:
-                raise account.error(
-                    block.start + index,
-                    f"this line has more than the limit of {MAX_COLUMNS:,} columns. "
-                    "Write one event a line, or export fewer columns.",
-                )
-            if wanted is None:
-                mark = next((mark for mark in splits if len(splits[mark]) > 1), separators[0])
-            else:
-                mark = max(splits, key=lambda m: (likeness(splits[m], wanted), len(splits[m])))
-            chosen.append(mark)
-            yield splits[mark]
-
-    index = best_header(candidates(), wanted)
-    return index, chosen[index]
+    """The header's index among the lines, and the separator."""
+    ranks = {}
+    for mark in separators:
+        starts = range(min(len(lines), HEADER_ROWS))
+        index = best_header((next(fields(lines[at : at + 10], mark)) for at in starts), wanted)
+        names = next(fields(lines[index:], mark))
+        # A title's words may name the columns too, so spaces serve only where nothing else does.
+        is_split = mark != " " and len(names) > 1
+        ranks[index, mark] = likeness(names, wanted), is_split, -index, len(names)
+    index, mark = max(ranks, key=ranks.__getitem__)
+    if ranks[index, mark][-1] > MAX_COLUMNS:
+        raise account.error(
+            index + 1,
+            f"this line has more than the limit of {MAX_COLUMNS:,} columns. "
+            "Write one event a line, or export fewer columns.",
+        )
+    return index, mark
 
 
-def _first_row(lines: list[str], separator: str) -> list[str]:
-    return next(csv.reader(lines, delimiter=separator, skipinitialspace=True))
+def _has_row_names(header: list[str], rows: list[list[str]]) -> bool:
+    return (
+        {len(row) for row in rows} == {len(header) + 1}
+        and any(row[-1].strip() for row in rows)
+        and len({row[0] for row in rows}) == len(rows)
+    )
 
 
-def split_rows(blocks: Iterator[Block], separator: str, account: Account) -> Iterator[Rows]:
-    unfinished: list[str] = []
+def split(blocks: Iterator[Block], separator: str, grid: Grid, account: Account) -> Iterator[Chunk]:
+    """The events of the lines below a header."""
+    unfinished = ""  # a row whose quote is still open at the end of a block
     for block in blocks:
-        block = block._replace(start=block.start - len(unfinished), lines=unfinished + block.lines)
-        with _long_fields():
-            batch, unfinished = _rows(block, separator, account)
-        yield batch
+        block = block._replace(
+            start=block.start - unfinished.count("\n"), text=unfinished + block.text
+        )
+        rows, open_at = _rows(block, separator, grid, account)
+        unfinished = "" if open_at is None else block.below(open_at - block.start).text
+        if open_at and len(unfinished) > source.MAX_LINE:
+            raise source.too_long(account.name, open_at)
+        if open_at and block.last and unfinished.count("\n") > 1:
+            raise account.error(
+                open_at,
+                "a quote opens here and is not closed, so the lines after it cannot be told apart. "
+                "Close or remove it, or copy the file again if it is cut off.",
+            )
+        yield grid.chunk(rows, block.last and not open_at, block.open_end)
+        if open_at and block.last:  # the file ends inside a field, so the row is a short one
+            cells = {at: Column.of([unfinished[:30] * (at == 0)]) for at in grid.read}
+            yield grid.chunk(Rows(np.array([open_at]), cells, np.zeros(1, int)), True, open_at)
 
 
-def _rows(block: Block, separator: str, account: Account) -> tuple[Rows, list[str]]:
-    start, lines = block.start, block.lines
-    with suppress(csv.Error):
-        rows = list(csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True))
-        if len(rows) == len(lines):
-            return Rows(range(start, start + len(rows)), rows, block.last, block.open_end), []
-    return _quoted_rows(block, separator, account)
+def _rows(block: Block, separator: str, grid: Grid, account: Account) -> tuple[Rows, int | None]:
+    """The whole rows of a block, and the line of a last one whose quote stays open."""
+    # This line of one field too many comes back as a row of its own, unless a quote swallows it.
+    end = separator * grid.width
+    text, lines = f"{_tidy(block.text, separator)}{end}\n", block.text.count("\n") + 1
+    columns, misfits = _parsed(text, separator, grid.width, grid.read)
+    size = len(columns[0]) + len(misfits)
+    spans = np.ones(size, int)
+    if size < lines:  # some field holds a line break, and it may be in any column
+        columns, misfits = _parsed(text, separator, grid.width, list(range(grid.width)))
+    is_closed = misfits.get(size - 1) == end
+    misfits.pop(size - 1, None)
 
-
-def _quoted_rows(block: Block, separator: str, account: Account) -> tuple[Rows, list[str]]:
-    """Rows one at a time, for quotes that span lines or are amiss; and the lines left open."""
-    lines = block.lines
-    # The extra line tells a quote that is still open from one that is wrong on the last line.
-    ended = chain((line + "\n" for line in lines), ["\n"])
-    reader = csv.reader(ended, delimiter=separator, skipinitialspace=True, strict=True)
-    places: list[int] = []
-    rows: list[list[str]] = []
-    while (index := reader.line_num) < len(lines):
-        place = block.start + index
-        try:
-            row = next(reader)
-        except csv.Error:
-            if reader.line_num > len(lines) and not block.last:
-                if sum(map(len, lines[index:])) + len(lines) - index > MAX_LINE:
-                    raise too_long(account, place) from None
-                return Rows(places, rows), lines[index:]
-            if min(reader.line_num, len(lines)) > index + 1:
-                raise account.error(
-                    place,
-                    "a quote opens here and is not properly closed, so the lines after it cannot "
-                    "be told apart. Close or remove it, or copy the file again if it is cut off.",
-                ) from None
-            row = _first_row([lines[index]], separator)
-            if reader.line_num > len(lines) and len(row) > 1:
-                row.pop()  # the file ends inside this field, so the row is a short one
-        if reader.line_num > index + 1 and _holds_rows(row, separator):
+    widths = np.full(size, grid.width)
+    if misfits:
+        odd = [next(fields(text.split("\n"), separator)) or [text] for text in misfits.values()]
+        widths[list(misfits)] = list(map(len, odd))
+        before = np.array(list(misfits)) - np.arange(len(odd))
+        for at, column in columns.items():
+            columns[at] = column.inserted(before, ["".join(row[at : at + 1]) for row in odd])
+    if size < lines:
+        whole = np.arange(size - 1)
+        columns = {at: column.take(whole) for at, column in columns.items()}
+        spans[:-1] += sum(
+            each.mapped(lambda cell: cell.count("\n"), int) for each in columns.values()
+        )
+        spans[list(misfits)] = [1 + text.count("\n") for text in misfits.values()]
+    places = block.start + np.cumsum(spans) - spans
+    for row in np.flatnonzero(spans > 1):
+        cells = (column[row] for column in columns.values())
+        if any("\n" in cell and cell.count(separator) >= grid.width - 1 > 0 for cell in cells):
             account.doubt(
-                place,
+                places[row],
                 "a quoted field runs over several lines and holds what look like other rows. "
                 "If its quotes are stray, remove them: those rows were not read.",
             )
-        places.append(place)
-        rows.append(row)
-    return Rows(places, rows, block.last, block.open_end), []
+    return Rows(places[:-1], columns, widths[:-1]), None if is_closed else int(places[-1])
 
 
-def _holds_rows(row: list[str], separator: str) -> bool:
-    return any("\n" in cell and cell.count(separator) >= max(len(row) - 1, 1) for cell in row)
+def _parsed(
+    text: str, separator: str, width: int, read: list[int]
+) -> tuple[dict[int, Column], dict[int, str]]:
+    """The columns `read` of the rows that have this width, and by index the text of the others."""
+    misfits = {}
+
+    def set_aside(row: arrow_csv.InvalidRow) -> str:
+        misfits[row.number - 1] = row.text
+        return "skip"
+
+    content, names = text.encode(), [str(at) for at in read]
+    table = arrow_csv.read_csv(
+        pa.py_buffer(content),
+        arrow_csv.ReadOptions(
+            column_names=list(map(str, range(width))), use_threads=False, block_size=len(content)
+        ),
+        arrow_csv.ParseOptions(
+            delimiter=separator,
+            newlines_in_values=True,
+            ignore_empty_lines=False,
+            invalid_row_handler=set_aside,
+        ),
+        arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, _TEXT), include_columns=names),
+    )
+    arrays = {at: table[str(at)].combine_chunks() for at in read}
+    return {
+        at: Column(a.dictionary, np.from_dlpack(a.indices)) for at, a in arrays.items()
+    }, misfits
+
+
+def _tidy(text: str, separator: str) -> str:
+    """Without the spaces that align columns, or that would hide an opening quote."""
+    if separator == " ":
+        return re.sub(r"(?m)^ +| +$|( ) +", r"\1", text)
+    return re.sub(f'{re.escape(separator)} +"', f'{separator}"', text) if '"' in text else text

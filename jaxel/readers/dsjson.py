@@ -7,19 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxel.readers.chunks import (
-    NO_ACTIONS,
-    SKIP_LEARN,
-    SLATES,
-    Account,
-    BadEvent,
-    Chunk,
-    Decisions,
-    Fault,
-    shown,
-)
+from jaxel.display.quoting import shown
+from jaxel.readers import chunks
+from jaxel.readers.chunks import Account, BadEvent, Chunk, Decisions, Fault
 from jaxel.readers.json_lines import columns_of, field, numbered_lines, parse_object, refuse_repeats
-from jaxel.readers.text import Block
+from jaxel.readers.source import Block
 
 COST, REAL_COST, PROBABILITY = "_label_cost", "_original_label_cost", "_label_probability"
 _INDEX, _ACTION = "_labelIndex", "_label_Action"
@@ -77,16 +69,16 @@ def _decision(record: dict[str, Any], place: int, account: Account) -> tuple[flo
     context = record.get("c")
     context = context if isinstance(context, dict) else {}
     if "_slots" in context or "_slots" in record:
-        raise account.unsupported(place, SLATES, "_slots")
+        raise account.unsupported(place, chunks.SLATES, "_slots")
     if record.get("_skipLearn") in (True, "true", "True"):
-        raise BadEvent(SKIP_LEARN)
+        raise BadEvent(chunks.SKIP_LEARN)
     # In plain --json there is no list of ids, and `a`, `c` and `p` are features like any other.
     is_plain = not isinstance(record.get("a"), list) and "_multi" not in context
     if is_plain and record.keys() & {"_multi", "_label", _ACTION}:
         actions, pdrop, smallest = len(_list(record, "_multi")) or np.nan, 0.0, np.nan
         _lift_label(record)
     elif record.get("a") in (None, []):
-        raise BadEvent(NO_ACTIONS)
+        raise BadEvent(chunks.NO_ACTIONS)
     else:
         actions = len(_list(context, "_multi") or _list(record, "_multi") or _list(record, "a"))
         pdrop, smallest = _probabilities(record, actions, place, account)
@@ -136,6 +128,7 @@ def _probabilities(
             place,
             "p gives some action no probability. The log says nothing about such actions, so "
             "the value of a policy that takes them cannot be estimated from it.",
+            "exploration",
         )
     if record.get(PROBABILITY) is not None:
         logged = _number(record[PROBABILITY], PROBABILITY)
@@ -145,8 +138,9 @@ def _probabilities(
         elif off > _ROUNDING + 1e-3 * listed[0] and 0 < logged <= 1:
             account.doubt(
                 place,
-                f"{PROBABILITY} differs from p[0], the chosen action's probability. "
-                f"{PROBABILITY} was used, as Vowpal Wabbit does. Check which is right.",
+                f"{PROBABILITY} differs from p[0], the chosen action's probability. Correct the "
+                f"one that is wrong. Vowpal Wabbit would use {PROBABILITY}.",
+                "propensities",
             )
     return pdrop, min(filter(None, listed), default=np.nan)
 

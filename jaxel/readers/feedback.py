@@ -1,6 +1,6 @@
 """Open Bandit Pipeline's `bandit_feedback` dictionary."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,28 +8,32 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jaxel._checks import Floats, as_floats, refuse_rows, require_finite
+from jaxel._keywords import errors_as_called
 from jaxel.errors import InputError
-from jaxel.readers.chunks import CONTINUOUS, SLATES, Account, Cells, Chunk, unsupported
+from jaxel.readers.build import build_log
+from jaxel.readers.chunks import CONTINUOUS, SLATES, Account, Chunk, unsupported
+from jaxel.readers.column import Column
 from jaxel.readers.columnar import ROW_FROM_0
 from jaxel.readers.log import Log
-from jaxel.readers.options import Options, Policy, checked_max_weight, checked_reward_range
-from jaxel.readers.policy_rows import SUM_TOLERANCE
-from jaxel.readers.read import flags_explained
-from jaxel.readers.tally import build_log
+from jaxel.readers.options import Options, checked_max_weight, checked_reward_range
+from jaxel.readers.policies import Policy
+from jaxel.readers.rounding import SUM_TOLERANCE
 
 _ACTION, _ROUND = "feedback['action']", "feedback's round"
 
 
+@errors_as_called
 def read_bandit_feedback(
     feedback: Mapping[str, Any],
     action_dist: ArrayLike | Mapping[str, ArrayLike],
     *,
     logging: bool = False,
-    max_weight: float | None = None,
+    max_weight: float | Mapping[str, float] | None = None,
     reward_range: ArrayLike = (0, 1),
     costs: bool = False,
     skip_bad_rows: bool = False,
     estimated_rewards_by_reg_model: ArrayLike | None = None,
+    assume: Sequence[str] | None = None,
 ) -> Log:
     """Read Open Bandit Pipeline's logged data, with the target policies' action distributions.
 
@@ -47,58 +51,42 @@ def read_bandit_feedback(
     >>> read_bandit_feedback(feedback, [[[1.0], [0.0]], [[1.0], [0.0]]]).data
     BanditData(2 events in 2 rows; weights of 'target' in [0, 2]; rewards in [0, 1])
     """
-    with flags_explained():
-        cells = _columns(feedback)
-        rounds = len(cells["reward"])
-        action, position = (
-            _indices(feedback, "action", rounds),
-            _indices(feedback, "position", rounds),
+    cells = _columns(feedback)
+    rounds = np.arange(len(cells["reward"]))
+    action, position = (_indices(feedback, key, len(rounds)) for key in ("action", "position"))
+    named = action_dist if isinstance(action_dist, Mapping) else {"target": action_dist}
+    tables = {}
+    for name, given in named.items():
+        if str(name) in cells:
+            raise InputError(f"A policy cannot be named {name!r}. Give it another name.")
+        tables[str(name)] = _distribution(given, f"action_dist of {name!r}", action, position)
+        cells[str(name)] = tables[str(name)][rounds, action, position]
+    policies = [Policy("logging", "logging")] * bool(logging)
+    policies += [Policy("column", name, name, holds="column") for name in tables]
+    limits = checked_max_weight(max_weight, policies), checked_reward_range(reward_range)
+    switches = bool(costs), bool(skip_bad_rows)
+    options = Options(policies, "reward", {None: "pscore"}, *limits, *switches, assume, _ACTION)
+    columns = cells | {_ACTION: action, _ROUND: rounds}
+    chunk = Chunk(rounds, {name: Column.of(values) for name, values in columns.items()})
+    account = Account("bandit_feedback", ROW_FROM_0)
+    if feedback.get("pi_b") is not None:
+        listed = _distribution(feedback["pi_b"], "pi_b", action, np.zeros_like(position))
+        chunk.smallest = np.where(listed > 0, listed, 1).min(axis=(1, 2))
+        listed = listed[rounds, :, np.minimum(position, listed.shape[2] - 1)]
+        chunk.untried = {name: _untried(table, listed, position) for name, table in tables.items()}
+        for row in rounds[~np.isclose(listed[rounds, action], cells["pscore"], 1e-3, 1e-6)]:
+            account.doubt(row, "pscore differs from pi_b. Correct the wrong one.", "propensities")
+    if feedback.get("position") is None and any((t != t[..., :1]).any() for t in tables.values()):
+        account.doubt(
+            0, "there is no position, though action_dist's positions differ. Give each round's."
         )
-        named = action_dist if isinstance(action_dist, Mapping) else {"target": action_dist}
-        policies = [Policy("logging", "logging")] if logging else []
-        tables = []
-        for name, given in named.items():
-            if str(name) in cells:
-                raise InputError(f"A policy cannot be named {name!r}. Give it another name.")
-            table = _distribution(given, f"action_dist of {name!r}", action, position)
-            cells[str(name)] = table[np.arange(rounds), action, position]
-            tables.append(table)
-            policies.append(Policy("column", str(name), str(name)))
-        options = Options(
-            tuple(policies),
-            "reward",
-            "pscore",
-            checked_max_weight(max_weight),
-            checked_reward_range(reward_range),
-            bool(costs),
-            bool(skip_bad_rows),
-            _ACTION,
-        )
-        cells[_ACTION] = action
-        chunk, account = Chunk(range(rounds), cells), Account("bandit_feedback", ROW_FROM_0)
-        if feedback.get("pi_b") is not None:
-            listed = _distribution(feedback["pi_b"], "pi_b", action, np.zeros_like(position))
-            chunk.smallest = np.where(listed > 0, listed, 1).min(axis=(1, 2))
-            listed = listed[np.arange(rounds), :, np.minimum(position, listed.shape[2] - 1)]
-            untried = [_untried(table, listed, position) for table in tables]
-            chunk.untried = np.column_stack([np.zeros(rounds)] * bool(logging) + untried)
-            agrees = np.isclose(listed[np.arange(rounds), action], cells["pscore"], 1e-3, 1e-6)
-            for row in np.flatnonzero(~agrees).tolist():
-                account.doubt(row, "pscore differs from pi_b, and was used. Check which is right.")
-        if feedback.get("position") is None and any((t != t[..., :1]).any() for t in tables):
-            account.doubt(
-                0,
-                "there is no position, so only the first of action_dist's positions was used, "
-                "though they differ. Give each round's position.",
-            )
-        if estimated_rewards_by_reg_model is None:
-            return build_log([chunk], account, options, {})
-        predicted = _predictions(estimated_rewards_by_reg_model, tables, action, position, logging)
-        cells[_ROUND] = np.arange(rounds)
-        # The rounds' numbers pass through as predictions, and so tell which rounds were kept.
-        log = build_log([chunk], account, replace(options, predictions={None: _ROUND}), {})
-        kept = np.asarray(log.data.predictions)[0, :, 0].astype(int)
-        return replace(log, data=log.data._with(predictions=tuple(predicted[:, kept])))
+    if (model := estimated_rewards_by_reg_model) is None:
+        return build_log([chunk], account, options, {})
+    predicted = _predictions(model, list(tables.values()), action, position, logging)
+    # The rounds' numbers pass through as predictions, and so tell which rounds were kept.
+    log = build_log([chunk], account, replace(options, predictions={None: _ROUND}), {})
+    kept = np.asarray(log.data.predictions)[0, :, 0].astype(int)
+    return replace(log, data=log.data._with(predictions=tuple(predicted[:, kept])))
 
 
 def _predictions(
@@ -125,7 +113,7 @@ def _untried(table: Floats, listed: Floats, position: NDArray[np.intp]) -> Float
     return table[np.arange(len(table)), :, position].sum(axis=1, where=never, dtype=np.float64)
 
 
-def _columns(feedback: Mapping[str, Any]) -> dict[str, Cells]:
+def _columns(feedback: Mapping[str, Any]) -> dict[str, Any]:
     if not isinstance(feedback, Mapping):
         raise InputError(
             f"feedback is a {type(feedback).__name__}. Give the bandit_feedback dictionary."

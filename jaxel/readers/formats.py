@@ -12,22 +12,20 @@ from typing import Any, cast
 from jaxel.errors import InputError
 from jaxel.readers import dsjson, vw_text
 from jaxel.readers.chunks import Account, Chunk, Wanted
-from jaxel.readers.columnar import read_frame, read_parquet
+from jaxel.readers.columnar import read_folder, read_frame, read_parquet
 from jaxel.readers.delimited import read_delimited
-from jaxel.readers.folder import parquet_files, read_folder
 from jaxel.readers.headers import HEADER_ROWS, likeness
 from jaxel.readers.json_lines import read_json_lines
-from jaxel.readers.source import Source, open_source
-from jaxel.readers.text import MAX_LINE, Block, read_blocks
+from jaxel.readers.source import MAX_LINE, Block, Source, open_source
 from jaxel.readers.workbook import read_workbook
 
 VW_FORMATS = ("dsjson", "cb", "cb_adf")
 FORMATS = ("csv", "tsv", "jsonl", "parquet", "xlsx", *VW_FORMATS)
 
+_TELLING_LINES = 5000
 _BINARY = {b"PAR1": "parquet", b"PK\x03\x04": "xlsx"}
 _UNREAD = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook. Save it as xlsx or CSV",
-    b"\x28\xb5\x2f\xfd": "compressed with Zstandard. Pipe it in: zstdcat FILE | jaxel evaluate -",
     b"ARROW1": "an Arrow (Feather) file. Save it as Parquet, or read it into a data frame",
     b"\x93NUMPY": "a NumPy array. Save it as text, with np.savetxt",
     b"\x1f\x8b": "compressed twice. Decompress it once",
@@ -62,8 +60,7 @@ def open_table(
         is_path = isinstance(given, str | os.PathLike)
         if is_path and given != "-" and os.path.isdir(os.path.expanduser(given)):
             account = Account(os.fsdecode(given))
-            files = parquet_files(account.name)
-            opened = Opened("parquet", account, partial(read_folder, files, account, show_progress))
+            opened = Opened("parquet", account, partial(read_folder, account, show_progress))
         elif is_path or callable(getattr(type(given), "read", None)):
             source = stack.enter_context(open_source(given, show_progress))
             opened = _opened(source, account := Account(source.name), format, sheet)
@@ -90,14 +87,19 @@ def _opened(source: Source, account: Account, format: str | None, sheet: str | N
     if format == "xlsx":
         return Opened(format, account, lambda wanted: read_workbook(source, wanted, account, sheet))
 
-    rest = read_blocks(source, account)
-    first = _first_block(rest)
-    if not likeness(first.lines[:HEADER_ROWS], None):
+    rest = source.blocks()
+    first = next(rest)
+    # The format and the header must show in the first block, even where lines are long.
+    while not first.last and first.text.count("\n") < HEADER_ROWS and len(first.text) < MAX_LINE:
+        block = next(rest)
+        first = block._replace(start=1, text=first.text + block.text)
+    lines = first.lines(_TELLING_LINES)
+    if not likeness(lines[:HEADER_ROWS], None):
         found = f"begins with {HEADER_ROWS} empty lines"
-        if len(first.lines) < HEADER_ROWS:
+        if len(lines) < HEADER_ROWS:
             found = "is empty: it has no rows"
         raise InputError(f"{source.name} {found}. Check the export that made it.")
-    format = format or _text_format(first.lines, source.name)
+    format = format or _text_format(lines, source.name)
     blocks = chain([first], rest)
     readers: dict[str, Callable[[Wanted], Iterator[Chunk]]] = {
         "csv": lambda wanted: read_delimited(blocks, wanted, account),
@@ -108,17 +110,6 @@ def _opened(source: Source, account: Account, format: str | None, sheet: str | N
         "cb_adf": lambda wanted: vw_text.read_cb_adf(blocks, account),
     }
     return Opened(format, account, readers[format], blocks if format == "csv" else None)
-
-
-def _first_block(blocks: Iterator[Block]) -> Block:
-    """Enough lines to find the format and the header in, even where lines are long."""
-    first = next(blocks)
-    while (
-        not first.last and len(first.lines) < HEADER_ROWS and sum(map(len, first.lines)) < MAX_LINE
-    ):
-        block = next(blocks)
-        first = block._replace(start=first.start, lines=first.lines + block.lines)
-    return first
 
 
 def _text_format(lines: list[str], name: str) -> str:

@@ -1,41 +1,53 @@
-"""From the rows under a header to chunks, for delimited text and worksheets alike."""
+"""From the columns under a header to chunks, for delimited text and worksheets alike."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from operator import itemgetter
+from collections.abc import Callable, Iterable, Sequence
+from statistics import mode
 from typing import Any, NamedTuple
 
-from jaxel.readers.chunks import CUT_OFF, EMPTY, Account, Chunk, Fault, Wanted, shown
-from jaxel.readers.headers import locate
+import numpy as np
+
+from jaxel.display.quoting import shown
+from jaxel.readers.cells import action_label, label_number
+from jaxel.readers.chunks import CUT_OFF, EMPTY, Account, Chunk, Fault, Wanted
+from jaxel.readers.column import Column
+from jaxel.readers.headers import locate, unused_columns
 
 _TOTALS = re.compile(r"(grand |sub)?totals?:?|(sum|summe|gesamt|average):?", re.IGNORECASE)
 
 
 class Rows(NamedTuple):
-    places: Sequence[int]
-    rows: list[list[Any]]
-    last: bool = False
-    open_end: int | None = None  # the number of a final line that has no line end
+    places: np.ndarray
+    columns: dict[int, Column]  # by position
+    widths: np.ndarray  # how many fields each row had
 
 
 class Grid:
-    """A table whose header has been found."""
+    """A table whose header has been found. `first` has a few of its rows."""
 
-    def __init__(self, header: list[Any], place: int, wanted: Wanted, account: Account) -> None:
-        self._header, self._account = header, account
-        names = account.columns = [str(name) for name in header]
-        self._positions = locate(names, wanted, account.at(place))
+    def __init__(
+        self, header: list[str], place: int, wanted: Wanted, account: Account, first: Any = ()
+    ) -> None:
+        self._header, self._account, account.columns = header, account, header
+        self._positions = locate(header, wanted, account.at(place))
         if not self._positions:
             raise account.error(place, "the header names no column. Put names in the first row.")
-        self._named = max(index + 1 for index, name in enumerate(names) if name.strip())
-        self._widths = range(self._named, len(header) + 1)
-        self._first_width: int | None = None
+        self._unused = unused_columns(header, self._positions)
+        self._named = max(index + 1 for index, name in enumerate(header) if name.strip())
+        # An extra field, even an empty one, shifts the columns unless the rows usually have it.
+        usual = mode([len(row) for row in first] or [0])
+        self.width = usual if self._named <= usual <= 2 * len(header) else len(header)
+        self._extra = range(len(header), self.width)
+        self.read = sorted({0, *self._positions.values(), *self._unused.values(), *self._extra})
+        self.quoted: set[int] = set()
 
     def count_above(self, rows: Iterable[Sequence[Any]]) -> None:
         """Count the rows above the header, which should be titles and not events."""
         for place, row in enumerate(rows, 1):
-            self._account.skipped[EMPTY if _is_empty(row) else "line above the header"] += 1
-            cells = [row[at] for at in self._positions.values() if len(row) in self._widths]
+            self._account.skipped[
+                EMPTY if all(map(_is_blank, row)) else "line above the header"
+            ] += 1
+            cells = [row[at] for at in self._positions.values() if len(row) == self.width]
             if cells and all(re.fullmatch(r'[\s"]*-?[\d.,]+[\s"%]*', str(cell)) for cell in cells):
                 self._account.doubt(
                     place,
@@ -43,58 +55,52 @@ class Grid:
                     "If it is one, move the header to the top.",
                 )
 
-    def chunks(self, batches: Iterable[Rows]) -> Iterator[Chunk]:
-        for batch in batches:
-            if self._is_regular(batch.rows):
-                self._first_width = self._first_width or len(self._header)
-                chunk, rows = Chunk(batch.places, {}), batch.rows
-            else:
-                chunk, rows = self._sorted_out(batch)
-            for name, at in self._positions.items():
-                chunk.cells[name] = list(map(itemgetter(at), rows))
-            if batch.last and rows:
-                self._check_last_row(chunk, rows, batch.open_end)
-            yield chunk
+    def chunk(self, rows: Rows, is_last: bool, open_end: int | None = None) -> Chunk:
+        places, columns, widths = self._events(rows)
+        for at in self.quoted & set(columns):
+            columns[at].is_text = True
+        fits = (widths >= self._named) & ((widths <= len(self._header)) | (widths == self.width))
+        for at in self._extra:
+            fits &= columns[at].mapped(_is_blank)
+        faults = {
+            row: self._misfit(widths[row], columns[0][row], places[row] == open_end)
+            for row in np.flatnonzero(~fits).tolist()
+        }
+        if is_last and len(places):
+            faults = self._last_row(columns, places[-1] == open_end, places[-1]) | faults
 
-    def _is_regular(self, rows: list[list[Any]]) -> bool:
-        """Whether every row is an event of the right width, told without a Python loop."""
-        if set(map(len, rows)) != {len(self._header)} or self._header in rows:
-            return False
-        column = set(map(itemgetter(min(self._positions.values())), rows))
-        return all(map(str.strip, map(str, column)))
+        def unused(some: np.ndarray) -> dict[str, Column]:
+            return {name: columns[at].take(some) for name, at in self._unused.items()}
 
-    def _sorted_out(self, batch: Rows) -> tuple[Chunk, list[list[Any]]]:
-        places: list[int] = []
-        rows: list[list[Any]] = []
-        faults = {}
-        for place, row in zip(batch.places, batch.rows, strict=True):
-            if _is_empty(row):
-                self._account.skipped[EMPTY] += 1
-            elif row == self._header:
-                self._account.skipped["repeated header"] += 1
-            else:
-                self._first_width = self._first_width or len(row)
-                if not self._fits(row):
-                    faults[len(rows)] = self._misfit(row, place == batch.open_end)
-                    row = [""] * self._named
-                places.append(place)
-                rows.append(row)
-        return Chunk(places, {}, faults), rows
+        cells = {name: columns[at] for name, at in self._positions.items()}
+        return Chunk(places, cells, faults, unused=unused)
 
-    def _fits(self, row: list[Any]) -> bool:
-        # An extra field, even an empty one, shifts the columns unless every row has it.
-        return len(row) in self._widths or (
-            len(row) == self._first_width
-            and len(row) > self._named
-            and _is_empty(row[self._named :])
-        )
+    def _events(self, rows: Rows) -> Rows:
+        """Without empty rows and repeated headers."""
+        names = {at: self._header[at].strip() for at in self._positions.values()}
+        if not np.isnan([label_number(action_label(name) or "") for name in names.values()]).any():
+            names = dict.fromkeys(names, "\n")  # a row of events could equal such a header
+        others = {
+            EMPTY: _in_every(rows.columns, lambda at, cell: _is_blank(cell)),
+            "repeated header": _in_every(
+                {at: rows.columns[at] for at in names},
+                lambda at, cell: str(cell).strip() == names[at],
+            ),
+        }
+        for reason, mask in others.items():
+            self._account.skipped.update({reason: int(mask.sum())} if mask.any() else {})
+        kept = np.flatnonzero(~np.any(list(others.values()), axis=0))
+        if len(kept) == len(rows.places):
+            return rows
+        columns = {at: column.take(kept) for at, column in rows.columns.items()}
+        return Rows(rows.places[kept], columns, rows.widths[kept])
 
-    def _misfit(self, row: list[Any], open_end: bool) -> Fault:
+    def _misfit(self, width: int, first: Any, open_end: bool) -> Fault:
         found = (
-            f"this row has {len(row)} field(s), starting {shown(row[0], 30)}, "
+            f"this row has {width} field(s), starting {shown(first, 30)}, "
             f"but the header has {len(self._header)}."
         )
-        if len(row) > len(self._header):
+        if width > len(self._header):
             fix = "Put quotes around a text or a decimal comma that holds the separator."
         elif open_end:
             return Fault(CUT_OFF, f"{found} The file seems cut off: copy it again.")
@@ -102,28 +108,34 @@ class Grid:
             fix = "It is cut off or is not an event: complete or remove it."
         return Fault("wrong number of fields", f"{found} {fix}")
 
-    def _check_last_row(self, chunk: Chunk, rows: list[list[Any]], open_end: int | None) -> None:
-        *others, row = rows
-        at = next((index for index, cell in enumerate(row) if str(cell).strip()), 0)
-        label = str(row[at]).strip()
-        if _TOTALS.fullmatch(label) and all(other[at : at + 1] != [row[at]] for other in others):
-            message = f"this looks like a row of totals ({shown(label)}), not an event. Remove it."
-            chunk.faults[len(others)] = Fault("totals row", message)
-        end = len(row) - 1
-        if chunk.places[-1] == open_end and end in self._positions.values() and row[end]:
-            seen = {other[end] for other in others if len(other) > end}
-            if seen and row[end] not in seen and _looks_cut(row[end], seen):
+    def _last_row(self, columns: dict[int, Column], open_end: bool, place: int) -> dict[int, Fault]:
+        """Its fault, if it is a row of totals."""
+        if open_end and self.width - 1 in self._positions.values():
+            column = columns[self.width - 1]
+            longer = sum(len(other) > len(column[-1]) for other in column.distinct)
+            if re.fullmatch(r"\d+[.,]", column[-1]) or 10 < longer == column.variety - 1:
                 self._account.doubt(
-                    chunk.places[-1],
-                    f"the file ends in {shown(row[end])} with no line end, and that value looks "
-                    "shorter than the others. Check that the file is not cut off.",
+                    place,
+                    f"the file ends in {shown(column[-1])} with no line end, and that value is "
+                    "shorter than the others. If the file is cut off, copy it again.",
                 )
+        column = next(each for _, each in sorted(columns.items()) if not _is_blank(each[-1]))
+        label = str(column[-1]).strip()
+        if not _TOTALS.fullmatch(label) or column.codes[-1] in column.codes[:-1]:
+            return {}
+        message = f"this looks like a row of totals ({shown(label)}), not an event. Remove it."
+        return {len(column) - 1: Fault("totals row", message)}
 
 
-def _looks_cut(cell: str, others: set[str]) -> bool:
-    longer = [other for other in others if len(other) > len(cell)]
-    return any(other.startswith(cell) for other in longer) or len(longer) == len(others) > 10
+def _in_every(columns: dict[int, Column], test: Callable[[int, Any], bool]) -> np.ndarray:
+    """The rows in which each column has a cell that passes `test`, which no number does."""
+    ordered = sorted(columns.items(), key=lambda item: item[1].variety)
+    found = np.full(len(ordered[0][1]), ordered[0][1].floats(".") is None)
+    for at, column in ordered:
+        if found.any():
+            found &= column.mapped(lambda cell, at=at: test(at, cell))  # type: ignore[misc]
+    return found
 
 
-def _is_empty(row: Sequence[Any]) -> bool:
-    return not any(str(cell).strip() for cell in row)
+def _is_blank(cell: Any) -> bool:
+    return not str(cell).strip()

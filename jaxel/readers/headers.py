@@ -6,8 +6,9 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
+from jaxel.display.quoting import listed, shown
 from jaxel.errors import InputError
-from jaxel.readers.chunks import SLATES, Constant, Wanted, listed, shown, unsupported
+from jaxel.readers.chunks import MOST_UNUSED, SLATES, Constant, Pattern, Wanted, unsupported
 
 HEADER_ROWS = 100
 _LONGEST_NAME = 1000
@@ -20,11 +21,25 @@ def _plain(name: str) -> str:
 
 def matches(wanted: str, names: Sequence[str]) -> list[int]:
     """Where `wanted` stands: exactly, or else but for letter case, spaces and underscores."""
+    if isinstance(wanted, Pattern):
+        return [index for index, name in enumerate(names) if action_in(name, wanted)]
     if wanted in names:
         return [index for index, name in enumerate(names) if name == wanted]
     key = _plain(wanted)
     alike = {name for name in set(names) if len(name) <= _LONGEST_NAME and _plain(name) == key}
     return [index for index, name in enumerate(names) if name in alike] if alike else []
+
+
+def action_in(name: str, pattern: Pattern) -> str | None:
+    """What stands in the place of the *, if the name fits."""
+    before, after = map(re.escape, pattern.split("*", 1))
+    found = re.fullmatch(f"{before}(.+){after}", name.strip(), re.IGNORECASE)
+    return found[1] if found else None
+
+
+def words_of(name: str | None) -> list[str]:
+    """The words of a name, in lower case: user and id for `userID`."""
+    return [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+", name or "")]
 
 
 def likeness(names: Sequence[str], wanted: Wanted) -> int:
@@ -53,13 +68,16 @@ def locate(names: Sequence[str], wanted: Wanted, where: str) -> dict[str, int]:
         wanted = [name for name in names if name.strip()]
         if len(set(wanted)) == len(wanted):
             return {name: index for index, name in enumerate(names) if name.strip()}
-    positions = {}
+    positions: dict[str, int] = {}
     for name in wanted:
         found = matches(name, names)
         if not found and isinstance(name, Constant):
             continue
         if not found:
             raise InputError(f"{where}: {absent(name, names)}")
+        if isinstance(name, Pattern):
+            positions |= locate(names, [names[at] for at in found], where)
+            continue
         if len(found) > 1:
             raise InputError(
                 f"{where}: {shown(name)} could be column {found[0] + 1} or {found[1] + 1} "
@@ -67,6 +85,14 @@ def locate(names: Sequence[str], wanted: Wanted, where: str) -> dict[str, int]:
             )
         positions[name] = found[0]
     return positions
+
+
+def unused_columns(names: Sequence[str], positions: dict[str, int]) -> dict[str, int]:
+    used = set(positions.values())
+    others = [
+        (name.strip(), at) for at, name in enumerate(names) if name.strip() and at not in used
+    ]
+    return dict(others[:MOST_UNUSED])
 
 
 def absent(name: str, names: Sequence[str], kind: str = "column") -> str:

@@ -2,26 +2,18 @@
 
 import json
 from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from jaxel.readers.chunks import (
-    CONTINUOUS,
-    CUT_OFF,
-    EMPTY,
-    SLATES,
-    Account,
-    BadEvent,
-    Chunk,
-    Fault,
-    Sparse,
-    Wanted,
-    listed,
-    shown,
-)
-from jaxel.readers.headers import absent, matches, refuse_slates
-from jaxel.readers.text import Block
+from jaxel.display.quoting import listed, shown
+from jaxel.readers import chunks
+from jaxel.readers.chunks import Account, BadEvent, Chunk, Fault, Pattern, Sparse, Wanted
+from jaxel.readers.column import Column
+from jaxel.readers.headers import absent, locate, matches, refuse_slates, unused_columns
+from jaxel.readers.source import Block
 
 MAX_DEPTH = 200
 _decode = json.JSONDecoder(strict=False).decode  # a raw tab in a text does no harm
@@ -31,36 +23,63 @@ _pairs = json.JSONDecoder(strict=False, object_pairs_hook=list).decode
 def read_json_lines(blocks: Iterator[Block], wanted: Wanted, account: Account) -> Iterator[Chunk]:
     for block in blocks:
         places: list[int] = []
-        rows, faults = [], {}
+        records, rows, faults = [], [], {}
         for place, line in numbered_lines(block, account):
-            row = None
+            record, row = {}, None
             try:
                 record = parse_object(line, place, block, account)
                 if "slate_id" in record:
                     refuse_slates(list(record), account.at(place))
-                account.columns = account.columns or list(record)
-                wanted = list(record) if wanted is None else wanted
-                refuse_repeats(line, wanted)
-                row = [field(record, name) for name in wanted]
+                if not account.columns:
+                    account.columns = list(record)
+                    wanted = spelt_out(wanted, account, place)
+                refuse_repeats(line, wanted or ())
+                row = [field(record, name) for name in wanted or ()]
             except BadEvent as bad:
                 faults[len(places)] = Fault(*bad.args)
             places.append(place)
+            records.append(record)
             rows.append(row)
-        yield Chunk(places, columns_of(rows, wanted or ()), faults)
+        unused = partial(_unused, records, wanted or ())
+        yield Chunk(places, columns_of(rows, wanted or ()), faults, unused=unused)
 
 
-def columns_of(rows: list[Any], names: Any) -> dict[str, Any]:
+def spelt_out(wanted: Wanted, account: Account, place: int) -> list[str]:
+    """The wanted fields, with those of the first object in the place of a pattern."""
+    names: list[str] = []
+    for name in account.columns if wanted is None else wanted:
+        names += (
+            locate(account.columns, [name], account.at(place))
+            if isinstance(name, Pattern)
+            else [name]
+        )
+    return names
+
+
+def _unused(records: list[Any], wanted: Sequence[str], rows: np.ndarray) -> dict[str, Column]:
+    some = [records[row] for row in rows]
+    keys = list(dict.fromkeys(chain.from_iterable(some)))
+    used = {name: at for name in wanted for at in matches(name, keys)}
+    cells = {name: [each.get(name) for each in some] for name in unused_columns(keys, used)}
+    plain = [name for name in cells if not {dict, list} & set(map(type, cells[name]))]
+    return {name: Column.of(cells[name], typed=True) for name in plain}
+
+
+def columns_of(rows: list[Any], names: Sequence[str]) -> dict[str, Column]:
     """Columns from rows, of which the unusable ones are None."""
-    return {name: [row[at] if row else np.nan for row in rows] for at, name in enumerate(names)}
+    return {
+        name: Column.of([row[at] if row else None for row in rows], typed=True)
+        for at, name in enumerate(names)
+    }
 
 
 def numbered_lines(block: Block, account: Account) -> Iterator[tuple[int, str]]:
     """The lines that hold something, stripped. The others are counted."""
-    for place, line in enumerate(block.lines, block.start):
+    for place, line in enumerate(block.lines(), block.start):
         if line := line.strip():
             yield place, line
         else:
-            account.skipped[EMPTY] += 1
+            account.skipped[chunks.EMPTY] += 1
 
 
 def parse_object(line: str, place: int, block: Block, account: Account) -> dict[str, Any]:
@@ -76,7 +95,7 @@ def parse_object(line: str, place: int, block: Block, account: Account) -> dict[
         cause = str(error).replace("line 1 column", "column").partition(" (char")[0][:100]
         if place == block.open_end and line.startswith("{") and not line.endswith("}"):
             raise BadEvent(
-                CUT_OFF, f"the file seems cut off inside this line ({cause}). Copy it again."
+                chunks.CUT_OFF, f"the file seems cut off inside this line ({cause}). Copy it again."
             ) from None
         raise BadEvent(
             "malformed line",
@@ -90,10 +109,10 @@ def parse_object(line: str, place: int, block: Block, account: Account) -> dict[
             "`jq -c '.[]'` makes that of an array.",
         )
     if "_outcomes" in record:
-        problem = f"conditional contextual bandits (CCB) or {SLATES}"
+        problem = f"conditional contextual bandits (CCB) or {chunks.SLATES}"
         raise account.unsupported(place, problem, "_outcomes")
     if "_label_ca" in record:
-        raise account.unsupported(place, CONTINUOUS, "_label_ca")
+        raise account.unsupported(place, chunks.CONTINUOUS, "_label_ca")
     return record
 
 

@@ -32,6 +32,8 @@ class Log:
         segments: By value, the segment's events and its own log, or why it is too small to answer.
         overlap: By policy, how the fitted propensity of its action is spread over the events.
         guardrail: The second outcome, with its `name`, `data` and `margin`.
+        columns: By name, how each column was read.
+        assumed: The checks that were not to stop the answer.
     """
 
     data: BanditData
@@ -45,3 +47,5 @@ class Log:
     segments: dict[str, tuple[float, "Log | str"]] = field(default_factory=dict)
     overlap: dict[str, dict[str, float]] = field(default_factory=dict)
     guardrail: Guardrail | None = None
+    columns: dict[str, str] | None = None
+    assumed: tuple[str, ...] = ()

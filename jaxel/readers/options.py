@@ -1,39 +1,22 @@
 """The arguments of a reader, checked before any line is read."""
 
-import numbers
-import os
-import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from pathlib import Path
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxel._checks import as_floats
 from jaxel.bandits import data
+from jaxel.display.quoting import listed, shown
 from jaxel.errors import InputError
-from jaxel.readers.cells import action_label
-from jaxel.readers.chunks import Constant, Sparse, shown
+from jaxel.readers.chunks import Sparse
 from jaxel.readers.headers import matches
+from jaxel.readers.policies import Policy, by_action, column_or_number
 from jaxel.trials.features import MOST_COVARIATES
 
-_PREFIXES = ("column", "action", "weight", "file", "always")
 Range = tuple[float, float] | str  # or "observed"
-
-
-@dataclass(frozen=True)
-class Policy:
-    """A target policy: where its probability of the logged action, or its weight, comes from."""
-
-    kind: str  # "logging", "uniform", or one of _PREFIXES
-    name: str
-    column: str | None = None
-    actions: int | None = None
-    path: str | None = None
-    holds: str | None = None  # "action" or "column", where the user says what a file holds
-    always: str | None = None
 
 
 class SecondOutcome(NamedTuple):
@@ -45,19 +28,24 @@ class SecondOutcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Options:
-    policies: tuple[Policy, ...]
+    policies: Sequence[Policy]
     reward: str | None
-    propensity: str | None
-    max_weight: float | None
+    propensity: Mapping[str | None, str]  # by action, or under None that of the logged one
+    max_weight: Mapping[str, float]  # by policy
     reward_range: Range
     costs: bool
     skip_bad_rows: bool
+    assume: Any = None
     action: str | None = None
     count: str | None = None
+    trials: str | None = None
+    per: str | None = None
+    sample_weight: str | None = None
     decimal: str | None = None
     negate: bool = False  # the reward column holds costs, and the answers are to be rewards
     cluster: str | None = None
     covariates: tuple[str, ...] = ()
+    categorical: tuple[str, ...] = ()
     predictions: Mapping[str | None, str] = field(default_factory=dict)  # columns, by action
     estimate_propensity: bool = False
     reward_model: Any = None
@@ -67,29 +55,57 @@ class Options:
 
     def __post_init__(self) -> None:
         names = [policy.name for policy in self.policies]
-        if not names:
-            raise InputError(
-                "No policy is given. Give --policy with a column of the target policy's "
-                "probabilities, uniform:K or logging; or give --weight with a column of weights."
-            )
-        for name in names:
-            if names.count(name) > 1:
-                raise InputError(f"Two policies are named {shown(name)}. Give each one once.")
-        if self.max_weight is None and self.has("weight"):
-            raise InputError(
-                "--weight needs --max-weight: the largest weight that could occur, seen or not. "
-                "It cannot be told from the weights in the log."
-            )
-        if self.decimal not in (None, ".", ","):
-            raise InputError(f"--decimal is {shown(self.decimal)}. Give '.' or ','.")
-        self._check_columns()
-        self._check_models()
+        estimate, covariates, second = self.estimate_propensity, self.covariates, self.guardrail
+        weighed = {policy.name for policy in self.policies if policy.kind == "weight"}
+        strays = [name for name in self.categorical if not matches(name, covariates)]
+        ranges = {self.reward_range, second.range if second else (0, 1)}
+        faults = {
+            "No policy is given. Give --policy with a column of the target policy's "
+            "probabilities, uniform:K or logging; or give --weight with a column of weights.": (
+                not names
+            ),
+            f"Two policies have one name among {listed(names)}. Give each one once.": (
+                len(set(names)) < len(names)
+            ),
+            "--weight needs --max-weight: the largest weight that could occur, seen or not. "
+            "It cannot be told from the weights in the log.": weighed - set(self.max_weight),
+            f"--decimal is {shown(self.decimal)}. Give '.' or ','.": (
+                self.decimal not in (None, ".", ",")
+            ),
+            "--trials counts independent events, and --per makes each row one unit. Give one of "
+            "the two.": self.trials and self.per,
+            "With --trials, each event's outcome is 0 or 1. Leave out its range.": (
+                self.trials and ranges - {(0, 1), data.OBSERVED}
+            ),
+            f"--covariates has {len(covariates)} columns. Give at most {MOST_COVARIATES}.": (
+                len(covariates) > MOST_COVARIATES
+            ),
+            f"--categorical has {listed(strays)}. Name it in --covariates too.": strays,
+            "--estimate-propensity is for a log without propensities. Leave it out, or leave out "
+            "--propensity and --weight.": estimate and (self.propensity or weighed),
+            "--reward-model needs --covariates to learn from, and no --predictions.": (
+                self.reward_model is not None and (self.predictions or not covariates)
+            ),
+            "--propensity-model needs --estimate-propensity and --covariates.": (
+                self.propensity_model is not None and not (estimate and covariates)
+            ),
+            "--predictions takes the place of the model of --covariates. Give one of the two.": (
+                self.predictions and covariates and not (estimate or second)
+            ),
+            "--guardrail compares two policies on a second outcome. Give a column other than the "
+            "reward, and at least two --policy.": (
+                second and (second.column == self.reward or len(names) < 2)
+            ),
+        }
+        self._refuse_later_columns()
+        for message in filter(faults.get, faults):
+            raise InputError(message)
 
-    def _check_columns(self) -> None:
+    def _refuse_later_columns(self) -> None:
         """What is known only after the action cannot adjust for it, or pick segments."""
-        second = self.guardrail and self.guardrail.column
-        later = {self.reward: "reward", self.action: "action", second: "guardrail"}
-        later[self.propensity] = "probability of the logged action, and so depends on it"
+        later = {self.reward: "reward", self.action: "action", self.per: "reward's denominator"}
+        later[self.guardrail and self.guardrail.column] = "guardrail"
+        later[self.propensity.get(None)] = "probability of the logged action, and so depends on it"
         for policy in self.policies:
             if policy.kind in ("column", "weight"):
                 later[policy.column] = "policy's figure for the logged action, and so depends on it"
@@ -102,67 +118,76 @@ class Options:
                         f"{flag} has {shown(name)}, which is the {role}. It takes only what was "
                         "known before the action: leave that column out."
                     )
-        if second and (second == self.reward or len(self.policies) < 2):
-            raise InputError(
-                "--guardrail compares two policies on a second outcome. Give a column other than "
-                "the reward, and at least two --policy."
-            )
-
-    def _check_models(self) -> None:
-        estimate, covariates = self.estimate_propensity, self.covariates
-        faults = {
-            f"--covariates has {len(covariates)} columns. Give at most {MOST_COVARIATES}.": (
-                len(covariates) > MOST_COVARIATES
-            ),
-            "--estimate-propensity is for a log without propensities. Leave it out, or leave out "
-            "--propensity and --weight.": estimate and (self.propensity or self.has("weight")),
-            "--reward-model needs --covariates to learn from, and no --predictions.": (
-                self.reward_model is not None and (self.predictions or not covariates)
-            ),
-            "--propensity-model needs --estimate-propensity and --covariates.": (
-                self.propensity_model is not None and not (estimate and covariates)
-            ),
-            "--predictions takes the place of the model of --covariates. Give one of the two.": (
-                self.predictions and covariates and not (estimate or self.guardrail)
-            ),
-        }
-        for message in filter(faults.get, faults):
-            raise InputError(message)
 
     def has(self, *kinds: str) -> bool:
         return any(policy.kind in kinds for policy in self.policies)
 
     @property
-    def chooses(self) -> bool:
-        """Whether some policy is given by the actions that it chooses."""
-        return self.has("action", "always") or any(one.holds == "action" for one in self.policies)
-
-    @property
     def needs_action(self) -> bool:
-        return self.chooses or self.estimate_propensity or bool(set(self.predictions) - {None})
+        chooses = any(policy.holds == "action" for policy in self.policies)
+        by_action = {*self.predictions, *self.propensity} - {None}
+        return bool(
+            chooses or by_action or self.has("always", "chance") or self.estimate_propensity
+        )
 
     @property
     def is_modelled(self) -> bool:
         return bool(self.covariates or self.predictions or self.estimate_propensity)
 
     @property
+    def is_ratio(self) -> bool:
+        return bool(self.per or self.sample_weight)
+
+    @property
     def keeps_rows(self) -> bool:
-        return bool(self.is_modelled or self.cluster or self.by or self.guardrail)
+        return bool(self.is_modelled or self.is_ratio or self.cluster or self.by or self.guardrail)
 
     @property
     def needs_propensity(self) -> bool:
-        return self.has("uniform", "column", "action", "file", "always") and (
-            not self.estimate_propensity
-        )
+        is_target = any(policy.kind not in ("logging", "weight") for policy in self.policies)
+        return is_target and not self.estimate_propensity
 
     @property
-    def columns(self) -> list[str]:
-        """The columns to read from the log."""
-        own = [policy.column for policy in self.policies if policy.kind != "file"]
-        named = [self.reward, self.propensity, self.action, self.count, *own, self.cluster]
-        named += [*self.predictions.values(), self.guardrail and self.guardrail.column]
-        named += [Sparse(name) for name in (*self.covariates, self.by) if name]
-        return list(dict.fromkeys(name for name in named if name is not None))
+    def roles(self) -> dict[str, str]:
+        """How each column of the log is to be read."""
+        goal = "cost, so lower is better" if self.costs else "reward, so higher is better"
+        each = f": the successes among {shown(self.trials)}" * bool(self.trials)
+        each += f": a total over {shown(self.per)}" * bool(self.per)
+        roles: list[tuple[Any, str]] = [
+            (
+                self.reward,
+                "the cost, whose negative is the reward" if self.negate else f"the {goal}{each}",
+            ),
+            (self.action, "the logged action"),
+            *(
+                (name, f"the logger's chance of {_which(key)}")
+                for key, name in self.propensity.items()
+            ),
+            (self.count, "how many such rows the row stands for"),
+            (self.trials, "how many independent events the row holds"),
+            (self.per, "the denominator: values are ratios of sums, and a row is one unit"),
+            (self.sample_weight, "a survey weight, which adds no events"),
+            (self.cluster, "the cluster, whose rows are not independent"),
+            (self.guardrail and self.guardrail.column, f"the guardrail{each}"),
+            *(
+                (name, f"the predicted reward of {_which(key)}")
+                for key, name in self.predictions.items()
+            ),
+            *((Sparse(name), "a covariate") for name in self.covariates),
+            (self.by and Sparse(self.by), "the segment"),
+        ]
+        for policy in self.policies:
+            holds = {"action": "chosen action", "weight": "importance weight"}
+            holds |= {"column": "chance of the logged action", "chance": "chance of each action"}
+            if policy.kind in holds:
+                roles.append((policy.column, f"a policy's {holds[policy.kind]}"))
+            for key, name in policy.by_action.items():
+                roles.append((name, f"a policy's chance of {_which(key)}"))
+        return {name: "; ".join(r for n, r in roles if n == name) for name, _ in roles if name}
+
+
+def _which(action: str | None) -> str:
+    return "the logged action" if action is None else f"the action {shown(action)}"
 
 
 def as_texts(value: Any, flag: str) -> list[str]:
@@ -186,66 +211,32 @@ def as_names(value: Any, flag: str) -> tuple[str, ...]:
     return tuple(dict.fromkeys(name.strip() for name in as_texts(names, flag)))
 
 
-def as_predictions(value: Any) -> dict[str | None, str]:
-    """One column, or one an action: a dictionary, or text such as "A=q_a,B=q_b"."""
-    if isinstance(value, str) and "=" in value:
-        value = dict(item.partition("=")[::2] for item in as_names(value, "--predictions"))
-    pairs = value.items() if isinstance(value, Mapping) else [(None, value)] * (value is not None)
-    return {action_label(key): as_texts([name], "--predictions")[0] for key, name in pairs}
+def one_or_by_action(value: Any, flag: str) -> dict[str | None, str]:
+    if isinstance(value, Mapping) or (isinstance(value, str) and "=" in value):
+        return by_action(value, flag)
+    return {} if value is None else {None: column_or_number(value, flag)}
 
 
-def as_propensity(value: Any) -> str | None:
-    """A column's name. One that spells a number stands for it, unless there is such a column."""
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    text = repr(float(value)) if is_number else as_text(value, "--propensity")
-    return text if text is None or np.isnan(constant_of(text)) else Constant(text)
-
-
-def constant_of(text: str) -> float:
-    """The number in 0.5, 0,5, 1/3 or 50%, or NaN."""
-    top, slash, bottom = text.replace(",", ".").replace("%", "/100").partition("/")
-    with suppress(ValueError, ZeroDivisionError):
-        return float(top) / float(bottom if slash else 1)
-    return np.nan
-
-
-def parse_policy(spec: str) -> Policy:
-    kind, colon, rest = spec.partition(":")
-    if spec in ("logging", "uniform"):
-        return Policy(spec, spec)
-    if kind == "uniform":
-        if not re.fullmatch(r"0*[1-9]\d{0,14}", rest.strip()):
+def checked_max_weight(given: Any, policies: Sequence[Policy]) -> dict[str, float]:
+    """By policy, from a number for all, a dictionary, or texts such as 50 and new=20."""
+    names = [policy.name for policy in policies if policy.kind != "logging"]
+    if isinstance(given, list) and all(isinstance(item, str) for item in given):
+        pairs = [item.rpartition("=")[::2] for item in given]
+    else:
+        pairs = list(given.items()) if isinstance(given, Mapping) else [("", given)]
+    bounds: dict[str, float] = {}
+    for name, value in pairs if given is not None else ():
+        with suppress(ValueError):
+            value = float(value) if isinstance(value, str) else value
+        bound = as_floats(value, "--max-weight")
+        if bound.ndim or not 1 <= bound < np.inf or bounds.setdefault(name, float(bound)) != bound:
             raise InputError(
-                f"--policy {shown(spec)}: K in uniform:K is the number of actions, "
-                "a whole number of at least 1."
+                f"--max-weight is {shown(given)}. Weights have a mean of 1, so give one finite "
+                "number above 1 for all the policies, or one for each by name."
             )
-        return Policy(kind, kind, actions=int(rest))
-    if not colon or kind not in _PREFIXES:
-        return Policy("column", spec, spec)
-    if not rest.strip():
-        raise InputError(f"--policy {shown(spec)} needs a name after the colon.")
-    if kind in ("action", "column") and rest.startswith("file:"):
-        return replace(parse_policy(rest), holds=kind)
-    if kind == "always":
-        return Policy(kind, spec, always=rest)
-    if kind != "file":
-        return Policy(kind, rest, rest)
-    path, _, column = rest.rpartition("#")
-    if not path or not column.strip() or os.path.exists(rest):
-        return Policy(kind, Path(Path(rest).name.removesuffix(".gz")).stem, path=rest)
-    return Policy(kind, column, column, path=path)
-
-
-def checked_max_weight(max_weight: Any) -> float | None:
-    if max_weight is None:
-        return None
-    value = as_floats(max_weight, "--max-weight")
-    if value.ndim or not 1 <= value < np.inf:
-        raise InputError(
-            f"--max-weight is {shown(max_weight)}. Weights have a mean of 1, "
-            "so give one finite number above 1."
-        )
-    return float(value)
+        if name and name not in names:
+            raise InputError(f"--max-weight names {shown(name)}. Give one of {listed(names)}.")
+    return {name: top for name in names if (top := bounds.get(name, bounds.get("")))}
 
 
 def checked_reward_range(given: Any, flag: str = "--reward-range") -> Range:

@@ -7,16 +7,19 @@ from itertools import chain, pairwise
 
 import numpy as np
 
+from jaxel.display.quoting import shown
 from jaxel.errors import InputError
 from jaxel.readers.cells import NumberReader, action_label, is_missing
-from jaxel.readers.chunks import Account, Chunk, shown
-from jaxel.readers.delimited import split_rows
-from jaxel.readers.grid import Grid, Rows
+from jaxel.readers.chunks import Account, Chunk
+from jaxel.readers.column import Column
+from jaxel.readers.delimited import fields, split
+from jaxel.readers.grid import Grid
 from jaxel.readers.headers import HEADER_ROWS, best_header, matches
-from jaxel.readers.text import Block
+from jaxel.readers.rounding import SUM_TOLERANCE
+from jaxel.readers.source import Block
 
-SUM_TOLERANCE = 0.02  # room for probabilities that were rounded for print
-_COMMENT = re.compile(r"#(\s|$)| +$")  # or a line of spaces
+_COMMENT = re.compile(r"^(#( .*)?| +)$", re.MULTILINE)  # or a line of spaces
+_GAP = re.compile(r'^""$', re.MULTILINE)  # as pandas writes a lone missing value
 _SPACED = re.compile(r"\s*\S*[\d.] +[-+]?[\d.][\d.e+-]*(\s|$)")
 _DECIMAL_COMMA = re.compile(r"\s*([01](,\d+([eE]-\d+)?)?|[\d,]+\s?%|\d,\d+[eE]-\d+)\s*")
 _HEADER_OR_ROW = ("0", "0,1", "1,0", "False,True", "True,False")
@@ -36,7 +39,6 @@ class Table:
     pairs: bool = False  # chunks differ in width
     top: tuple[int, list[str]] | None = None  # the header, or else the first row
     in_doubt: bool = False  # the top could be either
-    plain_header: bool = False  # unlike the top, every row has a decimal point
 
 
 def read_text(
@@ -50,7 +52,7 @@ def read_text(
 ) -> Table:
     """`held` has actions of the log. `flip` takes a first line that is in doubt the other way."""
     first = next(blocks)
-    blocks, top = chain([first], blocks), first.lines[:HEADER_ROWS]
+    blocks, top = chain([first], blocks), first.lines(HEADER_ROWS)
     lines = [line for line in top if line.strip() and not _COMMENT.match(line)] or [""]
     if _PAIRS.fullmatch(lines[0].strip()) and (vw_log or "," in lines[0]) and not column:
         return Table(
@@ -61,20 +63,16 @@ def read_text(
     separator, tidy = _dialect(lines, by_vw, vw_log)
 
     def cleaned(block: Block) -> Block:
-        kept = ["" if line[:1] in "# " and _COMMENT.match(line) else line for line in block.lines]
-        return block._replace(lines=list(map(tidy, kept)) if tidy else kept)
+        block = block._replace(text=_GAP.sub("NA", _COMMENT.sub("", block.text)))
+        return block._replace(text="\n".join([*map(tidy, block.lines()), ""])) if tidy else block
 
-    batches = split_rows(map(cleaned, blocks), separator, account)
-    batch = next((batch for batch in batches if any(map(_width, batch.rows))), None)
-    if batch is None:
+    found = [next(fields([line], separator)) for line in cleaned(first).lines(HEADER_ROWS)]
+    filled = [at for at, row in enumerate(found) if _width(row)]
+    if not (rows := [found[at] for at in filled]):
         raise InputError(f"{account.name} names no column and holds no rows. Check its export.")
-    filled = [at for at, row in enumerate(batch.rows) if _width(row)][:HEADER_ROWS]
-    rows = [batch.rows[at] for at in filled]
     table = Table(iter(()), by_vw=by_vw and vw_log)
-    # np.savetxt writes its header as a comment.
-    above = batch.places[filled[0]] - 1
-    comment = ["", *first.lines, ""][min(above, len(first.lines) + 1)]
-    names = (tidy or str)(comment[1:]).strip().split(separator) if comment[:2] == "# " else []
+    comment = ["", *top][filled[0]]  # np.savetxt writes its header as a comment
+    names = next(fields([comment[2:]], separator)) if comment[:2] == "# " else []
     if column and matches(column, names):
         start, header = 0, names
     elif column:
@@ -87,23 +85,18 @@ def read_text(
     line = "" if header or by_vw else ",".join(map(str.strip, rows[start]))
     if line in _HEADER_OR_ROW:
         table.in_doubt = not _has_index(rows[start:])
-        table.plain_header = all("." in row[0] for row in rows[start + 1 :])
         if table.in_doubt and (line == "0,1") != flip:
             start, header = start + 1, rows[start]
 
-    at = filled[start - 1] + 1 if start else filled[0]
-    place = batch.places[at - 1] if start else above
+    above = filled[start - 1] + 1 if start else filled[0]
     table.named = bool(header)
-    table.top = (place, header) if header else (batch.places[filled[start]], rows[start])
+    table.top = (above, header) if header else (filled[start] + 1, rows[start])
     if not header:
         index = int(_has_index(rows[start:]))
         header = [""] * index + [*map(str, range(_usual_width(rows) - index))]
-    if not table.named or line or {cell.strip() for cell in header} <= {"", "0", "1"}:
-        header = [f" {name}" for name in header]  # so that no row passes for a repeated header
-    batches = chain([batch._replace(places=batch.places[at:], rows=batch.rows[at:])], batches)
-    if table.in_doubt:  # the count of rows decides, so a row of gaps must count
-        batches = map(_with_gaps, batches)
-    table.chunks = Grid(header, table.top[0], [column] if column else None, account).chunks(batches)
+    grid = Grid(header, table.top[0], [column] if column else None, account, rows[start:])
+    below = chain([next(blocks).below(above)], blocks)
+    table.chunks = split(map(cleaned, below), separator, grid, account)
     return table
 
 
@@ -119,7 +112,7 @@ def _dialect(
     if by_vw:
         return "\t", lambda line: line.strip().partition(" ")[0]
     if vw_log and any(map(_LEGACY.fullmatch, lines)):
-        return "\t", _without_tag
+        return " ", _without_tag
     for mark in "\t;|":
         if most(re.compile(re.escape(mark)).search):
             return mark, None
@@ -130,12 +123,12 @@ def _dialect(
     )
     if most(re.compile(",").search) and not is_decimal:
         return ",", None
-    return "\t", (lambda line: "\t".join(line.split())) if most(_SPACED.match) else None
+    return " " if most(_SPACED.match) else "\t", None
 
 
 def _without_tag(line: str) -> str:
     parts = _CHOICE.fullmatch(line) or _LEGACY.fullmatch(line)
-    return "\t".join((parts[1] if parts else line).split())
+    return parts[1] if parts else line
 
 
 def _header(rows: list[list[str]], held: set[str]) -> tuple[int, list[str]]:
@@ -188,7 +181,7 @@ def _is_distribution(row: list[str]) -> bool:
 
 
 def _numbers(cells: list[str]) -> np.ndarray:
-    values = NumberReader(None, ".").read(cells, probability=True)
+    values = NumberReader(None, ".").read(Column.of(cells), probability=True)
     return values[np.isfinite(values)]
 
 
@@ -200,14 +193,10 @@ def _usual_width(rows: list[list[str]]) -> int:
     return int(np.bincount([_width(row) for row in rows[len(rows) // 2 :]] or [1]).argmax())
 
 
-def _with_gaps(batch: Rows) -> Rows:
-    return batch._replace(rows=[row if any(row) else ["NA"] * len(row) for row in batch.rows])
-
-
 def _pairs(block: Block, account: Account) -> Chunk:
     """Lines of action:probability, as one column an action."""
     places, rows = [], []
-    for place, line in enumerate(block.lines, block.start):
+    for place, line in enumerate(block.lines(), block.start):
         if words := line.split():
             pairs = [pair.partition(":") for pair in words[0].split(",")]
             given = {action: probability for action, _, probability in pairs}
@@ -222,4 +211,4 @@ def _pairs(block: Block, account: Account) -> Chunk:
             rows.append(row)
     width = max(map(len, rows), default=0)
     columns = zip(*(row + ["0"] * (width - len(row)) for row in rows), strict=True)
-    return Chunk(places, {str(action): list(cells) for action, cells in enumerate(columns)})
+    return Chunk(places, {str(action): Column.of(cells) for action, cells in enumerate(columns)})

@@ -1,8 +1,8 @@
 """`read_log`: from any source and the user's options to a `Log`."""
 
-import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+import os
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,41 +10,40 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from jaxel._checks import check_number
+from jaxel._keywords import errors_as_called
+from jaxel.display.quoting import listed, shown
 from jaxel.errors import InputError
 from jaxel.readers import dsjson, vw_text
-from jaxel.readers.chunks import listed, shown
+from jaxel.readers.build import build_log
+from jaxel.readers.chunks import Constant
 from jaxel.readers.formats import FORMATS, VW_FORMATS, Opened, open_table
 from jaxel.readers.log import Log
 from jaxel.readers.options import (
     Options,
     SecondOutcome,
     as_names,
-    as_predictions,
-    as_propensity,
     as_text,
     as_texts,
     checked_max_weight,
     checked_reward_range,
-    parse_policy,
+    one_or_by_action,
 )
-from jaxel.readers.policy_file import PolicyFile
-from jaxel.readers.source import rewinder
-from jaxel.readers.tally import build_log
+from jaxel.readers.policies import as_policies
+from jaxel.readers.policy_file import PolicyFile, open_policy
 from jaxel.trials.models import checked_estimator
 
-_OTHER_NAMES = {"ndjson": "jsonl", "json": "jsonl", "excel": "xlsx", "adf": "cb_adf"}
 
-
+@errors_as_called
 def read_log(
     source: Any,
     *,
-    policy: str | Sequence[str] | None = None,
+    policy: str | Mapping[str, Any] | Sequence[Any] | None = None,
     reward: str | None = None,
-    propensity: str | float | None = None,
+    propensity: str | float | Mapping[Any, str | float] | None = None,
     weight: str | Sequence[str] | None = None,
     action: str | None = None,
     count: str | None = None,
-    max_weight: float | None = None,
+    max_weight: float | Mapping[str, float] | None = None,
     reward_range: ArrayLike = (0, 1),
     costs: bool = False,
     skip_bad_rows: bool = False,
@@ -63,6 +62,11 @@ def read_log(
     guardrail_margin: float = 0,
     guardrail_range: ArrayLike = (0, 1),
     guardrail_costs: bool = False,
+    trials: str | None = None,
+    per: str | None = None,
+    sample_weight: str | None = None,
+    categorical: Sequence[str] | None = None,
+    assume: Sequence[str] | None = None,
 ) -> Log:
     """Read a log. Each option is the flag of `jaxel evaluate` that has the same name.
 
@@ -70,19 +74,19 @@ def read_log(
         source: A file or a Parquet folder, `"-"` for standard input, an open file, or a pandas or
             Polars frame.
         policy: One target policy or several, the baseline first. Each is a column of the policy's
-            probability of the logged action, `"logging"`, `"uniform:K"`, `"uniform"` (where the
-            format gives K), `"always:ACTION"`, `"action:COLUMN"` (chosen actions), `"file:PATH"`
-            or `"file:PATH#COLUMN"` (probabilities or chosen actions, one row an event), or
-            `"weight:COLUMN"`. `"action:file:PATH"` and `"column:file:PATH"` say which a file holds.
+            probability of the logged action, `"logging"`, `"uniform:K"`, `"always:ACTION"`,
+            `"action:COLUMN"` (chosen actions), `"pi_*"` (a column for each action), `"file:PATH"`,
+            or another form of `docs/logs.md`. A dictionary names its policies, which may be arrays
+            of the probability of the logged action, or of every action.
         reward: The column of rewards. Vowpal Wabbit's formats need neither this nor `propensity`.
         propensity: The column of the logging policy's probability of the logged action, or one
-            number for all rows, such as 0.5 or "1/3".
+            number for all rows, such as 0.5 or "1/3"; or a dictionary of those by action.
         weight: Columns of ready-made importance weights. They follow the policies in `policy`.
         action: The column of logged actions, for policies that choose among them, and to check
             the propensities against.
         count: The column that says how many events each row stands for.
-        max_weight: The largest weight that could occur, for every policy but `"logging"`.
-            By default it is inferred from the smallest propensity.
+        max_weight: The largest weight that could occur, for every policy but `"logging"`, or
+            a dictionary by policy. By default it is inferred from the propensities.
         reward_range: The least and the greatest possible reward or cost, or `"observed"`.
         costs: The rewards are costs: they stay as they are, and lower is better.
         skip_bad_rows: Count and leave out damaged rows, which otherwise are an error.
@@ -102,42 +106,56 @@ def read_log(
         guardrail_margin: By how much its mean may worsen, on its own scale.
         guardrail_range: As `reward_range`, for the guardrail.
         guardrail_costs: Lower is better for the guardrail.
+        trials: The column of independent events, among which the reward counts the successes.
+        per: The column over which the reward is a total. Values are then ratios of the sums.
+        sample_weight: The column of survey weights. They change whose mean it is, not the events.
+        categorical: The covariates that are categories, though they look like numbers.
+        assume: The checks that are not to stop the answer. A failed check's error gives its name.
 
     >>> import io
     >>> text = io.StringIO("click,p\\n1,0.25\\n0,0.75\\n0,0.75\\n")
     >>> read_log(text, reward="click", propensity="p", policy="uniform:2").data
     BanditData(3 events in 2 rows; weights of 'uniform' in [0, 2]; rewards in [0, 1])
     """
-    with flags_explained():
-        specs = as_texts(policy, "--policy")
-        specs += [f"weight:{name}" for name in as_texts(weight, "--weight")]
-        options = Options(
-            tuple(map(parse_policy, specs)),
-            as_text(reward, "--reward"),
-            as_propensity(propensity),
-            checked_max_weight(max_weight),
-            checked_reward_range(reward_range),
-            bool(costs),
-            bool(skip_bad_rows),
-            as_text(action, "--action"),
-            as_text(count, "--count"),
-            decimal,
-            cluster=as_text(cluster, "--cluster"),
-            covariates=as_names(covariates, "--covariates"),
-            predictions=as_predictions(predictions),
-            estimate_propensity=bool(estimate_propensity),
-            reward_model=checked_estimator(reward_model, "--reward-model"),
-            propensity_model=checked_estimator(propensity_model, "--propensity-model"),
-            by=as_text(by, "--by"),
-            guardrail=_second_outcome(
-                guardrail, guardrail_range, guardrail_margin, guardrail_costs
-            ),
-        )
-        sheet = as_text(sheet, "--sheet")
-        open_log = partial(
-            open_table, source, _format(format), sheet=sheet, show_progress=show_progress
-        )
-        return _read(source, open_log, options)
+    policies = as_policies([policy] * (policy is not None))
+    policies += as_policies([f"weight:{name}" for name in as_texts(weight, "--weight")])
+    for each in policies:
+        ours, theirs = (getattr(one, "index", ...) for one in (source, each.source))
+        if hasattr(ours, "equals") and hasattr(theirs, "equals") and not ours.equals(theirs):
+            raise InputError(
+                f"The policy {shown(each.name)} has another index than the frame. Reindex it, or "
+                "give its .to_numpy() to match the rows by order."
+            )
+    options = Options(
+        policies,
+        as_text(reward, "--reward"),
+        one_or_by_action(propensity, "--propensity"),
+        checked_max_weight(max_weight, policies),
+        checked_reward_range(reward_range),
+        bool(costs),
+        bool(skip_bad_rows),
+        assume,
+        action=as_text(action, "--action"),
+        count=as_text(count, "--count"),
+        trials=as_text(trials, "--trials"),
+        per=as_text(per, "--per"),
+        sample_weight=as_text(sample_weight, "--sample-weight"),
+        decimal=decimal,
+        cluster=as_text(cluster, "--cluster"),
+        covariates=as_names(covariates, "--covariates"),
+        categorical=as_names(categorical, "--categorical"),
+        predictions={k: str(v) for k, v in one_or_by_action(predictions, "--predictions").items()},
+        estimate_propensity=bool(estimate_propensity),
+        reward_model=checked_estimator(reward_model, "--reward-model"),
+        propensity_model=checked_estimator(propensity_model, "--propensity-model"),
+        by=as_text(by, "--by"),
+        guardrail=_second_outcome(guardrail, guardrail_range, guardrail_margin, guardrail_costs),
+    )
+    if format is not None and (format := str(format).lower()) not in FORMATS:
+        raise InputError(f"--format is {shown(format)}. Give one of {', '.join(FORMATS)}.")
+    sheet = as_text(sheet, "--sheet")
+    open_log = partial(open_table, source, format, sheet=sheet, show_progress=show_progress)
+    return _read(source, open_log, options)
 
 
 def _second_outcome(column: Any, limits: Any, margin: Any, costs: Any) -> SecondOutcome | None:
@@ -157,57 +175,50 @@ def _read(
     flipped: frozenset[str] = frozenset(),
 ) -> Log:
     """A policy file's first line may be a header or a row. The number of events settles it."""
-    rewind = rewinder(source)
+    rewind = _rewinder(source)
     with open_log() as opened, ExitStack() as stack:
         options = (_for_vw if opened.format in VW_FORMATS else _for_table)(given, opened)
-        files, paths = {}, {one.name: one for one in options.policies if one.kind == "file"}
-        for name, policy in paths.items():
-            table = stack.enter_context(open_table(policy.path))
+        wanted, files = list(options.roles), {}
+        beside = {one.name: one for one in options.policies if one.kind == "file"}
+        for name, policy in beside.items():
+            table = stack.enter_context(open_policy(policy))
             files[name] = PolicyFile(table, policy, options.decimal, name in flipped)
         try:
-            return build_log(opened.chunks(options.columns), opened.account, options, files)
+            return build_log(opened.chunks(wanted), opened.account, options, files)
         except InputError:
-            names = [name for name in files if files[name].in_doubt and rewinder(paths[name].path)]
+            names = [
+                name for name in files if files[name].in_doubt and _rewinder(beside[name].source)
+            ]
             if not names or rewind is None:
                 raise
             rewind()
             with open_log() as again:
-                events = sum(len(chunk.places) for chunk in again.chunks(options.columns))
+                events = sum(len(chunk.places) for chunk in again.chunks(wanted))
             if not (names := [name for name in names if files[name].fits_if_flipped(events)]):
                 raise
     rewind()
     return _read(source, open_log, given, flipped.union(names))
 
 
-@contextmanager
-def flags_explained() -> Iterator[None]:
-    """Messages name the command line's flags. A traceback adds their spelling in Python."""
+def _rewinder(source: Any) -> Callable[[], object] | None:
+    """What prepares a source to be read once more, or None for a pipe."""
+    if isinstance(source, str | os.PathLike):
+        path = os.path.expanduser(source)
+        return (lambda: None) if os.path.isfile(path) or os.path.isdir(path) else None
+    if not callable(getattr(type(source), "read", None)):
+        return lambda: None
     try:
-        yield
-    except InputError as error:
-        if flags := dict.fromkeys(re.findall(r"(?<!\S)--(?!cb)([a-z][a-z-]+)", str(error))):
-            pairs = ", ".join(f"--{flag} is {flag.replace('-', '_')}=" for flag in flags)
-            error.add_note(f"In Python, {pairs}")
-        raise
-
-
-def _format(given: str | None) -> str | None:
-    if given is None:
+        return partial(source.seek, source.tell()) if source.seekable() else None
+    except (AttributeError, OSError, ValueError):
         return None
-    name = str(given).lower().replace("-", "_").removeprefix("vw_")
-    name = _OTHER_NAMES.get(name, name)
-    if name not in FORMATS:
-        raise InputError(f"--format is {shown(given)}. Give one of {', '.join(FORMATS)}.")
-    return name
 
 
 def _for_table(options: Options, opened: Opened) -> Options:
     needs = {
         "--reward, the column of rewards": options.reward is None,
         "--propensity, the column of the logging policy's probabilities or one number for all "
-        "(if they are not known, --estimate-propensity)": (
-            options.propensity is None and options.needs_propensity
-        ),
+        "(if they are not known, --estimate-propensity)": options.needs_propensity
+        and not options.propensity,
         "--action, the column of logged actions": options.action is None and options.needs_action,
     }
     if missing := [flag for flag, is_missing in needs.items() if is_missing]:
@@ -231,18 +242,22 @@ def _for_vw(options: Options, opened: Opened) -> Options:
     costs = (dsjson.COST, dsjson.REAL_COST) if is_json else (vw_text.COST,)
     probability = dsjson.PROBABILITY if is_json else vw_text.PROBABILITY
     opening = f"{opened.account.name} is in Vowpal Wabbit's {opened.format} format"
-    cost, propensity = (options.reward or costs[0]).lower(), options.propensity or probability
-    overruled = options.action or options.estimate_propensity
+    cost, propensity = (
+        (options.reward or costs[0]).lower(),
+        options.propensity.get(None, probability),
+    )
+    overruled = options.action or options.estimate_propensity or set(options.propensity) - {None}
     if cost not in costs or propensity.lower() != probability or overruled:
         raise InputError(
             f"{opening}, which defines its own cost, propensity and action. Leave out --reward, "
             "--propensity, --estimate-propensity and --action, or name the right format with "
             "--format."
         )
-    options = replace(options, reward=cost, propensity=probability, negate=not options.costs)
-    if not is_json and (
-        options.count or options.keeps_rows or options.has("column", "action", "weight")
-    ):
+    options = replace(
+        options, reward=cost, propensity={None: probability}, negate=not options.costs
+    )
+    named = set(options.roles) - {cost, probability}
+    if not is_json and any(not isinstance(name, Constant) for name in named):
         raise InputError(
             f"{opening}, which has no columns. Give --policy logging, uniform:K, always:ACTION or "
             "file:PATH, and no option that names a column."

@@ -5,6 +5,7 @@ import numpy as np
 from jaxel._checks import Floats
 
 SINGLE = 1e-6  # a few float32 steps, which logs keep even after a trip through text
+SUM_TOLERANCE = 0.02  # room for probabilities that were rounded for print
 _MOST_PLACES = 12
 
 
@@ -25,4 +26,6 @@ def slack(values: Floats) -> Floats:
 
 def as_probabilities(values: Floats) -> Floats:
     """Values that arithmetic has pushed just outside [0, 1] are put back."""
+    if not ((values < 0) | (values > 1)).any():
+        return values
     return np.where(abs(values - 0.5) <= 0.5 + SINGLE, np.clip(values, 0, 1), values)

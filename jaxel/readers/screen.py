@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxel._checks import Floats
+from jaxel.display.quoting import shown
 from jaxel.readers.cells import NumberReader, is_missing
-from jaxel.readers.chunks import SLATES, Account, Chunk, shown, unsupported
+from jaxel.readers.chunks import SLATES, Account, Chunk, unsupported
 from jaxel.readers.headers import matches
 
 Mask = NDArray[np.bool_]
@@ -21,6 +22,7 @@ class Screen:
     ) -> None:
         self.chunk, self.account, self.numbers = chunk, account, numbers
         self.usable = np.ones(len(chunk.places), bool)
+        self.rejected = ~self.usable  # bad rows whose other cells can still be trusted
         self.bad_rows = 0
         self.first_bad: tuple[int, str] | None = None
         self._skip = skip_bad_rows
@@ -36,7 +38,7 @@ class Screen:
         """Mark bad rows, which the user may ask to skip."""
         rows = np.flatnonzero(mask & self.usable)
         if len(rows):
-            self.usable[rows] = False
+            self.usable[rows], self.rejected[rows] = False, True
             self.account.skipped[reason] += len(rows)
             self.bad_rows += len(rows)
             self.first_bad = _earlier(self.first_bad, rows[0], describe(rows[0]))
@@ -49,10 +51,10 @@ class Screen:
             message = describe if isinstance(describe, str) else describe(rows[0])
             self._first_fatal = _earlier(self._first_fatal, rows[0], message)
 
-    def doubt(self, mask: Mask, sentence: str) -> None:
-        """Mark rows that are used, with a warning."""
+    def doubt(self, mask: Mask, sentence: str, check: str | None) -> None:
+        """Mark rows that are used, as `Account.doubt` does."""
         for row in np.flatnonzero(mask & self.usable).tolist():
-            self.account.doubt(self.chunk.places[row], sentence)
+            self.account.doubt(self.chunk.places[row], sentence, check)
 
     def settle(self) -> None:
         """Raise for the earliest row that stops the reading, if there is one."""
@@ -64,7 +66,7 @@ class Screen:
                 message += " To leave such rows out, give --skip-bad-rows."
             stop = _earlier(stop, index, message)
         if stop:
-            hints = [f"See also {doubt}" for doubt in self.account.doubts()[:1]]
+            hints = [f"See also {doubt}" for _, doubt in self.account.doubts()][:1]
             raise self.account.error(self.chunk.places[stop[0]], " ".join([stop[1], *hints]))
 
     def column(self, name: str, role: str, *, probability: bool = False) -> Floats:
@@ -82,7 +84,7 @@ class Screen:
             lambda at: (
                 f"the {role} ({shown(name)}) is {shown(self.chunk.cells[name][at])}, in which the "
                 "mark could be a decimal mark or a thousands separator. Name the decimal mark with "
-                "--decimal , or --decimal ."
+                "--decimal ',' or --decimal '.'."
             ),
         )
 
@@ -91,9 +93,7 @@ class Screen:
         names = {known.strip() for known in self.account.columns}
 
         def where(test: Callable[[object], bool]) -> Mask:
-            mask = unread & self.usable
-            mask[mask] = [test(cells[index]) for index in np.flatnonzero(mask)]
-            return mask
+            return unread & self.usable & cells.mapped(test)
 
         self.reject(
             where(is_missing), f"missing {role}", lambda _: f"{what} is missing. Fill it in."

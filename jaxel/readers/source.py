@@ -1,136 +1,139 @@
-"""Bytes from a path or a stream, decompressed, with progress."""
+"""Bytes and numbered lines from a path or a stream, whatever its packing and encoding."""
 
-import bz2
-import gzip
 import io
-import lzma
 import os
-import re
-import stat
+import shutil
 import sys
 import tempfile
-import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
+
+from charset_normalizer import from_bytes
+from xopen import xopen
 
 from jaxel.display.progress import Advance, progress
 from jaxel.errors import InputError
 
-BLOCK_BYTES = 1 << 18
-_DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
-    rb"\x1f\x8b": gzip.open,
-    rb"BZh[1-9]1AY&SY": bz2.open,
-    rb"\xfd7zXZ\x00": lzma.open,
-}
+BLOCK_SIZE = 1 << 20
+MAX_LINE = 1 << 24
+_HEAD_BYTES = 1 << 16
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 
 
-class _Peeked:
-    """A stream whose first block can be looked at, even if it is a pipe."""
+class Block(NamedTuple):
+    """Whole lines, each of which ends in a line feed."""
 
-    def __init__(self, stream: Any, advance: Advance = lambda amount: None) -> None:
-        self._stream, self._advance = stream, advance
-        self.head = self._fill(BLOCK_BYTES)
-        self._unread = io.BytesIO(self.head)
+    start: int  # the number of the first line, from 1
+    text: str
+    last: bool = False
+    open_end: int | None = None  # the number of a final line that had no line end
 
-    def _fill(self, size: int) -> bytes:
-        data = bytearray()
-        while len(data) < size and (part := self._stream.read(size - len(data))):
-            data += part.encode(errors="surrogateescape") if isinstance(part, str) else part
-        return bytes(data)
+    def lines(self, most: int = -1) -> list[str]:
+        return self.text.split("\n", most)[:-1]
 
-    def read(self, size: int) -> bytes:
-        data = self._unread.read(size) or self._fill(size)
-        self._advance(len(data))
-        return data
+    def below(self, count: int) -> "Block":
+        """Without its first `count` lines."""
+        return self._replace(start=self.start + count, text=self.text.split("\n", count)[-1])
+
+
+class _Bytes(io.RawIOBase):
+    """Any stream as bytes. Every read is filled, so that even a pipe's head can be peeked at."""
+
+    def __init__(self, stream: Any, name: str, advance: Advance = lambda amount: None) -> None:
+        self._stream, self._name, self._advance, self._held = stream, name, advance, bytearray()
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        try:
+            while len(self._held) < len(buffer) and (part := self._stream.read(len(buffer))):
+                self._held += part.encode(errors="replace") if isinstance(part, str) else part
+        except InputError:
+            raise
+        except UnicodeError as error:
+            raise InputError(
+                f"{self._name} cannot be decoded ({error}). Open it as bytes."
+            ) from None
+        except Exception as error:  # each decompressor has errors of its own
+            raise InputError(
+                f"{self._name} cannot be read, or is a compressed file that is cut off or damaged "
+                f"({error}). Copy it again."
+            ) from None
+        size = min(len(buffer), len(self._held))
+        buffer[:size], self._held = self._held[:size], self._held[size:]
+        self._advance(size)
+        return size
 
 
 class Source:
-    """An open file or stream. `size` is given for a regular file, which can be read again."""
+    """An open file or stream, unpacked. `is_file` says that it can be read again from its start."""
 
-    def __init__(self, stream: Any, name: str, size: int | None, advance: Advance) -> None:
-        self.name, self._file, self._size, self._advance = name, stream, size, advance
-        with self._reading():
-            self._bytes = _Peeked(stream, advance)
-            for magic, decompress in _DECOMPRESSORS.items():
-                if re.match(magic, self._bytes.head):
-                    self._bytes, self._size = _Peeked(decompress(self._bytes)), None
-                    break
-        self.head = self._bytes.head
-
-    def blocks(self) -> Iterator[bytes]:
-        with self._reading():
-            while block := self._bytes.read(BLOCK_BYTES):
-                yield block
+    def __init__(self, stream: Any, name: str, is_file: bool, advance: Advance) -> None:
+        packed = io.BufferedReader(_Bytes(stream, name, advance), _HEAD_BYTES)
+        unpacked = xopen(packed, "rb", threads=0)
+        self._file = io.BufferedReader(_Bytes(unpacked, name), _HEAD_BYTES)
+        self._plain = stream if is_file and unpacked is packed else None
+        self.name, self.head = name, self._file.peek()
 
     @contextmanager
     def seekable(self) -> Iterator[IO[bytes]]:
         """The content as a file, for formats that keep their index at the end."""
-        if self._size is not None:
-            self._file.seek(0)
-            yield self._file
+        if self._plain:
+            yield self._plain
             return
         with tempfile.TemporaryFile() as copy:
-            copy.writelines(self.blocks())
-            copy.seek(0)
+            shutil.copyfileobj(self._file, copy)
             yield copy
 
-    def advance_share(self, share: float) -> None:
-        """Report progress through the file that `seekable` gave."""
-        self._advance(share * (self._size or 0))
+    def blocks(self) -> Iterator[Block]:
+        """At least one block. The final one is marked."""
+        # Escapes keep apart the words whose bytes do not fit the encoding of the head.
+        file = io.TextIOWrapper(self._file, self._encoding(), "backslashreplace")
+        start, text, last = 1, file.read(BLOCK_SIZE), False
+        while not last:
+            text += file.readline(MAX_LINE + 1)
+            lines, is_open = text.count("\n"), text[-1:] not in "\n"
+            if len(text) - text.rfind("\n", 0, -1) > MAX_LINE + 2:
+                raise too_long(self.name, start + lines - (not is_open))
+            following = file.read(BLOCK_SIZE)
+            # Files that were joined have a byte-order mark each.
+            text, last = text.replace("\ufeff", "") + "\n" * is_open, not following
+            yield Block(start, text, last, start + lines if is_open else None)
+            start, text = start + lines, following
 
-    @contextmanager
-    def _reading(self) -> Iterator[None]:
-        try:
-            yield
-        except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile) as error:
+    def _encoding(self) -> str:
+        head = self.head
+        if len(head) == _HEAD_BYTES:  # a cut inside a character would rule its encoding out
+            head = head if b"\0" in head else head.rstrip(bytes(range(128, 256)))
+        fitting = from_bytes(head, cp_isolation=_ENCODINGS, threshold=0.9)
+        if not fitting:
             raise InputError(
-                f"{self.name} is a compressed file that is cut off or damaged ({error}). "
-                "Copy it again, or decompress what is left and read that."
-            ) from None
-        except UnicodeError as error:
-            raise InputError(
-                f"{self.name} cannot be decoded ({error}). Open it in binary mode."
-            ) from None
-        except (OSError, ValueError) as error:
-            raise InputError(f"{self.name} cannot be read: {error}.") from None
+                f"{self.name} is not text, Parquet or xlsx. Export the log as CSV or JSON Lines."
+            )
+        # Text that is valid UTF-8 is all but never meant as anything else.
+        return min(fitting, key=lambda match: match.encoding != "utf_8").encoding
 
 
-def name_of(source: Any) -> str:
-    if isinstance(source, str | os.PathLike):
-        return "standard input" if source == "-" else os.fsdecode(source)
-    name = getattr(source, "name", None)
-    return name if isinstance(name, str) else "the stream"
-
-
-def rewinder(source: Any) -> Callable[[], object] | None:
-    """What prepares a source to be read once more, or None for a pipe."""
-    if isinstance(source, str | os.PathLike):
-        path = os.path.expanduser(source)
-        return (
-            (lambda: None)
-            if path != "-" and (os.path.isfile(path) or os.path.isdir(path))
-            else None
-        )
-    if not callable(getattr(type(source), "read", None)):
-        return lambda: None
-    try:
-        return partial(source.seek, source.tell()) if source.seekable() else None
-    except (AttributeError, OSError, ValueError):
-        return None
+def too_long(name: str, line: int) -> InputError:
+    return InputError(
+        f"{name}, line {line}: this line is longer than the limit of {MAX_LINE:,} characters. "
+        "Write one event a line, and check that every quote is closed."
+    )
 
 
 @contextmanager
 def open_source(source: Any, show_progress: bool) -> Iterator[Source]:
     """Open a path, `-` or a stream. A caller's stream is left open."""
-    name, size = name_of(source), None
+    size, name = None, getattr(source, "name", None)
     with ExitStack() as stack:
         if source == "-":
             if sys.stdin is None:
                 raise InputError("Standard input is closed. Pipe the log in, or give its path.")
-            stream = getattr(sys.stdin, "buffer", sys.stdin)
+            stream, name = getattr(sys.stdin, "buffer", sys.stdin), "standard input"
         elif isinstance(source, str | os.PathLike):
+            name = os.fsdecode(source)
             try:
                 stream = stack.enter_context(open(os.path.expanduser(source), "rb"))
             except (OSError, ValueError) as error:
@@ -138,11 +141,9 @@ def open_source(source: Any, show_progress: bool) -> Iterator[Source]:
                 raise InputError(
                     f"Cannot open {name[:500]!r}: {cause}. Give the path of a log file."
                 ) from None
-            status = os.fstat(stream.fileno())
-            size = status.st_size if stat.S_ISREG(status.st_mode) else None
+            size = os.fstat(stream.fileno()).st_size or None
         else:
-            stream = source
-        advance = stack.enter_context(
-            progress(f"Reading {os.path.basename(name)}", size, unit="B", show=show_progress)
-        )
-        yield Source(stream, name, size, advance)
+            stream, name = source, name if isinstance(name, str) else "the stream"
+        title = f"Reading {os.path.basename(name)}"
+        advance = stack.enter_context(progress(title, size, unit="B", show=show_progress))
+        yield Source(stream, name, bool(size), advance)

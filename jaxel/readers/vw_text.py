@@ -8,25 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxel.display.quoting import shown
 from jaxel.errors import InputError
-from jaxel.readers.chunks import (
-    CONTINUOUS,
-    CUT_OFF,
-    EMPTY,
-    SLATES,
-    Account,
-    Chunk,
-    Decisions,
-    Fault,
-    shown,
-)
-from jaxel.readers.text import Block
+from jaxel.readers import chunks
+from jaxel.readers.chunks import SLATES, Account, Chunk, Decisions, Fault
+from jaxel.readers.column import Column
+from jaxel.readers.source import Block
 
 COST, PROBABILITY = "cost", "probability"
 _OTHER_PROBLEMS = {
     "ccb": f"conditional contextual bandits (CCB) or {SLATES}",
     "slates": SLATES,
-    "ca": CONTINUOUS,
+    "ca": chunks.CONTINUOUS,
 }
 _OPENING = re.compile(r"\s*(shared\s|shared$|ccb\s|slates\s|ca\s|[^\s,;:]+:[^\s,;:]+:|$)")
 _PROBABLE_LABEL = re.compile(r"(?<!\S)\d+:[-+.\de]+:(0?\.\d+|[01](\.0*)?|[.\d]+e-\d+)\s")
@@ -96,9 +89,9 @@ def vw_kind(lines: list[str], name: str) -> str:
 def read_cb(blocks: Iterator[Block], account: Account) -> Iterator[Chunk]:
     for block in blocks:
         events = []
-        for place, line in enumerate(block.lines, block.start):
+        for place, line in enumerate(block.lines(), block.start):
             if not line.strip():
-                account.skipped[EMPTY] += 1
+                account.skipped[chunks.EMPTY] += 1
                 continue
             event = _Event(place)
             words = _label_words(line, place, block, event, account)
@@ -134,8 +127,8 @@ def _count_listed(event: _Event, words: list[str], line: str, account: Account) 
     if len(event.taken()) > 1:
         account.doubt(
             event.place,
-            "several actions have a cost and a probability. Only the first was used, as in Vowpal "
-            "Wabbit. Label only the action that was taken.",
+            "several actions have a cost and a probability. Label only the action that was "
+            "taken. Vowpal Wabbit would use the first.",
         )
 
 
@@ -145,7 +138,7 @@ def read_cb_adf(blocks: Iterator[Block], account: Account) -> Iterator[Chunk]:
     fewest = np.inf
     for block in blocks:
         events = []
-        for place, line in enumerate(block.lines, block.start):
+        for place, line in enumerate(block.lines(), block.start):
             if line.strip():
                 event = event or _Event(place, actions=0)
                 _add_action_line(event, line, place, block, account)
@@ -188,6 +181,7 @@ def _add_action_line(event: _Event, line: str, place: int, block: Block, account
                 place,
                 "this was read as a shared line, but Vowpal Wabbit counts it as an action, since "
                 "'shared' touches the bar or comes twice. Write one line 'shared |' an event.",
+                None,
             )
         event.shared = True
         return
@@ -217,6 +211,7 @@ def _label_words(line: str, place: int, block: Block, event: _Event, account: Ac
             place,
             "the label stands before a tab. It was used, but Vowpal Wabbit ignores all that comes "
             "before a tab, and so would give another result. Write a space for the tab.",
+            None,
         )
     elif tab:
         head = after
@@ -226,7 +221,7 @@ def _label_words(line: str, place: int, block: Block, event: _Event, account: Ac
     if not bar and words != ["shared"]:
         event.spoil(
             place,
-            CUT_OFF if place == block.open_end else "malformed line",
+            chunks.CUT_OFF if place == block.open_end else "malformed line",
             f"{shown(line, 30)} has no '|', so it is cut off or is not Vowpal Wabbit text. "
             "Complete or remove it.",
         )
@@ -270,4 +265,5 @@ def _chunk(events: list[_Event]) -> Chunk:
         places.append(place)
         costs.append(label.cost)
         probabilities.append(label.probability)
-    return Chunk(places, {COST: costs, PROBABILITY: probabilities}, faults, decisions)
+    cells = {COST: Column.of(costs), PROBABILITY: Column.of(probabilities)}
+    return Chunk(places, cells, faults, decisions)

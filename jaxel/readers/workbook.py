@@ -6,13 +6,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO, Any
 
+import numpy as np
+
 from jaxel._extras import import_extra
+from jaxel.display.quoting import listed, shown
 from jaxel.errors import InputError
-from jaxel.readers.chunks import CHUNK_ROWS, Account, Chunk, Wanted, listed, shown
+from jaxel.readers.chunks import CHUNK_ROWS, Account, Chunk, Wanted
+from jaxel.readers.column import Column
 from jaxel.readers.grid import Grid, Rows
 from jaxel.readers.headers import HEADER_ROWS, absent, best_header, likeness, matches
 from jaxel.readers.source import Source
-from jaxel.readers.worksheet_xml import column_number, restore_unread
 
 # A sheet is held whole, as a rectangle from A1 to its farthest cell.
 MAX_CELLS = 50_000_000
@@ -32,20 +35,18 @@ def read_workbook(
         with calamine.CalamineWorkbook.from_filelike(file) as book:
             title, rows = _choose_sheet(book, wanted, account, sheet)
         account.name, account.place = f"{account.name}, sheet {shown(title)}", "row {}"
-        restore_unread(file, title, rows, account)
     index = best_header(_top(rows), wanted)
     grid = Grid([_name(cell) for cell in rows[index]], index + 1, wanted, account)
     grid.count_above(rows[:index])
     if len(rows) == _EXCEL_ROWS:
         account.doubt(len(rows), "the sheet is full. Check that Excel did not cut the log off.")
-    yield from grid.chunks(_batches(rows, index + 1, source))
-
-
-def _batches(rows: list[list[Any]], first: int, source: Source) -> Iterator[Rows]:
-    for start in range(first, len(rows), CHUNK_ROWS):
-        stop = min(start + CHUNK_ROWS, len(rows))
-        yield Rows(range(start + 1, stop + 1), rows[start:stop], last=stop == len(rows))
-        source.advance_share((stop - start) / (len(rows) - first))
+    for start in range(index + 1, len(rows), CHUNK_ROWS):
+        some = rows[start : start + CHUNK_ROWS]
+        columns = {at: Column.of([row[at] for row in some]) for at in grid.read}
+        places = start + 1 + np.arange(len(some))
+        yield grid.chunk(
+            Rows(places, columns, np.full(len(some), grid.width)), some[-1] is rows[-1]
+        )
 
 
 def _name(cell: Any) -> str:
@@ -106,8 +107,8 @@ def _cells(archive: zipfile.ZipFile, name: str) -> int:
         text = b""
         while (block := part.read(1 << 20)) and width * height <= MAX_CELLS:
             text = text[-32:] + block
-            for letters in set(_COLUMN.findall(text)):
-                width = max(width, column_number(letters))
+            for letters in set(_COLUMN.findall(text)):  # A is 1, and AA is 27
+                width = max(width, sum((c - 64) * 26**k for k, c in enumerate(letters[::-1])))
             height = max([height, *map(int, set(_ROW.findall(text)))])
     return width * height
 

@@ -1,5 +1,6 @@
 """Fill the report's template."""
 
+import os
 from importlib.resources import files
 
 from jinja2 import Environment, StrictUndefined
@@ -25,6 +26,8 @@ def write_report(evaluation: Evaluation, path: PathLike, command: str | None = N
     environment.filters["printable"] = printable
     template = files(__package__).joinpath("template.html").read_text(encoding="utf-8")
     record, sensitivity = evaluation.to_dict(), evaluation.sensitivity
+    # A page is made to be passed on, and a whole path can name its author or a client.
+    record["source"] = os.path.basename(os.path.normpath(record["source"]))
     warnings, notes = wording.remarks(record, evaluation.diagnostics)
     page = environment.from_string(template).render(
         record=record,
@@ -32,6 +35,7 @@ def write_report(evaluation: Evaluation, path: PathLike, command: str | None = N
         answers=wording.answers(record),
         warnings=warnings,
         notes=notes,
+        columns=wording.columns(record),
         pair_tables=evaluation._pair_tables(),
         choice_tables=evaluation._choice_tables,
         segment_notes=segments.segment_notes(record).sentences,

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from jaxel._checks import Floats
+from jaxel.display.quoting import listed, shown
 from jaxel.errors import InputError, warn
-from jaxel.readers.cells import NumberReader, action_labels, is_missing
-from jaxel.readers.chunks import EMPTY, Account, listed, shown
+from jaxel.readers.cells import NumberReader, action_label, is_missing
+from jaxel.readers.chunks import EMPTY, Account
+from jaxel.readers.column import Column
 from jaxel.readers.formats import VW_FORMATS, open_table
 from jaxel.simulation.classification import ClassificationBandit
 
@@ -30,13 +32,13 @@ def table_bandit(
     for name in left_out:
         if name not in columns:
             raise InputError(f"{account.name} has no column {shown(name)}, only {listed(columns)}.")
-    labels = action_labels(columns[left_out[0]])
+    labels = list(map(action_label, columns[left_out[0]]))
     if None in labels:
         raise account.error(places[labels.index(None)], "it has no label. Label or remove it.")
     numbers = NumberReader(None, account.usual_decimal)
-    numbers.observe(columns.values())
+    numbers.observe(map(Column.of, columns.values()))
     features = [
-        _encoded(name, cells, numbers.read(cells), places, account)
+        _encoded(name, cells, numbers.read(Column.of(cells)), places, account)
         for name, cells in columns.items()
         if name not in left_out
     ]
@@ -57,12 +59,12 @@ def _read(table: Any) -> tuple[dict[str, list[Any]], list[int], Account]:
                 raise account.error(chunk.places[row], fault.message or f"{fault.reason}.")
             for name, cells in chunk.cells.items():
                 columns[name] += [None] * (len(places) - len(columns[name])) + list(cells)
-            places += chunk.places
+            places += list(chunk.places)
     if not places:
         raise InputError(f"{account.name} has no rows below its header.")
-    for cells in columns.values():
-        cells += [None] * (len(places) - len(cells))
-    for doubt in account.doubts():
+    for column in columns.values():
+        column += [None] * (len(places) - len(column))
+    for _, doubt in account.doubts():
         warn(doubt)
     if skipped := {why: count for why, count in account.skipped.items() if why != EMPTY and count}:
         warn(f"Lines of {account.name} were skipped: {skipped}.")

@@ -4,11 +4,13 @@ import csv
 import io
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from jaxel._checks import check_number
 from jaxel.bandits.data import BanditData
+from jaxel.claims import CHECKS, FAILS
 from jaxel.errors import InputError, collected_warnings, warn
 from jaxel.readers.log import Log
 from jaxel.readers.read import read_log
@@ -39,7 +41,8 @@ class TabledProblem:
 
     def prepare(self) -> Arrays:
         # One table's doubts show a wrong option. Those of every table would be noise.
-        for doubt in self._read(0, max(self.sizes)).warnings:
+        log = self._read(0, max(self.sizes))
+        for doubt in (*log.warnings, *(each for each in log.assumptions if FAILS in each)):
             warn(f"In a table of {type(self.environment).__name__}: {doubt}")
         values = np.array(list(self.policies.values()), dtype=float)
         return {"true_value": values, "true_value_se": np.zeros(len(values))}
@@ -60,4 +63,6 @@ class TabledProblem:
             csv.writer(text := io.StringIO()).writerows([list(table), *rows])
             table = io.StringIO(text.getvalue())
         with collected_warnings():  # the log keeps them
-            return read_log(table, **{"show_progress": False, **self.environment.options})
+            # Among thousands of right tables some fail a check, which must not end the study.
+            options: Any = {"show_progress": False, **self.environment.options, "assume": CHECKS}
+            return read_log(table, **options)

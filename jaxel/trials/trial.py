@@ -9,8 +9,10 @@ import numpy as np
 from jaxel._checks import Floats
 from jaxel.bandits.data import BanditData
 from jaxel.bandits.merging import sums_by
+from jaxel.claims import Finding
 from jaxel.display.tables import format_number
 from jaxel.errors import InputError
+from jaxel.trials.codes import as_categories
 from jaxel.trials.features import Covariate, Features
 from jaxel.trials.models import FOLDS, Sample, fit_propensities, fit_rewards
 
@@ -25,7 +27,7 @@ _FEW_ROWS = 20  # in which a likeness of two columns can be chance
 class Fitted(NamedTuple):
     data: BanditData
     assumptions: list[str]
-    warnings: list[str]
+    findings: list[Finding]
     overlap: dict[str, dict[str, float]]
 
 
@@ -37,8 +39,9 @@ class Trial:
         data: The rows. If `estimate` is set, its weights are the policies' probabilities of the
             logged actions.
         actions: The logged ones, as places in `labels`.
-        picks: For each policy: its action in each row, the K of a uniform policy, `LOGGING`, or
-            None where only its probability of the logged action is known.
+        picks: For each policy: its action in each row, a dictionary of its chances by action,
+            the K of a uniform policy, `LOGGING`, or None where only its probability of the logged
+            action is known.
         predictions: The user's own, by action label. The label None serves every other action.
     """
 
@@ -58,7 +61,7 @@ class Trial:
             self,
             data=self.data._with(rows, **changes),
             actions=None if self.actions is None else self.actions[rows],
-            picks=[pick[rows] if isinstance(pick, np.ndarray) else pick for pick in self.picks],
+            picks=[_at(pick, rows) for pick in self.picks],
             covariates={name: each.at(rows) for name, each in self.covariates.items()},
             predictions={label: each[rows] for label, each in self.predictions.items()},
         )
@@ -108,13 +111,19 @@ class _Fit:
                 )
             self._size, self._actions = 0, 0 * self._actions
         self._assumptions: list[str] = []
-        self._warnings: list[str] = []
+        self._findings: list[Finding] = []
         self._refuse_rare_actions(FOLDS if trial.covariates else 2)
         self._refuse_leaks()
         if folds is not None:
-            features = Features(trial.covariates, counts / counts.sum(), trial.data._units)
+            # A line that is wrong about the codes of sites leaves them to confound the values.
+            coded = (
+                as_categories(trial.covariates, trial.data, self._actions) if trial.estimate else {}
+            )
+            features = Features(
+                {**trial.covariates, **coded}, counts / counts.sum(), trial.data._units
+            )
             self._sample = Sample(features, folds, self._actions, counts, trial.data._units)
-            self._describe(features)
+            self._describe(features, list(coded))
 
     def result(self) -> Fitted:
         data, rewards = self._data, self._rewards()
@@ -130,7 +139,7 @@ class _Fit:
         data = data._with(predictions=(q, m), **changes)
         if not self._trial.estimate:
             self._check_balance(q, m)
-        return Fitted(data, self._assumptions, self._warnings, overlap)
+        return Fitted(data, self._assumptions, self._findings, overlap)
 
     def _chances(self, policy: int) -> list[Any] | None:
         """A policy's probability of each action, or None if the log does not tell it."""
@@ -139,6 +148,8 @@ class _Fit:
             return None
         if isinstance(pick, np.ndarray):
             return [pick == code for code in self._held]
+        if isinstance(pick, dict):
+            return [pick.get(code, 0.0) for code in self._held]
         if pick is not None:
             return [1 / pick] * self._size if self._size <= pick else None
         if self._size != 2 or not self._trial.estimate:
@@ -182,8 +193,8 @@ class _Fit:
             if (chances := self._chances(policy)) is None:
                 raise InputError(
                     f"--estimate-propensity needs the probability that {name!r} gives to each of "
-                    f"the {self._size} actions. Give it as action:COLUMN, always:ACTION or "
-                    f"uniform:{self._size}."
+                    f"the {self._size} actions. Give it as action:COLUMN, always:ACTION, "
+                    f"uniform:{self._size}, or a column for each action, as in pi_*."
                 )
             weights[:, policy] = data.weights[:, policy] / logged
             heaviest = max(np.max(chance / used[:, at]) for at, chance in enumerate(chances))
@@ -214,12 +225,13 @@ class _Fit:
         scarce = sum(chance * (fitted[:, at] < thin[at]) for at, chance in enumerate(chances))
         share = float(np.average(scarce, weights=counts))
         if share > _THIN_SHARE:
-            self._warnings.append(
+            evidence = (
                 f"Overlap is poor for {name!r}: in {share:.0%} of the events its action was all "
                 f"but never taken (the fitted propensity is as low as {np.min(own):.2g}). There "
                 "its value rests on the reward model alone, and the interval can be too narrow. "
                 "Keep to the events in which every action was a real option."
             )
+            self._findings.append(("overlap", evidence))
         points = np.quantile(own, [0, 0.05, 0.5, 0.95, 1], weights=counts, method="inverted_cdf")
         keys = ("least", "5%", "median", "95%", "most", "thin")
         return dict(zip(keys, [*points.tolist(), share], strict=True))
@@ -251,6 +263,8 @@ class _Fit:
         for name, pick in zip(self._data.names, trial.picks, strict=True):
             if isinstance(pick, np.ndarray):
                 yield from np.unique(pick)
+            elif isinstance(pick, dict):
+                yield from (code for code, chances in pick.items() if chances.any())
             elif isinstance(pick, int) and trial.estimate and pick > self._size:
                 raise InputError(
                     f"{name!r} takes {pick} actions and the log holds {self._size}, so the others "
@@ -302,20 +316,22 @@ class _Fit:
         errors = (abs(mean) - unseen) / np.maximum(variance**0.5, 1e-9 * np.ptp(data.reward_range))
         if errors.max() <= _UNBALANCED:
             return
-        cause = "Check that the model uses only what was known before the action."
+        cause = "Leave out of the model what was known only after the action."
         if None in self._trial.predictions:
             cause += " Predictions that depend on it take one column an action: A=COL,B=COL."
-        self._warnings.append(
-            f"The predicted rewards depend on whether {data.names[errors.argmax()]!r} agrees with "
-            "the log, by more than chance allows, so the results cannot be trusted. "
-            f"{cause} If that is so, the propensities are wrong."
+        evidence = (
+            f"The predicted rewards are out of balance: they depend on whether "
+            f"{data.names[errors.argmax()]!r} agrees with the log, by {errors.max():.1f} standard "
+            f"errors. {cause} If there is no such column, the propensities are wrong."
         )
+        self._findings.append(("balance", evidence))
 
-    def _describe(self, features: Features) -> None:
+    def _describe(self, features: Features, coded: list[str]) -> None:
         trial = self._trial
         kinds = [
-            f"{name!r}{' (categories)' * bool(each.words.max() > 1)}"
-            f"{' (with gaps)' * bool((each.words == 1).any())}"
+            f"{name!r} ({'categories' if each.words.max() > 1 else 'numbers'}"
+            f"{', and categories too' * (f'{name} as categories' in coded)}"
+            f"{', with gaps' * bool((each.words == 1).any())})"
             for name, each in trial.covariates.items()
         ]
         model = (
@@ -326,16 +342,26 @@ class _Fit:
             + f" The reward model ({model}) is cross-fitted in {FOLDS} folds."
             * (not trial.predictions)
         )
-        # What is left of a confounder is a bias, and counts beside the standard error.
-        limit = min(0.5 / self._data._units**0.5, 0.2) if trial.estimate else 0.2
-        self._warnings += [
-            f"The covariate {name!r} has so many categories that {format_number(100 * share, 2)}% "
-            "of the events are in those too rare to learn from. "
-            + "They are not adjusted for, which can bias the values. " * trial.estimate
-            + "Give it as a number, or in fewer categories."
-            for name, share in features.scarce.items()
-            if share > limit
-        ]
+        for name, share in features.scarce.items():
+            found = (
+                f"The covariate {name!r} has so many categories that "
+                f"{format_number(100 * share, 2)}% of the events are in those too rare to learn."
+            )
+            # What is left of a confounder is a bias, and counts beside the standard error. Beside
+            # the categories that were added to a number, its line still serves the rare ones.
+            if trial.estimate and share > min(0.5 / self._data._units**0.5 + (name in coded), 0.2):
+                advice = (
+                    "They are not adjusted for. Merge them into a few that share their chances."
+                )
+                self._findings.append(("categories", f"{found} {advice}"))
+            elif share > 0.2:
+                self._assumptions.append(f"{found} That costs width, and adds no bias.")
+
+
+def _at(pick: Any, rows: np.ndarray) -> Any:
+    if isinstance(pick, dict):
+        return {code: chances[rows] for code, chances in pick.items()}
+    return pick[rows] if isinstance(pick, np.ndarray) else pick
 
 
 def _is_copy(cells: Floats, rewards: Floats) -> bool:

@@ -58,5 +58,5 @@ def ips():
 @pytest.fixture(params=[64, 1 << 18], ids=["tiny blocks", "one block"])
 def any_block_size(request, monkeypatch):
     """Where a block ends must make no difference."""
-    monkeypatch.setattr("jaxel.readers.source.BLOCK_BYTES", request.param)
+    monkeypatch.setattr("jaxel.readers.source.BLOCK_SIZE", request.param)
     monkeypatch.setattr("jaxel.readers.formats.HEADER_ROWS", 8)

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 
-from jaxel import JaxelWarning, read_log
+from jaxel import read_log
 
 vowpalwabbit = pytest.importorskip("vowpalwabbit", reason="the vowpalwabbit wheel is not installed")
 
@@ -124,6 +124,6 @@ def test_the_uniform_policy(form, vw, ips):
 )
 def test_what_it_reads_otherwise_than_meant_is_said(text, loss, ours, message, vw, ips):
     log, _, theirs = vw(["shared |u\n0:0:0.5 |a\n|b\n", text], "--cb_explore_adf --epsilon 1")
-    with pytest.warns(JaxelWarning, match=message):
-        found = ips(read_log(log, policy="uniform", costs=True))
-    assert (theirs, found) == pytest.approx((loss, ours), abs=1e-5)
+    read = read_log(log, policy="uniform", costs=True, assume="layout")
+    assert message in " ".join(read.assumptions)
+    assert (theirs, ips(read)) == pytest.approx((loss, ours), abs=1e-5)

@@ -10,7 +10,7 @@ import pytest
 
 from jaxel import InputError, JaxelWarning, read_log
 from jaxel.readers.json_lines import MAX_DEPTH
-from jaxel.readers.text import MAX_LINE
+from jaxel.readers.source import MAX_LINE
 
 GOOD = "1,0.25,0.5\n" * 20
 HEADER = "click,p,new\n"
@@ -37,7 +37,7 @@ BAD_ROWS = [
 @pytest.mark.parametrize(("row", "reason", "message"), BAD_ROWS)
 def test_a_bad_row(row, reason, message, read, rows):
     text = f"Title\n{HEADER}{GOOD}\n{row}\n{GOOD}"
-    with pytest.raises(InputError, match=f"line 24: .*{message}.*--skip-bad-rows"):
+    with pytest.raises(InputError, match=f"line 24: .*{message}.*skip_bad_rows="):
         read(text)
     with pytest.warns(JaxelWarning, match="1 bad row.*line 24"):
         log = read(text, skip_bad_rows=True)
@@ -60,7 +60,7 @@ def test_a_cut_off_last_line(text, read):
 
 
 def test_a_cut_inside_the_last_number_is_doubted(read):
-    with pytest.warns(JaxelWarning, match="line 22: .*cut off"):
+    with pytest.raises(InputError, match=r"line 22: .*cut off"):
         read(HEADER + GOOD + "1,0.25,0.")
 
 
@@ -80,25 +80,26 @@ def test_stray_quotes_cannot_swallow_rows_unseen(read):
     rest = "b,1,0.5,0.5\n" * 20
     with pytest.raises(InputError, match="line 2: a quote opens"):
         read("note," + HEADER + '"a,1,0.5,0.5\n' + rest, skip_bad_rows=True)
-    with pytest.warns(JaxelWarning, match="line 2: .*other rows"):
+    with pytest.raises(InputError, match=r"line 2: .*other rows"):
         read("note," + HEADER + '"a,1,0.5,0.5\n' + rest + '5",1,0.5,0.5\n')
 
 
 def test_what_would_be_passed_over_in_silence(read):
-    with pytest.warns(JaxelWarning, match="line 1 and 19 more: .*above the header"):
+    with pytest.raises(InputError, match=r"line 1 and 19 more: .*above the header"):
         read(GOOD + HEADER + GOOD)
     with pytest.raises(InputError, match=r"line 22: .*same order"):
         read(HEADER + GOOD + "click,new,p\n" + GOOD, skip_bad_rows=True)
     with pytest.raises(InputError, match="line 2: 'p' is given twice"):
         read(RECORD + RECORD.replace("}", ', "p": 0.5}'))
     assert read(RECORD.replace("}", ', "x": {"p": 0.5}}')).events == 1
-    assert "'Count' is not used" in read("Count," + HEADER + "9,1,0.5,0.5\n").assumptions[-1]
+    with pytest.raises(InputError, match="count='Count'"):
+        read("Count," + HEADER + "9,1,0.5,0.5\n")
 
 
 def test_skipping_is_not_advised_where_most_rows_are_bad(read):
     with pytest.raises(InputError) as caught:
         read(HEADER + "1,50,0.5\n" * 3)
-    assert "--skip-bad-rows" not in str(caught.value)
+    assert "skip_bad_rows=" not in str(caught.value)
 
 
 def test_a_totals_row_is_not_an_event(read):
@@ -109,9 +110,9 @@ def test_a_totals_row_is_not_an_event(read):
 @pytest.mark.parametrize(
     ("row", "options", "message"),
     [
-        ("2,0.5,0.5", {}, r"2\.0, outside the range \[0, 1\].*--reward-range"),
-        ("-1,0.5,0.5", {"costs": True}, "cost is -1.*--reward-range"),
-        ("1,0.01,0.5", {"max_weight": 10}, r"50\.0, above --max-weight 10"),
+        ("2,0.5,0.5", {}, r"2\.0, outside the range \[0, 1\].*reward_range="),
+        ("-1,0.5,0.5", {"costs": True}, "cost is -1.*reward_range="),
+        ("1,0.01,0.5", {"max_weight": 10}, r"50\.0, above max_weight=10"),
         ("1,1e-320,0.5", {}, "too small"),
     ],
 )
@@ -173,15 +174,15 @@ def test_a_wrong_source_is_named(content, message, read):
         ({"policy": "uniform:2.5"}, "whole number"),
         ({"policy": ["new", "new"]}, "Two policies"),
         ({"policy": 3}, "as text"),
-        ({"policy": "action:new"}, "--action"),
-        ({"weight": "p"}, "--weight needs --max-weight"),
-        ({"reward": None}, "--reward.*columns are 'click', 'p', 'new'"),
-        ({"propensity": None}, "--propensity"),
-        ({"max_weight": 0.5}, "--max-weight"),
-        ({"max_weight": np.nan}, "--max-weight"),
-        ({"reward_range": (1, 0)}, "--reward-range"),
+        ({"policy": "action:new"}, "action="),
+        ({"weight": "p"}, "weight= needs max_weight="),
+        ({"reward": None}, "reward=.*columns are 'click', 'p', 'new'"),
+        ({"propensity": None}, "propensity="),
+        ({"max_weight": 0.5}, "max_weight="),
+        ({"max_weight": np.nan}, "max_weight="),
+        ({"reward_range": (1, 0)}, "reward_range="),
         ({"format": "sas"}, "one of csv"),
-        ({"decimal": ";"}, "--decimal"),
+        ({"decimal": ";"}, "decimal="),
         ({"sheet": "a"}, "not a workbook"),
     ],
 )
@@ -196,17 +197,18 @@ def test_a_path_that_cannot_be_opened(read, tmp_path):
             read(path)
 
 
-def test_a_traceback_gives_the_flags_python_names(read):
-    with pytest.raises(InputError) as caught:
+def test_errors_name_keywords_and_leave_the_users_text_alone(read):
+    with pytest.raises(InputError, match=r"reward_range=\(LO, HI\).*reward_range='observed'"):
         read(HEADER + "2,0.5,0.5\n")
-    assert "reward_range=" in caught.value.__notes__[0]
+    with pytest.raises(InputError, match=r"is 'a --costs b'.*skip_bad_rows=True"):
+        read(HEADER + "a --costs b,0.5,0.5\n")
 
 
 @pytest.mark.parametrize("filler", [b"x", b"xxxxxxx" * 100 + b"\n"], ids=["line", "open quote"])
 def test_an_endless_line_is_refused_at_the_limit(filler, monkeypatch):
     limit = MAX_LINE // 16
-    for module in ("text", "delimited"):
-        monkeypatch.setattr(f"jaxel.readers.{module}.MAX_LINE", limit)
+    monkeypatch.setattr("jaxel.readers.source.MAX_LINE", limit)
+    monkeypatch.setattr("jaxel.readers.source.BLOCK_SIZE", limit // 16)
 
     class Endless(io.RawIOBase):
         given = 0

@@ -44,6 +44,19 @@ FORMS = {
     "tabs": CLEAN.replace(",", "\t"),
     "bars": CLEAN.replace(",", "|"),
     "bars and clock times": re.sub("(?m)^(?!city)\\w+", "12:30:01 ", CLEAN).replace(",", "|"),
+    "spaces": CLEAN.replace(",", " "),
+    "aligned with spaces": FRAME.to_string(index=False),
+    "spaces and quotes": FRAME.replace("York", "New York").to_csv(sep=" ", index=False),
+    **{
+        f"R's row names, with {mark!r}": FRAME.set_axis(FRAME.index.astype(str)).to_csv(
+            sep=mark, index_label=False, quoting=csv.QUOTE_NONNUMERIC
+        )
+        for mark in " \t,"
+    },
+    "a title that names every column": "click by p and new\n" + CLEAN,
+    "a space before a quote": CLEAN.replace("York", '"York, UK"')
+    .replace("\n", "\nx, ")[:-3]
+    .replace("city", "id, city"),
     "semicolons": CLEAN.replace(",", ";"),
     "semicolons and decimal commas": GERMAN,
     "tabs and decimal commas": GERMAN.replace(";", "\t"),
@@ -172,7 +185,7 @@ def test_the_file_or_the_user_settles_a_thousands_mark(text, options, events, re
     ],
 )
 def test_an_ambiguous_number_is_never_guessed_or_skipped(text, read):
-    with pytest.raises(InputError, match=r"line 2: .*'1[.,]200'.*--decimal"):
+    with pytest.raises(InputError, match=r"line 2: .*'1[.,]200'.*decimal="):
         read(text, policy="logging", count="n", skip_bad_rows=True)
 
 
@@ -192,7 +205,7 @@ def test_ambiguous_columns_and_sheets_are_named(read, rows):
         read("Click,CLICK,p,new\n1,0,0.5,1\n")
     assert rows(read("P,click,p,new\n1,0,0.5,1\n")) == {(2, 0): 1}
     book = workbook(march=TABLE, april=TABLE[:2])
-    with pytest.raises(InputError, match=r"'march', 'april'.*--sheet"):
+    with pytest.raises(InputError, match=r"'march', 'april'.*sheet="):
         read(book)
     assert read(book, sheet="April").events == 1
 
@@ -205,36 +218,35 @@ def test_a_json_field_that_first_appears_late_is_found(read, rows):
 
 def test_format_overrides_detection(read, rows):
     text = '{"_label_cost": -1, "click": 0, "p": 0.5, "new": 1}\n'
-    with pytest.raises(InputError, match=r"dsjson.*--format"):
+    with pytest.raises(InputError, match=r"dsjson.*format="):
         read(text)
-    with pytest.warns(JaxelWarning, match="name for a cost.*--costs"):
-        read(text, format="jsonl", reward="_label_cost", reward_range=(-1, 0))
+    options = {"reward": "_label_cost", "reward_range": (-1, 0), "policy": ["logging", "new"]}
+    with pytest.raises(InputError, match=r"named like a cost.*costs=True"):
+        read(text, format="jsonl", **options)
     assert rows(read(text, format="JSONL")) == {(2, 0): 1}
 
 
-@pytest.mark.parametrize(("form", "module"), [("Parquet", "pyarrow"), ("xlsx", "python_calamine")])
-def test_a_missing_extra_is_named(form, module, read, monkeypatch):
-    monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(JaxelError, match=rf"jaxel\[{form.lower()}\]"):
-        read(FORMS[form])
+def test_a_missing_extra_is_named(read, monkeypatch):
+    monkeypatch.setitem(sys.modules, "python_calamine", None)
+    with pytest.raises(JaxelError, match=r"jaxel\[xlsx\]"):
+        read(FORMS["xlsx"])
 
 
 @pytest.mark.parametrize("place", [2, 21])
-@pytest.mark.parametrize(("cell", "message"), [("#DIV/0!", "#DIV/0!"), ("=1/2", "no saved result")])
-def test_a_row_that_a_workbook_could_not_compute_is_not_empty(cell, message, place, read):
-    book = workbook(notes=[["=1"]], log=[*TABLE[:place], [None, *[cell] * 3], *TABLE[place:]])
-    with pytest.raises(InputError, match=f"row {place + 1}: .*{message}"):
+@pytest.mark.parametrize("cell", ["#DIV/0!", "=1/2"])
+def test_a_cell_that_a_workbook_could_not_compute_is_missing(cell, place, read):
+    book = workbook(notes=[["=1"]], log=[*TABLE[:place], ["York", *[cell] * 3], *TABLE[place:]])
+    with pytest.raises(InputError, match=f"row {place + 1}: .* is missing"):
         read(book)
     with pytest.warns(JaxelWarning, match="1 bad row"):
         assert read(book, skip_bad_rows=True).events == 20
 
 
-def test_hidden_rows_are_read_and_said(read):
+def test_hidden_rows_are_read(read):
     book = openpyxl.load_workbook(io.BytesIO(FORMS["xlsx"]))
     book.active.row_dimensions[4].hidden = True
     book.save(file := io.BytesIO())
-    with pytest.warns(JaxelWarning, match="row 4: .*hidden"):
-        assert read(file.getvalue()).events == 20
+    assert read(file.getvalue()).events == 20
 
 
 @pytest.mark.filterwarnings("error")
@@ -252,13 +264,13 @@ def test_the_order_and_the_faults_of_a_parquet_folder(tmp_path, read, write, row
         FRAME[part : part + 1].to_parquet(folder / f"part-{part}.parquet")
     assert rows(read(folder, policy=policy)) == EXPECTED
     FRAME.to_parquet(tmp_path / "cities", partition_cols=["city"])
-    with pytest.warns(JaxelWarning, match="partitioned.*by order alone"):
+    with pytest.raises(InputError, match=r"partitioned.*by order alone"):
         read(tmp_path / "cities", policy=policy)
     FRAME.assign(p=[0.5, 7] * 10).to_parquet(folder / "part-3.parquet")
     with pytest.raises(InputError, match=r"part-3\.parquet, row 1 "):
         read(folder)
     (folder / "more.csv").write_text(CLEAN)
-    with pytest.raises(InputError, match=r"more\.csv.* is not a Parquet file"):
+    with pytest.raises(InputError, match=r"is not readable Parquet.*more\.csv"):
         read(folder)
     (folder / "_delta_log").mkdir()
     with pytest.raises(InputError, match="Delta"):
@@ -274,13 +286,14 @@ def test_a_workbook_with_one_far_cell_is_refused(read):
 
 
 def test_memory_does_not_grow_with_repeated_rows(read, write, monkeypatch):
-    monkeypatch.setattr("jaxel.readers.source.BLOCK_BYTES", 1 << 13)
+    monkeypatch.setattr("jaxel.readers.source.BLOCK_SIZE", 1 << 13)
+    monkeypatch.setattr("jaxel.readers.checks.evidence.SAMPLE_ROWS", 6)
 
     def peak(repeats):
         path = write(HEADER + BODY * repeats)
         tracemalloc.start()
         try:
-            assert read(path).events == 20 * repeats
+            assert read(path, assume="weights").events == 20 * repeats
             return tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()
@@ -288,8 +301,18 @@ def test_memory_does_not_grow_with_repeated_rows(read, write, monkeypatch):
     assert peak(3000) < 1.2 * peak(300)
 
 
-def test_the_csv_modules_limit_is_put_back(read):
-    before = csv.field_size_limit()
-    with pytest.raises(InputError):
-        read(CLEAN + "York,7,0.5,1\n")
-    assert csv.field_size_limit() == before
+@pytest.mark.parametrize("mark", ".,")
+def test_many_distinct_numbers_are_read_as_a_few_are(mark, read):
+    values = np.random.default_rng(0).uniform(0, 5000, 2000).round(3)
+    lines = [f"{value:.3f};1".replace(".", mark) for value in values]
+    options = {"policy": "logging", "reward_range": (0, 5000)}
+    assert read("\n".join(["click;p", *lines, ""]), **options).data.rewards.tolist() == sorted(
+        values
+    )
+    with pytest.raises(InputError, match=r"line 2002: .*'1x'"):
+        read("\n".join(["click;p", *lines, "1x;1"]), **options)
+
+
+def test_a_word_in_another_encoding_far_below_the_head(read):
+    text = ("a,click,p\n" + "x,1,0.5\ny,0,0.5\n" * 10_000 + "é,1,0.5\nè,0,0.5\n").encode("cp1252")
+    assert len(read(text, policy="logging", by="a").segments) == 4

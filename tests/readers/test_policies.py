@@ -1,12 +1,10 @@
 """The ways to give a target policy, and the weight bounds that follow."""
 
-import re
-
 import numpy as np
 import pandas as pd
 import pytest
 
-from jaxel import InputError, JaxelWarning, read_bandit_feedback
+from jaxel import InputError, read_bandit_feedback
 
 LOG = "a,click,p,new,pick,w,n\n0,1,0.5,1,0.0,2,3\n1,0,0.25,0,0.0,0,1\n2,1,0.25,1,2.0,4,2\n"
 EXPECTED = {(2, 1): 1, (0, 0): 1, (4, 1): 1}
@@ -22,7 +20,7 @@ EXPECTED = {(2, 1): 1, (0, 0): 1, (4, 1): 1}
     ],
 )
 def test_one_policy_in_each_of_its_forms(options, read, rows):
-    log = read(LOG, **options)
+    log = read(LOG.replace(",n\n", ",note\n"), **options)
     assert rows(log) == EXPECTED
     assert log.data.weight_bounds.tolist() == [[0, 4]]
 
@@ -34,7 +32,7 @@ def test_action_labels(read, rows):
     assert rows(read(text, **options)) == {(2, 1): 1, (0, 0): 1}
     with pytest.raises(InputError, match="one action or two"):
         read(header + "Red,red,1,0.5\n", **options)
-    with pytest.warns(JaxelWarning, match="never chooses"):
+    with pytest.raises(InputError, match="never logged: '0'"):
         read(header + "red,0,1,0.5\n", **options)
 
 
@@ -73,24 +71,31 @@ def test_two_spellings_that_prove_to_be_two_actions(read, monkeypatch):
     [
         ("012", "132", "logged: '3'.*policy may count from 1"),
         ("123", "021", "logged: '0'.*policy may count from 0"),
-        ("abc", "abd", "logged: 'd'. The log holds 'a', 'b', 'c'"),
+        ("abc", "xyz", "logged: 'x', 'y', 'z'. The log holds 'a', 'b', 'c'"),
     ],
 )
 def test_picks_that_are_never_logged(logged, picked, message, repeats, read):
     frame = pd.DataFrame({"a": [*logged], "pick": [*picked], "click": 1, "p": 1 / 3, "n": repeats})
-    with pytest.warns(JaxelWarning) as caught:
+    with pytest.raises(InputError, match=message):
         read(frame, policy="action:pick", action="a", count="n")
-    assert any(re.search(message, str(warning.message)) for warning in caught)
+
+
+def test_a_pick_may_go_unlogged_by_chance_but_not_for_long(read):
+    frame = pd.DataFrame({"a": [*"abc"], "pick": [*"abd"], "click": 1, "p": 1 / 3})
+    assert read(frame, policy="action:pick", action="a").events == 3
+    with pytest.raises(InputError, match="never logged: 'd'"):
+        read(frame.assign(n=100), policy="action:pick", action="a", count="n")
 
 
 def test_more_actions_than_uniform_has(read):
-    with pytest.warns(JaxelWarning, match="3 different actions, more than the 2"):
-        read(LOG, policy="uniform:2", action="a")
+    frame = pd.DataFrame({"a": [*"abc"], "click": 1, "p": 1 / 3, "n": 100})
+    with pytest.raises(InputError, match=r"mean weight of 'uniform' is 1\.5"):
+        read(frame, policy="uniform:2", action="a", count="n")
 
 
 def test_chosen_actions_given_as_probabilities(read):
-    with pytest.warns(JaxelWarning, match="--action was not used.*action:COLUMN"):
-        read("a,pick,click,p\n0,0,1,0.5\n0,1,0,0.5\n", policy="pick", action="a")
+    with pytest.raises(InputError, match=r"policy='action:pick'.*policy='column:pick'"):
+        read("a,pick,click,p\n0,0,1,0.5\n0,1,0,0.5\n1,1,0,0.5\n", policy="pick", action="a")
 
 
 def test_order_counts_and_costs(read, rows):
@@ -110,7 +115,7 @@ def test_order_counts_and_costs(read, rows):
     [(0.1, "uniform:2", 5), (0.25, "uniform:4", 4), (0.33, "uniform:3", 1 / 0.33), (0.1, "p", 10)],
 )
 def test_the_default_bound(propensity, policy, bound, read):
-    log = read(f"click,p\n1,0.9\n0,{propensity}\n", policy=policy)
+    log = read(f"click,p\n1,0.5\n0,{propensity}\n", policy=policy)
     assert log.data.weight_bounds[0] == pytest.approx([0, bound])
     assert "is an assumption" in log.assumptions[0]
 
@@ -160,7 +165,7 @@ def test_bandit_feedback(feedback, rows):
         ({"position": np.full(50, 3)}, "only 3 position"),
         ({"pscore": np.ones(49)}, "shape"),
         ({"pscore": np.arange(50) / 50}, "row 0 .* outside"),
-        ({"reward": np.full(50, 2)}, "--reward-range"),
+        ({"reward": np.full(50, 2)}, "reward_range="),
     ],
 )
 def test_wrong_bandit_feedback(change, message, feedback):
@@ -174,15 +179,14 @@ def test_a_policy_where_pi_b_is_zero():
     assert read_bandit_feedback(feedback, np.tile([0.9, 0.1, 0], (4, 1))).warnings == ()
     with pytest.raises(InputError, match=r"pi_b is 0.*40% .* \[0\.5, 0\.9\]"):
         read_bandit_feedback(feedback, np.tile([0.4, 0.2, 0.4], (4, 1)), logging=True)
-    with pytest.warns(JaxelWarning, match=r"pi_b is 0.* \[0\.7475, 0\.7525\]"):
-        read_bandit_feedback(feedback, np.tile([0.5, 0.495, 0.005], (4, 1)))
+    assert read_bandit_feedback(feedback, np.tile([0.5, 0.495, 0.005], (4, 1))).events == 4
 
 
 def test_what_bandit_feedback_leaves_unused(feedback):
     feedback, logging = feedback
-    with pytest.warns(JaxelWarning, match="no position"):
+    with pytest.raises(InputError, match="no position"):
         read_bandit_feedback({**feedback, "position": None}, logging)
-    with pytest.warns(JaxelWarning, match="pscore differs from pi_b"):
+    with pytest.raises(InputError, match="pscore differs from pi_b"):
         read_bandit_feedback({**feedback, "pi_b": logging[::-1]}, logging)
 
 

@@ -61,8 +61,6 @@ WRITERS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*was taken for")
-@pytest.mark.filterwarnings("ignore:.*may hold chosen actions")
 @pytest.mark.usefixtures("any_block_size")
 @pytest.mark.parametrize("writer", WRITERS)
 @pytest.mark.parametrize("size", [2, 3])
@@ -96,7 +94,7 @@ def test_zeros_and_ones_have_two_readings(first, repeats, read, write, ips):
         + f"{first},1,0.5\n{first + 1},0,0.5\n{first},0,0.5\n{first + 1},0,0.5\n" * repeats
     )
     path = write("pick\n" + "0\n0\n1\n1\n" * repeats, "q")
-    with pytest.warns(JaxelWarning, match="may hold chosen actions.*action:file:.*column:file:"):
+    with pytest.raises(InputError, match=r"may hold chosen actions.*action:file:.*column:file:"):
         read(log, policy=f"file:{path}", action="a")
     as_given = read(log, policy=f"column:file:{path}", action="a")
     assert (ips(as_given), as_given.warnings) == (0, ())
@@ -111,8 +109,9 @@ def test_a_first_line_that_only_the_count_can_tell(read, write, rows):
     log = read("a,click,p\n0,0,0.5\n1,1,0.5\n", policy=policy, action="a")
     assert (rows(log), log.warnings) == ({(1.5, 0): 1, (0.5, 1): 1}, ())
     policy = "file:" + str(write("0\n0\n2\n2\n", "q"))
-    with pytest.warns(JaxelWarning, match=r"Line 1 \('0'\) was taken for the header"):
-        assert rows(read(io.StringIO(LOG), policy=policy, action="a")) == EXPECTED
+    log = read(io.StringIO(LOG), policy=policy, action="a")
+    assert rows(log) == EXPECTED
+    assert "Line 1 ('0') was taken for the header" in log.assumptions[-1]
 
     class Pipe(io.StringIO):
         def seekable(self):
@@ -144,7 +143,7 @@ def test_a_gap_is_a_row(read, write, rows):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ('""\n""\n', "names no column"),
+        (",\n,\n#\n", "is empty|names no column"),
         ("1\n0\n", "line 4: .*ends after 2 rows"),
         ("1\n0\n1\n1\n", "q, line 4: .*one more than the log's 3"),
         ("1\n7\n1\n", r"log, line 3: .*q, line 2 .*\[0, 1\].*action:file:"),
@@ -152,7 +151,7 @@ def test_a_gap_is_a_row(read, write, rows):
         ("0,1,2\n0.5,0.5,#DIV/0!\n1,0,0\n1,0,0\n", "q, line 2 .* under '2'"),
         ("0,1,2\n1,0,0\n1,1,0\n1,0,0\n", "adds up to 2"),
         ("1,2,3\n1,0,0\n1,0,0\n1,0,0\n", "action '0' has no column"),
-        ("1,0\n1,0\n1,0\n", "action '2' has no column.*Give it a header"),
+        ("1,0\n1,0\n1,0\n", "action '2' has no column.*Name actions as the log"),
         ("0:0.5,2:0.5\n\n" * 3, "line 1: .*each action from 0"),
         (b"\x93NUMPY", "np.savetxt"),
     ],
@@ -160,13 +159,12 @@ def test_a_gap_is_a_row(read, write, rows):
 def test_a_policy_file_that_does_not_fit(content, message, skip, read, write):
     with pytest.raises(InputError, match=message) as caught:
         read(LOG, policy=f"file:{write(content, 'q')}", action="a", skip_bad_rows=skip)
-    assert "--skip-bad-rows" not in str(caught.value)
+    assert "skip_bad_rows=" not in str(caught.value)
 
 
 def test_columns_with_no_names_follow_the_logs_numbers(read, write, rows):
     policy = f"file:{write('0.25 0.25 0.5', 'q')}"
-    with pytest.warns(JaxelWarning, match="never logged: '1', '2'"):
-        assert rows(read("a,click,p\n3,1,0.5\n", policy=policy, action="a")) == {(1, 1): 1}
+    assert rows(read("a,click,p\n3,1,0.5\n", policy=policy, action="a")) == {(1, 1): 1}
     with pytest.raises(InputError, match="counted from 0, counted from 1"):
         read("a,click,p\n2,1,0.5\n", policy=policy, action="a")
 
@@ -178,5 +176,5 @@ def test_plain_numbers_beside_a_vowpal_wabbit_log(read, write, ips):
 
     assert value("133") == value("022") == 2
     assert value(["0 ", "", "1 ", " ", "1 ", "", "", ""]) == 2 / 3  # as vw -p spaces them
-    with pytest.warns(JaxelWarning, match="counted from 1, but could be counted from 0"):
-        assert value("122") == 2 / 3
+    with pytest.raises(InputError, match="counted from 1, but could be counted from 0"):
+        value("122")

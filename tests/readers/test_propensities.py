@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxel import InputError, JaxelWarning, read_log
+from jaxel import InputError, read_log
+from jaxel.claims import CHECKS, FAILS
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -23,28 +24,28 @@ CHANCES = [[0.3], [0.8], [0.3, 0.7], np.linspace(0.1, 0.6, 50), np.linspace(0.6,
 @pytest.mark.parametrize("chances", CHANCES)
 def test_the_chance_of_treatment_is_named(chances, read):
     for seed in range(10):
-        with pytest.warns(JaxelWarning, match=r"\('e'\) .* logged action's probability"):
+        with pytest.raises(InputError, match=r"\('e'\) .* logged action's probability"):
             read(trial(chances, seed), policy="uniform:2", action="a", propensity="e")
 
 
-@pytest.mark.filterwarnings("ignore::jaxel.JaxelWarning")
 @pytest.mark.parametrize("chances", [*CHANCES, [0.4, 0.6], [0.001, 0.5], [0.5]])
 def test_right_propensities_are_doubted_at_most_once_in_a_hundred(chances, read):
     logs = (trial(chances, seed, size) for seed in range(50) for size in (40, 200))
-    assert sum(bool(read(log, policy="uniform:2", action="a").warnings) for log in logs) <= 1
+    notes = (read(log, policy="uniform:2", action="a", assume=CHECKS).assumptions for log in logs)
+    assert sum(FAILS in each[0] for each in notes) <= 1
 
 
 def test_an_action_that_is_logged_too_often(read):
     text = "a,click,p,n\nx,1,0.2,{}\ny,0,0.3,{}\nz,0,0.5,{}\n"
     options = {"policy": "uniform:3", "action": "a", "count": "n"}
     assert read(text.format(200, 300, 500), **options).warnings == ()
-    with pytest.warns(JaxelWarning, match="2,500 over the action 'x'.* 1,000 events"):
+    with pytest.raises(InputError, match=r"'x' is logged 500 times in 1,000 events.* 2\\.5 times"):
         read(text.format(500, 300, 200), **options)
 
 
 @pytest.mark.parametrize(("p", "size"), [(0.33, 3), (0.3, 3), (0.17, 6), (0.029, 34)])
 def test_coarse_rounding_is_named(p, size, read):
-    with pytest.warns(JaxelWarning, match="rounding can explain"):
+    with pytest.raises(InputError, match="rounding can explain"):
         read(f"click,p,n\n1,{p},10\n0,{p},90\n", policy=f"uniform:{size}", count="n")
     text = f"click,p,n\n1,{1 / size:.6f},1e9\n"
     assert read(text, policy=f"uniform:{size}", count="n").warnings == ()
@@ -60,7 +61,7 @@ def test_a_logger_that_never_explores(max_weight, read):
 
 
 def test_a_logger_that_explores_only_in_some_events(read):
-    with pytest.warns(JaxelWarning, match=r"in those events.*25% .* \[0\.25, 1\]"):
+    with pytest.raises(InputError, match=r"in those events.*25% .* \[0\.25, 1\]"):
         read("click,p\n1,0.5\n0,1\n", policy="uniform:2", reward_range=(-1, 2))
 
 
@@ -84,10 +85,11 @@ def test_rounded_numbers_stay_within_a_true_bound(p, new, bound, read):
 
 
 def test_no_more_than_rounding_is_allowed(read):
-    with pytest.warns(JaxelWarning, match="rounding.*lowered"):
-        assert read("click,p,new\n1,0.33,1\n", max_weight=3).data.weights == 3
+    log = read("click,p,new\n1,0.33,1\n", max_weight=3)
+    assert log.data.weights == 3
+    assert "lowered to it" in log.assumptions[-1]
     for p, bound in [(0.32, 3), (0.3333, 2.999), (0.1, 9), (0.01, 99.99)]:
-        with pytest.raises(InputError, match="above --max-weight"):
+        with pytest.raises(InputError, match="above max_weight="):
             read(f"click,p,new\n1,{p},1\n", max_weight=bound)
     for reward, ends in [(1.001, (0, 1)), (1_000_001.5, (1e6, 1e6 + 1))]:
         with pytest.raises(InputError, match="outside the range"):
@@ -134,7 +136,7 @@ def test_the_reference_misreads(path, policy, options, right, shared_data, monke
     path = shared_data / "misreads" / path
     monkeypatch.chdir(path.parent)
     if isinstance(right, str):
-        with pytest.raises((InputError, JaxelWarning), match=right):
+        with pytest.raises(InputError, match=right):
             read_log(path, policy=policy, **options)
     else:
         assert ips(read_log(path, policy=policy, **options)) == pytest.approx(right, abs=5e-4)

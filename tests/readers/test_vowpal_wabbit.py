@@ -88,7 +88,7 @@ def test_the_bound_counts_actions_that_were_not_chosen():
 def test_costs_stay_costs_when_asked(rows):
     log = vw(event(_label_cost=0.75), costs=True)
     assert (rows(log), log.lower_is_better) == ({(0.5, 0.75): 1}, True)
-    with pytest.raises(InputError, match=r"minus the cost.*-0\.75.*--costs.*--reward-range"):
+    with pytest.raises(InputError, match=r"minus the cost.*-0\.75.*costs=.*reward_range="):
         vw(event(_label_cost=0.75))
 
 
@@ -100,8 +100,9 @@ def test_apprentice_mode_tells_only_of_the_baseline(reward, value, message, rows
     text = event(_original_label_cost=-0.25)
     with pytest.raises(InputError, match=r"apprentice.*cannot evaluate another policy"):
         vw(text, ["logging", "uniform"], reward=reward, skip_bad_rows=True)
-    with pytest.warns(JaxelWarning, match=f"apprentice.*{message}"):
-        assert rows(vw(text, "logging", reward=reward)) == {(1, value): 1}
+    log = vw(text, "logging", reward=reward, assume=None if reward else "rewards")
+    assert rows(log) == {(1, value): 1}
+    assert message in " ".join(log.assumptions)
 
 
 @pytest.mark.filterwarnings("error")
@@ -114,8 +115,9 @@ def test_a_label_in_any_letter_case_is_a_cost(rows):
 def test_lists_of_available_actions(rows):
     text = "1:-1:0.5 3 |a\n1 2 3 4:0:0.5 |a\n"
     assert rows(vw(text)) == {(1, 1): 1, (0.5, 0): 1}
-    with pytest.warns(JaxelWarning, match="line 1: fewer than 4 actions are listed"):
-        assert rows(vw(text, "uniform:4")) == {(0.5, 1): 1, (0.5, 0): 1}
+    with pytest.raises(InputError, match="line 1: fewer than 4 actions are listed"):
+        vw(text, "uniform:4")
+    assert rows(vw(text, "uniform:4", assume="actions")) == {(0.5, 1): 1, (0.5, 0): 1}
     with pytest.raises(InputError, match=r"line 2: .*touches the bar"):
         vw(text.replace("4:0:0.5 |", "4:0:0.5 5|"))
 
@@ -175,8 +177,8 @@ def test_cb_labels_and_tags(rows):
         "1:-1:0.5 |a\n1 2:-0.5:0.25 3:0:0.5 'tag |a\n\n3:0:0.125 tag|a\n"
         "1:0:0 2:-1:0.5 |a\n|a\n1:-1 |a\n1:-1:0.5|a\n"
     )
-    with pytest.warns(JaxelWarning, match="line 8: .*touches the bar"):
-        log = vw(text, "uniform:4")
+    log = vw(text, "uniform:4", assume=["layout", "actions"])
+    assert "line 8: what looks like a label touches the bar" in " ".join(log.assumptions)
     assert rows(log) == {(0.5, 1): 2, (1, 0.5): 1, (2, 0): 1}
     assert log.skipped == {"empty line": 1, "no label": 3}
 
@@ -216,7 +218,7 @@ def test_text_formats_are_told_apart(text, events):
         ("1:0:0.5 |a\n0:0:0.5 |a\n", "uniform:2", "line 2: .*from 1 to K"),
         ("1:0:0.5 |a\n", "uniform", "uniform:K"),
         ("1:0:0.5 |a\n", "new", "no columns"),
-        ("1:0:0.5 |a\n|b\n", "uniform:2", "--format cb_adf or --format cb"),
+        ("1:0:0.5 |a\n|b\n", "uniform:2", "format='cb_adf' or format='cb'"),
         (ADF, "uniform:3", "4 actions"),
         (ADF.replace("|x 4", "0:0:0.5 |x"), "uniform", "line 5: .*second label"),
         (ADF[:-1] + ADF, "uniform", "line 6: .*blank line"),
@@ -236,17 +238,27 @@ def test_bad_text(text, policy, message):
         (ADF + ADF[:-8], "cut off"),
         ("1:0:0.5 2 |a\n1 2:0:0.5|a\n", "line 2: .*label touches the bar"),
         ("1:0:0.5 2 |a\n" * 2 + "1 2:-1 |a\n", "line 3: .*lacks a cost or a probability"),
-        ("1:0:0.5 2:-1:0.5 |a\n", "Only the first was used"),
-        (ADF.replace(" |x 2", "\t|x 2"), "line 3: .*before a tab"),
-        (ADF.replace(" |u", "|u"), "line 1: .*counts it as an action"),
-        ("shared |v\n" + ADF, "line 2: .*counts it as an action"),
+        ("1:0:0.5 2:-1:0.5 |a\n", "would use the first"),
         (event(p=[0.4, 0.2, 0.2, 0.2]), "differs from p"),
         (event(p=[0.5, 0.5, 0, 0]), "no probability"),
     ],
 )
-def test_doubts(text, message):
-    with pytest.warns(JaxelWarning, match=message):
+def test_doubts_stop_the_answer(text, message):
+    with pytest.raises(InputError, match=f"{message}.*assume="):
         vw(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (ADF.replace(" |x 2", "\t|x 2"), "line 3: the label stands before a tab"),
+        (ADF.replace(" |u", "|u"), "line 1: this was read as a shared line"),
+        ("shared |v\n" + ADF, "line 2: this was read as a shared line"),
+    ],
+)
+def test_a_line_that_is_read_as_it_was_meant_is_told(text, message, rows):
+    assert rows(vw(text)) == rows(vw(ADF))
+    assert message in " ".join(vw(text).assumptions)
 
 
 def test_one_pdrop_for_all_changes_nothing(rows):

@@ -11,6 +11,7 @@ import pytest
 from scipy import stats
 
 import jaxel
+from jaxel.claims import CHECKS
 from jaxel.cli import main
 
 ARMS = {"reward": "y", "action": "arm", "policy": ["always:A", "always:B"]}
@@ -63,7 +64,7 @@ def test_published_trials(shared_data, capsys, name, flags, effect, ends):
 
 
 def test_a_constant_propensity_is_a_column_of_it():
-    rows = table().assign(p=0.5, a=lambda t: 1 * (t.arm == "A"), b=lambda t: 1 - t.a)
+    rows = table(visits=1).assign(p=0.5, a=lambda t: 1 * (t.arm == "A"), b=lambda t: 1 - t.a)
     columns = TRIAL | {"propensity": "p", "policy": ["a", "b"], "action": None}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxel.JaxelWarning)
@@ -174,9 +175,9 @@ def test_a_confounder_counts_however_it_is_written(written):
 def test_what_follows_the_action_cannot_take_the_effect_away_in_silence():
     rows = table(1500, visits=1).assign(later=lambda t: t.y + t.noise)
     for model in ({"covariates": ["later"]}, {"predictions": "later"}):
-        with pytest.warns(jaxel.JaxelWarning, match="cannot be trusted"):
+        with pytest.raises(jaxel.InputError, match="out of balance"):
             jaxel.read_log(rows, **TRIAL, **model)
-    rows = table(arms="ABC").assign(dummy=lambda t: t.arm == "B")
+    rows = table(visits=1, arms="ABC").assign(dummy=lambda t: t.arm == "B")
     with pytest.raises(jaxel.InputError, match="action under another name"):
         jaxel.read_log(rows, **TRIAL | {"propensity": "1/3"}, covariates=["dummy"])
 
@@ -205,12 +206,12 @@ def test_learning_holds_out_whole_clusters():
 
 
 def test_the_data_alone_still_states_its_assumption():
-    data = jaxel.read_log(table(), **FITTED).data
+    data = jaxel.read_log(table(visits=1), **FITTED).data
     assert "no confounder is left out" in jaxel.evaluate(data).to_dict()["assumptions"][-1]
 
 
 def test_segments_keep_their_spelling():
-    rows = table().assign(part=lambda t: np.array(["NA", "True", "TRUE", ""])[t.who % 4])
+    rows = table(visits=1).assign(part=lambda t: np.array(["NA", "True", "TRUE", ""])[t.who % 4])
     log = jaxel.read_log(io.StringIO(rows.to_csv()), **TRIAL, by="part")
     assert list(log.segments) == ["NA", "True", "(missing)"]
 
@@ -229,13 +230,13 @@ def test_each_segment_has_its_own_anchor():
     assert found["hpd"] == pytest.approx(alone.policies["always:B"]["hpd"])
 
 
-def test_doubts_are_told():
+def test_what_a_model_cannot_adjust_for_is_refused_and_a_loose_range_is_told():
     banded = confounded(1).assign(x=lambda t: "band " + (20 * t.x).round().astype(str))
-    with pytest.warns(jaxel.JaxelWarning, match="not adjusted for"):
+    with pytest.raises(jaxel.InputError, match="not adjusted for"):
         jaxel.read_log(banded, **FITTED, covariates=["x"])
-    with pytest.warns(jaxel.JaxelWarning, match="Overlap is poor"):
+    with pytest.raises(jaxel.InputError, match="Overlap is poor"):
         jaxel.read_log(confounded(6), **FITTED, covariates=["x"])
-    with pytest.warns(jaxel.JaxelWarning, match="only 12 clusters"):
+    with pytest.raises(jaxel.InputError, match="only 12 clusters"):
         jaxel.read_log(table(12), **TRIAL, cluster="who")
     made_up = evaluated(table(visits=1), **TRIAL | {"reward_range": (-1000, 1000)})
     assert any("The reward range decides" in text for text in made_up.warnings)
@@ -296,7 +297,7 @@ def test_three_arms_agree_with_their_pairs():
         ({"z": lambda t: t.arm == "A"}, {"covariates": ["z"]}, "action under another name"),
         ({"z": lambda t: t.y}, {"predictions": "z"}, "reward under another name"),
         ({"p": 0.5}, {"covariates": ["p"], "propensity": "p"}, "depends on it"),
-        ({"z": "1,234", "y": 0, "x": 0}, {"covariates": ["z"]}, "--decimal"),
+        ({"z": "1,234", "y": "0", "x": 0}, {"covariates": ["z"]}, "decimal="),
         ({"z": None}, {"by": "z"}, "no value in any row"),
         ({"who": lambda t: t.who.mask(t.index == 7)}, {"cluster": "who"}, "cluster id"),
         ({"z": lambda t: np.where(t.index, t.who, "N/A")}, {"cluster": "z"}, "cluster id"),
@@ -308,4 +309,4 @@ def test_three_arms_agree_with_their_pairs():
 )
 def test_bad_input_names_its_cause(change, options, message):
     with pytest.raises(jaxel.InputError, match=message):
-        jaxel.read_log(table().assign(**change), **TRIAL | options)
+        jaxel.read_log(table().assign(**change), **TRIAL | options, assume=CHECKS)

@@ -124,7 +124,7 @@ def sensitivity(
             default: each policy's largest weight in the log, and 2 and 10 times its bound.
         priors: Priors to try, as a list, or as a dictionary by label. By default: the flat one,
             Jeffreys's, a weak one centred on the logged mean reward, and that ten times as strong.
-        lower_is_better: Whether the rewards are costs.
+        lower_is_better: Whether the rewards are costs. Data that says so itself needs no more.
         show_progress: Whether to show progress on standard error when the work takes a while.
         reward_ranges: Reward ranges to try, or "observed". By default, unless the rewards reach
             both ends of a known range: the range observed, and that with its ends moved out by 1
@@ -135,7 +135,7 @@ def sensitivity(
     [0.637]
     """
     require_data(data)
-    level = check_level(level)
+    level, lower_is_better = check_level(level), lower_is_better or data.lower_is_better
     in_use = value_prior(prior, data.names)
     seen = data._with(data.counts > 0)
     settings = [("nothing", data, in_use)]
@@ -212,7 +212,7 @@ def _bounds_to_try(data: BanditData, max_weights: ArrayLike | None) -> list[Floa
     lows, highs = data.weight_bounds.T
     free = (lows < 1) & (highs > 1)
     largest = data.weights[data.counts > 0].max(axis=0)
-    if max_weights is None and data.estimated_propensities:
+    if max_weights is None and data._is_fitted:
         return []  # the doubly robust score has no use for them
     if max_weights is None:
         has_slack = (largest > 1.01) & (largest < 0.99 * highs)

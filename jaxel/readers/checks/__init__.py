@@ -1,0 +1,37 @@
+"""Hold what the options claim against the whole log. `docs/checks.md` gives each test.
+
+The thresholds are set so that, all together, they stop well under 1% of right tables.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxel.claims import Finding
+from jaxel.readers.checks import counts, groups, policies, propensities
+from jaxel.readers.checks.evidence import Evidence
+
+# A fault can fail the later checks too, so the more particular causes come first.
+_CHECKS = {
+    counts.misread_counts: "counts",
+    counts.unused_counts: "counts",
+    policies.costs_as_rewards: "rewards",
+    groups.uneven_skipping: "skipped",
+    groups.unnamed_clusters: "independence",
+    counts.overdispersed_trials: "independence",
+    propensities.chance_of_treatment: "propensities",
+    groups.unbalanced_covariates: "balance",
+    groups.changing_split: "split",
+    propensities.wrong_shares: "propensities",
+    propensities.unexplored: "exploration",
+    policies.picks_never_logged: "actions",
+    policies.two_readings: "policy",
+    propensities.coarse_rounding: "rounding",
+}
+
+
+def findings(seen: Evidence) -> Iterator[Finding]:
+    for check, name in _CHECKS.items():
+        with np.errstate(all="ignore"):  # a statistic that is NaN finds nothing
+            found = list(check(seen))
+        yield from ((name, evidence) for evidence in found)

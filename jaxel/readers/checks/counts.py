@@ -1,0 +1,113 @@
+"""Does each row stand for the independent events that the options say?"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxel._checks import Floats
+from jaxel.display.quoting import shown
+from jaxel.readers.checks.evidence import FAR, Evidence
+from jaxel.readers.headers import words_of
+from jaxel.readers.rounding import decimal_places
+
+_MEANS = {"rate", "ctr", "cvr", "mean", "avg", "average", "pct", "percent", "ratio", "proportion"}
+_WEIGHTS = {"weight", "weights", "wt", "wgt", "pw", "pweight", "pwgt", "svywt"}
+_COUNTS = {"n", "count", "counts", "freq", "frequency", "n rows", "n events", "n obs", "nobs"}
+# These may as well name an outcome of one event.
+_SIZES = {"n", "num", "count", "size", "total", "impressions", "views", "visits", "visitors"}
+_SIZES |= {"users", "sessions", "trials", "events", "sent", "exposed", "patients", "customers"}
+_FOR_MEANS = (
+    "If a row holds independent events of 0 or 1, give its number of successes as --reward, with "
+    "--trials {0}. If a row is one unit, such as a user, give its total with --per {0}."
+)
+
+
+def misread_counts(seen: Evidence) -> Iterator[str]:
+    options, rewards, counts = seen.options, seen.rows["reward"], seen.rows["count"]
+    name, words = shown(options.count), set(words_of(options.count))
+    is_named = words & _WEIGHTS and not words & _COUNTS and counts.max(initial=0) > 1
+    if is_named or np.count_nonzero(counts % 1) >= 3:
+        yield (
+            f"{name} looks like survey weights: as counts, it makes {seen.size:,.0f} events, and "
+            f"the intervals far too narrow. Give --sample-weight {name} in place of --count."
+        )
+    elif not (options.trials or options.per or options.cluster) and counts.max(initial=0) > 1:
+        # Single events that are many and exactly alike have a value that other rows have too.
+        lone = (counts >= 5) & (rewards % 1 != 0)
+        are_lone = lone.mean() > 0.8 and len(np.unique(rewards)) > max(0.6 * len(rewards), 1)
+        if are_lone or _are_means(seen, counts):
+            yield (
+                f"{shown(options.reward)} looks like a rate or a mean over {name}, but --count "
+                f"says that all those events had exactly that reward. {_FOR_MEANS.format(name)}"
+            )
+
+
+def unused_counts(seen: Evidence) -> Iterator[str]:
+    options = seen.options
+    for key, column in seen.columns.items():
+        name, sizes, words = shown(key), column.numbers, words_of(key)
+        if sizes is None or key in (*options.covariates, options.by):
+            continue
+        is_allowed_for = options.sample_weight or "kept" in seen.events
+        if "".join(words) == "pdrop" and np.ptp(column.codes) and not is_allowed_for:
+            yield (
+                f"{name} varies and is not used, but events that were dropped unevenly bias the "
+                "answer. Make a column of 1/(1 - pdrop), and give it as --sample-weight."
+            )
+        could_count = column.is_whole and sizes.min() >= 0 and sizes.max() > 1
+        if options.count or options.trials or options.per or not could_count:
+            continue
+        is_size = bool(_SIZES & set(words))
+        is_dense = len(sizes) > max(12, np.ptp(sizes) * seen.share / 2)
+        numbers_the_rows = is_dense and len(np.unique(sizes)) == len(sizes)
+        is_count = " ".join(words) in _COUNTS or (is_size and _is_summary(seen))
+        if _are_means(seen, sizes, by_name=is_size) or (is_count and not numbers_the_rows):
+            are_whole = not (seen.rows["reward"] % 1).any()
+            yield (
+                f"Each row was taken for one event, but {name} seems to say how many it holds. "
+                + f"If they all had its reward, give --count {name}. " * are_whole
+                + _FOR_MEANS.format(name)
+            )
+
+
+def _are_means(seen: Evidence, sizes: Floats, by_name: bool = True) -> bool:
+    """Whether the rewards are named as means, or times `sizes` give whole numbers."""
+    rewards = seen.rows["reward"]
+    rewards, sizes = rewards[rewards % 1 != 0][:2000], sizes[rewards % 1 != 0][:2000]
+    if not len(rewards) or (by_name and _MEANS & set(words_of(seen.options.reward))):
+        return bool(len(rewards))
+    room = sizes * max(0.51 * 10 ** -decimal_places(rewards).max(), 1e-7)
+    telling = (sizes > 0) & (room < 0.2)  # else any product is within rounding of a whole number
+    is_whole = abs(rewards * sizes - np.round(rewards * sizes)) <= room
+    are_round = np.gcd.reduce(sizes[telling].astype(int)) > 1
+    return bool(telling.sum() >= 10 and is_whole[telling].mean() > 0.95 and not are_round)
+
+
+def _is_summary(seen: Evidence) -> bool:
+    """Whether the rows are a few, or a grid such as days by arms. Chance leaves no grid so even."""
+    size, arms = len(seen.rows["reward"]), len(seen.held)
+    for column in seen.columns.values() if 1 < arms <= 100 else ():
+        groups = np.unique_inverse(column.codes)[1]
+        cells = np.bincount(groups * arms + seen.arms, minlength=(groups.max() + 1) * arms)
+        is_even = np.ptp(cells.reshape(-1, arms), axis=1) == 0
+        if len(is_even) > 1 and is_even.mean() > 0.9 and cells.max() <= 12:
+            return True
+    return size <= 12
+
+
+def overdispersed_trials(seen: Evidence) -> Iterator[str]:
+    """Rows of one action that differ in nothing else should vary as binomial draws do."""
+    if not seen.options.trials or seen.options.cluster:
+        return
+    trials, wins, name = seen.rows["trials"], seen.rows["reward"], shown(seen.options.trials)
+    free = np.count_nonzero(trials) - len(seen.held)
+    if not len(seen.held) or free < 10 or seen.options.covariates or _is_summary(seen):
+        return
+    rates = (np.bincount(seen.arms, wins) / np.bincount(seen.arms, trials))[seen.arms]
+    terms = np.nan_to_num((wins - trials * rates) ** 2 / (trials * rates * (1 - rates)))
+    ratio = terms.sum() / free
+    if ratio > 1.2 and (ratio - 1) * free**0.5 > FAR * max(terms.std() / ratio, 2**0.5):
+        yield (
+            f"The rows' rates vary {ratio:.2g} times as much as independent trials would. If a row "
+            f"is one unit, such as a user, give --per {name} in place of --trials."
+        )

@@ -1,0 +1,137 @@
+"""What the checks look at: every event, and a random sample of rows with their other columns."""
+
+import re
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxel._checks import Floats
+from jaxel.readers.actions import MISSING, Actions, Events
+from jaxel.readers.cells import NumberReader, is_missing
+from jaxel.readers.column import Column
+from jaxel.readers.options import Options
+from jaxel.readers.screen import Screen
+from jaxel.readers.tally import joined, rows_of
+
+SAMPLE_ROWS = 100_000
+SEED = 0x9E3779B97F4A7C15  # a small one could be the seed of a simulated log, and follow its draws
+FEW_EVENTS = 30  # below this, a standard error is no guide
+FAR = 4  # standard errors
+DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_ANY_DATE = re.compile(rf"{DATE.pattern}|\d{{1,4}}[./]\d\d?[./]\d{{2,4}}")
+
+
+class Other(NamedTuple):
+    """A column that is unused, a covariate or the segment."""
+
+    codes: np.ndarray  # in the order of the values, or MISSING
+    numbers: Floats | None  # None for words
+    is_date: bool = False
+
+    def at(self, rows: np.ndarray) -> "Other":
+        return Other(
+            self.codes[rows], None if self.numbers is None else self.numbers[rows], self.is_date
+        )
+
+    @property
+    def is_whole(self) -> bool:
+        return self.numbers is not None and not (self.numbers % 1 > 0).any()
+
+
+class Sample:
+    """Rows in their order, each kept with the same chance, which halves as the log grows."""
+
+    def __init__(self) -> None:
+        self._parts: list[tuple[Events, dict[str, Column]]] = []
+        self._share, self._numbers = 1.0, NumberReader(None, ".")
+
+    @cached_property
+    def _generator(self) -> Any:
+        return np.random.default_rng(SEED)
+
+    def add(self, events: Events, screen: Screen, named: list[str]) -> None:
+        rows = np.flatnonzero((screen.usable & (events["count"] > 0)) | screen.rejected)
+        rows = rows[self._some(len(rows), self._share)]
+        chunk, self._numbers = screen.chunk, screen.numbers
+        if not len(rows):
+            return
+        columns = {name: chunk.cells[name].take(rows) for name in named}
+        columns |= chunk.unused(rows) if chunk.unused else {}
+        self._parts.append((rows_of(events | {"skipped": screen.rejected}, rows), columns))
+        while sum(len(part["count"]) for part, _ in self._parts) > SAMPLE_ROWS:
+            self._share /= 2
+            for at, (part, columns) in enumerate(self._parts):
+                rows = self._some(len(part["count"]), 0.5)
+                self._parts[at] = rows_of(part, rows), {n: c.take(rows) for n, c in columns.items()}
+
+    def _some(self, size: int, share: float) -> np.ndarray:
+        return (
+            np.arange(size) if share == 1 else np.flatnonzero(self._generator.random(size) < share)
+        )
+
+    def table(self) -> tuple[Events, dict[str, Other], float]:
+        """The rows, with those that were skipped; their other columns; and the share kept."""
+        pieces = defaultdict(list)
+        for _, columns in self._parts:
+            for name, column in columns.items():
+                pieces[name].append(column)
+        rows = joined([part for part, _ in self._parts])
+        whole = [name for name in pieces if sum(map(len, pieces[name])) == len(rows["count"])]
+        return rows, {name: self._other(pieces[name]) for name in whole}, self._share
+
+    def _other(self, pieces: list[Column]) -> Other:
+        first = [cell for cell in pieces[0].some(20) if not is_missing(cell)]
+        if not np.isnan(self._numbers.read(Column.of(first), probability=True)).any():
+            numbers = np.concatenate([self._numbers.read(piece) for piece in pieces])
+            return Other(
+                np.where(np.isnan(numbers), MISSING, np.unique_inverse(numbers)[1]), numbers
+            )
+        words = sorted({str(cell) for piece in pieces for cell in piece.distinct})
+        places = {word: MISSING if is_missing(word) else at for at, word in enumerate(words)}
+        codes = [piece.mapped(lambda cell: places[str(cell)], int) for piece in pieces]
+        return Other(np.concatenate(codes), None, all(_ANY_DATE.match(str(cell)) for cell in first))
+
+
+@dataclass
+class Evidence:
+    options: Options
+    actions: Actions
+    events: Events
+    sampled: Events
+    sampled_columns: dict[str, Other]
+    share: float  # of the rows, in the sample
+    headers: dict[str, str | None]  # by policy: the name above a file that may have two readings
+
+    def __post_init__(self) -> None:
+        used = ~self.sampled["skipped"]
+        self.rows = rows_of(self.sampled, used)
+        self.columns = {name: each.at(used) for name, each in self.sampled_columns.items()}
+        # How many events each row stands for, as the logger drew them.
+        scale = self.events.get("sample weight", 1) / self.events.get("kept", 1)
+        self.sizes = self.events["count"] * scale / self.mean(scale, self.events["count"])
+        self.size = self.sizes.sum()
+        # One draw may decide the actions of a whole cluster, and uneven weights add variance too.
+        self.inflation = self.sizes @ (self.sizes / self.events["count"]) / self.size
+        if self.options.cluster:
+            self.inflation = (
+                np.bincount(self.events["cluster"], self.sizes) ** 2
+            ).sum() / self.size
+
+    def mean(self, values: Any, sizes: Any = None) -> float:
+        sizes = self.sizes if sizes is None else sizes
+        return float((sizes * values).sum() / sizes.sum())
+
+    @cached_property
+    def held(self) -> np.ndarray:
+        """The codes of the logged actions. None if one is unknown, or events were dropped."""
+        codes = self.events.get("action", np.array([MISSING]))
+        is_whole = codes.min() > MISSING and np.min(self.events.get("kept", 1)) == 1
+        return np.flatnonzero(np.bincount(codes)) if is_whole else codes[:0]
+
+    @cached_property
+    def arms(self) -> np.ndarray:
+        """Each sampled row's action, as its place in `held`."""
+        return np.searchsorted(self.held, self.rows["action"])

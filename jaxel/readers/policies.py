@@ -1,0 +1,112 @@
+"""The ways to name a target policy, or a number for each action."""
+
+import numbers
+import os
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxel.display.quoting import shown
+from jaxel.errors import InputError
+from jaxel.readers.cells import action_label
+from jaxel.readers.chunks import Constant, Pattern
+
+_PREFIXES = ("column", "action", "weight", "file", "always", "chance")
+
+
+@dataclass(frozen=True)
+class Policy:
+    """A target policy: where its probability of the logged action, or its weight, comes from."""
+
+    kind: str  # "logging", "uniform", or one of _PREFIXES
+    name: str
+    column: str | None = None
+    actions: int | None = None
+    source: Any = None  # a file's path, or an array that stands for the file
+    holds: str | None = None  # "action" or "column", where the user has said which
+    always: str | None = None
+    by_action: Mapping[Any, str] = field(default_factory=dict)
+
+
+def as_policies(given: Any) -> list[Policy]:
+    """Texts, a dictionary of texts or arrays by name, or a list of those."""
+    if isinstance(given, str) and given.strip():
+        return [parse_policy(given)]
+    if isinstance(given, Mapping):
+        return [_named(str(name), value) for name, value in given.items()]
+    if isinstance(given, list | tuple | None):
+        return [policy for item in given or () for policy in as_policies(item or "")]
+    raise InputError(
+        f"--policy is {shown(given)}. Give a name, as text, or arrays by name: {{'new': array}}."
+    )
+
+
+def _named(name: str, value: Any) -> Policy:
+    if isinstance(value, str):
+        return replace(parse_policy(value), name=name)
+    if isinstance(value, Mapping):
+        return Policy("chance", name, by_action=by_action(value, "--policy"))
+    return Policy("file", name, source=value)
+
+
+def parse_policy(spec: str) -> Policy:
+    kind, colon, rest = spec.partition(":")
+    if spec in ("logging", "uniform"):
+        return Policy(spec, spec)
+    if kind == "uniform":
+        if not re.fullmatch(r"0*[1-9]\d{0,14}", rest.strip()):
+            raise InputError(
+                f"--policy {shown(spec)}: K in uniform:K is the number of actions, "
+                "a whole number of at least 1."
+            )
+        return Policy(kind, kind, actions=int(rest))
+    if not colon or kind not in _PREFIXES:
+        return (
+            Policy("chance", spec, Pattern(spec)) if "*" in spec else Policy("column", spec, spec)
+        )
+    if not rest.strip():
+        raise InputError(f"--policy {shown(spec)} needs a name after the colon.")
+    if kind in ("action", "column") and rest.startswith("file:"):
+        return replace(parse_policy(rest), holds=kind)
+    if kind == "always":
+        return Policy(kind, spec, always=rest)
+    if kind == "chance":
+        return Policy(kind, rest, by_action=by_action(rest, "--policy"))
+    if kind != "file":
+        return Policy(kind, rest, rest, holds=kind)
+    path, _, column = rest.rpartition("#")
+    if not path or not column.strip() or os.path.exists(rest):
+        return Policy(kind, Path(Path(rest).name.removesuffix(".gz")).stem, source=rest)
+    return Policy(kind, column, column, source=path)
+
+
+def by_action(given: Any, flag: str) -> dict[Any, str]:
+    """A column or a number for each action, from a dictionary or from text such as A=0.25,B=p."""
+    is_text = isinstance(given, str)
+    pairs = [item.rpartition("=")[::2] for item in given.split(",")] if is_text else given.items()
+    found = {action_label(key): column_or_number(value, flag) for key, value in pairs}
+    if None in found or not 0 < len(found) == len(pairs):
+        raise InputError(f"{flag} is {shown(given)}. Name each action once, as in A=0.25,B=0.75.")
+    return found
+
+
+def column_or_number(value: Any, flag: str) -> str:
+    """A column's name. One that spells a number stands for it, unless there is such a column."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    text = repr(float(value)) if is_number else value
+    if not isinstance(text, str) or not text.strip():
+        raise InputError(f"{flag} has {shown(value)}. Give a number, or a column's name as text.")
+    return text if np.isnan(constant_of(text)) else Constant(text)
+
+
+def constant_of(text: str) -> float:
+    """The number in 0.5, 0,5, 1/3 or 50%, or NaN."""
+    top, slash, bottom = text.replace(",", ".").replace("%", "/100").partition("/")
+    with suppress(ValueError, ZeroDivisionError):
+        return float(top) / float(bottom if slash else 1)
+    return np.nan

@@ -1,0 +1,54 @@
+"""Find the covariates whose whole numbers are codes, such as those of sites, and no quantities."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxel._checks import Floats
+from jaxel.bandits.data import BanditData
+from jaxel.trials.features import Covariate, Features
+
+_FEW_VALUES = 12  # as categories, so few cost next to nothing
+_FAR = 3.5  # standard deviations of the test's statistic
+
+
+def as_categories(
+    covariates: Mapping[str, Covariate], data: BanditData, actions: np.ndarray
+) -> dict[str, Covariate]:
+    """A second covariate for each number whose values tell more than a bent line through them."""
+    found = {}
+    for name, covariate in covariates.items():
+        known = covariate.words == 0
+        if not known.any() or (covariate.numbers[known] % 1).any():
+            continue
+        values, codes = np.unique_inverse(covariate.numbers)
+        if not 2 < len(values) <= data.events / 2:
+            continue
+        features = Features({name: covariate}, data.counts / data.events, data._units)
+        is_usual = 1.0 * (actions == np.bincount(actions, data.counts).argmax())
+        rewards = data.rewards - np.average(data.rewards, weights=data.counts)
+        is_rough = (_is_rough(features, codes, each, data) for each in (rewards, is_usual))
+        if len(values) <= min(_FEW_VALUES, data._units / 20) or any(is_rough):
+            words = np.where(known, codes + 2, 1)
+            found[f"{name} as categories"] = Covariate(np.full(len(words), np.nan), words)
+    return found
+
+
+def _is_rough(features: Features, codes: np.ndarray, outcomes: Floats, data: BanditData) -> bool:
+    """Whether rows of one value share their errors from the line, across clusters."""
+    sizes = np.bincount(codes, data.counts).clip(1e-300)
+    first = np.unique(codes, return_index=True)[1]
+    design = np.vstack([block for _, block in features.blocks(first)])
+    means, roots = np.bincount(codes, data.counts * outcomes) / sizes, np.sqrt(sizes)
+    line = design @ np.linalg.lstsq(design * roots[:, None], means * roots)[0]
+    errors = outcomes - line[codes]
+    sums, squares = (
+        np.bincount(codes, data.counts * errors),
+        np.bincount(codes, data.counts * errors**2),
+    )
+    if data.clusters is not None:
+        cells, places = np.unique_inverse(data.clusters * len(sizes) + codes)
+        squares = np.bincount(cells % len(sizes), np.bincount(places, data.counts * errors) ** 2)
+    # Each value's products of two units' errors have a mean of 0, unless they share something.
+    products = ((sums**2 - squares) / sizes).sum()
+    return bool(products > _FAR * np.sqrt(2 * ((squares / sizes)[sizes > 1] ** 2).sum()) > 0)
