@@ -8,7 +8,6 @@ import numpy as np
 from jaxel._keywords import as_called
 from jaxel.analysis.soundness import too_few_units, wrong_weights
 from jaxel.bandits.data import MAX_EVENTS, BanditData
-from jaxel.bandits.merging import merge_rows
 from jaxel.claims import Claims
 from jaxel.display.quoting import listed
 from jaxel.errors import InputError, warn
@@ -25,7 +24,7 @@ from jaxel.readers.log import Log
 from jaxel.readers.options import Options
 from jaxel.readers.policy_file import PolicyFile
 from jaxel.readers.screen import Screen
-from jaxel.readers.tally import Tally
+from jaxel.readers.tally import Tally, merged
 
 # A table's mean weights are checked from this many events. `evaluate` checks those of every log.
 _FEWEST_FOR_WEIGHTS = 100
@@ -144,12 +143,11 @@ def _data(
         is_inferred |= bound != stated and not is_known
         bounds.append((0.0, bound))
         sentences.append(sentence)
-    weights = [events.get(("weight", name), np.ones(len(counts))) for name in names]
-    rows = np.column_stack([*weights, events["reward"]])
-    if not options.keeps_rows:
-        rows, counts = merge_rows(rows, counts)
+    rows: Events = {(name,): events.get(("weight", name), np.ones(len(counts))) for name in names}
+    rows |= {"reward": events["reward"], "count": counts}
+    *weights, rewards, counts = (rows if options.keeps_rows else merged(rows)).values()
     data = BanditData(
-        *(rows[:, :-1], rows[:, -1], bounds, counts, names, options.reward_range),
+        *(np.column_stack(weights), rewards, bounds, counts, names, options.reward_range),
         clusters=kept.clusters(events),
         lower_is_better=options.costs,
     )

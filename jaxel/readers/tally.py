@@ -23,10 +23,10 @@ class Tally:
         if self._options.keeps_rows:
             self._parts.append(events)
             return
-        self._parts.append(_merged(events))
+        self._parts.append(merged(events))
         first, *later = (len(part["count"]) for part in self._parts)
         if sum(later) > 3 * first:  # merging only as they multiply keeps the sorting near n log n
-            self._parts = [_merged(joined(self._parts))]
+            self._parts = [merged(joined(self._parts))]
 
     def whole(self) -> Events:
         """Every event, which the tally then lets go of."""
@@ -49,7 +49,7 @@ def joined(parts: Sequence[Events]) -> Events:
 
 
 @np.errstate(all="ignore")
-def _merged(events: Events) -> Events:
+def merged(events: Events) -> Events:
     """Sorting one mixture of the columns is several times as fast as sorting by each in turn.
 
     Where two different rows share a mixture, equal ones may stay apart, which does no harm.

@@ -298,7 +298,7 @@ def test_memory_does_not_grow_with_repeated_rows(read, write, monkeypatch):
         finally:
             tracemalloc.stop()
 
-    assert peak(3000) < 1.2 * peak(300)
+    assert peak(10_000) < 1.2 * peak(1000)
 
 
 @pytest.mark.parametrize("mark", ".,")
