@@ -43,7 +43,7 @@ def test_a_strong_prior_of_the_users_is_named(trial, evaluate_quietly):
 
 
 def test_a_flat_likelihood_is_caught_where_weak_priors_agree(trial, evaluate_quietly):
-    (message,) = prior_warnings(evaluate_quietly(trial((30, 30), (0, 0))))
+    (message,) = prior_warnings(evaluate_quietly(trial((30, 30), (0, 0)), assume=["weights"]))
     assert "fits the log equally well" in message
 
 

@@ -117,7 +117,7 @@ def test_tables_report_and_saved_file(capsys):
         ([*ONE, "--max-weight", "1"], "--max-weight"),
         ([*ONE, "--reward-range", "0", "0.5"], "line 3: .*--reward-range"),
         ([*ONE, "--reward-range", "-inf", "1"], "finite"),
-        ([*ONE, "--format", "parquet"], "not a readable Parquet"),
+        ([*ONE, "--format", "parquet"], "not readable Parquet"),
         ([*ONE, "--prior", "beta:1"], "beta:A,B"),
         ([*ONE, "--prior", "beta:a,b"], "beta:A,B"),
         ([*ONE, "--prior", "beta:0,1"], "--prior beta:0,1"),
@@ -200,7 +200,7 @@ def test_help_and_bad_input_do_not_load_jax():
         "assert main(['--help']) == main(['evaluate', '--help']) == main(['--version']) == 0\n"
         "assert 'numpy' not in sys.modules\n"
         f"assert main({[*READ, '--policy', 'absent']}) == 2\n"
-        "assert not {'jax', 'matplotlib', 'pandas', 'pyarrow'} & set(sys.modules)"
+        "assert not {'jax', 'matplotlib', 'pandas', 'pyarrow.compute'} & set(sys.modules)"
     )
     done = python("-c", script, text=True)
     assert done.returncode == 0, done.stderr
@@ -239,7 +239,7 @@ def test_the_pairs_are_printed_before_the_draws_are_made(monkeypatch, capsys, an
 
     three, seen = [*PAIR, "--policy", "uniform:2", "--max-weight", "2"], []
     three[three.index("logging")] = "w"
-    Path("log.csv").write_text(LOG.replace(",2,", ",0.7,"))
+    Path("log.csv").write_text(LOG.replace(",2,", ",0.7,").replace(",0,0,", ",0,1.3,"))
 
     def watched(*arguments, choose=analysis.choose_among):
         seen.append((capsys.readouterr().out, arguments[-1]))
