@@ -160,7 +160,7 @@ def _check_assumptions(data: BanditData) -> None:
     if data._is_ratio:
         raise InputError(
             "A guaranteed interval is for a plain mean, and this value is a ratio of two sums. "
-            "Use jaxel.posterior."
+            "Leave out --anytime, or use jaxel.posterior."
         )
     if data.estimated_propensities:
         raise InputError(

@@ -108,6 +108,8 @@ def plan(
         raise InputError("effect is 0, which no size can show. Give the least change that matters.")
     if split not in ("logged", "even"):
         raise InputError(f"split is {split!r}. Give 'logged' or 'even'.")
+    if split == "even" and data._is_ratio:
+        raise InputError("A ratio or a weighted mean is planned only as logged. Leave out split.")
     if data.policies > 2:
         raise InputError(
             f"data has {data.policies} policies, and a plan compares two. Give "

@@ -3,9 +3,8 @@
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -115,11 +114,15 @@ def _chosen(schema: Any, wanted: Wanted, account: Account) -> list[dict[str, Any
 
 
 def _chunk(frame: Any, start: int, asked: dict[str, Any], unused: dict[str, Any]) -> Chunk:
-    def columns(keys: dict[str, Any], rows: Any) -> dict[str, Column]:
-        return {name: _column(frame.get_column(key)[rows]) for name, key in keys.items()}
+    def others(rows: np.ndarray) -> dict[str, Column]:
+        columns = {}
+        for name, key in unused.items():
+            with suppress(Exception):  # a value that Python cannot hold matters only if asked for
+                columns[name] = _column(frame.get_column(key)[rows])
+        return columns
 
-    places = range(start, start + len(frame))
-    return Chunk(places, columns(asked, np.s_[:]), unused=partial(columns, unused))
+    cells = {name: _column(frame.get_column(key)) for name, key in asked.items()}
+    return Chunk(range(start, start + len(frame)), cells, unused=others)
 
 
 def _column(series: Any) -> Column:

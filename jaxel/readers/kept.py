@@ -162,7 +162,7 @@ class Kept:
             claims.hold(fitted.findings)
             return fitted
 
-        data, assumptions, _, overlap = fit(trial)
+        data, assumptions, _, overlap, _ = fit(trial)
         if asked := self._options.guardrail:
             try:
                 changes = {"reward_range": asked.range, "lower_is_better": asked.costs}

@@ -39,7 +39,7 @@ def open_policy(policy: Policy) -> AbstractContextManager[Opened]:
             "each row's action, as (rows,), or that of every action, as (rows, actions)."
         )
     # Only whole numbers could as well be chosen actions, so the others are named as what they are.
-    lone = policy.name + " probability" * (array.dtype.kind not in "iu")
+    lone = policy.name + " probability" * (array.dtype.kind not in "biu")
     columns = {lone: array} if array.ndim == 1 else dict(enumerate(array.T))
     cells = {
         str(key): Column.of(c if c.dtype.kind in "fiu" else c.tolist())

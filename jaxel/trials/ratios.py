@@ -30,6 +30,8 @@ def fit_ratio(trial: Trial, denominators: Floats, sample_weights: Floats) -> Fit
         data=data._with(rewards=excess, reward_range=(excess.min() - 1e-9, excess.max() + 1e-9)),
         predictions={action: column - usual for action, column in trial.predictions.items()},
     ).fit()
+    data = data._with(fitted.rows, counts=fitted.data.counts)
+    denominators, sample_weights = denominators[fitted.rows], sample_weights[fitted.rows]
     weights = fitted.data.weights * (sample_weights * denominators)[:, None]
     controls = np.zeros(weights.shape)
     if fitted.data.predictions and (trial.covariates or trial.predictions):

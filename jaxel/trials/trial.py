@@ -29,6 +29,7 @@ class Fitted(NamedTuple):
     assumptions: list[str]
     findings: list[Finding]
     overlap: dict[str, dict[str, float]]
+    rows: Any = slice(None)  # the trial's row that each row of `data` comes from
 
 
 @dataclass(frozen=True)
@@ -69,10 +70,10 @@ class Trial:
     def fit(self) -> Fitted:
         if not (self.covariates or self.predictions or self.estimate):
             return Fitted(self.data, [], [], {})
-        trial, folds = self._in_folds() if self.covariates else (self, None)
-        return _Fit(trial, folds).result()
+        trial, folds, rows = self._in_folds() if self.covariates else (self, None, slice(None))
+        return _Fit(trial, folds).result()._replace(rows=rows)
 
-    def _in_folds(self) -> tuple["Trial", np.ndarray]:
+    def _in_folds(self) -> tuple["Trial", np.ndarray, Any]:
         """A cluster stays whole. Each fold gets its share of the units of every action."""
         data, generator = self.data, np.random.default_rng(0)
         units = np.arange(len(data.counts)) if data.clusters is None else data.clusters
@@ -84,13 +85,13 @@ class Trial:
         order = np.lexsort([generator.random(len(rarest)), rarest])
         folds = (order.argsort() % FOLDS)[units]
         if data.clusters is not None or data.counts.max() < 2:
-            return self, folds
+            return self, folds, slice(None)
         # Held out whole, a row of many events would leave a gap that tells the model its reward.
         whole = np.floor(data.counts)
         counts = generator.multinomial(whole.astype(int), [1 / FOLDS] * FOLDS).astype(float)
         counts[units, folds] += data.counts - whole
         rows, folds = np.nonzero(counts)
-        return self.at(rows, counts=counts[rows, folds]), folds
+        return self.at(rows, counts=counts[rows, folds]), folds, rows
 
 
 class _Fit:

@@ -239,7 +239,7 @@ def test_the_pairs_are_printed_before_the_draws_are_made(monkeypatch, capsys, an
 
     three, seen = [*PAIR, "--policy", "uniform:2", "--max-weight", "2"], []
     three[three.index("logging")] = "w"
-    Path("log.csv").write_text(LOG.replace(",2,", ",0.7,").replace(",0,0,", ",0,1.3,"))
+    Path("log.csv").write_text(LOG.replace(",2,", ",0.7,").replace(",0,0,", ",0,0.3,"))
 
     def watched(*arguments, choose=analysis.choose_among):
         seen.append((capsys.readouterr().out, arguments[-1]))

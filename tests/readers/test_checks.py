@@ -68,6 +68,33 @@ def unused_counts(rng):
     return table, {}, "counts", {"count": "users"}
 
 
+def whole_survey_weights(rng):
+    table = trial(rng, perwt=rng.integers(500, 5000, SIZE))
+    return table, {"count": "perwt"}, "counts", {"sample_weight": "perwt"}
+
+
+def totals_as_counts(rng):
+    slip = {"reward": "wins", "count": "n"} | OBSERVED
+    return by_day(rng), slip, "counts", {"reward": "wins", "trials": "n"}
+
+
+def users_as_trials_beside_a_covariate(rng):
+    table, slip, check, mended = users_as_trials(rng)
+    more = {"covariates": ["x"]}
+    return table.assign(x=rng.normal(size=SIZE)), slip | more, check, mended | more
+
+
+def ramp_up_beside_a_useless_covariate(rng):
+    table, slip, check, mended = ramp_up(rng)
+    return table.assign(x=rng.normal(size=SIZE)), slip | {"covariates": ["x"]}, check, mended
+
+
+def ramp_up_in_seconds(rng):
+    table, slip, check, _ = ramp_up(rng)
+    table = table.drop(columns="when").assign(at=1.7e9 + np.arange(SIZE) // 2)
+    return table.sample(frac=1, random_state=rng), slip, check, None
+
+
 def survey_weights(rng):
     return trial(rng, w=rng.lognormal(5, 1, SIZE)), {"count": "w"}, "counts", {"sample_weight": "w"}
 
@@ -200,6 +227,8 @@ def few_clusters(rng):
 
 
 SLIPS = [
+    *(whole_survey_weights, totals_as_counts, users_as_trials_beside_a_covariate),
+    *(ramp_up_beside_a_useless_covariate, ramp_up_in_seconds),
     *(rates_as_counts, small_rates_as_counts, rates_beside_unused_sizes, users_as_trials),
     *(unused_counts, survey_weights, unused_pdrop, repeated_ids, clusters_of_clusters),
     *(chance_of_treatment, a_half_for_three_arms, ramp_up, ramp_up_without_a_date),
@@ -224,6 +253,23 @@ def test_a_slip_is_stopped_and_mended(make, seed):
     assert "--" not in str(caught.value)
     if mended is not None:
         assert_holds(0, jaxel.read_log(table, **ARMS | mended))
+
+
+@pytest.mark.parametrize("name", ["retained_day_7", "visited_store", "creative"])
+def test_what_the_action_caused_is_no_segment_and_no_cluster(name):
+    rng = np.random.default_rng(0)
+    table = trial(rng, rate=lambda is_b: 0.2 + 0.2 * is_b)
+    table[name] = 1 * (rng.random(SIZE) < 0.1 + 0.4 * table.y + 0.4 * (table.arm == "B"))
+    if name == "creative":
+        table[name] = table.arm + rng.integers(6, size=SIZE).astype(str)
+    assert_holds(0.2, jaxel.read_log(table, **ARMS))
+
+
+def test_an_unused_column_that_python_cannot_hold():
+    import polars as pl
+
+    table = pl.DataFrame({"arm": [*"AB"], "y": [0, 1], "until": pl.Series([4e6] * 2).cast(int)})
+    assert jaxel.read_log(table.with_columns(pl.col("until").cast(pl.Date)), **ARMS).events == 2
 
 
 def test_a_long_log_is_checked_on_a_sample(monkeypatch):

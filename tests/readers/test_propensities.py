@@ -39,7 +39,7 @@ def test_an_action_that_is_logged_too_often(read):
     text = "a,click,p,n\nx,1,0.2,{}\ny,0,0.3,{}\nz,0,0.5,{}\n"
     options = {"policy": "uniform:3", "action": "a", "count": "n"}
     assert read(text.format(200, 300, 500), **options).warnings == ()
-    with pytest.raises(InputError, match=r"'x' is logged 500 times in 1,000 events.* 2\\.5 times"):
+    with pytest.raises(InputError, match=r"'x' is logged 500 times in 1,000 events.* 2\.5 times"):
         read(text.format(500, 300, 200), **options)
 
 

@@ -71,6 +71,8 @@ def test_a_ratio_takes_covariates_segments_and_a_guardrail(users, kind):
     plain, adjusted = interval(users, **kind), interval(users, **kind, covariates=["x"])
     assert np.ptp(adjusted) < 0.8 * np.ptp(plain)
     assert plain[0] - np.ptp(plain) / 2 < adjusted.mean() < plain[1] + np.ptp(plain) / 2
+    counted = interval(users.assign(n=4), **kind, covariates=["x"], count="n", assume="counts")
+    assert np.ptp(counted) == pytest.approx(np.ptp(adjusted) / 2, rel=0.1)
     second = {"guardrail": "z", "guardrail_range": kind.get("reward_range", (0, 1))}
     result = jaxel.evaluate(jaxel.read_log(users[:1500], **ARMS | kind, by="part", **second))
     expected = interval(users[:1500], **kind, reward="z")

@@ -1,5 +1,6 @@
 """Does each row stand for the independent events that the options say?"""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,7 +12,7 @@ from jaxel.readers.headers import words_of
 from jaxel.readers.rounding import decimal_places
 
 _MEANS = {"rate", "ctr", "cvr", "mean", "avg", "average", "pct", "percent", "ratio", "proportion"}
-_WEIGHTS = {"weight", "weights", "wt", "wgt", "pw", "pweight", "pwgt", "svywt"}
+_WEIGHT = re.compile("weight|wgt|^wt|wt$|^pw$|^expansion")
 _COUNTS = {"n", "count", "counts", "freq", "frequency", "n rows", "n events", "n obs", "nobs"}
 # These may as well name an outcome of one event.
 _SIZES = {"n", "num", "count", "size", "total", "impressions", "views", "visits", "visitors"}
@@ -25,7 +26,7 @@ _FOR_MEANS = (
 def misread_counts(seen: Evidence) -> Iterator[str]:
     options, rewards, counts = seen.options, seen.rows["reward"], seen.rows["count"]
     name, words = shown(options.count), set(words_of(options.count))
-    is_named = words & _WEIGHTS and not words & _COUNTS and counts.max(initial=0) > 1
+    is_named = any(map(_WEIGHT.search, words)) and not words & _COUNTS and counts.max(initial=0) > 1
     if is_named or np.count_nonzero(counts % 1) >= 3:
         yield (
             f"{name} looks like survey weights: as counts, it makes {seen.size:,.0f} events, and "
@@ -35,6 +36,9 @@ def misread_counts(seen: Evidence) -> Iterator[str]:
         # Single events that are many and exactly alike have a value that other rows have too.
         lone = (counts >= 5) & (rewards % 1 != 0)
         are_lone = lone.mean() > 0.8 and len(np.unique(rewards)) > max(0.6 * len(rewards), 1)
+        # Nor do all the events of an action, or of its day, have one reward other than 0 or 1.
+        is_one_each = len(rewards) == len(seen.held) > 1 or _is_grid(seen, most=1)
+        are_lone |= is_one_each and (counts >= 5).all() and not np.isin(rewards, [0, 1]).all()
         if are_lone or _are_means(seen, counts):
             yield (
                 f"{shown(options.reward)} looks like a rate or a mean over {name}, but --count "
@@ -60,7 +64,7 @@ def unused_counts(seen: Evidence) -> Iterator[str]:
         is_size = bool(_SIZES & set(words))
         is_dense = len(sizes) > max(12, np.ptp(sizes) * seen.share / 2)
         numbers_the_rows = is_dense and len(np.unique(sizes)) == len(sizes)
-        is_count = " ".join(words) in _COUNTS or (is_size and _is_summary(seen))
+        is_count = " ".join(words) in _COUNTS or (is_size and (len(sizes) <= 12 or _is_grid(seen)))
         if _are_means(seen, sizes, by_name=is_size) or (is_count and not numbers_the_rows):
             are_whole = not (seen.rows["reward"] % 1).any()
             yield (
@@ -73,26 +77,29 @@ def unused_counts(seen: Evidence) -> Iterator[str]:
 def _are_means(seen: Evidence, sizes: Floats, by_name: bool = True) -> bool:
     """Whether the rewards are named as means, or times `sizes` give whole numbers."""
     rewards = seen.rows["reward"]
+    if by_name and _MEANS & set(words_of(seen.options.reward)):
+        return not np.isin(rewards, [0, 1]).all()
     rewards, sizes = rewards[rewards % 1 != 0][:2000], sizes[rewards % 1 != 0][:2000]
-    if not len(rewards) or (by_name and _MEANS & set(words_of(seen.options.reward))):
-        return bool(len(rewards))
-    room = sizes * max(0.51 * 10 ** -decimal_places(rewards).max(), 1e-7)
+    room = sizes * max(0.51 * 10 ** -decimal_places(rewards).max(initial=0), 1e-7)
     telling = (sizes > 0) & (room < 0.2)  # else any product is within rounding of a whole number
     is_whole = abs(rewards * sizes - np.round(rewards * sizes)) <= room
     are_round = np.gcd.reduce(sizes[telling].astype(int)) > 1
     return bool(telling.sum() >= 10 and is_whole[telling].mean() > 0.95 and not are_round)
 
 
-def _is_summary(seen: Evidence) -> bool:
-    """Whether the rows are a few, or a grid such as days by arms. Chance leaves no grid so even."""
-    size, arms = len(seen.rows["reward"]), len(seen.held)
+def _is_grid(seen: Evidence, most: int = 12) -> bool:
+    """Whether the rows are a grid such as days by arms, with up to `most` rows in each cell.
+
+    Chance leaves no grid of single events so even.
+    """
+    arms = len(seen.held)
     for column in seen.columns.values() if 1 < arms <= 100 else ():
         groups = np.unique_inverse(column.codes)[1]
         cells = np.bincount(groups * arms + seen.arms, minlength=(groups.max() + 1) * arms)
         is_even = np.ptp(cells.reshape(-1, arms), axis=1) == 0
-        if len(is_even) > 1 and is_even.mean() > 0.9 and cells.max() <= 12:
+        if len(is_even) > 1 and is_even.mean() > 0.9 and cells.max() <= most:
             return True
-    return size <= 12
+    return False
 
 
 def overdispersed_trials(seen: Evidence) -> Iterator[str]:
@@ -100,10 +107,15 @@ def overdispersed_trials(seen: Evidence) -> Iterator[str]:
     if not seen.options.trials or seen.options.cluster:
         return
     trials, wins, name = seen.rows["trials"], seen.rows["reward"], shown(seen.options.trials)
-    free = np.count_nonzero(trials) - len(seen.held)
-    if not len(seen.held) or free < 10 or seen.options.covariates or _is_summary(seen):
+    if not len(seen.held) or _is_grid(seen):
         return
-    rates = (np.bincount(seen.arms, wins) / np.bincount(seen.arms, trials))[seen.arms]
+    # Rows may differ by a covariate of a few values. One with a value for each row marks units.
+    known = [seen.columns[key].codes for key in (*seen.options.covariates, seen.options.by) if key]
+    keys = [seen.arms, *(codes for codes in known if len(np.unique(codes)) < len(codes) / 4)]
+    groups = np.unique(keys, axis=1, return_inverse=True)[1].ravel()
+    if (free := np.count_nonzero(trials) - groups.max() - 1) < 10:
+        return
+    rates = (np.bincount(groups, wins) / np.bincount(groups, trials))[groups]
     terms = np.nan_to_num((wins - trials * rates) ** 2 / (trials * rates * (1 - rates)))
     ratio = terms.sum() / free
     if ratio > 1.2 and (ratio - 1) * free**0.5 > FAR * max(terms.std() / ratio, 2**0.5):

@@ -12,19 +12,9 @@ from jaxel.readers.headers import words_of
 
 _IDS = {"id", "uid", "uuid", "userid", "user", "customer", "visitor", "member", "account", "client"}
 _IDS |= {"cookie", "subject", "patient", "person", "participant", "household", "cluster", "session"}
-_TIMES = {
-    "date",
-    "day",
-    "week",
-    "month",
-    "year",
-    "period",
-    "wave",
-    "phase",
-    "timestamp",
-    "ts",
-    "ds",
-}
+_TIMES = {"date", "day", "week", "month", "year", "hour", "period", "wave", "phase", "timestamp"}
+_TIMES |= {"ts", "ds", "dt", "t", "created"}
+_EPOCH = 1e7  # a column of only larger numbers is of times, as in 20250301, or of harmless ids
 _SEGMENTS = {
     "segment",
     "region",
@@ -48,9 +38,11 @@ _SEGMENTS |= {
     "clinic",
 }
 _SEGMENTS |= {"hospital", "school", "browser", "os", "channel", "sex", "gender", "geo", "locale"}
+_SEGMENTS |= {"tier", "plan", "group", "source", "lang", "language", "campaign", "district"}
 # A column with one of these words may be a result of the action, as a last visit is.
-_LATER = {"last", "end", "exit", "on", "to", "per", "updated", "closed", "churn", "death", "final"}
+_LATER = {"last", "end", "exit", "to", "per", "updated", "closed", "churn", "death", "final"}
 _LATER |= {"conversion", "converted", "purchase", "completed", "followup", "discharge", "next"}
+_LATER |= {"retained", "visited", "active", "orders", "spent", "time", *map(str, range(400))}
 _SURE = np.log(1e6)  # a right table's likelihood ratio passes this once in a million
 
 
@@ -76,7 +68,7 @@ def unnamed_clusters(seen: Evidence) -> Iterator[str]:
         is_id = bool(_IDS & set(words_of(name))) and values > 2 * len(seen.held)
         # A few values, or a number that is no id, may be something that the action caused.
         are_many = values >= max(8, 3 * len(seen.held))
-        are_words = column.numbers is None and not column.is_date
+        are_words = column.numbers is None and not column.is_date and values >= 30
         are_even = np.bincount(column.codes[rows]).max() < len(rows) / 4
         could_be = are_many and are_even and (column.numbers is None or column.is_whole)
         if is_id or (could_be and (are_words or _are_alike(seen, column.codes[rows], rows))):
@@ -97,14 +89,18 @@ def _are_alike(seen: Evidence, groups: np.ndarray, rows: np.ndarray) -> bool:
 
 def unbalanced_covariates(seen: Evidence) -> Iterator[str]:
     for name in seen.options.covariates if _has_one_split(seen) else ():
-        column = seen.columns[name]
-        groups = column.codes if column.numbers is None else _tenths(column.codes)
-        if gap := _uneven_shares(seen, groups, 0.5):
+        if gap := _by_covariate(seen, name, 0.5):
             yield (
                 f"The covariate {shown(name)} is out of balance: across its values, {gap}. If it "
                 "was known only after the action, leave it out. If the actions' chances depend on "
                 "it, give --estimate-propensity in place of --propensity."
             )
+
+
+def _by_covariate(seen: Evidence, name: str, least_bias: float) -> str | None:
+    column = seen.columns[name]
+    groups = column.codes if column.numbers is None else _tenths(column.codes)
+    return _uneven_shares(seen, groups, least_bias)
 
 
 def changing_split(seen: Evidence) -> Iterator[str]:
@@ -116,7 +112,8 @@ def changing_split(seen: Evidence) -> Iterator[str]:
                 f"The split differs by {shown(name)}: {gap}. One chance for each action then mixes "
                 "the effect with that of the group. Give each row's own propensity, or give "
                 f"--estimate-propensity with --covariates {shown(name)} and --categorical "
-                f"{shown(name)}. A time must first be cut into days, or a few periods."
+                f"{shown(name)}, with a time cut into days or periods. But do neither if that "
+                "column is a result of the action: the table is then right."
             )
         elif gap:
             yield (
@@ -127,12 +124,12 @@ def changing_split(seen: Evidence) -> Iterator[str]:
 
 
 def _has_one_split(seen: Evidence) -> bool:
-    """Whether the options claim that each action had the same chance in every row."""
+    """Whether each action is to have one chance in every row: given, or all that a fit can find."""
     options, chances = seen.options, seen.rows["propensity"]
     if not 1 < len(seen.held) <= 100 or len(seen.arms) < 4:
         return False
     if options.estimate_propensity:
-        return not options.covariates
+        return not any(_by_covariate(seen, name, 0) for name in options.covariates)
     usual = np.bincount(seen.arms, chances) / np.bincount(seen.arms)
     return options.needs_propensity and np.allclose(chances, usual[seen.arms])
 
@@ -143,12 +140,18 @@ def _groupings(seen: Evidence) -> Iterator[tuple[str, np.ndarray]]:
         seen.rows[key] for key in ("reward", "guardrail", "denominator") if key in seen.rows
     ]
     outcomes += [(each * seen.rows.get("denominator", 1)).round(6) for each in outcomes]
+    options = seen.options
+    is_fitted = options.estimate_propensity and options.covariates
     is_sorted = any(map(_is_monotone, outcomes))
     for name, column in seen.columns.items():
         words = set(words_of(name))
-        is_time = column.is_date or bool(words & _TIMES)
+        is_stamp = column.is_date or (column.numbers is not None and column.numbers.min() > _EPOCH)
+        is_time = is_stamp or bool(words & _TIMES)
+        words -= {"time"} if is_stamp else set()
         is_known = not words & _LATER and np.mean(column.codes == MISSING) < 0.2
         is_known &= column.numbers is None or column.is_whole or is_time
+        if is_fitted and name in (*options.covariates, options.by):
+            continue
         if name == seen.options.by or (is_known and words & _SEGMENTS):
             yield name, column.codes
         elif is_known and is_time:

@@ -13,10 +13,10 @@ from jaxel.readers.policies import Policy
 _COSTS = {"cost", "costs", "loss", "regret", "latency", "delay", "error", "errors", "failure"}
 _COSTS |= {"churn", "churned", "death", "died", "mortality"}
 _TURNED = {"neg", "negative", "minus", "no", "not", "free", "saving", "savings", "saved", "weight"}
-_TURNED |= {"reduction", "avoided", "reward"}
+_TURNED |= {"reduction", "avoided", "prevented", "reward"}
 _CHANCES = {"p", "pi", "q", "pr", "prob", "probs", "proba", "probability", "pscore", "logged"}
 _POLICIES = {"new", "old", "target", "policy", "pol", "candidate", "baseline", "eval", "pnew"}
-_TREATING = ("treat", "trt", "send", "offer", "uplift")
+_TREATING = ("treat", "trt", "send", "offer", "uplift", "pick", "choice", "chosen", "decision")
 
 
 def costs_as_rewards(seen: Evidence) -> Iterator[str]:
@@ -117,7 +117,7 @@ def _both_readings(policy: Policy, treated: str, is_binary: bool) -> str:
             "one column for each action."
         )
     if policy.kind == "file":
-        return f"{found} chosen actions, or one action's chance. If so, give one column an action."
+        return f"{found} chosen actions. If so, give one column an action; if not, give floats."
     other = (
         f"action:{policy.column}"
         if is_binary and treated == "1"
