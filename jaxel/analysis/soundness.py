@@ -8,6 +8,7 @@ from jaxel.analysis.diagnostics import effective_size, implausible_weight
 from jaxel.bandits.data import BanditData
 from jaxel.claims import Finding
 from jaxel.display.tables import format_number
+from jaxel.errors import InputError
 from jaxel.inference import mle
 
 FEWEST_CLUSTERS = 20
@@ -33,6 +34,8 @@ def too_few_units(data: BanditData, is_fitted: bool = False) -> Iterator[Finding
         found = f"There are only {data._units:.0f} clusters, fewer than {FEWEST_CLUSTERS}"
         if data._units >= FEWEST_CLUSTERS:
             found = f"One cluster holds {share:.0%} of the events" * bool(share > 1 / 3)
+        if data._units < _FEWEST_UNITS:  # a pair's moment equations would leave no variation at all
+            raise InputError(f"{found}. Even --assume size needs {_FEWEST_UNITS}.")
         if found:
             advice = "More clusters would help; more events in each would not."
             yield "size", f"{found}, so the log shows too little of how clusters vary. {advice}"

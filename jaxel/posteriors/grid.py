@@ -49,6 +49,8 @@ def grid_posterior(data: BanditData, settings: GridSettings) -> LinePosterior | 
         raise infinite_mass()
     if np.isnan(found.density).any():
         raise InputError("The posterior is zero at every grid point. Raise grid_size.")
+    if not mesh.sizes().any():
+        raise SolverError("The log allows only a single value, which shows that it is too small.")
     mass = found.density * mesh.sizes()
     if blur(mass, mesh) > _MOST_BLUR or np.isinf(found.roughness):
         raise SolverError(

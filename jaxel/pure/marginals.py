@@ -83,7 +83,8 @@ def sum_cdf(mesh: Mesh, columns: Columns, weights: Array, thresholds: Array) -> 
 
     # A boundary along a column is one that slants a little.
     of_y = xp.where(weights[1] == 0, 1e-30 * (abs(weights[0]) + 1e-30), weights[1])
-    y, height = (thresholds[:, None] - weights[0] * midpoints(x)) / of_y, midpoints(mesh.height)
+    y = (thresholds[:, None] - weights[0] * midpoints(x)) / of_y
+    height = xp.maximum(midpoints(mesh.height), 1e-100)  # a column may have no height, and no mass
     middle = (y - midpoints(mesh.floor)) / height
     rise = -weights[0] / of_y * widths(x) - widths(mesh.floor)
     reach = abs(rise - middle.clip(0, 1) * widths(mesh.height)) / height + 1e-13

@@ -163,5 +163,5 @@ def _readings(options: Options, account: Account) -> dict[str, str]:
         found = [names[at] for at in matches(name, names)]
         readings |= dict.fromkeys(found or [name] * (not isinstance(name, Constant)), role)
     if unused := [name for name in names if name.strip() and name not in readings]:
-        readings["(the rest)"] = f"not used: {listed(unused, 12)}"
+        readings["Not used"] = listed(unused, 12)
     return readings

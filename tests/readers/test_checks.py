@@ -352,6 +352,20 @@ def test_the_reference_tables(line, shared_data, monkeypatch, capsys):
         assert (low + high) / 2 == pytest.approx(np.mean(case["interval"]), abs=width / 8)
 
 
+@pytest.mark.filterwarnings("ignore::jaxel.JaxelWarning")
+def test_few_clusters_that_are_assumed(shared_data):
+    options, folder = (
+        ARMS | OBSERVED | {"cluster": "u", "assume": "size"},
+        shared_data / "wrong-answers",
+    )
+    data = jaxel.read_log(folder / "twelve-clusters.csv", **options, covariates=["x"]).data
+    post = jaxel.posterior(data, prior=jaxel.anchored_prior(data))
+    expected = np.mean(np.diff(post.sample(20_000)) > 0)
+    assert post.probability_greater(1, 0) == pytest.approx(expected, abs=0.02)
+    with pytest.raises(jaxel.InputError, match="only 2 clusters"):
+        jaxel.read_log(folder / "two-clusters.csv", **options)
+
+
 def test_a_trial_of_schools_needs_its_clusters(shared_data):
     options = {"reward": "score", "action": "treatment", "policy": ["always:0", "always:1"]}
     options = ARMS | OBSERVED | options | {"source": shared_data / "trials" / "bruhn.csv"}
