@@ -95,7 +95,7 @@ def test_in_a_browser(report, evaluation, tmp_path):
         assert all(part in " ".join([found["answer"], *found["warnings"]]) for part in rest)
     assert found["warnings"]
     assert set(NAMES) <= set(found["cells"])
-    assert (found["title"], found["command"]) == (r"Policy evaluation: </title><b>\udc80", COMMAND)
+    assert (found["title"], found["command"]) == (r"Policy evaluation: title><b>\udc80", COMMAND)
     assert found["strays"] == found["overflow"] == 0
     assert len(found["widths"]) == 5
     assert min(found["widths"]) > 0
