@@ -10,7 +10,7 @@ from statistics import geometric_mean
 
 DOCS = Path(__file__).parent
 PAGES = [DOCS / f"{name}.md" for name in ("calibration", "guarantees", "paper-results", "learning")]
-SUITES = ("values", "decisions", "anchored", "trials")
+SUITES = ("values", "decisions", "verdicts", "anchored", "trials")
 
 Row = dict[str, str]
 Cells = dict[tuple[str, str, str], dict[str, Row]]  # by environment, n and policy; then by method

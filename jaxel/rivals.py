@@ -12,6 +12,7 @@ make no use of predictions.
 
 import functools
 import hashlib
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -235,7 +236,7 @@ class ClopperPearson(_Rival):
     With rewards on [0, 1] and the weight bound W, an event counts as a success with chance w·r/W.
     The successes are then exactly binomial with mean value/W, and the interval is W times Clopper
     and Pearson's. The coin flips decide nothing where w·r is 0 or W. Elsewhere the guarantee needs
-    coins that are independent of the data: a simulated log brings its own, and others need a `key`.
+    coins that are independent of the data: a simulated log brings its own, and others get fresh ones.
     """
 
     _by_event: ClassVar[bool] = True
@@ -246,7 +247,7 @@ class ClopperPearson(_Rival):
         """The ends for each one-policy data set and level: shape (datasets, levels, 2).
 
         `key` is a JAX key, which is split among the data sets. Without one, a log that was not
-        simulated gets coins that are seeded by its data, and a warning if they matter.
+        simulated gets fresh coins, so its ends may differ between calls.
         """
         return self._intervals(datasets, levels, key)
 
@@ -265,13 +266,7 @@ class ClopperPearson(_Rival):
     def _own_key(self, data: BanditData) -> np.ndarray:
         if address := vars(data).get("_address"):
             return _key_data(repr(address).encode())
-        chances = _chances(*self._fields(data))
-        if (abs(chances - chances.round()) > 1e-12).any():
-            warn(
-                "ClopperPearson has no key, so its coins are seeded by the data and its coverage "
-                "is not guaranteed. Give intervals(..., key=jax.random.key(seed))."
-            )
-        return _key_data(chances.tobytes())
+        return _key_data(os.urandom(16))
 
     def _ends(self, block: _Block, tails: Floats) -> Floats:
         span, chances = (block.high - block.low) * block.max_weight, _chances(*block[:-1])

@@ -102,6 +102,8 @@ def even_split(pair: BanditData) -> tuple[BanditData, float]:
     else:  # only each event's own part of the variance changes
         own = 2 * (weights * errors**2).sum(axis=1) - np.diff(weights * errors)[:, 0] ** 2
         future = max(pilot + pair.counts @ own, pilot / weights.max())
+    # That is the variance of all the pilot's clusters, but those of other arms have dropped out.
+    future *= pair._units / even._units
     return even, float(np.sqrt(future / pilot)) if pilot else 1.0
 
 

@@ -133,7 +133,7 @@ def learn_policy(
         optimizer: An optax optimizer; by default Adam with a learning rate of 0.05.
         held_out: The share of the rows to hold out, chosen by `seed`; or their indices or mask.
         clusters: One id a row. A cluster is then held out whole or not at all, and the held-out
-            intervals allow for clusters. The objective of training does not.
+            intervals and the lower bound of training allow for clusters.
 
     >>> rng = np.random.default_rng(0)
     >>> x, actions = rng.normal(size=400), rng.integers(2, size=400)
@@ -164,11 +164,17 @@ def learn_policy(
     _weights(policy, parameters, log, "the starting parameters")
 
     training = log._replace(rewards=(log.rewards - low) / (high - low)).at(np.flatnonzero(~kept))
+    groups = None
+    if logged.clusters is not None:
+        _, _, places, sizes = np.unique_all(logged.clusters[~kept])
+        groups = places, sizes.astype(float)
     # A plain function may read globals that have changed since it was last compiled.
     build = _kept_trainer if isinstance(policy, jax.stages.Wrapped) else _trainer
     with float64():
         train = build(policy, optimizer, objective, steps)
-        learned, history = jax.tree.map(np.asarray, train(parameters, training, max_weight, level))
+        learned, history = jax.tree.map(
+            np.asarray, train(parameters, training, groups, max_weight, level)
+        )
     if not np.isfinite(history).all():
         raise SolverError(
             f"Training broke down after {np.isfinite(history).argmin()} step(s): the objective is "
@@ -198,13 +204,20 @@ def _trainer(policy: PolicyFunction, optimizer: Any, objective: str, steps: int)
     optimizer = optax.with_extra_args_support(optimizer or optax.adam(LEARNING_RATE))
 
     @jax.jit
-    def train(start: Any, rows: _Rows, max_weight: Array, level: Array) -> tuple[Any, Array]:
+    def train(
+        start: Any, rows: _Rows, groups: Any, max_weight: Array, level: Array
+    ) -> tuple[Any, Array]:
         def loss(parameters: Any) -> Array:
             chances = jax.vmap(policy, (None, 0))(parameters, rows.contexts).astype(float)
             weights = chances[jnp.arange(len(chances)), rows.actions] / rows.propensities
             if objective == "ips":
                 return -(weights * rows.rewards).mean()
-            return -lower_bound(weights, rows.rewards, jnp.stack([0, max_weight]), level)
+            units = (
+                (weights, rows.rewards, None)
+                if groups is None
+                else _as_clusters(weights, rows.rewards, *groups)
+            )
+            return -lower_bound(*units[:2], jnp.stack([0, max_weight]), level, counts=units[2])
 
         def step(carried: tuple[Any, Any, Any], _: None) -> tuple[tuple[Any, Any, Any], Array]:
             _, parameters, state = carried
@@ -219,6 +232,15 @@ def _trainer(policy: PolicyFunction, optimizer: Any, objective: str, steps: int)
         return carried[0], history
 
     return train
+
+
+def _as_clusters(weights: Array, rewards: Array, places: Array, sizes: Array) -> tuple[Array, ...]:
+    """Each cluster as one event with its means. Together they count as Kish's size."""
+    total, earned = (
+        jax.ops.segment_sum(each, places, len(sizes)) for each in (weights, weights * rewards)
+    )
+    reward = earned / jnp.where(total > 0, total, 1)
+    return total / sizes, reward, sizes * sizes.sum() / (sizes @ sizes)
 
 
 _kept_trainer = functools.lru_cache(maxsize=8)(_trainer)

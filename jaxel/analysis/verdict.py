@@ -1,101 +1,93 @@
-"""Better, worse or undecided: what a comparison supports, whichever reasonable prior is held."""
+"""Better, worse or undecided: what a comparison supports under the default prior."""
 
-from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from statistics import NormalDist
+from typing import Any, Literal
 
 import numpy as np
 
 from jaxel.analysis.robustness.coarse import coarsen
-from jaxel.analysis.robustness.prior_check import has_moved
-from jaxel.analysis.robustness.priors import always_equal
+from jaxel.analysis.robustness.priors import p_better
 from jaxel.bandits.contrasts import targets_of
 from jaxel.bandits.data import BanditData
-from jaxel.errors import SolverError, collected_warnings
+from jaxel.errors import collected_warnings
 from jaxel.inference import posterior
-from jaxel.posteriors.anchored import anchored_prior, prior_on
+from jaxel.posteriors.anchored import default_prior, prior_on
 from jaxel.posteriors.line import LinePosterior
+from jaxel.posteriors.plane import PlanePosterior
 
-_WELL_MEASURED = 0.2  # a standard deviation in log odds, as from 25 rare rewards
-_WIDEST_CELL = 0.1  # in log odds; the prior's scale is 0.5
+Answer = Literal["better", "worse", "undecided"]
+
+_CELLS = 200**2
 _FITS_AS_WELL = 0.8  # of the greatest likelihood; at a verdict of level 0.5, a normal one is below
+_LEAST_TAIL = 1e-9
 
 
-class Verdict(NamedTuple):
-    answer: Literal["better", "worse", "undecided"]
-    anchored: float | None = None  # P(better) under the anchored prior, to about 0.02
-    reason: Literal["priors", "evidence", "flat", "same", "unchecked"] | None = None
+class DefaultJoint:
+    """A pair's joint posterior under the default prior, and what follows from it.
 
-
-def verdict(
-    pair: BanditData,
-    p_better: float,
-    level: float,
-    lower_is_better: bool,
-    flat: Sequence[LinePosterior] | None,
-) -> Verdict:
-    """Whether the second policy of `pair` is better than the first.
-
-    Each of the two verdicts may err with probability (1 − level) / 2, as each end of an interval.
-
-    Args:
-        p_better: Under the prior in use.
-        flat: The flat prior's posteriors of the first value, the second, and the second less the
-            first. None under the user's own prior, which decides alone.
-
-    The reason for "undecided" is that the "priors" disagree, that there is too little "evidence",
-    that a difference of 0 lies on the likelihood's "flat" top, that both are the "same" logging
-    policy, or that a failed solve left the anchored prior "unchecked".
+    It is solved on merged rows, so that it stays cheap on any log. What merging changes is measured
+    on the flat posterior of the `difference`, which is exact, and is taken out again.
     """
-    if always_equal(pair):
-        return Verdict("undecided", None, "same")
-    anchored = None
-    if flat is not None:
-        try:
-            above = _anchored_above(pair, flat)
-        except SolverError:
-            return Verdict("undecided", None, "unchecked")
-        anchored = 1 - above if lower_is_better else above
-    low, high = sorted([p_better, p_better if anchored is None else anchored])
-    if not min(high, 1 - low) <= (1 - level) / 2:
-        return Verdict("undecided", anchored, "priors" if has_moved(low, high) else "evidence")
-    # With 0 at one end of a flat maximum, every smooth prior is sure of a sign that no event shows.
-    if flat is not None and _fits_zero(flat[2]):
-        return Verdict("undecided", anchored, "flat")
-    return Verdict("better" if low > 0.5 else "worse", anchored)
+
+    def __init__(self, pair: BanditData, difference: LinePosterior) -> None:
+        small, self._pair, self._shift = coarsen(pair), pair, 0.0
+        with collected_warnings():  # they are of errors far below those that merging makes
+            self._joint = posterior(small, prior=default_prior(pair), grid_size=_CELLS)
+        if small is not pair:
+            exact, merged = (
+                p_better(each, False) for each in (difference, posterior(small, [-1, 1]))
+            )
+            if min(merged, 1 - merged, exact, 1 - exact) > 1e-5:
+                self._shift = _probit(exact) - _probit(merged)
+
+    def p_better(self, lower_is_better: bool, prior: Any = None) -> float:
+        """Under the default prior, or under one that it is nowhere far below."""
+        joint = self._joint if prior is None else self._under(prior)
+        above = NormalDist().cdf(_probit(joint.probability_greater(1, 0)) + self._shift)
+        return 1 - above if lower_is_better else above
+
+    def below(self, change: float) -> float:
+        """P(the second value less the first is below `change`)."""
+        return 1 - self._joint.probability_greater(1, 0, margin=change)
+
+    def lift(self, level: float) -> tuple[float, float] | None:
+        """The flat prior's central interval of the second value over the first, less 1."""
+        flat = self._under(None)
+        first, second = np.broadcast_arrays(*flat._mesh.points())
+        if flat._mass[first <= 0].sum() > 1e-3:
+            return None
+        ratios = second[first > 0] / first[first > 0] - 1
+        shares = (1 - level) / 2, (1 + level) / 2
+        low, high = np.quantile(
+            ratios, shares, weights=flat._mass[first > 0], method="inverted_cdf"
+        )
+        return float(low), float(high)
+
+    def _under(self, prior: Any) -> PlanePosterior:
+        joint, targets = self._joint, targets_of(self._pair, None)
+        points = [(each - targets.offset[0]) / targets.scale[0] for each in joint._mesh.points()]
+        ours, theirs = (
+            prior_on(one, self._pair, targets) for one in (default_prior(self._pair), prior)
+        )
+        mass = joint._mass * np.exp((theirs(*points) if theirs else 0) - ours(*points))  # type: ignore[misc]
+        return PlanePosterior(joint._mesh, mass / mass.sum(), joint.names, log_concave=False)
 
 
-def _fits_zero(difference: LinePosterior) -> bool:
+def verdict(chance: float, risk: float, difference: LinePosterior | None) -> Answer:
+    """`chance` is P(better), and each of the two verdicts may err with probability `risk` / 2.
+
+    With 0 at one end of a flat maximum, every smooth prior is sure of a sign that no event shows.
+    So there is no verdict where the flat posterior of the `difference`, if given, is high at 0.
+    """
+    if min(chance, 1 - chance) > risk / 2 or (difference is not None and fits_zero(difference)):
+        return "undecided"
+    return "better" if chance > 0.5 else "worse"
+
+
+def fits_zero(difference: LinePosterior) -> bool:
     at_zero = np.interp(0, difference.grid, difference.density, left=0, right=0)
     return bool(at_zero > _FITS_AS_WELL * difference.density.max())
 
 
-def _anchored_above(pair: BanditData, flat: Sequence[LinePosterior]) -> float:
-    """P(the second value exceeds the first), under the anchored prior.
-
-    A joint grid takes ten times as long as the flat posteriors, and has to be compiled. But if
-    the values are well measured, or just the logging policy's, their difference tells where both
-    lie. The prior along that line then only reweighs the posterior of the difference.
-    """
-    prior, targets = anchored_prior(pair), targets_of(pair, None)
-    difference, scale = flat[2], targets.scale[0]
-    means = targets.to_unit(np.array([each.mean for each in flat[:2]]))
-    variances = np.array([each._mass @ ((each.grid - each.mean) / scale) ** 2 for each in flat])
-    fixed = (pair.weight_bounds == 1).any(axis=1)
-    needed = fixed if fixed.any() else ~fixed
-    gaps, per_log_odds = difference.grid / scale, (means * (1 - means))[needed]
-    spreads, cell = np.sqrt(variances[:2])[needed] / per_log_odds, gaps[1] - gaps[0]
-    if spreads.max() > _WELL_MEASURED or cell > _WIDEST_CELL * per_log_odds.min():
-        with collected_warnings():  # they are of errors far below those of the line
-            return posterior(coarsen(pair), prior=prior).probability_greater(1, 0)
-
-    # The better known value follows its regression on the difference.
-    known = np.argmin(variances[:2] * ~fixed)
-    sign, own, other = 1 - 2 * known, variances[known], variances[1 - known]
-    steepest = np.sqrt(own / variances[2])
-    slope = np.clip(((other - own) / variances[2] - 1) / 2, -steepest, steepest)
-    first = means[known] + sign * slope * (gaps - difference.mean / scale) - known * gaps
-    values = np.stack([first, first + gaps])
-    weights = np.exp(prior_on(prior, pair, targets)(*values))  # type: ignore[misc]
-    mass = difference._mass * weights * ((values >= 0) & (values <= 1)).all(axis=0)
-    positive = np.clip(0.5 + gaps / cell, 0, 1)
-    return float(np.clip(mass @ positive / mass.sum(), 0, 1))
+def _probit(chance: float) -> float:
+    return NormalDist().inv_cdf(min(max(chance, _LEAST_TAIL), 1 - _LEAST_TAIL))

@@ -20,7 +20,9 @@ if TYPE_CHECKING:
     from jaxel.bandits.data import BanditData
 
 _MOST_HULL_DIMENSIONS = 4  # past this, finding the hull costs more than it saves
-_STUDENT = 2.42  # at the 95% level, (t / z)² is about 1 + this / (degrees of freedom)
+_SPENT_BY_CLUSTERS = 2  # degrees of freedom, which widen an interval as Student's t would
+_FADING = 3  # clusters of the most telling kind, past which unseen ones count for less and less
+_LEVEL_REACH = 0.6  # of the way to an end of the range, for a cluster that is extreme in all arms
 _NOTHING = 1e-10  # of the reward range: a smaller spread is rounding
 
 
@@ -55,7 +57,6 @@ def units_of(data: "BanditData", bounds: Floats) -> Units:
     used, (low, high), fitted = data.counts > 0, data.reward_range, data._is_fitted
     w, counts = data.weights[used], data.counts[used]
     r = (data.rewards[used, None] - low) / (high - low)
-    clusters = None if data.clusters is None else np.unique_inverse(data.clusters[used])[1]
 
     def under_policies(values: Floats) -> Floats:
         return counts @ (w * values) / np.maximum(counts @ w, 1e-300)
@@ -65,14 +66,13 @@ def units_of(data: "BanditData", bounds: Floats) -> Units:
     if data.predictions is not None:
         q, m = ((each[used] - low) / (high - low) for each in data.predictions)
     # Centred, the control owes nothing to the level of the rewards.
-    centre = value * 0 if fitted else under_policies(q)
+    centre = value * 0 if fitted and data.clusters is None else under_policies(q)
     q, m = np.where(w > 0, q, m) - centre, m - centre  # q is of an action that the policy takes
     events = np.hstack([w, w * r, w * q - m])
-    mean = counts @ events / counts.sum()
-    rows, sizes, reach = (
-        (events, counts, 1.0) if clusters is None else _pseudo_values(events, counts, clusters)
-    )
-    slopes = np.eye(w.shape[1]) if fitted else _slopes(rows, sizes)
+    if data.clusters is not None:
+        clusters = np.unique_inverse(data.clusters[used])[1]
+        return _clusters(events, r[:, 0], counts, clusters, bounds, fitted)
+    slopes = np.eye(w.shape[1]) if fitted else _slopes(events, counts)
 
     # A unit that was not seen has the extreme weights, and lies as far from its prediction as any.
     spread = q - under_policies(q)
@@ -81,56 +81,73 @@ def units_of(data: "BanditData", bounds: Floats) -> Units:
     surprise = (r * data.observed_range - likely).mean(axis=1)
     picked = np.array([surprise.argmin(), surprise.argmax()] * (2 - data.observed_range))
     rewards = r[picked] if data.observed_range else np.array([[0.0], [1], [1], [0]])
-    if clusters is not None and (fitted or data.observed_range):
-        share = _dependence(w * (r - likely), counts, clusters)
-        rewards = likely[picked] + np.sqrt(share) * (rewards - likely[picked])
-        sizes = sizes / (1 + _STUDENT * _unevenness(w, counts, clusters))
     if fitted:  # the heaviest fitted weight is an accident, so a typical one stands in
         bounds = np.column_stack([bounds[:, 0], np.maximum(under_policies(w), 1)])
     corners = np.array(list(product(*map(np.unique, bounds))))
     parts = corners, corners * rewards[:, None], corners * q[picked, None] - m[picked, None]
-    unseen = mean + reach * (np.concatenate(np.broadcast_arrays(*parts), axis=-1) - mean)
+    unseen = np.concatenate(np.broadcast_arrays(*parts), axis=-1)
 
     def adjusted(columns: Floats) -> tuple[Floats, Floats]:
         weights, earned, control = np.split(columns, 3, axis=-1)
         return (weights - 1) * (not fitted), earned - control @ slopes
 
     corner_controls, extremes = adjusted(unseen)
-    # Each slope that was fitted to the units has used one up.
-    spent = 0 if fitted else min(np.linalg.matrix_rank(slopes) / sizes.sum(), 0.5)
-    return Units(*adjusted(rows), sizes * (1 - spent), corner_controls[0], extremes)
+    # Each fitted slope costs one degree of freedom, so shrink the counts to match.
+    spent = 0 if fitted else min(np.linalg.matrix_rank(slopes) / counts.sum(), 0.5)
+    return Units(*adjusted(events), counts * (1 - spent), corner_controls[0], extremes)
 
 
-def _pseudo_values(
-    events: Floats, counts: Floats, clusters: np.ndarray
-) -> tuple[Floats, Floats, float]:
-    """One row a cluster, whose plain mean is that of the events, with the jackknife's variance.
+def _clusters(
+    events: Floats,
+    rewards: Floats,
+    counts: Floats,
+    clusters: np.ndarray,
+    bounds: Floats,
+    fitted: bool,
+) -> Units:
+    """Each cluster's jackknife pull on the self-normalised values, taken with either sign.
 
-    Also gives a count of 1 for each, and the size of an event's cluster over the mean size.
+    A large cluster pulls the estimate toward its own error. The likelihood would take that for
+    skewness and lean further the same way, so half of a cluster's count goes to its mirror image.
     """
-    shares = np.bincount(clusters, counts) / counts.sum()
-    sums = sums_by(clusters, events * (counts / counts.sum())[:, None])
-    mean, size = sums.sum(axis=0), len(shares)
-    pulls = (sums - np.outer(shares, mean)) * ((size - 1) / np.maximum(1 - shares, 1e-12))[:, None]
-    return mean + pulls - pulls.mean(axis=0), np.ones(size), size * float(shares @ shares)
+    shares, policies = counts / counts.sum(), len(bounds)
+    sizes, sums = np.bincount(clusters, shares), sums_by(clusters, events * shares[:, None])
+    means, number = _pseudo_values(sums, sizes[:, None]), len(sizes)
+    slopes = np.eye(policies) if fitted else _slopes(means, np.ones(number))
+    weights, earned, control = np.hsplit(sums, 3)
+    outcomes = _pseudo_values(earned - control @ slopes, weights)
+    values, controls = outcomes.mean(axis=0), (means[:, :policies] - 1) * (not fitted)
+
+    # An unseen cluster is as large as a random event's. It may have extreme weights and rewards,
+    # but ever less so as the log shows clusters with both a heavy weight and an unusual reward.
+    w, reach = events[:, :policies], number * float(sizes @ sizes)
+    if fitted:  # the heaviest fitted weight is an accident, so a typical one stands in
+        typical = shares @ w**2 / np.maximum(shares @ w, 1e-300)
+        bounds = np.column_stack([bounds[:, 0], np.maximum(typical, 1)])
+    places = np.unique_inverse(rewards)[1]
+    is_telling = (w >= bounds[:, 1] / 2) & (places != np.bincount(places, shares).argmax())[:, None]
+    telling = np.count_nonzero(sums_by(clusters, 1.0 * is_telling), axis=0).min()
+    fade = (_FADING / max(telling, _FADING)) ** 2
+    corners, ends = np.array(list(product(*map(np.unique, bounds)))), np.array([[[0.0]], [[1.0]]])
+    # Or its rewards may be extreme under all policies alike. That leaves differences as they are.
+    level = np.broadcast_to(_LEVEL_REACH * (ends - values.mean()), (2, 1, policies))
+    extremes = values + reach * np.hstack([fade * corners * (ends - values), level])
+    corners = reach * fade * np.vstack([corners - 1, np.zeros(policies)]) * (not fitted)
+
+    spent = _SPENT_BY_CLUSTERS + (0 if fitted else np.linalg.matrix_rank(slopes))
+    halves = np.full(2 * number, max(1 - spent / number, 0.5) / 2)
+    both = np.vstack([outcomes, 2 * values - outcomes])
+    return Units(np.vstack([controls, controls]), both, halves, corners, extremes)
 
 
-def _dependence(errors: Floats, counts: Floats, clusters: np.ndarray) -> Floats:
-    """The design effect, as a share of that of clusters whose events are all alike."""
-    sizes = np.bincount(clusters, counts)
-    between = (sums_by(clusters, errors * counts[:, None]) ** 2).sum(axis=0)
-    alike = counts @ errors**2 * (sizes @ sizes) / sizes.sum()
-    return np.where(alike > _NOTHING**2 * (sizes @ sizes), between / (alike + 1e-300), 1).clip(0, 1)
-
-
-def _unevenness(weights: Floats, counts: Floats, clusters: np.ndarray) -> float:
-    """How much the clusters' unequal sizes add to 1 / (degrees of freedom), at worst."""
-    sums = sums_by(clusters, weights * counts[:, None])
-    actual, even = (
-        (each**2).sum(axis=0) / np.maximum(each.sum(axis=0) ** 2, 1e-300)
-        for each in (sums, sums / np.bincount(clusters, counts)[:, None])
+def _pseudo_values(sums: Floats, sizes: Floats) -> Floats:
+    """One row a cluster, whose mean is Σ sums / Σ sizes, with that ratio's jackknife variance."""
+    ratio, rest = (
+        sums.sum(axis=0) / np.maximum(sizes.sum(axis=0), 1e-300),
+        sizes.sum(axis=0) - sizes,
     )
-    return float((actual - even).max(initial=0))
+    pulls = (len(sums) - 1) * (sums - sizes * ratio) / np.where(rest > _NOTHING, rest, np.inf)
+    return ratio + pulls - pulls.mean(axis=0)
 
 
 def _slopes(rows: Floats, counts: Floats) -> Floats:

@@ -49,8 +49,7 @@ def evaluate(arguments: Namespace, words: list[str]) -> None:
     ]
     outputs = checked_outputs({"--report": arguments.report, "--save": arguments.save}, inputs)
     limits = checked_reward_range(arguments.reward_range)
-    anchored = arguments.prior == "anchored"
-    if not anchored and not isinstance(limits, str):
+    if not isinstance(limits, str):
         _prior(arguments.prior, limits)  # so that a mistake is told before a long read
 
     shown = False
@@ -66,13 +65,12 @@ def evaluate(arguments: Namespace, words: list[str]) -> None:
     with collected_warnings():  # the evaluation lists them all
         log = read_log(arguments.file, **{key: getattr(arguments, key) for key in _READER_OPTIONS})
         enable_compilation_cache()
-        from jaxel import anchored_prior, evaluation
+        from jaxel import evaluation
 
-        data = log.data
         result = evaluation.evaluate(
             log,
             level=level,
-            prior=anchored_prior(data) if anchored else _prior(arguments.prior, data.reward_range),
+            prior=_prior(arguments.prior, log.data.reward_range),
             sensitivity=arguments.sensitivity,
             seed=seed,
             draws=draws,
@@ -124,8 +122,8 @@ def check_device() -> None:
 
 
 def _prior(spec: str | None, reward_range: tuple[float, float]) -> Any:
-    if spec is None or spec == "flat":
-        return None
+    if spec is None or spec in ("flat", "anchored"):
+        return spec
     text = spec.lower().replace(" ", "").replace("=", ":")
     parts = next(filter(None, (re.fullmatch(form, text) for form in _PRIORS)), None)
     try:
@@ -134,7 +132,7 @@ def _prior(spec: str | None, reward_range: tuple[float, float]) -> Any:
         numbers = {}
     if not numbers:
         raise InputError(
-            f"--prior is {spec!r}. Give anchored, beta:A,B or mean:M,strength:S, such as "
+            f"--prior is {spec!r}. Give flat, anchored, beta:A,B or mean:M,strength:S, such as "
             "beta:1,199 or mean:0.005,strength:200. The strength is how many events it is worth."
         )
     from jaxel.posteriors.priors import beta_prior

@@ -186,7 +186,7 @@ def _add_evaluate(commands: Any) -> None:
         **ends,
         help="the least and the greatest possible reward (default: 0 1), or the one word observed",
     )
-    add("--prior", help="on each value: anchored, beta:A,B or mean:M,strength:S (default: flat)")
+    add("--prior", help="on each value: flat, anchored, beta:A,B or mean:M,strength:S")
     add("--level", type=float, default=0.95, metavar="P", help="of intervals (default: 0.95)")
     add(
         "--anytime",

@@ -41,4 +41,7 @@ def choose_among(
         warn(f"It is left out. {error}")
         return None
     choice = choose(post, baseline=0, level=level, lower_is_better=log.lower_is_better)
-    return Chosen(choice.to_dict(), choice.tables(), post.sample(_PLOTTED_DRAWS, seed))
+    entry = choice.to_dict()
+    if entry["policies"][choice.best]["p_best"] < level:
+        entry["best"] = None
+    return Chosen(entry, choice.tables()[:1], post.sample(_PLOTTED_DRAWS, seed))

@@ -14,7 +14,6 @@ from jaxel.analysis.diagnostics import PolicyDiagnostics, diagnose_policy, requi
 from jaxel.analysis.guaranteed import INFERRED_BOUND, guaranteed_interval
 from jaxel.analysis.guardrail import joint_changes
 from jaxel.analysis.point_estimates import ips, snips
-from jaxel.analysis.robustness.prior_check import PriorCheck, rounding_doubt
 from jaxel.analysis.robustness.priors import (
     FLAT,
     ValuePrior,
@@ -24,22 +23,25 @@ from jaxel.analysis.robustness.priors import (
 )
 from jaxel.analysis.robustness.range_check import range_doubts
 from jaxel.analysis.soundness import too_few_units, wrong_weights
-from jaxel.analysis.verdict import verdict
+from jaxel.analysis.verdict import DefaultJoint, verdict
 from jaxel.bandits.data import BanditData
 from jaxel.claims import Claims
 from jaxel.display.progress import progress, silenced
 from jaxel.display.quoting import listed
 from jaxel.display.tables import Table, format_cell, format_range
-from jaxel.errors import InputError, JaxelError, collected_warnings, warn
+from jaxel.errors import InputError, JaxelError, SolverError, collected_warnings, warn
 from jaxel.evaluation.among import choose_among
 from jaxel.evaluation.reasons import why_undecided
 from jaxel.evaluation.result import Evaluation
-from jaxel.inference import posterior
+from jaxel.evaluation.wording import figure
+from jaxel.inference import mle, posterior
+from jaxel.posteriors.anchored import anchored_prior, default_prior
 from jaxel.readers.log import Guardrail, Log
 from jaxel.storage import FORMAT_VERSION
 
 _CURVE_CELLS = 400
 _CURVE_TAIL = 1e-4
+_RANKS = 1e-5, 1 - 1e-5  # a grid holds no farther tails
 
 
 @errors_as_called
@@ -59,15 +61,15 @@ def evaluate(
 ) -> Evaluation:
     """Evaluate each policy, and compare each with the first. This is `jaxel evaluate`.
 
-    A policy's entry comes from its own likelihood, and a comparison from that pair alone: from the
-    likelihood of the difference, or with a `prior` from the pair's joint posterior. Its verdict is
-    "better" or "worse" where the flat and the anchored prior, or else `prior`, give that at least
-    the probability (1 + `level`) / 2. Warns when the prior, and not the data, decides an answer.
+    Intervals are the flat prior's: a policy's from its own likelihood, and a comparison's from the
+    likelihood of that pair's difference. Probabilities and verdicts come from joint posteriors
+    under a default prior, which is ⅛ anchored and ⅞ flat. A `prior` of your own serves for both.
+    The verdicts of one run hold together: the chance that any is wrong is at most 1 − `level`.
 
     Args:
         log_or_data: What `read_log` returns, or a `BanditData`.
         level: The mass of every interval.
-        prior: A prior on each policy's value, or a list with one a policy. None is flat.
+        prior: `"flat"`, `"anchored"`, a prior on each policy's value, or a list with one a policy.
         sensitivity: Whether to repeat the analysis under other weight bounds, reward ranges and
             priors.
         lower_is_better: Whether the rewards are costs. A log or data of costs says so itself.
@@ -75,7 +77,7 @@ def evaluate(
         draws: Their effective number: by default 20,000, and down to 2,500 for a long log. 0 leaves
             the choice out.
         anytime: Whether to add intervals that hold however often you look, as in
-            `guaranteed_interval`.
+            `guaranteed_interval`. They then give the verdicts.
         on_pairs: Called before those draws, with the evaluation so far. `print` shows it.
         show_progress: Whether to show progress on standard error when the work takes a while.
         assume: The checks that are not to stop the answer, beside those that the log was read with.
@@ -93,7 +95,10 @@ def evaluate(
         raise InputError(f"draws is {draws:,}. Give at most {MAX_EFFECTIVE_SIZE:,}.")
     if on_pairs is not None and not callable(on_pairs):
         raise InputError(f"on_pairs is {on_pairs!r}. Give a function, such as print.")
-    analysis = _Analysis(log, value_prior(prior, data.names), level, bool(anytime))
+    # The segments, however many, take only half of the risk from the whole log.
+    risk = (1 - level) / max(data.policies - 1, 1) / (2 if log.segments else 1)
+    given = None if prior is None else value_prior(prior, data)
+    analysis = _Analysis(log, given, level, risk, bool(anytime))
     total = (2 * data.policies - 1) * (1 + len(log.segments))
     with silenced(not show_progress):
         with progress("Evaluating", total, unit="posteriors") as advance:
@@ -114,12 +119,13 @@ def evaluate(
 
 
 class _Analysis:
-    """An evaluation in the making."""
+    """An evaluation in the making. `risk` is each comparison's chance of a wrong verdict."""
 
-    def __init__(self, log: Log, prior: ValuePrior, level: float, anytime: bool) -> None:
-        self._log, self._prior, self._level, self._anytime = log, prior, level, anytime
-        self._posteriors: dict[str, Any] = {}
-        self._check = PriorCheck(log.data, prior, level)
+    def __init__(
+        self, log: Log, prior: ValuePrior | None, level: float, risk: float, anytime: bool
+    ) -> None:
+        self._log, self._level, self._risk, self._anytime = log, level, risk, anytime
+        self._is_default, self._prior = prior is None, prior or FLAT  # the latter for intervals
         self._warnings, self._claims = list(log.warnings), Claims(log.assumed)
         self._arrays: dict[str, Floats] = {}
         self._choice_tables: list[Table] = []
@@ -138,6 +144,7 @@ class _Analysis:
     def add_segments(self, advance: Callable[[int], object]) -> None:
         """One that has no answer says why, and does not stop the rest."""
         whole, entries = self._log, {}
+        risk = self._risk / max(sum(isinstance(log, Log) for _, log in whole.segments.values()), 1)
         for value, (events, log) in whole.segments.items():
             entry: dict[str, Any] = {"policies": {}, "comparisons": [], "warnings": []}
             entries[value] = entry = entry | {"events": _whole_if_possible(events)}
@@ -146,8 +153,8 @@ class _Analysis:
                 advance(2 * whole.data.policies - 1)
                 continue
             own = replace(log, lower_is_better=whole.lower_is_better, assumed=whole.assumed)
-            prior = self._prior.moved(whole.data, own.data)
-            part = _Analysis(own, prior, self._level, self._anytime)
+            prior = None if self._is_default else self._prior.moved(whole.data, own.data)
+            part = _Analysis(own, prior, self._level, risk, self._anytime)
             try:
                 part.add_answers(advance)
             except JaxelError as error:
@@ -171,13 +178,12 @@ class _Analysis:
         with collected_warnings() as doubts:
             anytime = self._at_any_time(data, None)  # first, as it may refuse the log
             diagnostics = diagnose_policy(data, self._level)
-            post = self._posteriors[name] = self._prior.posterior(data)
+            post = self._prior.posterior(data)
             summary = self._summary(post, f"policy {index}") | anytime
         self._entries["policies"][name] = _policy_entry(data, diagnostics) | summary
         self._entries["diagnostics"][name] = asdict(diagnostics)
         self._warnings += diagnostics.warnings
         self._warnings += [f"{name!r}: {doubt}" for doubt in doubts]
-        self._warnings += self._check.of_policy(data, post, diagnostics)
         if self._log.data.policies == 1:
             self._warnings += range_doubts(data, self._level, self._log.lower_is_better)
 
@@ -192,7 +198,8 @@ class _Analysis:
         }
         if always_equal(pair):
             entry |= {"p_better": 0.0, "mean": 0.0, "hpd": (0.0, 0.0), "hpd_pieces": [(0.0, 0.0)]}
-            entry |= self._verdict(pair, entry, None)
+            entry |= {"estimate": 0.0, "lift": None, "p_better_anchored": None}
+            entry |= {"verdict": "undecided", "why_undecided": "Both are the logging policy."}
             entry |= {"anytime": (0.0, 0.0)} if self._anytime else {}
             self._warnings.append(
                 f"{policy!r} and {baseline!r} both have a weight fixed at 1. They are the logging "
@@ -202,28 +209,45 @@ class _Analysis:
             with collected_warnings() as doubts:
                 post = posterior(pair, contrast=[-1, 1]) if flat else self._prior.posterior(pair)
                 difference = post if flat else post.combination([-1, 1])
-                entry["p_better"] = p_better(post, lower_is_better)
                 entry |= self._summary(difference, f"comparison {index - 1}")
-                entry |= self._verdict(pair, entry, difference) | self._at_any_time(pair, [-1, 1])
+                entry |= self._at_any_time(pair, [-1, 1]) | self._judged(pair, post, entry["hpd"])
+                entry |= self._verdict(pair, entry, post if flat else None)
                 if self._log.guardrail:
-                    entry["guardrail"] = self._guardrail(pair, self._log.guardrail)
+                    entry["guardrail"] = self._guardrail(pair, self._log.guardrail, entry)
             self._warnings += [f"{policy!r} against {baseline!r}: {doubt}" for doubt in doubts]
-            self._warnings += self._check.of_pair(pair, difference, lower_is_better)
             self._warnings += range_doubts(pair, self._level, lower_is_better)
         self._entries["comparisons"].append(entry)
 
-    def _verdict(self, pair: BanditData, entry: dict[str, Any], difference: Any) -> dict[str, Any]:
-        flat = (
-            [*(self._posteriors[name] for name in pair.names), difference]
-            if self._prior is FLAT
-            else None
-        )
-        found = verdict(pair, entry["p_better"], self._level, self._log.lower_is_better, flat)
-        cause = self._check.widest_cause(pair.names, pair)
-        why = why_undecided(
-            found, entry, self._level, rounding_doubt(pair) or " ".join(cause), pair._unit
-        )
-        return {"verdict": found.answer, "p_better_anchored": found.anchored, "why_undecided": why}
+    def _judged(self, pair: BanditData, post: Any, hpd: tuple[float, float]) -> dict[str, Any]:
+        """P(better), and the change as a difference and as a share of the baseline's value."""
+        lower_is_better, policies = self._log.lower_is_better, self._entries["policies"]
+        first, second = (figure(policies[name]) for name in pair.names)
+        change = second - first if pair._is_plain else float(mle(pair, [-1, 1]).value)
+        found: dict[str, Any] = {"estimate": float(np.clip(change, *hpd)), "lift": None}
+        found |= {"p_better": p_better(post, lower_is_better), "p_better_anchored": None}
+        try:
+            joint = DefaultJoint(pair, post if post.dimensions == 1 else post.combination([-1, 1]))
+        except SolverError as error:
+            if self._is_default:
+                found["verdict"] = "undecided"
+                warn(f"P(better) is the flat prior's, and gives no verdict. {error}")
+            return found
+        if first > 0 and (interval := joint.lift(self._level)):
+            found["lift"] = {"estimate": found["estimate"] / first, "interval": interval}
+        if self._is_default:
+            found["p_better"] = joint.p_better(lower_is_better)
+            found["p_better_anchored"] = joint.p_better(lower_is_better, anchored_prior(pair))
+        return found
+
+    def _verdict(self, pair: BanditData, entry: dict[str, Any], flat: Any) -> dict[str, Any]:
+        answer = entry.get("verdict") or verdict(entry["p_better"], self._risk, flat)
+        if self._anytime:
+            with collected_warnings():  # the interval at `level` has given them
+                low, high = guaranteed_interval(pair, 1 - self._risk, [-1, 1], anytime=True)
+            is_better = (low > 0) != self._log.lower_is_better
+            answer = "undecided" if low <= 0 <= high else "better" if is_better else "worse"
+        why = why_undecided(entry, pair, self._level, self._risk) if answer == "undecided" else None
+        return {"verdict": answer, "why_undecided": why}
 
     def _at_any_time(self, data: BanditData, contrast: Any) -> dict[str, Any]:
         if not self._anytime:
@@ -234,21 +258,32 @@ class _Analysis:
             self._warnings.append(doubt) if doubt == INFERRED_BOUND else warn(doubt)
         return {"anytime": tuple(ends)}
 
-    def _guardrail(self, pair: BanditData, guardrail: Guardrail) -> dict[str, Any]:
+    def _guardrail(self, pair: BanditData, guardrail: Guardrail, entry: Any) -> dict[str, Any]:
         second = guardrail.data.select(*pair.names)
         post, span = joint_changes(pair, second), np.ptp(second.reward_range)
         change, sign = post.marginal(1), -1 if guardrail.lower_is_better else 1
         region, limit = change.hpd(self._level), -sign * guardrail.margin / span
         rise = -1 if self._log.lower_is_better else 1
         self._warnings += range_doubts(second, self._level, guardrail.lower_is_better, "guardrail")
+        edge = 0.0
+        if self._is_default:
+            # Each change keeps its rank in the flat joint posterior, and takes its probability of
+            # passing its limit from its own pair of values under the default prior.
+            own = DefaultJoint(second, posterior(second, [-1, 1]))
+            limit = change.quantile(np.clip(own.below(limit * span), *_RANKS))
+            below = entry["p_better"] if rise < 0 else 1 - entry["p_better"]
+            edge = post.marginal(0).quantile(np.clip(below, *_RANKS))
         return {
             "name": guardrail.name,
             "margin": guardrail.margin,
             "lower_is_better": guardrail.lower_is_better,
+            "estimate": float(mle(second, [-1, 1]).value),
             "mean": span * change.mean,
             "hpd": (span * region.low, span * region.high),
             "p_holds": float(change.cdf(limit) if sign < 0 else 1 - change.cdf(limit)),
-            "p_both": post.probability(lambda a, b: (rise * a > 0) & (sign * (b - limit) > 0)),
+            "p_both": post.probability(
+                lambda a, b: (rise * (a - edge) > 0) & (sign * (b - limit) > 0)
+            ),
         }
 
     def add_choice(self, seed: int, draws: int | None) -> None:
@@ -256,7 +291,9 @@ class _Analysis:
         if draws == 0:
             return
         with collected_warnings() as doubts:
-            chosen = choose_among(self._log, self._prior, self._level, seed, draws)
+            data = self._log.data
+            prior = value_prior(default_prior(data), data) if self._is_default else self._prior
+            chosen = choose_among(self._log, prior, self._level, seed, draws)
         if chosen:
             self._entries["choice"], self._choice_tables, self._arrays["draws"] = chosen
         self._warnings += [f"The choice among all the policies: {doubt}" for doubt in doubts]
@@ -284,7 +321,8 @@ class _Analysis:
             ),
             "assumed": log.assumed,
             "columns": log.columns or {},
-            "prior": self._prior.label,
+            "prior": "default" if self._is_default else self._prior.label,
+            "needed": 1 - self._risk / 2,
             "lower_is_better": log.lower_is_better,
             "reward_range": log.data.reward_range,
             "source": log.source,
@@ -325,14 +363,10 @@ class _Analysis:
             f"{units} are independent, {weights * (not data.estimated_propensities)}"
             "and the logging policy could take every action that the other policies take.",
             "No policy was fitted or tuned on these rows, which would flatter it.",
-            f"The prior on each policy's value is {self._prior.label}.",
+            f"Intervals are under the {self._prior.label} prior."
+            + " Probabilities are under the default one: ⅞ flat, and ⅛ near the logger's value."
+            * (self._is_default and data.policies > 1),
         ]
-        if data.policies > 1:
-            sentences[-1] += (
-                " A comparison uses the likelihood of the difference, with a flat prior on it."
-                if self._prior is FLAT
-                else " A comparison carries these priors over, through the pair's joint posterior."
-            )
         if data.estimated_propensities and not self._log.overlap:  # else the reader has said so
             sentences.append("The propensities are estimated, and no confounder is left out.")
         if guardrail := self._log.guardrail:
@@ -340,16 +374,12 @@ class _Analysis:
             sentences.append(
                 f"The guardrail {guardrail.name!r} {verb} in "
                 f"{format_range(*guardrail.data.reward_range)}. Its figures come from the joint "
-                "posterior of the two changes, with a flat prior on both."
+                "posterior of the two changes."
             )
         if self._anytime:
             sentences.append(
                 "Only the anytime intervals allow for repeated looks and an adaptive logger. They "
                 "need the policies and bounds to have been fixed before the first event."
-            )
-        if self._log.segments:
-            sentences.append(
-                "Each segment stands alone. Among many, some will look different by chance."
             )
         return sentences
 
@@ -367,8 +397,11 @@ def _as_log(log_or_data: Log | BanditData) -> Log:
 
 def _policy_entry(data: BanditData, diagnostics: PolicyDiagnostics) -> dict[str, Any]:
     normalised = snips(data)[0]
+    middle = sum(diagnostics.mle_set) / 2
     return {
-        "estimate": sum(diagnostics.mle_set) / 2,
+        "estimate": middle,
+        # The maximum, too, gives unseen weight a share. SNIPS does not, but it uses no model.
+        "figure": normalised if data._is_plain and not np.isnan(normalised) else middle,
         "mle_set": diagnostics.mle_set,
         "wilks": diagnostics.wilks,
         "ips": ips(data)[0],

@@ -4,33 +4,35 @@ from collections.abc import Mapping
 from statistics import NormalDist
 from typing import Any
 
-from jaxel.analysis.verdict import Verdict
-from jaxel.display.tables import format_level
+import numpy as np
+
+from jaxel.bandits.data import BanditData
 
 _POWER = 0.8
 _MOST_TIMES = 100  # past this the estimate is too near 0 to plan by
+_ROUNDING = 0.02  # of a weight: 0.33 for 1/3, or 0.17 for 1/6
 
 
-def why_undecided(
-    found: Verdict, entry: Mapping[str, Any], level: float, cause: str, unit: str
-) -> str | None:
-    """`cause` says what leaves the less known of the two values open, and what would narrow it."""
-    if found.reason == "evidence":
-        needed, (low, high) = (1 + level) / 2, entry["hpd"]
-        z, spare = map(NormalDist().inv_cdf, (needed, _POWER))
-        ratio = (z + spare) * (high - low) / (2 * z) / max(abs(entry["mean"]), 1e-300)
-        remedy = "A change this near 0 takes a far longer log: jaxel.plan gives its size."
-        if ratio < _MOST_TIMES**0.5:
-            remedy = (
-                f"If the change is as estimated, about {max(ratio**2, 2):.0f} times as many "
-                f"{unit}s would probably decide it."
-            )
-        both = " under both priors" * (max(entry["p_better"], 1 - entry["p_better"]) >= needed)
-        return f"Neither sign reaches the probability {format_level(needed)}{both}. {remedy}"
-    return {
-        None: None,
-        "priors": f"The flat and the anchored prior disagree. {cause}",
-        "flat": f"A change of 0 fits the log about as well as any. {cause}",
-        "same": "Both are the logging policy.",
-        "unchecked": "A solve failed under the anchored prior. Give a prior of your own.",
-    }[found.reason]
+def why_undecided(entry: Mapping[str, Any], pair: BanditData, level: float, risk: float) -> str:
+    """`risk` is the share of 1 − `level` that this comparison has, among all those of its run."""
+    first, second = pair.weights[pair.counts > 0].T
+    if (first != second).any() and np.allclose(first, second, _ROUNDING, atol=0):
+        return (
+            f"Their weights agree to within {_ROUNDING:.0%} on every event, so they may be "
+            "one policy, set apart only by rounding. Give the probabilities unrounded."
+        )
+    if min(entry["p_better"], 1 - entry["p_better"]) <= risk / 2:
+        if "anytime" in entry:
+            return "Once repeated looks are allowed for, the sign is not settled."
+        return "A change of 0 fits the log about as well as any."
+    (low, high), quantile = entry["hpd"], NormalDist().inv_cdf
+    error = (high - low) / (2 * quantile((1 + level) / 2))
+    ratio = (
+        (quantile(1 - risk / 2) + quantile(_POWER)) * error / max(abs(entry["estimate"]), 1e-300)
+    )
+    if ratio > _MOST_TIMES**0.5:
+        return "A change this near 0 takes a far longer log: jaxel.plan gives its size."
+    return (
+        f"If the change is as estimated, about {max(ratio**2, 2):.0f} times as many "
+        f"{pair._unit}s would probably decide it."
+    )

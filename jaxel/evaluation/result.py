@@ -62,30 +62,38 @@ class Evaluation(Displayed):
         """By value, the `policies` and `comparisons`, or the `reason` for none. A copy."""
         return copy.deepcopy(self._record.get("segments", {}))
 
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw each comparison with its verdict, in all and in any segments. Returns the Axes."""
+        return segments.plot_answers(self._record, ax)
+
     def plot_segments(self, ax: "Axes | None" = None) -> "Axes":
         """Draw each segment's comparisons, or its one policy's value, and return the Axes."""
         if "segments" not in self._record:
             raise InputError("This evaluation has no segments. Read the log with by=COLUMN.")
-        return segments.plot_segments(self._record, ax)
+        return self.plot(ax)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain numbers, lists and text: what `jaxel evaluate --json` prints."""
         return copy.deepcopy(self._record)
 
     def to_frame(self) -> Any:
-        """A pandas data frame with one row a policy, and its comparison with the baseline."""
+        """A pandas data frame with one row a policy, and its comparison with the baseline.
+
+        With segments, each has such rows too, and the column `segment` is null for the whole log.
+        """
         keys = ["estimate", "mle_set", "mean", "hpd", "wilks", "ips", "snips", "weight_bounds"]
-        rows = [
-            [name, *(_with_tuples(entry)[key] for key in keys)]
-            for name, entry in self._record["policies"].items()
-        ]
-        if comparisons := self._record["comparisons"]:
-            keys += ["p_better", "difference", "difference hpd", "posterior", "verdict"]
-            rows[0] += [None] * 5
-            for row, entry in zip(rows[1:], comparisons, strict=True):
-                row += [entry["p_better"], entry["mean"], tuple(entry["hpd"]), entry["posterior"]]
-                row.append(entry.get("verdict"))
-        return Table(["policy", *keys], rows).to_frame()
+        compared = {"p_better": "p_better", "difference": "estimate", "difference hpd": "hpd"}
+        compared |= {"posterior": "posterior", "verdict": "verdict"}
+        compared = compared if self._record["comparisons"] else {}
+        rows = []
+        for value, part in [(None, self._record), *self.segments.items()]:
+            entries = [{}, *({"estimate": each["mean"]} | each for each in part["comparisons"])]
+            for (name, own), entry in zip(part["policies"].items(), entries, strict=False):
+                cells = [*map(own.get, keys), *map(entry.get, compared.values())]
+                rows.append([name, *map(_as_cell, cells), *[value] * bool(self.segments)])
+        return Table(
+            ["policy", *keys, *compared, *["segment"] * bool(self.segments)], rows
+        ).to_frame()
 
     def save(self, path: storage.PathLike) -> None:
         """Write a file that `jaxel.load` opens."""

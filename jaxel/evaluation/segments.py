@@ -4,7 +4,7 @@ from collections import defaultdict
 from typing import TYPE_CHECKING, Any
 
 from jaxel.display.tables import Notes, Probability, Table, format_level
-from jaxel.evaluation.wording import Record, said_once, shown_mean
+from jaxel.evaluation.wording import Record, figure, said_once, shown_figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,12 +25,12 @@ def segment_table(record: Record) -> Table:
 
 
 def _cells(entry: Record, record: Record) -> dict[str, Any]:
-    cells, level = {"mean": shown_mean(entry)}, format_level(record["level"])
+    cells, level = {"estimate": shown_figure(entry)}, format_level(record["level"])
     if "verdict" in entry:
         cells = {
             "verdict": entry["verdict"],
             "P(better)": Probability(entry["p_better"]),
-            "mean difference": cells["mean"],
+            "difference": cells["estimate"],
         }
     more: dict[str, Any] = {f"{level} HPD": tuple(entry["hpd"])}
     if "anytime" in entry:
@@ -51,13 +51,16 @@ def segment_notes(record: Record) -> Notes:
     return Notes("Notes on segments", sentences)
 
 
-def plot_segments(record: Record, ax: "Axes | None") -> "Axes":
+def plot_answers(record: Record, ax: "Axes | None") -> "Axes":
+    """Each comparison with its verdict, or the one policy's value: in all, and in each segment."""
     from jaxel.display.plots.forest import plot_forest
 
     rows, several = [], len(_answers(record)) > 1
-    for value, segment in [("All", record), *record["segments"].items()]:
+    for value, segment in [("All", record), *record.get("segments", {}).items()]:
         for name, entry in _answers(segment):
-            rows.append((f"{value}: {name}" if several else value, entry, segment is record))
+            label = (f"{value}: {name}" if several else value) if "segments" in record else name
+            label += f" ({entry['verdict']})" if "verdict" in entry else ""
+            rows.append((label, entry, segment is record and "segments" in record))
         if "reason" in segment:
             nothing = {"mean": float("nan"), "hpd": [float("nan")] * 2}
             rows.append((f"{value}: no answer", nothing, False))
@@ -69,7 +72,7 @@ def plot_segments(record: Record, ax: "Axes | None") -> "Axes":
         )
     return plot_forest(
         names,
-        [entry["mean"] for entry in entries],
+        [figure(entry) for entry in entries],
         [entry["hpd"][0] for entry in entries],
         [entry["hpd"][1] for entry in entries],
         label=f"{label}, {format_level(record['level'])} HPD",
@@ -81,7 +84,7 @@ def plot_segments(record: Record, ax: "Axes | None") -> "Axes":
 
 
 def forest_rows(record: Record) -> int:
-    return sum(len(_answers(each)) or 1 for each in (record, *record["segments"].values()))
+    return sum(len(_answers(each)) or 1 for each in (record, *record.get("segments", {}).values()))
 
 
 def _answers(segment: Record) -> list[tuple[str, Any]]:

@@ -1,10 +1,11 @@
 """An evaluation's record as sentences and tables, shared by the terminal and the report."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from jaxel.analysis.diagnostics import Diagnostics
+from jaxel.display.quoting import listed
 from jaxel.display.tables import (
     Probability,
     Table,
@@ -31,14 +32,23 @@ def answers(record: Record) -> list[str]:
     """The answer: each comparison's verdict and probability, or the one policy's interval."""
     level = format_level(record["level"])
     quantity = quantity_of(record)
-    whys = iter(said_once(filter(None, (e.get("why_undecided") for e in record["comparisons"]))))
-    sentences = [
-        sentence for entry in record["comparisons"] for sentence in _compared(entry, record, whys)
-    ] or [
-        f"The {quantity} of {name!r} lies in {format_cell(tuple(entry['hpd']))} with probability "
-        f"{level}, under the {record['prior']} prior."
-        for name, entry in record["policies"].items()
-    ]
+    entries = record["comparisons"]
+    # Of many comparisons, only those with a verdict get sentences. The table has the rest.
+    told = [each for each in entries if len(entries) == 1 or each.get("verdict") != "undecided"]
+    sentences = [text for entry in told for text in _compared(entry, record, len(entries) == 1)]
+    if rest := [each["policy"] for each in entries if each not in told]:
+        sentences.append(f"Undecided: {listed(rest)}, against {entries[0]['baseline']!r}.")
+    if len(entries) + len(record.get("segments", ())) > 1 and entries and "needed" in record:
+        sentences.append(
+            f"A verdict here needs a probability of {format_level(round(record['needed'], 4))}"
+            f"{', and more in a segment' * ('segments' in record)}, so that all hold together."
+        )
+    if not entries:
+        ((name, entry),) = record["policies"].items()
+        sentences.append(
+            f"The {quantity} of {name!r} lies in {format_cell(tuple(entry['hpd']))} with "
+            f"probability {level}, under the {interval_prior(record)} prior."
+        )
     if "overlap" in record:
         sentences.append("The propensities are estimated: this assumes no confounder is left out.")
     if assumed := record.get("assumed"):
@@ -55,10 +65,19 @@ def quantity_of(record: Record) -> str:
     return "mean cost" if record["lower_is_better"] else "mean reward"
 
 
-def _compared(entry: Record, record: Record, whys: Iterator[str]) -> list[str]:
+def interval_prior(record: Record) -> str:
+    return "flat" if record["prior"] == "default" else str(record["prior"])
+
+
+def figure(entry: Record) -> float:
+    """One number for a value or a change. A posterior's mean is pulled by its long tails."""
+    return float(entry.get("figure", entry.get("estimate", entry["mean"])))
+
+
+def _compared(entry: Record, record: Record, in_full: bool) -> list[str]:
     """A record of the first release has no verdict."""
     level, hpd, answer = format_level(record["level"]), tuple(entry["hpd"]), entry.get("verdict")
-    policy, baseline, anchored = entry["policy"], entry["baseline"], entry.get("p_better_anchored")
+    policy, baseline = entry["policy"], entry["baseline"]
     change = (
         f"The change in {quantity_of(record)} lies in {format_cell(hpd)} with probability {level}."
     )
@@ -66,28 +85,29 @@ def _compared(entry: Record, record: Record, whys: Iterator[str]) -> list[str]:
         sentences = [
             f"Undecided: the log does not tell whether {policy!r} is better than {baseline!r}. "
             f"{change}",
-            next(whys),
+            entry["why_undecided"],
         ]
     elif answer:
         verb = "raises" if (answer == "better") != record["lower_is_better"] else "lowers"
-        size = format_cell(abs(entry["mean"]), digits_for(hpd[0], hpd[1], least=3))
+        size = format_cell(abs(figure(entry)), digits_for(hpd[0], hpd[1], least=3))
+        size += f" ({entry['lift']['estimate']:+.1%})" if entry.get("lift") else ""
         sentences = [
             f"{answer.capitalize()}: {policy!r} {verb} the {quantity_of(record)} by about {size}, "
-            f"against {baseline!r}. {change}"
+            f"against {baseline!r}." + f" {change}" * in_full
         ]
     else:
         sentences = [change]
+    if not in_full:
+        return sentences
     sentences.append(
         f"{policy!r} is better than {baseline!r} with probability "
-        f"{Probability(entry['p_better'])}, under the {record['prior']} prior"
-        + ("." if anchored is None else f", and {_roughly(anchored)} under the anchored prior.")
+        f"{Probability(entry['p_better'])}, under the {record['prior']} prior."
     )
     if "anytime" in entry:
         low, high = entry["anytime"]
         sentences.append(
             f"However often you have looked, the change lies in {format_cell((low, high))} with "
-            f"{level} confidence. "
-            + ("That does not settle its sign." if low <= 0 <= high else "That settles its sign.")
+            f"{level} confidence."
         )
     if second := entry.get("guardrail"):
         sentences.append(
@@ -97,12 +117,6 @@ def _compared(entry: Record, record: Record, whys: Iterator[str]) -> list[str]:
             + f" is {Probability(second['p_both'])}."
         )
     return sentences
-
-
-def _roughly(chance: float) -> str:
-    return (
-        "under 0.01" if chance < 0.01 else "over 0.99" if chance > 0.99 else f"about {chance:.2f}"
-    )
 
 
 def said_once(texts: Iterable[str], earlier: Iterable[str] = ()) -> list[str]:
@@ -125,10 +139,11 @@ def remarks(record: Record, diagnostics: Diagnostics) -> tuple[list[str], list[s
 def choice(record: Record) -> list[str]:
     if not (chosen := record.get("choice")):
         return []
-    best = chosen["best"]
+    if (best := chosen["best"]) is None:
+        return [f"None of the {len(record['policies'])} policies is clearly the best."]
     return [
-        f"{best!r} has the least expected regret, and is the best of the {len(record['policies'])} "
-        f"policies with probability {Probability(chosen['policies'][best]['p_best'])}."
+        f"{best!r} is the best of the {len(record['policies'])} policies, with probability "
+        f"{Probability(chosen['policies'][best]['p_best'])}."
     ]
 
 
@@ -140,15 +155,14 @@ def caution(record: Record) -> list[str]:
 def answer_tables(record: Record, diagnostics: Diagnostics) -> list[Table]:
     level = format_level(record["level"])
     values = Table(
-        ["policy", "estimate", "mean", f"{level} HPD", f"{level} Wilks", "IPS", "SNIPS"],
+        ["policy", "estimate", f"{level} HPD", f"{level} Wilks", "IPS", "SNIPS"],
         (
             [
                 name,
                 tuple(entry["mle_set"])
                 if diagnostics.policies[name].flat_maximum
                 else entry["estimate"],
-                *(shown_mean(entry), tuple(entry["hpd"]), tuple(entry["wilks"])),
-                *(entry["ips"], entry["snips"]),
+                *(tuple(entry["hpd"]), tuple(entry["wilks"]), entry["ips"], entry["snips"]),
             ]
             for name, entry in record["policies"].items()
         ),
@@ -157,27 +171,32 @@ def answer_tables(record: Record, diagnostics: Diagnostics) -> list[Table]:
     comparisons = Table(
         [
             "policy",
-            "baseline",
+            "verdict",
             "P(better)",
-            "mean difference",
+            "difference",
             f"{level} HPD",
-            "posterior",
-            "prior",
+            "lift",
+            f"{level} interval",
         ],
         (
             [
-                *(entry["policy"], entry["baseline"], Probability(entry["p_better"])),
-                *(shown_mean(entry), tuple(entry["hpd"]), entry["posterior"], record["prior"]),
+                *(entry["policy"], entry.get("verdict"), Probability(entry["p_better"])),
+                *(shown_figure(entry), tuple(entry["hpd"])),
+                *(
+                    (lift["estimate"], tuple(lift["interval"]))
+                    if (lift := entry.get("lift"))
+                    else [None] * 2
+                ),
             ]
             for entry in record["comparisons"]
         ),
-        "Comparisons (policy minus baseline)",
+        f"Comparisons (policy minus {next(iter(record['policies']))!r})",
     )
     guardrails = Table(
-        ["policy", "guardrail", "margin", "mean difference", f"{level} HPD", "P(holds)", "P(both)"],
+        ["policy", "guardrail", "margin", "difference", f"{level} HPD", "P(holds)", "P(both)"],
         (
             [
-                *(entry["policy"], second["name"], second["margin"], shown_mean(second)),
+                *(entry["policy"], second["name"], second["margin"], shown_figure(second)),
                 tuple(second["hpd"]),
                 *(Probability(second["p_holds"]), Probability(second["p_both"])),
             ]
@@ -201,10 +220,10 @@ def answer_tables(record: Record, diagnostics: Diagnostics) -> list[Table]:
         ),
         "Anytime intervals",
     )
-    return [table for table in (values, comparisons, anytime, guardrails, overlap) if table.rows]
+    return [table for table in (comparisons, values, anytime, guardrails, overlap) if table.rows]
 
 
-def shown_mean(entry: Record) -> float:
-    """The mean, where a symmetric posterior's 0 has no rounding error to show."""
+def shown_figure(entry: Record) -> float:
+    """The figure, where a symmetric posterior's 0 has no rounding error to show."""
     low, high = entry["hpd"]
-    return 0.0 if abs(entry["mean"]) < 1e-6 * (high - low) else float(entry["mean"])
+    return 0.0 if abs(figure(entry)) < 1e-6 * (high - low) else figure(entry)

@@ -1,6 +1,6 @@
 """A prior that expects every policy to be of the logging policy's order of magnitude."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from jaxel.posteriors.priors import Prior
 
 _SCALE = 0.5  # of the t distribution, in log odds
 _FLOOR = 0.01  # of the logged mean's distance from the nearer end of the range
+_DEFAULT_SHARE = 1 / 8
 _LANDMARKS = np.array([-np.inf, -6, -1.75, -0.6, 0, 0.6, 1.75, 6, np.inf])  # in log odds
 
 
@@ -26,6 +27,7 @@ class AnchoredPrior:
 
     mean: float  # of the logged rewards
     units: float  # independent ones in the log
+    share: float = 1.0  # of the prior's mass; the rest is flat
 
 
 def anchored_prior(data: BanditData) -> AnchoredPrior:
@@ -52,6 +54,15 @@ def anchored_prior(data: BanditData) -> AnchoredPrior:
     return AnchoredPrior(float(mean), data._units)
 
 
+def default_prior(data: BanditData) -> AnchoredPrior:
+    """That of `evaluate`'s probabilities: for each value, ⅛ anchored and ⅞ flat.
+
+    With rare rewards the anchored part is far the denser near the logger's value, so unseen weight
+    cannot make a policy look good. With common ones the flat part rules, and believes a large gain.
+    """
+    return replace(anchored_prior(data), share=_DEFAULT_SHARE)
+
+
 def prior_on(prior: Any, data: BanditData, targets: Targets) -> Prior | None:
     """Any form of prior, as a log density of these targets of `data`."""
     each = prior if isinstance(prior, list | tuple) else [prior] * len(targets.names)
@@ -69,6 +80,7 @@ class _Anchored(Prior):
             for target, one in enumerate(priors)
             if isinstance(one, AnchoredPrior)
         }
+        self._shares = {target: priors[target].share for target in self._centres}
         others = [None if isinstance(one, AnchoredPrior) else one for one in priors]
         super().__init__(others, targets)
         if not picks_policies(targets.matrix[list(self._centres)]):
@@ -88,7 +100,8 @@ class _Anchored(Prior):
             if target != self._logger:
                 anchor = centre if self._logger is None else coordinates[self._logger]
                 floor = _FLOOR * min(centre, 1 - centre)
-                total = total + _log_density(coordinates[target], anchor, floor)
+                density, share = _density(coordinates[target], anchor, floor), self._shares[target]
+                total = total + np.log(share * density + (1 - share))
         return total
 
     def landmarks(self, target: int) -> Floats:
@@ -112,10 +125,11 @@ def _log_odds(value: Any, floor: float) -> Any:
     return np.log((value + floor) / (1 - value + floor))
 
 
-def _log_density(value: Floats, anchor: Any, floor: float) -> Floats:
+def _density(value: Floats, anchor: Any, floor: float) -> Floats:
     """The floor keeps it finite at the ends, where a grid could not resolve its mass."""
     value, centre = np.clip(value, 0, 1), _log_odds(np.clip(anchor, 0, 1), floor)
     here, low, high = ((_log_odds(x, floor) - centre) / (_SCALE * 3**0.5) for x in (value, 0, 1))
     # The ends cut off the tails. Dividing by the rest keeps the anchor's own prior as it was.
     kept = np.arctan(high) - np.arctan(low) + high / (1 + high**2) - low / (1 + low**2)
-    return -np.log((1 + here**2) ** 2 * (value + floor) * (1 - value + floor) * kept)
+    stretch = (1 + 2 * floor) / ((value + floor) * (1 - value + floor) * _SCALE * 3**0.5)
+    return 2 * stretch / ((1 + here**2) ** 2 * kept)

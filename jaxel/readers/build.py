@@ -67,7 +67,7 @@ def build_log(
     events["events"] = events["count"]
     if "kept" in events and events["kept"].min() < 1:
         _allow_for_drops(events, notes, warnings)
-    data, bounds = _data(events, options, account, kept)
+    data, bounds = _data(events, options, account)
     claims.hold(too_few_units(data, is_fitted=options.estimate_propensity))
     is_reweighed = options.estimate_propensity or options.sample_weight or "kept" in events
     if size >= _FEWEST_FOR_WEIGHTS and not is_reweighed:
@@ -122,9 +122,7 @@ def _allow_for_drops(events: Events, notes: list[str], warnings: list[str]) -> N
         )
 
 
-def _data(
-    events: Events, options: Options, account: Account, kept: Kept
-) -> tuple[BanditData, list[str]]:
+def _data(events: Events, options: Options, account: Account) -> tuple[BanditData, list[str]]:
     """The data before any model, and the assumptions behind its bounds."""
     names = [policy.name for policy in options.policies]
     given, counts = options.propensity.values(), events["count"]
@@ -148,7 +146,7 @@ def _data(
     *weights, rewards, counts = (rows if options.keeps_rows else merged(rows)).values()
     data = BanditData(
         *(np.column_stack(weights), rewards, bounds, counts, names, options.reward_range),
-        clusters=kept.clusters(events),
+        clusters=events.get("cluster"),
         lower_is_better=options.costs,
     )
     data._inferred_bounds = is_inferred

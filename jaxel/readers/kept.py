@@ -1,5 +1,6 @@
 """Keep the rows of a log whole, where clusters, models, segments or a guardrail need them."""
 
+import zlib
 from collections import defaultdict
 from contextlib import suppress
 from copy import deepcopy
@@ -15,7 +16,7 @@ from jaxel.display.quoting import listed, shown
 from jaxel.errors import InputError, JaxelError
 from jaxel.readers.actions import MISSING, Actions, Events
 from jaxel.readers.cells import action_label, is_missing
-from jaxel.readers.checks.evidence import DATE
+from jaxel.readers.checks.evidence import DATE, SEED
 from jaxel.readers.chunks import Account
 from jaxel.readers.headers import matches
 from jaxel.readers.log import Guardrail, Log
@@ -65,12 +66,6 @@ class Kept:
         for name in options.covariates:
             found["numbers", name], found["words", name] = self._covariate(screen, name)
         return found
-
-    def clusters(self, events: Events) -> np.ndarray | None:
-        """Codes that follow the labels, so that the order of the rows decides no fold."""
-        labels = self._labels["cluster"].labels
-        ranks = np.argsort(sorted(range(len(labels)), key=labels.__getitem__))
-        return ranks[events["cluster"]] if self._options.cluster else None
 
     def _segment(self, cell: Any) -> int:
         """NA can be North America, so it is a segment apart from the empty cells."""
@@ -145,8 +140,27 @@ class Kept:
             *(data, events.get("action"), actions.labels, picks, covariates),
             {label: events["prediction", label] for label in options.predictions},
             *(options.estimate_propensity, max(options.max_weight.values(), default=None)),
-            *(options.reward_model, options.propensity_model),
+            *(options.reward_model, options.propensity_model, self._keys(events)),
         )
+
+    def _keys(self, events: Events) -> np.ndarray:
+        """A hash of each row, which neither the rows' order nor their clusters' names move."""
+        labels: dict[Any, list[str]] = {
+            ("words", name): ["", "", *self._labels[f"words of {name}"].labels]
+            for name in self._options.covariates
+        }
+        labels = {"action": self._actions.labels, "by": self._labels["by"].labels, **labels}
+        keys = np.zeros(len(events["reward"]), np.uint64)
+        for key, values in events.items():
+            if key in labels:
+                values = np.array(
+                    [zlib.crc32(ascii(each).encode()) for each in [*labels[key], ""]]
+                )[values]
+            elif key in ("count", "events", "cluster") or key[0] in ("pick", "chance"):
+                continue
+            keys = (keys ^ values.astype(np.float32).view(np.uint32)) * np.uint64(SEED)
+            keys ^= keys >> np.uint64(29)
+        return keys / 2.0**64
 
     def _picks(self, policy: Policy, events: Events) -> Any:
         if ("pick", policy.name) in events:

@@ -15,9 +15,9 @@ from jaxel.display.plots.density import plot_density
 from jaxel.display.plots.forest import forest_size, plot_forest
 from jaxel.display.plots.pairs import pairs_size, plot_pairs
 from jaxel.display.plots.style import GREY, offscreen_axes, render, style
-from jaxel.display.tables import Probability, format_level
-from jaxel.evaluation.segments import forest_rows, plot_segments
-from jaxel.evaluation.wording import Record, quantity_of
+from jaxel.display.tables import format_level
+from jaxel.evaluation.segments import forest_rows, plot_answers
+from jaxel.evaluation.wording import Record, figure, interval_prior, quantity_of
 
 _DENSITY_SIZE = (4.8, 3.0)
 _MOST_DENSITIES = 16  # of policies; past that the forest plot alone shows them
@@ -34,9 +34,11 @@ def answer_pictures(record: Record, arrays: Mapping[str, Floats]) -> list[Pictur
     """The values side by side, then each comparison's posterior and each policy's."""
     policies = record["policies"]
     pictures = [_values(record)] if len(policies) > 1 else []
-    if "segments" in record:
-        ax = plot_segments(record, offscreen_axes(forest_size(forest_rows(record))))
-        caption = f"Each segment of {record['by']!r}, on its own. A square marks the whole log."
+    if "segments" in record or record["comparisons"]:
+        ax = plot_answers(record, offscreen_axes(forest_size(forest_rows(record))))
+        caption = "Each estimate with its interval." + " A square marks the whole log." * (
+            "by" in record
+        )
         pictures.insert(0, _picture(ax, caption, wide=True))
     if record.get("choice"):
         pictures += [_differences(record["choice"]), _pairs(list(policies), arrays["draws"])]
@@ -60,12 +62,12 @@ def _values(record: Record) -> Picture:
     lows, highs = np.transpose([entry["hpd"] for entry in entries])
     ax = plot_forest(
         list(record["policies"]),
-        *([entry["mean"] for entry in entries], lows, highs),
+        *(list(map(figure, entries)), lows, highs),
         label=quantity_of(record).capitalize(),
         ax=offscreen_axes(_forest_size(len(entries))),
     )
     level = format_level(record["level"])
-    return _picture(ax, f"Each policy's posterior mean and {level} HPD interval.")
+    return _picture(ax, f"Each policy's estimate and {level} HPD interval.")
 
 
 def _differences(choice: Mapping[str, Any]) -> Picture:
@@ -96,12 +98,14 @@ def _comparison(record: Record, entry: Mapping[str, Any], curve: Floats) -> Pict
         *(points, density),
         label=f"{entry['policy']} − {entry['baseline']}",
         shaded=points < 0 if record["lower_is_better"] else points > 0,
-        shade_label=f"Better: {Probability(entry['p_better'])}",
+        shade_label="Better",
         ax=offscreen_axes(_DENSITY_SIZE),
     )
     ax.axvline(0, color=GREY, linestyle="--", linewidth=1)
     return _picture(
-        ax, f"The {quantity_of(record)} of {entry['policy']!r} minus that of {entry['baseline']!r}."
+        ax,
+        f"The {quantity_of(record)} of {entry['policy']!r} minus that of {entry['baseline']!r}, "
+        f"under the {interval_prior(record)} prior.",
     )
 
 
@@ -115,7 +119,7 @@ def _policy(record: Record, name: str, curve: Floats) -> Picture:
         shade_label=f"{format_level(record['level'])} HPD",
         ax=offscreen_axes(_DENSITY_SIZE),
     )
-    return _picture(ax, f"The posterior of {name!r}, under the {record['prior']} prior.")
+    return _picture(ax, f"The posterior of {name!r}, under the {interval_prior(record)} prior.")
 
 
 def _forest_size(rows: int) -> tuple[float, float]:

@@ -7,7 +7,7 @@ from jaxel.simulation.protocols import Environment, Learner, Policy, TableEnviro
 from jaxel.simulation.ridge import RidgeLearner
 from jaxel.simulation.rounds import training_rounds
 from jaxel.simulation.simulator import Simulator
-from jaxel.simulation.tables import ClickLog, ConfoundedTrial, RandomisedTrial
+from jaxel.simulation.tables import ClickLog, ConfoundedTrial, GreedyLog, RandomisedTrial
 from jaxel.simulation.variants import ContinuousBandit, EpsilonGreedyBandit, SoftmaxBandit
 
 __all__ = [
@@ -17,6 +17,7 @@ __all__ = [
     "ContinuousBandit",
     "Environment",
     "EpsilonGreedyBandit",
+    "GreedyLog",
     "Learner",
     "Oracle",
     "PaperBandit",

@@ -179,6 +179,51 @@ class ClickLog:
         return chances, self.rate * (1 + self.lift * tilt / tilt.mean())
 
 
+@dataclass(frozen=True, kw_only=True)
+class GreedyLog:
+    """A uniform logger, and a policy that takes one of its actions. Equal events share a row.
+
+    Args:
+        rate: The logger's chance of a reward.
+        value: The policy's.
+        actions: How many there are, which is the policy's weight where it agrees with the log.
+        max_weight: The bound that is claimed, which may be looser than that.
+
+    >>> GreedyLog().true_values
+    {'logging': 0.5, 'greedy': 0.83}
+    """
+
+    rate: float = 0.5
+    value: float = 0.83
+    actions: int = 10
+    max_weight: float = 10.0
+
+    def __post_init__(self) -> None:
+        check_number(self.actions, "actions", least=2, as_is=True)
+        check_number(self.max_weight, "max_weight", least=self.actions, as_is=True)
+        _check_share(self.value, "value")
+        _check_share(self._of_the_others, "The other actions' chance of a reward")
+
+    @property
+    def options(self) -> dict[str, Any]:
+        columns = {"reward": "reward", "propensity": 1 / self.actions, "count": "count"}
+        return columns | {"policy": ["logging", "greedy"], "max_weight": self.max_weight}
+
+    @property
+    def true_values(self) -> dict[str, float]:
+        return {"logging": self.rate, "greedy": self.value}
+
+    @property
+    def _of_the_others(self) -> float:
+        return (self.rate * self.actions - self.value) / (self.actions - 1)
+
+    def table(self, generator: np.random.Generator, size: int) -> dict[str, Any]:
+        rates = np.array([self._of_the_others, self.value])
+        chances = np.array([self.actions - 1, 1]) / self.actions * [1 - rates, rates]
+        counts = generator.multinomial(size, chances.ravel())
+        return {"greedy": [0, 1, 0, 1], "reward": [0, 0, 1, 1], "count": counts}
+
+
 def _named(arm: np.ndarray) -> np.ndarray:
     return np.array(["control", "treated"])[arm]
 

@@ -8,8 +8,7 @@ import numpy as np
 
 from jaxel._checks import Floats
 from jaxel.analysis.guaranteed import guaranteed_interval
-from jaxel.analysis.robustness.priors import p_better
-from jaxel.analysis.verdict import verdict
+from jaxel.analysis.verdict import DefaultJoint, verdict
 from jaxel.bandits.data import BanditData
 from jaxel.errors import InputError
 from jaxel.studies.methods import Inference
@@ -34,7 +33,7 @@ class GuaranteedMethod:
 
 @dataclass(frozen=True)
 class VerdictMethod:
-    """The verdict of `jaxel.evaluate` on two policies, under its default priors.
+    """The verdict of `jaxel.evaluate` on two policies, under its default prior.
 
     Its "interval" is the differences that the verdict leaves open, so the calibration study counts
     its right and wrong verdicts, and gives it no coverage or width.
@@ -51,13 +50,6 @@ class VerdictMethod:
         for data, line in zip(datasets, self.inference.posteriors(datasets, contrast), strict=True):
             span = np.ptp(data.reward_range)
             left = {"better": (least, span), "worse": (-span, -least), "undecided": (-span, span)}
-            ends.append([left[self._answer(data, line, level)] for level in levels])
+            chance = DefaultJoint(data, line).p_better(lower_is_better=False)
+            ends.append([left[verdict(chance, 1 - level, line)] for level in levels])
         return np.array(ends)
-
-    def _answer(self, pair: BanditData, difference: Any, level: float) -> str:
-        above = p_better(difference, False)
-        # The anchored prior is slow, and can only take a verdict away.
-        if verdict(pair, above, level, False, None).answer == "undecided":
-            return "undecided"
-        values = [next(self.inference.posteriors([pair.select(each)])) for each in (0, 1)]
-        return verdict(pair, above, level, False, [*values, difference]).answer

@@ -86,13 +86,29 @@ def checked_estimator(given: Any, flag: str) -> Any:
             given = known[given.rpartition(".")[2]]()
         except (KeyError, TypeError):
             given = str(given)
-        if "random_state" in getattr(given, "get_params", dict)():
-            given.set_params(random_state=0)
+    if given is None:
+        return None
     needs = ("fit", "predict_proba" if "propensity" in flag else "predict")
-    if given is None or (not isinstance(given, type) and all(hasattr(given, n) for n in needs)):
+    is_usable = not isinstance(given, type) and all(hasattr(given, name) for name in needs)
+    if is_usable and hasattr(given, "__sklearn_tags__"):
+        from sklearn.base import clone, is_classifier, is_regressor
+
+        # A clone has forgotten any fit, which could have seen the rows that it is to predict.
+        given = clone(given)
+        unseeded = [
+            key
+            for key, value in given.get_params().items()
+            if key.endswith("random_state") and value is None
+        ]
+        given.set_params(**dict.fromkeys(unseeded, 0))
+        # The labels that a clusterer or a bare classifier predicts are no means.
+        is_usable = is_regressor(given) or (
+            is_classifier(given) and hasattr(given, "predict_proba")
+        )
+    if is_usable:
         return given
     raise InputError(
-        f"{flag} is {given!r}. Give a scikit-learn estimator that has {needs[1]}, or its name, "
+        f"{flag} is {given!r}. Give a scikit-learn estimator that predicts means, or its name, "
         f"such as HistGradientBoosting{'Classifier' if 'propensity' in flag else 'Regressor'}."
     )
 

@@ -44,6 +44,7 @@ class Trial:
             the K of a uniform policy, `LOGGING`, or None where only its probability of the logged
             action is known.
         predictions: The user's own, by action label. The label None serves every other action.
+        keys: Numbers in [0, 1) that follow each row's content, and decide its fold.
     """
 
     data: BanditData
@@ -56,12 +57,14 @@ class Trial:
     max_weight: float | None = None
     reward_model: Any = None
     propensity_model: Any = None
+    keys: Any = None
 
     def at(self, rows: np.ndarray, **changes: Any) -> "Trial":
         return replace(
             self,
             data=self.data._with(rows, **changes),
             actions=None if self.actions is None else self.actions[rows],
+            keys=self.keys[rows],
             picks=[_at(pick, rows) for pick in self.picks],
             covariates={name: each.at(rows) for name, each in self.covariates.items()},
             predictions={label: each[rows] for label, each in self.predictions.items()},
@@ -78,17 +81,22 @@ class Trial:
         data, generator = self.data, np.random.default_rng(0)
         units = np.arange(len(data.counts)) if data.clusters is None else data.clusters
         actions = 0 * units if self.actions is None else self.actions
-        rarity = np.bincount(actions, data.counts).argsort(kind="stable").argsort()
+        labels = np.array([*self.labels, ""])[: actions.max() + 1]
+        rarity = np.lexsort([labels, np.bincount(actions, data.counts).round(6)]).argsort()
         units = np.unique_inverse(units)[1]
         rarest = np.full(units.max() + 1, len(rarity))
         np.minimum.at(rarest, units, rarity[actions])
-        order = np.lexsort([generator.random(len(rarest)), rarest])
+        sizes = np.bincount(units, data.counts)
+        order = np.lexsort(
+            [sizes, (np.bincount(units, data.counts * self.keys) / sizes).round(9), rarest]
+        )
         folds = (order.argsort() % FOLDS)[units]
         if data.clusters is not None or data.counts.max() < 2:
             return self, folds, slice(None)
         # Held out whole, a row of many events would leave a gap that tells the model its reward.
         whole = np.floor(data.counts)
-        counts = generator.multinomial(whole.astype(int), [1 / FOLDS] * FOLDS).astype(float)
+        counts = np.empty((len(whole), FOLDS))
+        counts[order] = generator.multinomial(whole[order].astype(int), [1 / FOLDS] * FOLDS)
         counts[units, folds] += data.counts - whole
         rows, folds = np.nonzero(counts)
         return self.at(rows, counts=counts[rows, folds]), folds, rows

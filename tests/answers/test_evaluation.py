@@ -43,7 +43,8 @@ def test_without_a_prior_a_comparison_is_the_difference_posterior(plain, trial):
     assert [entry[key] for key in ("baseline", "policy", "posterior")] == [
         *("logging", "new", "difference")
     ]
-    assert entry["p_better"] == pytest.approx(post.probability(lambda gain: gain > 0), abs=1e-4)
+    (flat,) = jaxel.evaluate(trial(OTHER, OWN), prior="flat").comparisons
+    assert flat["p_better"] == pytest.approx(post.probability(lambda gain: gain > 0), abs=1e-4)
     assert entry["hpd"] == pytest.approx(list(post.hpd(0.95)))
 
 

@@ -32,7 +32,8 @@ def test_the_choice_follows_the_prior_and_the_costs(costs):
     ):
         assert entry["p_best"] == pytest.approx(share, abs=4 * entry["p_best_se"] + 0.003)
         assert entry["difference"] == pytest.approx(gap, abs=0.01)
-    assert "'a' has the least expected regret" in str(costs)
+    assert shares.max() < 0.95 and choice["best"] is None
+    assert "None of the 3 policies is clearly the best" in str(costs)
     assert "P(best)" in str(costs)
 
 
@@ -40,7 +41,10 @@ def test_adding_a_policy_changes_no_other_entry(costs, evaluate_quietly):
     two = evaluate_quietly(ARMS.select(0, 2), prior=jaxel.beta_prior(2, 6), lower_is_better=True)
     two, three = two.to_dict(), costs.to_dict()
     assert two["policies"] == {name: three["policies"][name] for name in "ac"}
-    assert two["comparisons"] == three["comparisons"][1:]
+    figures = ("p_better", "estimate", "hpd", "lift")  # a verdict allows for the other comparisons
+    assert [two["comparisons"][0][key] for key in figures] == [
+        three["comparisons"][1][key] for key in figures
+    ]
     assert "choice" not in two
 
 
@@ -50,7 +54,7 @@ def test_the_choice_is_saved_and_reported(costs, tmp_path):
     assert str(loaded) == str(costs)
     write_report(loaded, tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    for text in ("P(best)", "P(rank)", "pair by pair", "all the differences at once"):
+    for text in ("P(best)", "pair by pair", "all the differences at once"):
         assert text in page
 
 

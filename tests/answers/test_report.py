@@ -36,7 +36,7 @@ document.getElementById('found').textContent = JSON.stringify({
 def evaluation(short_of_weight, evaluate_quietly):
     old = short_of_weight
     data = BanditData(old.weights, old.rewards, old.weight_bounds, old.counts, NAMES)
-    log = Log(data, data.events, {"<b>why": 1}, assumptions=("<b>so",), source="</title><b>\udc80")
+    log = Log(data, data.events, {"<b>why": 1}, False, ("<b>so",), ("<b>But",), "</title><b>\udc80")
     return evaluate_quietly(log, sensitivity=True)
 
 
@@ -50,7 +50,7 @@ def report(evaluation, tmp_path_factory):
 def test_the_page_needs_nothing_else_and_names_stay_text_in_its_plots(report):
     page = report.read_text(encoding="utf-8")
     sources = re.findall(r'(?:src|href)="([^"]*)"', page)
-    assert len(sources) == 5
+    assert len(sources) == 6
     labels = []
     for source in sources:
         kind, content = source.split(",")
@@ -87,7 +87,6 @@ def test_in_a_browser(report, evaluation, tmp_path):
         f"probability {evaluation.to_dict()['comparisons'][0]['p_better']:.3f}" in found["answer"]
     )
     assert found["answer"].startswith("Undecided")
-    assert found["answer"].count("falls short of 1") == 1
     # A warning keeps all but what has been said before it.
     for shown, whole in zip(found["warnings"], evaluation.warnings, strict=True):
         first, *rest = whole.split(". ")
@@ -97,7 +96,7 @@ def test_in_a_browser(report, evaluation, tmp_path):
     assert set(NAMES) <= set(found["cells"])
     assert (found["title"], found["command"]) == (r"Policy evaluation: title><b>\udc80", COMMAND)
     assert found["strays"] == found["overflow"] == 0
-    assert len(found["widths"]) == 5
+    assert len(found["widths"]) == 6
     assert min(found["widths"]) > 0
 
 

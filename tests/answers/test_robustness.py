@@ -1,50 +1,15 @@
-import re
-
 import numpy as np
 import pytest
 from scipy import stats
 
 import jaxel
-from jaxel import BanditData, InputError, JaxelWarning
+from jaxel import BanditData, InputError
 from jaxel.analysis.point_estimates import ips
-from jaxel.analysis.robustness import coarse, prior_check
+from jaxel.analysis.robustness import coarse
 from jaxel.analysis.robustness.priors import FLAT, p_better
 from jaxel.cli.demo import bmi_data
-from jaxel.errors import SolverError
 
 pytestmark = pytest.mark.filterwarnings("error::jaxel.JaxelWarning")
-
-
-def prior_warnings(evaluation):
-    return [text for text in evaluation.warnings if "The prior decides P(better)" in text]
-
-
-def test_unseen_weight_leaves_the_prior_to_decide(short_of_weight):
-    with pytest.warns(JaxelWarning):
-        (message,) = prior_warnings(jaxel.evaluate(short_of_weight))
-    assert "falls short of 1 by 3%" in message
-    assert "shortfall" in message
-    flat, anchored = map(float, re.findall(r"(\d\.\d\d) under", message))
-    (b,) = re.findall(r"Beta\(1, (\d+)\)", message)
-    for quoted, prior in ((flat, None), (anchored, jaxel.beta_prior(1, int(b)))):
-        joint = jaxel.posterior(short_of_weight, prior=prior)
-        assert quoted == pytest.approx(joint.probability_greater(1, 0), abs=0.006)
-
-
-def test_one_policy_alone_is_checked_too(short_of_weight):
-    with pytest.warns(JaxelWarning, match="decides the interval of 'new'.*shortfall"):
-        jaxel.evaluate(short_of_weight.select("new"))
-
-
-def test_a_strong_prior_of_the_users_is_named(trial, evaluate_quietly):
-    priors = [jaxel.beta_prior(600, 400), jaxel.beta_prior(500, 500)]
-    (message,) = prior_warnings(evaluate_quietly(trial((25, 24), (20, 31)), prior=priors))
-    assert "under the flat prior" in message
-
-
-def test_a_flat_likelihood_is_caught_where_weak_priors_agree(trial, evaluate_quietly):
-    (message,) = prior_warnings(evaluate_quietly(trial((30, 30), (0, 0)), assume=["weights"]))
-    assert "fits the log equally well" in message
 
 
 @pytest.mark.parametrize(
@@ -55,18 +20,6 @@ def test_no_warning_where_the_data_decides(trial, other, own):
     assert jaxel.evaluate(trial(other, own)).warnings == []
 
 
-@pytest.mark.parametrize(
-    ("propensity", "warned"), [(0.3333, True), (0.33334, True), (1 / 3, False)]
-)
-def test_rounding_does_not_rank_the_logging_policy_against_itself_in_silence(
-    propensity, warned, evaluate_quietly
-):
-    weights = [[1, 1 / 3 / propensity]] * 2
-    result = evaluate_quietly(jaxel.BanditData(weights, [0, 1], [(1, 1), (0, 3)], [99e4, 1e4]))
-    assert (abs(result.to_dict()["comparisons"][0]["p_better"] - 0.5) > 0.4) == warned
-    assert ["only by rounding" in text for text in result.warnings] == [True] * warned
-
-
 def test_no_warning_for_a_policy_that_truly_earns_far_more_than_the_log():
     counts = [49500, 450, 50]
     data = BanditData([[1, 0], [1, 100], [1, 100]], [0, 0, 1], [(1, 1), (0, 100)], counts)
@@ -75,27 +28,6 @@ def test_no_warning_for_a_policy_that_truly_earns_far_more_than_the_log():
 
 def test_no_warning_on_the_bmi_counts():
     assert jaxel.evaluate(bmi_data()).warnings == []
-
-
-def test_a_failed_check_is_reported_beside_the_answer(short_of_weight, monkeypatch):
-    def fail(*_):
-        raise SolverError("Step limit.")
-
-    monkeypatch.setattr(prior_check, "joint_p_better", fail)
-    with pytest.warns(JaxelWarning):
-        assert "could not be checked. Step limit." in jaxel.evaluate(short_of_weight).warnings[-1]
-
-
-def test_open_bandit_log_warns_of_its_shortfall(shared_data, evaluate_quietly):
-    log = jaxel.read_log(
-        shared_data / "obd" / "bts-men.csv",
-        reward="click",
-        propensity="propensity_score",
-        policy=["logging", "uniform:34"],
-        max_weight=200,
-    )
-    (message,) = prior_warnings(evaluate_quietly(log))
-    assert "falls short of 1 by 5.7% (standard error 3.6%)" in message
 
 
 @pytest.mark.parametrize("similar", [False, True])
@@ -159,7 +91,7 @@ def test_default_sensitivity_shows_what_the_bound_and_the_prior_do(short_of_weig
         ({"max_weights": [1.5]}, "largest weight, 2"),
         ({"max_weights": [np.inf]}, "finite"),
         ({"priors": 3}, "list of priors"),
-        ({"priors": ["flat"]}, "beta_prior"),
+        ({"priors": ["level"]}, "beta_prior"),
     ],
 )
 def test_bad_settings(short_of_weight, options, message):

@@ -8,6 +8,7 @@ from scipy import stats
 
 import jaxel
 from jaxel import InputError, storage
+from jaxel.readers.log import Log
 from jaxel.report import write_report
 
 VERSION_1 = Path(__file__).parents[1] / "promises" / "0.1.0" / "saved"
@@ -15,7 +16,7 @@ NEW = stats.beta(72, 41)  # the new policy's posterior on the BMI counts, which 
 
 
 def test_an_evaluation_comes_back_as_it_was(short_of_weight, evaluate_quietly, tmp_path):
-    first = evaluate_quietly(short_of_weight)
+    first = evaluate_quietly(Log(short_of_weight, 2000, warnings=("A doubt.",)))
     first.save(tmp_path / "result")
     second = jaxel.load(tmp_path / "result")
     assert (second.to_dict(), str(second)) == (first.to_dict(), str(first))

@@ -9,7 +9,8 @@ from scipy.special import xlog1py, xlogy
 import jaxel
 from jaxel.analysis import verdict as rule
 from jaxel.bandits.contrasts import targets_of
-from jaxel.posteriors.anchored import anchored_prior, prior_on
+from jaxel.errors import collected_warnings
+from jaxel.posteriors.anchored import anchored_prior, default_prior, prior_on
 
 
 def density(value, anchor, mean):
@@ -33,13 +34,13 @@ def rates(failures, successes, cells):
     return at, np.exp(log_mass - log_mass.max())
 
 
-def exact_above(other, own, mean, logger=True):
+def exact_above(other, own, mean, logger=True, share=1):
+    def mixed(value, anchor):
+        return share * density(value, anchor, mean) + 1 - share
+
     (theirs, first), (ours, second) = rates(*other, 700), rates(*own, 700)
     theirs = theirs[:, None]
-    if logger:
-        prior = density(ours, (ours + theirs) / 2, mean)
-    else:
-        prior = density(ours, mean, mean) * density(theirs, mean, mean)
+    prior = mixed(ours, (ours + theirs) / 2) if logger else mixed(ours, mean) * mixed(theirs, mean)
     mass = np.outer(first, second) * prior
     return np.average(np.clip(0.5 + (ours - theirs) / np.gradient(ours), 0, 1), weights=mass)
 
@@ -48,10 +49,9 @@ def arms(other, own):
     return jaxel.BanditData([[2, 0], [2, 0], [0, 2], [0, 2]], [0, 1, 0, 1], (0, 2), [*other, *own])
 
 
-def judged(pair, level=0.95, lower_is_better=False):
-    flat = [*(jaxel.posterior(pair.select(j)) for j in (0, 1)), jaxel.posterior(pair, [-1, 1])]
-    below = float(flat[2].cdf(0))
-    return rule.verdict(pair, below if lower_is_better else 1 - below, level, lower_is_better, flat)
+def judged(pair, **options):
+    with collected_warnings():
+        return jaxel.evaluate(pair, **options).comparisons[0]
 
 
 @pytest.mark.parametrize("own", [(4975, 25), (4500, 500), (5000, 0)])
@@ -70,7 +70,7 @@ def test_a_pair_is_anchored_on_the_loggers_value(trial, other, own):
     expected = exact_above(other, own, (other[1] + own[1]) / 10_000 or 0.5 / 10_001)
     post = jaxel.posterior(data, prior=anchored_prior(data))
     assert post.probability_greater(1, 0) == pytest.approx(expected, abs=2e-3)
-    assert judged(data).anchored == pytest.approx(expected, abs=2e-3)
+    assert judged(data)["p_better_anchored"] == pytest.approx(expected, abs=2e-3)
 
 
 def test_the_loggers_own_prior_is_flat(trial):
@@ -120,8 +120,8 @@ def test_mirrored_rewards_mirror_the_answer(short_of_weight):
     )
     ours, theirs = (jaxel.posterior(each, prior=anchored_prior(each)) for each in (data, costs))
     assert (7 - theirs.mean) / 10 == pytest.approx(ours.mean, rel=1e-3)
-    mirrored = judged(costs, lower_is_better=True)
-    assert mirrored == ("undecided", pytest.approx(judged(data).anchored, abs=1e-3), "priors")
+    mirrored = judged(costs, lower_is_better=True)["p_better"]
+    assert mirrored == pytest.approx(judged(data)["p_better"], abs=1e-3)
 
 
 def test_copies_within_a_cluster_change_nothing():
@@ -144,28 +144,72 @@ def test_it_is_refused_where_it_has_no_meaning(trial):
 
 
 @pytest.mark.parametrize("logger", [True, False])
-def test_well_measured_values_need_no_joint_grid(trial, monkeypatch, logger):
-    monkeypatch.setattr(rule, "posterior", None)
-    other, own = (4960, 40), (4950, 50)
-    data, expected = (trial if logger else arms)(other, own), exact_above(other, own, 0.009, logger)
-    assert judged(data).anchored == pytest.approx(expected, abs=0.005)
-    assert judged(data.select(1, 0)).anchored == pytest.approx(1 - expected, abs=0.005)
+@pytest.mark.parametrize(("other", "own"), [((4960, 40), (4950, 50)), ((30, 30), (2, 7))])
+def test_the_default_prior_matches_quadrature(trial, logger, other, own):
+    data, mean = (trial if logger else arms)(other, own), (other[1] + own[1]) / sum(other + own)
+    expected = exact_above(other, own, mean, logger, share=1 / 8)
+    assert judged(data, assume="weights")["p_better"] == pytest.approx(expected, abs=0.002)
+    assert judged(data.select(1, 0), assume="weights")["p_better"] == pytest.approx(
+        1 - expected, abs=0.002
+    )
+
+
+@pytest.mark.parametrize("clusters", [False, True])
+def test_merging_rows_hardly_moves_the_probability(clusters, monkeypatch):
+    rng, size = np.random.default_rng(0), 900
+    weights = 2 * np.eye(2)[rng.integers(2, size=size)]
+    rewards = rng.beta(2, 5, size) + 0.01 * weights[:, 1]
+    data = jaxel.BanditData(
+        weights, rewards, (0, 2), clusters=np.arange(size) // 2 if clusters else None
+    )
+    expected = jaxel.posterior(data, prior=default_prior(data), grid_size=200**2)
+    monkeypatch.setattr("jaxel.analysis.robustness.coarse.MOST_ROWS", 40)
+    assert judged(data)["p_better"] == pytest.approx(expected.probability_greater(1, 0), abs=0.003)
 
 
 def test_verdicts(trial):
     bmi, close = trial((65, 34), (40, 71)), trial((520, 480), (480, 520))
-    assert judged(bmi).answer == "better"
-    assert judged(bmi, lower_is_better=True).answer == "worse"
-    assert judged(close) == ("undecided", pytest.approx(0.963, abs=0.002), "evidence")
-    assert judged(close, level=0.9).answer == "better"
-    assert rule.verdict(close, 0.98, 0.95, False, None) == ("better", None, None)
+    assert judged(bmi)["verdict"] == "better"
+    assert judged(bmi, lower_is_better=True)["verdict"] == "worse"
+    assert judged(close)["verdict"] == "undecided"
+    assert judged(close, level=0.9)["verdict"] == "better"
+
+
+def test_verdicts_hold_together():
+    """Alone, this gain has a one-sided p-value of 0.018."""
+    rows = pd.DataFrame({"arm": [*"ABC"], "y": [500, 547, 500], "n": 1000})
+    options = {"reward": "y", "trials": "n", "action": "arm", "propensity": "1/3"}
+    three = jaxel.read_log(rows, **options, policy=["always:A", "always:B", "always:C"]).data
+    assert judged(three.select(0, 1))["verdict"] == "better"
+    assert judged(three, draws=0)["verdict"] == "undecided"
+    assert judged(three.select(0, 1), anytime=True)["verdict"] == "undecided"
+
+    rows = pd.DataFrame({"part": [*"xxyyzz"], "arm": [*"AB"] * 3, "n": 1000})
+    rows["y"] = [500, 553, 500, 580, 500, 500]  # 0.009, 0.0002 and 0.5
+    log = jaxel.read_log(
+        rows, **options | {"propensity": 0.5}, policy=["always:A", "always:B"], by="part"
+    )
+    frame = jaxel.evaluate(log).to_frame().dropna(subset="verdict")
+    assert list(frame.verdict) == ["better", "undecided", "better", "undecided"]
+    assert list(frame.segment[1:]) == [*"xyz"]
+
+
+def test_the_headline_and_the_lift(short_of_weight):
+    entry = judged(arms((900, 100), (850, 150)))
+    draws = np.random.default_rng(0).beta([101, 151], [901, 851], (400_000, 2))
+    expected = np.quantile(draws[:, 1] / draws[:, 0] - 1, [0.025, 0.975])
+    assert (entry["estimate"], entry["lift"]["estimate"]) == pytest.approx((0.05, 0.5))
+    assert entry["lift"]["interval"] == pytest.approx(expected, abs=0.005)
+    entry = judged(short_of_weight)
+    assert entry["estimate"] == pytest.approx(5 / 970 - 15 / 2000)
+    assert entry["mean"] > 0.01
 
 
 def test_one_policy_twice_gets_no_verdict():
     rounded = jaxel.BanditData([[1, 1.0001]] * 2, [0, 1], [(1, 1), (0, 3)], [9.9e6, 1e5])
-    assert judged(rounded) == ("undecided", pytest.approx(0.01, abs=0.002), "flat")
-    same = jaxel.BanditData([[1, 1]] * 2, [0, 1], (1, 1))
-    assert rule.verdict(same, 0.0, 0.95, False, None) == ("undecided", None, "same")
+    assert judged(rounded)["verdict"] == "undecided"
+    assert "only by rounding" in judged(rounded)["why_undecided"]
+    assert judged(jaxel.BanditData([[1, 1]] * 2, [0, 1], (1, 1)))["verdict"] == "undecided"
 
 
 def test_a_failed_solve_gives_no_verdict(trial, monkeypatch):
@@ -173,20 +217,19 @@ def test_a_failed_solve_gives_no_verdict(trial, monkeypatch):
         raise jaxel.SolverError("no")
 
     monkeypatch.setattr(rule, "posterior", fail)
-    assert judged(trial((5000, 0), (4990, 10))) == ("undecided", None, "unchecked")
+    assert judged(trial((5000, 0), (4990, 10)))["verdict"] == "undecided"
 
 
 def test_the_open_bandit_log_is_undecided(shared_data):
-    data = jaxel.read_log(
+    log = jaxel.read_log(
         shared_data / "obd" / "bts-men.csv",
         reward="click",
         propensity="propensity_score",
         policy=["logging", "uniform:34"],
         max_weight=200,
-    ).data
-    answer, anchored, reason = judged(data)
-    assert (answer, reason) == ("undecided", "priors")
-    assert anchored < 0.55
+    )
+    assert judged(log)["p_better"] == pytest.approx(0.57, abs=0.01)
+    assert judged(log, prior="flat")["p_better"] > 0.85
 
 
 @pytest.mark.parametrize(("costs", "answer"), [(False, "better"), (True, "worse")])
@@ -205,7 +248,7 @@ def test_an_undecided_one_gives_its_cause_once(short_of_weight, evaluate_quietly
 
 
 def test_the_anchored_prior_can_be_the_users_own(short_of_weight, evaluate_quietly):
-    own = evaluate_quietly(short_of_weight, prior=anchored_prior(short_of_weight))
+    own = evaluate_quietly(short_of_weight, prior="anchored")
     beside = evaluate_quietly(short_of_weight).comparisons[0]["p_better_anchored"]
     assert own.to_dict()["prior"] == "anchored"
     assert own.comparisons[0]["p_better"] == pytest.approx(beside, abs=0.02)

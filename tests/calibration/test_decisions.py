@@ -31,7 +31,7 @@ def test_the_verdict_is_that_of_evaluate():
     ends = [VerdictMethod().intervals([log], [0.8], [-1, 1])[0, 0] for log in logs]
     found = ["better" if low > 0 else "worse" if high < 0 else "undecided" for low, high in ends]
     assert found == [entry["verdict"] for entry in expected] and found[:2] == ["better", "worse"]
-    assert any(each["p_better"] > 0.9 and each["verdict"] == "undecided" for each in expected)
+    assert "undecided" in found
     with pytest.raises(jaxel.InputError, match=r"on the contrast \[-1, 1\]"):
         VerdictMethod().intervals([better], [0.8], [1, -1])
 

@@ -5,7 +5,7 @@ import pytest
 from estimators.bandits import clopper_pearson, gaussian
 from scipy import stats
 
-from jaxel import BanditData, InputError, JaxelWarning
+from jaxel import BanditData, InputError
 from jaxel.rivals import BootstrapIPS, ClopperPearson, DeltaSNIPS, GaussianIPS
 from jaxel.studies import CoverageStudy, LooseBound
 from tests.studies.toys import Coins
@@ -104,8 +104,9 @@ def test_the_guarantee_holds_where_every_log_is_the_same():
     assert covered.mean() == pytest.approx(exact, abs=4 * np.sqrt(exact * (1 - exact) / 4000))
     again, other = (rival.intervals([data] * 4000, [0.95], key=jax.random.key(n)) for n in (0, 1))
     assert (again[:, 0] == ends).all() and (other[:, 0] != ends).any()
-    with pytest.warns(JaxelWarning, match="not guaranteed"):
-        rival.intervals([data], [0.95])
+    low, high = rival.intervals([data] * 4000, [0.95])[:, 0].T  # with fresh coins
+    assert np.mean((low <= 0.5) & (high >= 0.5)) == pytest.approx(exact, abs=0.015)
+    assert np.ptp(low) > 0
 
 
 class Halves(Coins):
@@ -137,10 +138,11 @@ def test_each_replicate_has_its_own_coins_in_any_shard():
     assert ((whole["miss"] == 0).mean(axis=0) >= 0.95).all()
 
 
-@pytest.mark.filterwarnings("ignore:ClopperPearson has no key")
 @pytest.mark.parametrize("rival", RIVALS, ids=repr)
 def test_a_result_depends_on_its_own_data_alone(rival):
     datasets = [*logs(150), *logs(1, size=1), *logs(150, seed=1)]
+    for index, data in enumerate(datasets):
+        vars(data)["_address"] = 0, index  # as in a study, where a log has coins of its own
     together = rival.intervals(datasets, [0.9])
     for index in (0, 149, 150, 300):
         np.testing.assert_array_equal(rival.intervals([datasets[index]], [0.9])[0], together[index])

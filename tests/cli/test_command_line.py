@@ -231,7 +231,7 @@ def test_the_open_bandit_sample(shared_data, answer):
     assert uniform["wilks"] == pytest.approx([0.0018636, 0.0615275], abs=6e-6)
     assert uniform["hpd"] == pytest.approx([0.0018, 0.0667], abs=2e-4)
     assert (uniform["ips"], uniform["snips"]) == pytest.approx((0.00300863, 0.00318942), abs=5e-9)
-    assert any("prior" in warning for warning in record["warnings"])
+    assert record["comparisons"][0]["verdict"] == "undecided"
 
 
 def test_the_pairs_are_printed_before_the_draws_are_made(monkeypatch, capsys, answer):
@@ -248,8 +248,8 @@ def test_the_pairs_are_printed_before_the_draws_are_made(monkeypatch, capsys, an
     monkeypatch.setattr(analysis, "choose_among", watched)
     assert main([*three, "--draws", "300"]) == 0
     ((first, draws),), rest = seen, capsys.readouterr().out
-    assert draws == 300 and "is better than" in first and "P(better)" in first
-    assert "least expected regret" in rest and "Assumptions" in rest and "Comparisons" not in rest
+    assert draws == 300 and "Comparisons" in first and "P(better)" in first
+    assert "the best" in rest and "Assumptions" in rest and "Comparisons" not in rest
     skipped = answer(*three, "--draws", "0")
     assert (skipped["choice"], len(skipped["comparisons"]), len(seen)) == (None, 2, 1)
     assert main([*three, "--draws", "-1"]) == main([*three, "--draws", "2000000"]) == 2

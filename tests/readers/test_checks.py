@@ -333,7 +333,7 @@ def test_under_one_right_table_in_a_hundred_is_stopped():
     assert sum(map(bool, stops)) < len(stops) / 100, stops
 
 
-@pytest.mark.parametrize("line", range(26))
+@pytest.mark.parametrize("line", range(28))
 def test_the_reference_tables(line, shared_data, monkeypatch, capsys):
     monkeypatch.chdir(folder := shared_data / "wrong-answers")
     case = json.loads((folder / "cases.jsonl").read_text().splitlines()[line])

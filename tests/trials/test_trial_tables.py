@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import warnings
 
 import jax
@@ -13,6 +14,7 @@ from scipy import stats
 import jaxel
 from jaxel.claims import CHECKS
 from jaxel.cli import main
+from jaxel.errors import collected_warnings
 
 ARMS = {"reward": "y", "action": "arm", "policy": ["always:A", "always:B"]}
 TRIAL = ARMS | {"propensity": 0.5, "reward_range": "observed"}
@@ -63,6 +65,32 @@ def test_published_trials(shared_data, capsys, name, flags, effect, ends):
     assert "no confounder is left out" in " ".join(result["assumptions"])
 
 
+@pytest.mark.parametrize("more", [{}, {"cluster": "who"}, {"count": "n"}])
+def test_neither_the_order_of_rows_nor_the_names_of_clusters_matter(more):
+    rows = table(visits=3 if "cluster" in more else 1)
+    rows = rows.assign(
+        band=np.where(rows.noise > 0, "u", "v"), y=rows.y.round(), n=1 + rows.who % 3
+    )
+    options = FITTED | more | {"covariates": ["x", "band"], "assume": "counts"}
+    moved = rows.assign(who=(rows.who * 7919 % 1009).astype(str)).sample(frac=1, random_state=1)
+    assert interval(moved, **options) == pytest.approx(interval(rows, **options), rel=1e-5)
+
+
+def test_an_estimator_forgets_its_fit_and_must_predict_a_mean():
+    from sklearn.ensemble import RandomForestRegressor
+
+    rows = table(visits=1)
+    fresh, fitted = (RandomForestRegressor(5, warm_start=True) for _ in range(2))
+    fitted.fit(rows[["x"]].to_numpy(), rows.y)
+    found = [
+        interval(rows, **TRIAL, covariates=["x"], reward_model=each) for each in (fresh, fitted)
+    ]
+    assert found[0] == pytest.approx(found[1])
+    for name in ("KMeans", "LinearSVC", "GaussianMixture"):
+        with pytest.raises(jaxel.InputError, match="predicts means"):
+            interval(rows, **TRIAL, covariates=["x"], reward_model=name)
+
+
 def test_a_constant_propensity_is_a_column_of_it():
     rows = table(visits=1).assign(p=0.5, a=lambda t: 1 * (t.arm == "A"), b=lambda t: 1 - t.a)
     columns = TRIAL | {"propensity": "p", "policy": ["a", "b"], "action": None}
@@ -71,11 +99,37 @@ def test_a_constant_propensity_is_a_column_of_it():
         assert interval(rows, **TRIAL) == pytest.approx(interval(rows, **columns), rel=1e-9)
 
 
-@pytest.mark.parametrize("options", [TRIAL, TRIAL | {"reward": "won", "reward_range": (0, 1)}])
-def test_clusters_of_one_have_the_likelihood_of_the_paper(options):
-    rows = table(60, visits=1)
-    plain = interval(rows, **options)
-    assert interval(rows, **options, cluster="who") == pytest.approx(plain, rel=1e-7)
+def test_matched_pairs_give_the_paired_interval():
+    generator = np.random.default_rng(0)
+    y = 10 * generator.normal(size=(80, 1)) + generator.normal(size=(80, 2))
+    rows = pd.DataFrame({"who": np.arange(160) // 2, "arm": [*"AB"] * 80, "y": y.ravel()})
+    expected = stats.ttest_rel(y[:, 1], y[:, 0]).confidence_interval()
+    found = interval(rows, **TRIAL, cluster="who")
+    assert found == pytest.approx(expected, abs=0.02 * np.ptp(expected))
+
+
+def test_clusters_with_no_rewards_leave_the_difference_open():
+    low, high = interval(table().assign(y=0), **TRIAL | {"reward_range": (0, 1)}, cluster="who")
+    assert low < -0.005 and high > 0.005
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_small_uneven_trial_gives_numbers_or_an_error(seed):
+    generator = np.random.default_rng(seed)
+    who = np.repeat(
+        np.arange(number := generator.integers(5, 30)), generator.geometric(0.2, number)
+    )
+    arm = generator.random(len(who))[who if seed % 2 else ...] < generator.uniform(0.3, 0.7)
+    y = [generator.lognormal(size=len(who)), 1 * (generator.random(len(who)) < 0.1)][seed // 2 % 2]
+    rows = pd.DataFrame({"who": who, "arm": np.where(arm, "B", "A"), "y": y, "x": np.sin(who)})
+    options = [TRIAL, FITTED, TRIAL | {"covariates": ["x"]}][seed // 4] | {"assume": CHECKS}
+    try:
+        (entry,) = evaluated(rows, **options, cluster="who").comparisons
+    except jaxel.InputError as error:
+        assert re.search("too rare|no usable range", str(error))
+    else:
+        assert entry["hpd"][0] < entry["estimate"] < entry["hpd"][1]
+        assert 0 < entry["p_better"] < 1
 
 
 @pytest.mark.parametrize("covariates", [None, ["x", "noise"]])
@@ -203,6 +257,33 @@ def test_learning_holds_out_whole_clusters():
     assert learned.held_out.observed_range
     with pytest.raises(jaxel.InputError, match="whole clusters"):
         jaxel.learn_policy(*given, **options, held_out=rows.index % 2 == 0)
+
+
+def test_copies_within_a_cluster_do_not_tighten_the_bound_of_training():
+    rows, policy = table(visits=1), jax.jit(lambda slopes, x: jax.nn.softmax(slopes * x))
+
+    def bound(rows, **options):
+        log = rows.x, 1 * (rows.arm == "B"), np.full(len(rows), 0.5), rows.won
+        options |= {"max_weight": 2, "steps": 1, "held_out": (rows.who < 50).to_numpy()}
+        with collected_warnings():
+            return jaxel.learn_policy(policy, np.array([0.3, 0]), *log, **options).history[0]
+
+    copied = pd.concat([rows] * 4, ignore_index=True)
+    expected = jaxel.lower_bound(*weighed(rows[rows.who >= 50]), (0, 2))
+    assert bound(copied, clusters=copied.who) == pytest.approx(expected, abs=1e-6)
+
+
+def weighed(rows):
+    first = 1 / (1 + np.exp(-0.3 * rows.x))
+    return 2 * np.where(rows.arm == "B", 1 - first, first), rows.won.to_numpy()
+
+
+def test_a_third_arm_in_the_pilot_does_not_shrink_an_even_plan():
+    rows = table(900, arms="ABC")
+    three = jaxel.read_log(rows, **TRIAL | {"propensity": "1/3"}, cluster="who").data
+    two = jaxel.read_log(rows[rows.arm != "C"], **TRIAL, cluster="who").data
+    expected = jaxel.plan(two, 0.5).clusters
+    assert jaxel.plan(three, 0.5, split="even").clusters == pytest.approx(expected, rel=0.05)
 
 
 def test_the_data_alone_still_states_its_assumption():

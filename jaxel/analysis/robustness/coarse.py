@@ -3,7 +3,9 @@
 import numpy as np
 
 from jaxel._checks import Floats
-from jaxel.bandits.data import Atoms, BanditData
+from jaxel.bandits.data import BanditData
+from jaxel.bandits.merging import sums_by
+from jaxel.bandits.scores import Scores
 
 MOST_ROWS = 1000
 
@@ -13,22 +15,17 @@ def coarsen(data: BanditData) -> BanditData:
 
     Mean weights are kept exactly, and for binary rewards the IPS estimates too. Only the spread
     within a cell is lost. Cells follow the sum and the difference of the weights, each on its own
-    scale, so that two similar policies stay as far apart as they were. Clusters and
-    predictions do not merge.
+    scale, so that two similar policies stay as far apart as they were. The scores of
+    clusters or of a model merge in the same way, along their principal axes.
     """
-    if not isinstance(data._atoms, Atoms) or len(data._atoms.counts) <= MOST_ROWS:
+    if len(data._atoms.counts) <= MOST_ROWS:
         return data
+    if isinstance(data._atoms, Scores):
+        return BanditData._of_scores(_merged_scores(data._atoms), data.reward_range)
     weights, rewards, counts, _ = data._atoms
     total = weights.sum(axis=1)
     coordinates = [_compressed(x, counts) for x in (total, weights[:, -1] - weights[:, 0], rewards)]
-    steps = 16.0
-    while True:
-        indices = [np.rint(steps * (column - column.min())).astype(int) for column in coordinates]
-        keys = np.ravel_multi_index(indices, [index.max() + 1 for index in indices])
-        distinct, cells = np.unique(keys, return_inverse=True)
-        if len(distinct) <= MOST_ROWS:
-            break
-        steps /= max(1.2, (len(distinct) / MOST_ROWS) ** (1 / 3))
+    cells = _cells(coordinates)
     cell_counts = np.bincount(cells, counts)
     cell_weights = [np.bincount(cells, counts * column) / cell_counts for column in weights.T]
     shares = counts * np.maximum(total, 1e-100)  # a reward matters as much as its row's weights
@@ -42,6 +39,28 @@ def coarsen(data: BanditData) -> BanditData:
         data.names,
         data.reward_range,
     )
+
+
+def _merged_scores(scores: Scores) -> Scores:
+    rows, counts = np.hstack([scores.controls, scores.outcomes]), scores.counts
+    variances, axes = np.linalg.eigh(np.cov(rows.T, aweights=counts))
+    along = rows @ axes[:, variances > 1e-12 * variances.max()]
+    cells = _cells([_compressed(column, counts) for column in along.T])
+    totals = np.bincount(cells, counts)
+    controls, outcomes = np.hsplit(sums_by(cells, rows * counts[:, None]) / totals[:, None], 2)
+    return scores._replace(controls=controls, outcomes=outcomes, counts=totals)
+
+
+def _cells(coordinates: list[Floats]) -> np.ndarray:
+    """Each row's cell, on the finest even grid that leaves at most `MOST_ROWS` in use."""
+    steps = 16.0
+    while True:
+        indices = [np.rint(steps * (column - column.min())).astype(int) for column in coordinates]
+        keys = np.ravel_multi_index(indices, [index.max() + 1 for index in indices])
+        distinct, cells = np.unique(keys, return_inverse=True)
+        if len(distinct) <= MOST_ROWS:
+            return cells
+        steps /= max(1.2, (len(distinct) / MOST_ROWS) ** (1 / max(len(coordinates), 3)))
 
 
 def _compressed(values: Floats, counts: Floats) -> Floats:

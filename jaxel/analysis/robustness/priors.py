@@ -1,6 +1,5 @@
 """Priors on each policy's value: the user's, and the ones that it is checked against."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
@@ -39,10 +38,13 @@ class ValuePrior:
 FLAT = ValuePrior("flat", None)
 
 
-def value_prior(prior: Any, names: Sequence[str]) -> ValuePrior:
-    """From None, a density of one value (with `logpdf`, or a function), or a list of them."""
+def value_prior(prior: Any, data: BanditData) -> ValuePrior:
+    """From None, a word, a density of one value (with `logpdf`, or a function), or a list."""
+    if isinstance(prior, str):
+        prior = {"flat": None, "anchored": anchored_prior(data)}.get(prior, prior)
     if prior is None:
         return FLAT
+    names = data.names
     listed = isinstance(prior, list | tuple)
     priors = list(prior) if listed else [prior] * len(names)
     ready = [isinstance(one, AnchoredPrior | None) or is_distribution(one) for one in priors]
@@ -55,7 +57,7 @@ def value_prior(prior: Any, names: Sequence[str]) -> ValuePrior:
         densities = factors_of(prior, len(names))
     if len(priors) != len(names) or not usable or densities is None:
         raise InputError(
-            f"prior is {prior!r}. Give a prior on one policy's value, such as "
+            f"prior is {prior!r}. Give 'flat', 'anchored', a prior on one policy's value such as "
             f"jaxel.beta_prior(mean=0.01, strength=100), or a list of {len(names)}: one a policy."
         )
     labels = [_label(one) for one in priors]
@@ -68,7 +70,7 @@ def beta_on_values(a: float, b: float, data: BanditData) -> ValuePrior:
     a, b = float(f"{a:.2g}"), float(f"{b:.2g}")
     if a == b == 1:
         return FLAT
-    return value_prior(beta_prior(a, b, reward_range=data.reward_range), data.names)
+    return value_prior(beta_prior(a, b, reward_range=data.reward_range), data)
 
 
 def logged_mean_prior(data: BanditData, times: float = 1) -> ValuePrior:
@@ -76,7 +78,7 @@ def logged_mean_prior(data: BanditData, times: float = 1) -> ValuePrior:
 
     Its mean is the logged mean reward, and it is as wide as a Beta density with that mean can be
     and stay finite, but no wider than the rewards themselves. It is worth at most a tenth of the
-    log. It comes from the data, so it probes an answer and never gives one.
+    log. It comes from the data, so only `sensitivity` tries it.
     """
     mean, variance = logged_reward_moments(data)
     tiny = 1e-300
@@ -106,7 +108,7 @@ def _label(prior: Any) -> str:
     if prior is None:
         return FLAT.label
     if isinstance(prior, AnchoredPrior):
-        return "anchored"
+        return "anchored" if prior.share == 1 else "default"
     if isinstance(prior, BetaPrior):
         return f"Beta({prior.a:g}, {prior.b:g})"
     if hasattr(prior, "dist") and hasattr(prior, "kwds"):  # a frozen SciPy distribution

@@ -3,12 +3,16 @@
 import numpy as np
 
 from jaxel.analysis.robustness.coarse import coarsen
-from jaxel.analysis.robustness.prior_check import WIDTH_RATIO, has_moved, unchecked
 from jaxel.analysis.robustness.priors import p_better
 from jaxel.bandits.data import OBSERVED, BanditData
 from jaxel.display.tables import format_cell, format_range
 from jaxel.errors import SolverError, collected_warnings
 from jaxel.inference import posterior
+
+_WIDTH_RATIO = 2
+_LARGE_MOVE = 0.15  # in P(better)
+_SMALL_MOVE = 0.05  # counts only where it unsettles a conclusion
+_CONCLUSIVE = 0.975
 
 
 def range_doubts(
@@ -24,12 +28,13 @@ def range_doubts(
         with collected_warnings():
             ours, theirs = (posterior(each, contrast) for each in both)
     except SolverError as error:
-        return [unchecked(subject, error, f"{outcome} range")]
+        return [f"The influence of the {outcome} range on {subject} could not be checked. {error}"]
     wide, narrow = ours.hpd(level), theirs.hpd(level)
     chances = [p_better(post, lower_is_better) for post in (ours, theirs)]
-    if data.policies == 2 and has_moved(*chances):
+    is_conclusive = max(*chances, 1 - min(chances)) >= _CONCLUSIVE
+    if data.policies == 2 and np.ptp(chances) >= (_SMALL_MOVE if is_conclusive else _LARGE_MOVE):
         what, figures = "P(better)", [f"{chance:.2f}" for chance in chances]
-    elif wide.width > WIDTH_RATIO * narrow.width:
+    elif wide.width > _WIDTH_RATIO * narrow.width:
         what, figures = "the interval", [format_cell((r.low, r.high)) for r in (wide, narrow)]
     else:
         return []

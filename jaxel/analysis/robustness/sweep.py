@@ -136,7 +136,7 @@ def sensitivity(
     """
     require_data(data)
     level, lower_is_better = check_level(level), lower_is_better or data.lower_is_better
-    in_use = value_prior(prior, data.names)
+    in_use = value_prior(prior, data)
     seen = data._with(data.counts > 0)
     settings = [("nothing", data, in_use)]
     for bounds in _bounds_to_try(data, max_weights):
@@ -238,9 +238,8 @@ def _priors_to_try(data: BanditData, priors: Any, in_use: ValuePrior) -> list[Va
         return [one for label, one in by_label.items() if label != in_use.label]
     if isinstance(priors, Mapping):
         return [
-            ValuePrior(str(label), value_prior(one, data.names).by_name)
-            for label, one in priors.items()
+            ValuePrior(str(label), value_prior(one, data).by_name) for label, one in priors.items()
         ]
     if not isinstance(priors, list | tuple):
         raise InputError(f"priors is {priors!r}. Give a list of priors, or a dictionary by label.")
-    return [value_prior(one, data.names) for one in priors]
+    return [value_prior(one, data) for one in priors]
