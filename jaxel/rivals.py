@@ -236,7 +236,7 @@ class ClopperPearson(_Rival):
     With rewards on [0, 1] and the weight bound W, an event counts as a success with chance w·r/W.
     The successes are then exactly binomial with mean value/W, and the interval is W times Clopper
     and Pearson's. The coin flips decide nothing where w·r is 0 or W. Elsewhere the guarantee needs
-    coins that are independent of the data: a simulated log brings its own, and others get fresh ones.
+    coins that are independent of the data: a simulated log has its own, and others get fresh ones.
     """
 
     _by_event: ClassVar[bool] = True

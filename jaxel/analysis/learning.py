@@ -212,12 +212,10 @@ def _trainer(policy: PolicyFunction, optimizer: Any, objective: str, steps: int)
             weights = chances[jnp.arange(len(chances)), rows.actions] / rows.propensities
             if objective == "ips":
                 return -(weights * rows.rewards).mean()
-            units = (
-                (weights, rows.rewards, None)
-                if groups is None
-                else _as_clusters(weights, rows.rewards, *groups)
-            )
-            return -lower_bound(*units[:2], jnp.stack([0, max_weight]), level, counts=units[2])
+            rewards, counts = rows.rewards, None
+            if groups is not None:
+                weights, rewards, counts = _as_clusters(weights, rewards, *groups)
+            return -lower_bound(weights, rewards, jnp.stack([0, max_weight]), level, counts=counts)
 
         def step(carried: tuple[Any, Any, Any], _: None) -> tuple[tuple[Any, Any, Any], Array]:
             _, parameters, state = carried

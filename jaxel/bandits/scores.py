@@ -140,7 +140,7 @@ def _clusters(
     return Units(np.vstack([controls, controls]), both, halves, corners, extremes)
 
 
-def _pseudo_values(sums: Floats, sizes: Floats) -> Floats:
+def _pseudo_values(sums: Floats, sizes: np.ndarray) -> Floats:
     """One row a cluster, whose mean is Σ sums / Σ sizes, with that ratio's jackknife variance."""
     ratio, rest = (
         sums.sum(axis=0) / np.maximum(sizes.sum(axis=0), 1e-300),

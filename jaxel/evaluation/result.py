@@ -87,7 +87,10 @@ class Evaluation(Displayed):
         compared = compared if self._record["comparisons"] else {}
         rows = []
         for value, part in [(None, self._record), *self.segments.items()]:
-            entries = [{}, *({"estimate": each["mean"]} | each for each in part["comparisons"])]
+            entries: list[Any] = [
+                {},
+                *({"estimate": each["mean"]} | each for each in part["comparisons"]),
+            ]
             for (name, own), entry in zip(part["policies"].items(), entries, strict=False):
                 cells = [*map(own.get, keys), *map(entry.get, compared.values())]
                 rows.append([name, *map(_as_cell, cells), *[value] * bool(self.segments)])

@@ -46,7 +46,7 @@ def _merged_scores(scores: Scores) -> Scores:
     variances, axes = np.linalg.eigh(np.cov(rows.T, aweights=counts))
     along = rows @ axes[:, variances > 1e-12 * variances.max()]
     cells = _cells([_compressed(column, counts) for column in along.T])
-    totals = np.bincount(cells, counts)
+    totals = np.bincount(cells, counts).astype(float)
     controls, outcomes = np.hsplit(sums_by(cells, rows * counts[:, None]) / totals[:, None], 2)
     return scores._replace(controls=controls, outcomes=outcomes, counts=totals)
 
