@@ -152,6 +152,8 @@ class Kept:
         labels = {"action": self._actions.labels, "by": self._labels["by"].labels, **labels}
         keys = np.zeros(len(events["reward"]), np.uint64)
         for key, values in events.items():
+            if key == "by" and not self._options.estimate_propensity:
+                continue  # so that a segment gets the folds that it would get alone
             if key in labels:
                 values = np.array(
                     [zlib.crc32(ascii(each).encode()) for each in [*labels[key], ""]]

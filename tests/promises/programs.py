@@ -200,7 +200,7 @@ def command_line():
     Path("log.csv").write_text("\n".join(["r,p,new,n", *rows]))
     words = "evaluate log.csv --reward r --propensity p --count n --policy logging --policy new"
     for name, flags in {
-        "defaults": "",
+        "defaults": "--prior flat",  # the step in the changelog, to keep the flat prior's P(better)
         "flags": "--costs --max-weight 8 --reward-range 0 2 --prior beta:2,3 --level 0.9 --seed 1 "
         "--format csv --decimal . --skip-bad-rows --save result.npz",
     }.items():

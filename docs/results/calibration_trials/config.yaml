@@ -4,7 +4,8 @@ defaults:
 - _self_
 - launcher: local
 study: calibration
-replicates: 1000
+out: outputs/calibration_trials
+replicates: 500
 workers: 1
 shard_size: 100
 policy:
