@@ -1,7 +1,6 @@
 """The main calls: NumPy in and out, on the scale of the rewards."""
 
 from collections.abc import Iterator, Sequence
-from copy import copy
 from typing import Any
 
 import numpy as np
@@ -190,9 +189,9 @@ def _on_grids(datasets: Sequence[BanditData], settings: GridSettings) -> Iterato
     last_use = {first: index for index, first in enumerate(firsts)}
     for index, first in enumerate(firsts):
         if first == index:
-            kept[first] = grid_posterior(datasets[index], settings)
-        shared = kept.pop(first) if last_use[first] == index else kept[first]
-        yield _marked(copy(shared), settings.targets, datasets[index])
+            built = grid_posterior(datasets[index], settings)
+            kept[first] = _marked(built, settings.targets, datasets[index])
+        yield kept.pop(first) if last_use[first] == index else kept[first]
 
 
 def posterior_answers(

@@ -104,7 +104,7 @@ def of_each_log(
 
 def originals(datasets: Sequence[BanditData]) -> list[int]:
     """For each data set, the first that equals it."""
-    keys = (tuple(array.tobytes() for array in data._atoms) for data in datasets)
+    keys = ((data.lower_is_better, *(each.tobytes() for each in data._atoms)) for data in datasets)
     first: dict[Any, int] = {}
     return [first.setdefault(key, index) for index, key in enumerate(keys)]
 

@@ -41,7 +41,7 @@ def answer_pictures(record: Record, arrays: Mapping[str, Floats]) -> list[Pictur
         )
         pictures.insert(0, _picture(ax, caption, wide=True))
     if record.get("choice"):
-        pictures += [_differences(record["choice"]), _pairs(list(policies), arrays["draws"])]
+        pictures += [_differences(record), _pairs(list(policies), arrays["draws"])]
     if len(policies) <= _MOST_DENSITIES:
         for index, entry in enumerate(record["comparisons"]):
             if (curve := arrays.get(f"comparison {index}")) is not None:  # else it is exactly 0
@@ -70,13 +70,14 @@ def _values(record: Record) -> Picture:
     return _picture(ax, f"Each policy's estimate and {level} HPD interval.")
 
 
-def _differences(choice: Mapping[str, Any]) -> Picture:
+def _differences(record: Record) -> Picture:
+    choice = record["choice"]
     baseline, level = choice["baseline"], format_level(choice["level"])
     others = {name: entry for name, entry in choice["policies"].items() if name != baseline}
     lows, highs = np.transpose([entry["simultaneous_interval"] for entry in others.values()])
     ax = plot_forest(
         list(others),
-        *([entry["difference"] for entry in others.values()], lows, highs),
+        *(list(map(figure, record["comparisons"])), lows, highs),
         label=f"Difference from {baseline}",
         reference=0,
         ax=offscreen_axes(_forest_size(len(others))),
