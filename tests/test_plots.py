@@ -4,6 +4,7 @@ import matplotlib as mpl
 import numpy as np
 import pytest
 
+import jaxel
 from jaxel.display.plots.density import plot_density
 from jaxel.display.plots.forest import plot_forest
 from jaxel.display.plots.joint import plot_joint
@@ -117,3 +118,11 @@ def test_each_pair_has_its_own_panel():
 def test_unknown_picture_format(tmp_path):
     with pytest.raises(InputError, match="no picture format is called 'xyz'"):
         save_figure(offscreen_axes().figure, tmp_path / "plot.xyz")
+
+
+def test_labels_tell_two_posteriors_of_one_policy_apart():
+    data = jaxel.BanditData([[1, 0], [1, 2], [1, 2]], [0, 0, 1], [(1, 1), (0, 2)], [20, 5, 15])
+    ax = jaxel.posterior(data.select(1)).plot(label="flat")
+    jaxel.posterior(data.select(1), prior=jaxel.beta_prior(9, 9)).plot(ax, label="firm")
+    assert [text.get_text() for text in ax.get_legend().get_texts()][:2] == ["flat", "firm"]
+    assert jaxel.posterior(data, grid_size=100**2).plot(label="Both").get_title() == "Both"

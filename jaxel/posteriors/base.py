@@ -112,8 +112,17 @@ class Posterior(ABC):
         return self._sample(check_whole(size, "size", least=0), generator)
 
     @abstractmethod
-    def plot(self, ax: Any = None, level: float = 0.95, event: Event | None = None) -> Any:
-        """Draw the density with its HPD set, or with `event` shaded. Returns the Axes."""
+    def plot(
+        self,
+        ax: Any = None,
+        level: float = 0.95,
+        event: Event | None = None,
+        label: str | None = None,
+    ) -> Any:
+        """Draw the density with its HPD set, or with `event` shaded. Returns the Axes.
+
+        `label` names one target's curve, in the place of its name, or heads a plot of several.
+        """
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a versioned file that `jaxel.load` reads."""
@@ -176,7 +185,9 @@ class Posterior(ABC):
         return self._table()._repr_html_()
 
 
-def plot_one_target(post: Any, ax: Any, level: float, event: Event | None) -> Any:
+def plot_one_target(
+    post: Any, ax: Any, level: float, event: Event | None, label: str | None
+) -> Any:
     from jaxel.display.plots.density import plot_density
 
     if event is None:
@@ -186,7 +197,12 @@ def plot_one_target(post: Any, ax: Any, level: float, event: Event | None) -> An
         shaded = as_indicator(event, "The event")(post.grid)
         note = f"probability {post.probability(event):.3f}"
     return plot_density(
-        post.grid, post.density, label=post.names[0], shaded=shaded, shade_label=note, ax=ax
+        post.grid,
+        post.density,
+        label=label or post.names[0],
+        shaded=shaded,
+        shade_label=note,
+        ax=ax,
     )
 
 

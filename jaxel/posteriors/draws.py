@@ -151,21 +151,30 @@ class DrawsPosterior(Posterior):
         """A kernel estimate of the density. For one target."""
         return self._line.smoothed.density
 
-    def plot(self, ax: Any = None, level: float = 0.95, event: Event | None = None) -> Any:
+    def plot(
+        self,
+        ax: Any = None,
+        level: float = 0.95,
+        event: Event | None = None,
+        label: str | None = None,
+    ) -> Any:
         """One target's density, or the pair plot of several: within `event`, if it is given."""
         from jaxel.display.plots.pairs import plot_pairs
+        from jaxel.display.plots.style import plain
 
         level = check_level(level)
         if self.dimensions == 1:
-            return plot_one_target(self, ax, level, event)
+            return plot_one_target(self, ax, level, event, label)
         weights = self._weights
         if event is not None:
             weights = weights * self._holds(as_indicator(event, "The event"))
             if not weights.any():
                 raise InputError("The event holds for none of the draws. Plot a likelier one.")
         ax = plot_pairs(self._draws[weights > 0], self.names, weights=weights[weights > 0], ax=ax)
+        titles = [plain(label)] if label else []
         if event is not None:
-            ax.set_title(f"Within the event, of probability {self.probability(event):.3f}")
+            titles.append(f"Within the event, of probability {self.probability(event):.3f}")
+        ax.set_title("\n".join(titles))
         return ax
 
     def __getstate__(self) -> dict[str, Any]:

@@ -58,8 +58,14 @@ class LinePosterior(Posterior):
         self._warn_of_far_tails(shares)
         return self._quantile(shares)
 
-    def plot(self, ax: Any = None, level: float = 0.95, event: Event | None = None) -> Any:
-        return plot_one_target(self, ax, level, event)
+    def plot(
+        self,
+        ax: Any = None,
+        level: float = 0.95,
+        event: Event | None = None,
+        label: str | None = None,
+    ) -> Any:
+        return plot_one_target(self, ax, level, event, label)
 
     def _quantile(self, shares: Floats) -> Any:
         return np.interp(shares, self._line.cumulative, self._line.edges)

@@ -33,8 +33,15 @@ class PlanePosterior(Posterior):
     def hpd(self, level: float = 0.95) -> HPDRegion:
         return hpd_region(self._mesh, self._mass, check_level(level))
 
-    def plot(self, ax: Any = None, level: float = 0.95, event: Event | None = None) -> Any:
+    def plot(
+        self,
+        ax: Any = None,
+        level: float = 0.95,
+        event: Event | None = None,
+        label: str | None = None,
+    ) -> Any:
         from jaxel.display.plots.joint import plot_joint
+        from jaxel.display.plots.style import plain
 
         thinned = tuple(slice(None, None, -(-size // _PLOTTED_CELLS)) for size in self._mesh.shape)
         x, y = (points[thinned] for points in np.broadcast_arrays(*self._mesh.points()))
@@ -43,7 +50,7 @@ class PlanePosterior(Posterior):
         if event is not None:
             shading["shaded"] = as_indicator(event, "The event")
             shading["shade_label"] = f"probability {self.probability(event):.3f}"
-        return plot_joint(
+        ax = plot_joint(
             x,
             y,
             (self._mass / self._mesh.sizes())[thinned],
@@ -53,6 +60,9 @@ class PlanePosterior(Posterior):
             ax=ax,
             **shading,
         )
+        if label:
+            ax.set_title(plain(label))
+        return ax
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_columns"}
