@@ -210,7 +210,8 @@ class _Analysis:
                 post = posterior(pair, contrast=[-1, 1]) if flat else self._prior.posterior(pair)
                 difference = post if flat else post.combination([-1, 1])
                 entry |= self._summary(difference, f"comparison {index - 1}")
-                entry |= self._at_any_time(pair, [-1, 1]) | self._judged(pair, post, entry["hpd"])
+                entry |= self._at_any_time(pair, [-1, 1])
+                entry |= self._judged(pair, post, difference, entry["hpd"])
                 entry |= self._verdict(pair, entry, post if flat else None)
                 if self._log.guardrail:
                     entry["guardrail"] = self._guardrail(pair, self._log.guardrail, entry)
@@ -218,7 +219,9 @@ class _Analysis:
             self._warnings += range_doubts(pair, self._level, lower_is_better)
         self._entries["comparisons"].append(entry)
 
-    def _judged(self, pair: BanditData, post: Any, hpd: tuple[float, float]) -> dict[str, Any]:
+    def _judged(
+        self, pair: BanditData, post: Any, difference: Any, hpd: tuple[float, float]
+    ) -> dict[str, Any]:
         """P(better), and the change as a difference and as a share of the baseline's value."""
         lower_is_better, policies = self._log.lower_is_better, self._entries["policies"]
         first, second = (figure(policies[name]) for name in pair.names)
@@ -226,7 +229,7 @@ class _Analysis:
         found: dict[str, Any] = {"estimate": float(np.clip(change, *hpd)), "lift": None}
         found |= {"p_better": p_better(post, lower_is_better), "p_better_anchored": None}
         try:
-            joint = DefaultJoint(pair, post if post.dimensions == 1 else post.combination([-1, 1]))
+            joint = DefaultJoint(pair, difference)
         except SolverError as error:
             if self._is_default:
                 found["verdict"] = "undecided"

@@ -111,7 +111,6 @@ class Posterior(ABC):
         generator = np.random.default_rng(check_whole(seed, "seed", least=0))
         return self._sample(check_whole(size, "size", least=0), generator)
 
-    @abstractmethod
     def plot(
         self,
         ax: Any = None,
@@ -123,6 +122,7 @@ class Posterior(ABC):
 
         `label` names one target's curve, in the place of its name, or heads a plot of several.
         """
+        return _plot_one_target(self, ax, level, event, label)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a versioned file that `jaxel.load` reads."""
@@ -185,7 +185,7 @@ class Posterior(ABC):
         return self._table()._repr_html_()
 
 
-def plot_one_target(
+def _plot_one_target(
     post: Any, ax: Any, level: float, event: Event | None, label: str | None
 ) -> Any:
     from jaxel.display.plots.density import plot_density

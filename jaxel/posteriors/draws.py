@@ -18,7 +18,7 @@ from jaxel.posteriors.averages import (
     weighted_share,
     with_error,
 )
-from jaxel.posteriors.base import Event, Posterior, as_indicator, plot_one_target
+from jaxel.posteriors.base import Event, Posterior, as_indicator
 from jaxel.posteriors.empirical import Empirical
 
 _FEW_DRAWS = 100
@@ -164,7 +164,7 @@ class DrawsPosterior(Posterior):
 
         level = check_level(level)
         if self.dimensions == 1:
-            return plot_one_target(self, ax, level, event, label)
+            return super().plot(ax, level, event, label)
         weights = self._weights
         if event is not None:
             weights = weights * self._holds(as_indicator(event, "The event"))

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxel._checks import Floats, as_floats, check_level, check_shares
 from jaxel.errors import warn
-from jaxel.posteriors.base import Event, Posterior, plot_one_target
+from jaxel.posteriors.base import Event, Posterior
 from jaxel.posteriors.events import event_probability
 from jaxel.posteriors.regions import HPDInterval, hpd_interval
 from jaxel.pure.marginals import Line, line_of, noise_of_sums
@@ -57,15 +57,6 @@ class LinePosterior(Posterior):
         shares = check_shares(share)
         self._warn_of_far_tails(shares)
         return self._quantile(shares)
-
-    def plot(
-        self,
-        ax: Any = None,
-        level: float = 0.95,
-        event: Event | None = None,
-        label: str | None = None,
-    ) -> Any:
-        return plot_one_target(self, ax, level, event, label)
 
     def _quantile(self, shares: Floats) -> Any:
         return np.interp(shares, self._line.cumulative, self._line.edges)

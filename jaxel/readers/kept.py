@@ -86,9 +86,10 @@ class Kept:
         numbers = np.full(len(cells), np.nan) if is_text or is_named else reader.read(cells)
         numbers[np.isinf(numbers)] = np.nan
         if len(rest := np.flatnonzero(np.isnan(numbers))) and not is_named:
-            numbers[rest] = cells.take(rest).mapped(_days, float)
+            unread = cells.take(rest)
+            numbers[rest] = unread.mapped(_days, float)
             doubtful = np.zeros(len(cells), bool)
-            doubtful[rest] = cells.take(rest).mapped(reader.is_ambiguous) & (not is_text)
+            doubtful[rest] = unread.mapped(reader.is_ambiguous) & (not is_text)
             screen.refuse_ambiguous(doubtful, name, "covariate")
         covariate, rest = Covariate.of(numbers), np.flatnonzero(np.isnan(numbers))
         words, labels = cells.take(rest), self._labels[f"words of {name}"]
