@@ -6,6 +6,8 @@ defaults:
   - /environment@environments.normal_by_event: clustered
   - /environment@environments.normal_by_cluster: clustered
   - /environment@environments.revenue: clustered
+  - /environment@environments.pairs: matched
+  - /environment@environments.sites: matched
   - /environment@environments.lognormal: lognormal
   - /environment@environments.wrong_propensity: confounded
   - /environment@environments.wrong_reward: confounded
@@ -20,6 +22,7 @@ environments:
   normal_by_event: {rewards: normal}
   normal_by_cluster: {rewards: normal, by_cluster: true}
   revenue: {rewards: lognormal, by_cluster: true, explained: 0.5}
+  sites: {rewards: binary, per_arm: 10, correlation: 0.4}
   wrong_propensity: {wrong: propensity}
   wrong_reward: {wrong: reward}
   both_wrong: {wrong: both}

@@ -23,7 +23,7 @@ from jaxel.analysis.robustness.priors import (
 )
 from jaxel.analysis.robustness.range_check import range_doubts
 from jaxel.analysis.soundness import too_few_units, wrong_weights
-from jaxel.analysis.verdict import DefaultJoint, verdict
+from jaxel.analysis.verdict import DefaultJoint, risks, verdict
 from jaxel.bandits.data import BanditData
 from jaxel.claims import Claims
 from jaxel.display.progress import progress, silenced
@@ -95,8 +95,7 @@ def evaluate(
         raise InputError(f"draws is {draws:,}. Give at most {MAX_EFFECTIVE_SIZE:,}.")
     if on_pairs is not None and not callable(on_pairs):
         raise InputError(f"on_pairs is {on_pairs!r}. Give a function, such as print.")
-    # The segments, however many, take only half of the risk from the whole log.
-    risk = (1 - level) / max(data.policies - 1, 1) / (2 if log.segments else 1)
+    risk, risk_in_a_segment = risks(log, level)
     given = None if prior is None else value_prior(prior, data)
     analysis = _Analysis(log, given, level, risk, bool(anytime))
     total = (2 * data.policies - 1) * (1 + len(log.segments))
@@ -104,7 +103,7 @@ def evaluate(
         with progress("Evaluating", total, unit="posteriors") as advance:
             analysis.add_answers(advance)
             if log.segments:
-                analysis.add_segments(advance)
+                analysis.add_segments(risk_in_a_segment, advance)
         if data.policies >= 3:
             if on_pairs and draws != 0:
                 on_pairs(analysis.result())
@@ -141,10 +140,9 @@ class _Analysis:
             self.add_comparison(index)
             advance(1)
 
-    def add_segments(self, advance: Callable[[int], object]) -> None:
+    def add_segments(self, risk: float, advance: Callable[[int], object]) -> None:
         """One that has no answer says why, and does not stop the rest."""
         whole, entries = self._log, {}
-        risk = self._risk / max(sum(isinstance(log, Log) for _, log in whole.segments.values()), 1)
         for value, (events, log) in whole.segments.items():
             entry: dict[str, Any] = {"policies": {}, "comparisons": [], "warnings": []}
             entries[value] = entry = entry | {"events": _whole_if_possible(events)}

@@ -7,7 +7,14 @@ from jaxel.simulation.protocols import Environment, Learner, Policy, TableEnviro
 from jaxel.simulation.ridge import RidgeLearner
 from jaxel.simulation.rounds import training_rounds
 from jaxel.simulation.simulator import Simulator
-from jaxel.simulation.tables import ClickLog, ConfoundedTrial, GreedyLog, RandomisedTrial
+from jaxel.simulation.tables import (
+    ClickLog,
+    ConfoundedTrial,
+    GreedyLog,
+    MatchedTrial,
+    NullTrial,
+    RandomisedTrial,
+)
 from jaxel.simulation.variants import ContinuousBandit, EpsilonGreedyBandit, SoftmaxBandit
 
 __all__ = [
@@ -19,6 +26,8 @@ __all__ = [
     "EpsilonGreedyBandit",
     "GreedyLog",
     "Learner",
+    "MatchedTrial",
+    "NullTrial",
     "Oracle",
     "PaperBandit",
     "Policy",

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, ndtr
 
-from jaxel._checks import check_number
+from jaxel._checks import check_number, check_whole
 from jaxel.errors import InputError
 
 _ARMS = ("always:control", "always:treated")
@@ -85,6 +85,96 @@ class RandomisedTrial:
         score = self.explained**0.5 * x[cluster] + (1 - self.explained) ** 0.5 * noise
         reward = _REWARDS[self.rewards][0](score + self.effect * arm)
         return {"cluster": cluster, "x": x[cluster], "arm": _named(arm), "reward": reward}
+
+
+@dataclass(frozen=True, kw_only=True)
+class MatchedTrial:
+    """Sites that hold as many events of each arm. With one of each, they are matched pairs.
+
+    Args:
+        rewards, effect: As in `RandomisedTrial`.
+        per_arm: A site's events in each arm. A table's size counts sites.
+        correlation: Of the scores in one site, whatever their arms.
+
+    >>> MatchedTrial().table(np.random.default_rng(0), 2)["arm"].tolist()
+    ['control', 'treated', 'control', 'treated']
+    """
+
+    rewards: str = "normal"
+    effect: float = 0.2
+    per_arm: int = 1
+    correlation: float = 0.8
+
+    def __post_init__(self) -> None:
+        check_whole(self.per_arm, "per_arm")
+        self._as_randomised()
+
+    def _as_randomised(self) -> RandomisedTrial:
+        return RandomisedTrial(
+            rewards=self.rewards,
+            effect=self.effect,
+            cluster_size=2 * self.per_arm,
+            correlation=self.correlation,
+        )
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return self._as_randomised().options
+
+    @property
+    def true_values(self) -> dict[str, float]:
+        return self._as_randomised().true_values
+
+    def table(self, generator: np.random.Generator, size: int) -> dict[str, Any]:
+        site, arm, _ = np.indices((size, 2, self.per_arm)).reshape(3, -1)
+        shared, own = generator.normal(size=size)[site], generator.normal(size=len(arm))
+        score = self.correlation**0.5 * shared + (1 - self.correlation) ** 0.5 * own
+        reward = _REWARDS[self.rewards][0](score + self.effect * arm)
+        return {"cluster": site, "arm": _named(arm), "reward": reward}
+
+
+@dataclass(frozen=True, kw_only=True)
+class NullTrial:
+    """Arms with equal chances and equal values, so that every verdict is wrong.
+
+    Each arm is a policy. A study scores the first two, and the rest only join their run.
+
+    Args:
+        arms: How many there are.
+        segments: How many there are, of about equal sizes. With 1 the table is read whole.
+        rate: The chance of a reward.
+
+    >>> NullTrial(arms=3).options["policy"]
+    ['always:0', 'always:1', 'always:2']
+    """
+
+    arms: int = 2
+    segments: int = 1
+    rate: float = 0.2
+
+    def __post_init__(self) -> None:
+        check_whole(self.arms, "arms", least=2)
+        check_whole(self.segments, "segments")
+        _check_share(self.rate, "rate")
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return _TRIAL | {
+            "policy": [f"always:{arm}" for arm in range(self.arms)],
+            "propensity": 1 / self.arms,
+            "by": "segment" if self.segments > 1 else None,
+        }
+
+    @property
+    def true_values(self) -> dict[str, float]:
+        return dict.fromkeys(self.options["policy"][:2], self.rate)
+
+    def table(self, generator: np.random.Generator, size: int) -> dict[str, Any]:
+        return {
+            "arm": generator.integers(self.arms, size=size),
+            "segment": generator.integers(self.segments, size=size),
+            "reward": 1 * (generator.random(size) < self.rate),
+        }
 
 
 @dataclass(frozen=True, kw_only=True)

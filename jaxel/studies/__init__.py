@@ -7,7 +7,7 @@ from jaxel.studies.bmi_data import fetch_bmi, read_bmi
 from jaxel.studies.calibration import CalibrationStudy
 from jaxel.studies.comparison import ComparisonStudy
 from jaxel.studies.coverage import CoverageStudy
-from jaxel.studies.decisions import GuaranteedMethod, VerdictMethod
+from jaxel.studies.decisions import AnyVerdictMethod, GuaranteedMethod, VerdictMethod
 from jaxel.studies.estimating import LooseBound
 from jaxel.studies.labelled_table import table_bandit
 from jaxel.studies.learning import LearningStudy
@@ -19,6 +19,7 @@ from jaxel.studies.sweep import Sweep, load_sweep
 
 __all__ = [
     "AdaptiveStudy",
+    "AnyVerdictMethod",
     "ApproximationStudy",
     "BmiStudy",
     "CalibrationStudy",

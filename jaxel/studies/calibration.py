@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import groupby
 from types import SimpleNamespace
 from typing import Any, ClassVar, NamedTuple
@@ -29,7 +29,7 @@ from jaxel.simulation import (
 )
 from jaxel.simulation.classification import BUNDLED
 from jaxel.studies.decisions import VerdictMethod
-from jaxel.studies.estimating import LooseBound, answers, changed, intervals_and_estimates
+from jaxel.studies.estimating import Cohort, LooseBound, answers, changed, intervals_and_estimates
 from jaxel.studies.methods import HPDMethod, Inference, WilksMethod
 from jaxel.studies.protocols import Arrays, IntervalMethod, Results, Row
 from jaxel.studies.scoring import Scores, check_methods, coverage_columns, score_intervals
@@ -212,34 +212,36 @@ class CalibrationStudy:
         shape = (len(replicates), len(self.cases), sizes, len(self.methods))
         scores = np.full((len(Scores._fields), *shape, len(self.levels)), np.nan)
         estimates = np.full(shape, np.nan)
-        for index, size, events, datasets in self._datasets(replicates):
+        for index, size, events, cohort in self._cohorts(replicates):
             case, truth = self._cases[index], float(constants["true_value"][index])
             asked = {"contrast": case.row[case.row != 0]} if case.several else {}
             for column, (name, method) in enumerate(self.methods.items()):
                 if answers(method, case.several):
                     cell = np.s_[:, index, size, column]
                     with _at(f"{name!r} for {case.name!r} in {case.environment!r} at n = {events}"):
-                        runs = (list(run) for _, run in groupby(datasets, _bounds))
-                        found = [self._score(name, run, truth, asked) for run in runs]
+                        found = [
+                            self._score(name, run, truth, asked | more)
+                            for run, more in _runs(cohort.datasets, cohort.asked_by(method))
+                        ]
                     scores[:, *cell] = np.concatenate([each for each, _ in found], axis=1)
                     estimates[cell] = np.concatenate([each for _, each in found])
         return {**dict(zip(Scores._fields, scores, strict=True)), "estimate": estimates}
 
-    def _datasets(self, replicates: range) -> Iterator[tuple[int, int, int, list[BanditData]]]:
+    def _cohorts(self, replicates: range) -> Iterator[tuple[int, int, int, Cohort]]:
         """Each case's place, each size's place and value, and the logs of the case's policies."""
         for name, problem in self._problems.items():
-            if isinstance(problem, TabledProblem):
-                read: Any = partial(problem.datasets, replicates)
-            else:
-                read = problem.logs(replicates).datasets
+            logs = None if isinstance(problem, TabledProblem) else problem.logs(replicates)
             for size, events in enumerate(problem.sizes):
                 with _at(f"{name!r} at n = {events}"):
-                    logs = read(events)
+                    if logs is None:
+                        cohort = problem.cohort(replicates, events)  # type: ignore[union-attr]
+                    else:
+                        cohort = Cohort(logs.datasets(events), {})
                 for index, case in enumerate(self._cases):
                     if case.environment == name:
-                        used = np.flatnonzero(case.row).tolist()
-                        own = logs if case.row.all() else [changed(log, *used) for log in logs]
-                        yield index, size, events, own
+                        used, own = np.flatnonzero(case.row).tolist(), cohort.datasets
+                        own = own if case.row.all() else [changed(log, *used) for log in own]
+                        yield index, size, events, cohort._replace(datasets=own)
 
     def _score(
         self, name: str, datasets: list[BanditData], truth: float, asked: Mapping[str, Any]
@@ -297,9 +299,12 @@ def _mean(name: str, values: np.ndarray) -> Row:
     return {name: float(values.mean()), f"{name}_se": float(values.std() / np.sqrt(len(values)))}
 
 
-def _bounds(data: BanditData) -> tuple[Any, ...]:
-    """Data sets in one batch must share these."""
-    return data.reward_range, data.weight_bounds.tobytes()
+def _runs(datasets: list[BanditData], more: Mapping[str, Sequence[Any]]) -> Iterator[Any]:
+    """Neighbours that share their bounds, as one batch must, and their entries of `more`."""
+    first = 0
+    for _, run in groupby(datasets, lambda data: (data.reward_range, data.weight_bounds.tobytes())):
+        some = slice(first, first := first + len(list(run)))
+        yield datasets[some], {name: entries[some] for name, entries in more.items()}
 
 
 @contextmanager

@@ -8,9 +8,10 @@ import numpy as np
 
 from jaxel._checks import Floats
 from jaxel.analysis.guaranteed import guaranteed_interval
-from jaxel.analysis.verdict import DefaultJoint, verdict
+from jaxel.analysis.verdict import Answer, DefaultJoint, fits_zero, risks, verdict
 from jaxel.bandits.data import BanditData
 from jaxel.errors import InputError
+from jaxel.readers.log import Log
 from jaxel.studies.methods import Inference
 
 
@@ -46,10 +47,53 @@ class VerdictMethod:
     ) -> Floats:
         if np.ravel(contrast).tolist() != [-1, 1]:
             raise InputError(f"A verdict is on the contrast [-1, 1], and this is {contrast}.")
-        ends, least = [], np.finfo(float).tiny
-        for data, line in zip(datasets, self.inference.posteriors(datasets, contrast), strict=True):
-            span = np.ptp(data.reward_range)
-            left = {"better": (least, span), "worse": (-span, -least), "undecided": (-span, span)}
-            chance = DefaultJoint(data, line).p_better(lower_is_better=False)
-            ends.append([left[verdict(chance, 1 - level, line)] for level in levels])
-        return np.array(ends)
+        lines = self.inference.posteriors(datasets, contrast)
+        answers = [
+            _verdicts(data, line, [1 - level for level in levels])
+            for data, line in zip(datasets, lines, strict=True)
+        ]
+        return _left_open(answers, datasets[0])
+
+
+@dataclass(frozen=True)
+class AnyVerdictMethod(VerdictMethod):
+    """The first verdict that `jaxel.evaluate` gives in a table, over all its policies and segments.
+
+    Where no policy differs, its wrong verdicts are the share of tables that have any.
+    """
+
+    def intervals(  # type: ignore[override]
+        self,
+        datasets: Sequence[BanditData],
+        levels: Sequence[float],
+        contrast: Any,
+        tables: Sequence[Log],
+    ) -> Floats:
+        return _left_open([self._first(log, levels) for log in tables], datasets[0])
+
+    def _first(self, log: Log, levels: Sequence[float]) -> list[Answer]:
+        whole, in_a_segment = zip(*(risks(log, level) for level in levels), strict=True)
+        parts = [(part, in_a_segment) for _, part in log.segments.values() if isinstance(part, Log)]
+        found = []
+        for part, shares in [(log, whole), *parts]:
+            for policy in range(1, part.data.policies):
+                pair = part.data.select(0, policy)
+                (line,) = self.inference.posteriors([pair], [-1, 1])
+                found.append(_verdicts(pair, line, shares))
+        return [
+            next((each for each in answers if each != "undecided"), "undecided")
+            for answers in zip(*found, strict=True)
+        ]
+
+
+def _verdicts(pair: BanditData, line: Any, shares: Sequence[float]) -> list[Answer]:
+    if fits_zero(line):  # there is then none, so the joint posterior can be spared
+        return ["undecided"] * len(shares)
+    chance = DefaultJoint(pair, line).p_better(lower_is_better=False)
+    return [verdict(chance, risk, line) for risk in shares]
+
+
+def _left_open(answers: list[list[Answer]], data: BanditData) -> Floats:
+    span, least = np.ptp(data.reward_range), np.finfo(float).tiny
+    left = {"better": (least, span), "worse": (-span, -least), "undecided": (-span, span)}
+    return np.array([[left[answer] for answer in by_level] for by_level in answers])

@@ -1,29 +1,50 @@
 """Point estimates from interval methods, and a method run under a loose weight bound."""
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxel._checks import check_number
 from jaxel.bandits.data import BanditData
+from jaxel.errors import InputError
 from jaxel.simulation.protocols import require_members
 from jaxel.studies.protocols import IntervalMethod
 
+_MORE = {"tables": "an environment that draws tables"}
+
+
+class Cohort(NamedTuple):
+    """One data set a replicate, and what more a method may ask for by naming it as an argument."""
+
+    datasets: list[BanditData]
+    more: Mapping[str, Callable[[], Sequence[Any]]]  # each gives one entry a data set
+
+    def asked_by(self, method: IntervalMethod) -> dict[str, Sequence[Any]]:
+        named = _parameters(method)
+        for name in _MORE.keys() & named.keys() - self.more.keys():
+            if named[name].default is named[name].empty:
+                raise InputError(f"The method asks for `{name}`, which only {_MORE[name]} has.")
+        return {name: give() for name, give in self.more.items() if name in named}
+
+
+def _parameters(method: IntervalMethod) -> Mapping[str, inspect.Parameter]:
+    call = getattr(method, "intervals_and_estimates", method.intervals)
+    return inspect.signature(call).parameters
+
 
 def intervals_and_estimates(
-    method: IntervalMethod, datasets: Sequence[BanditData], levels: Sequence[float], **contrast: Any
+    method: IntervalMethod, datasets: Sequence[BanditData], levels: Sequence[float], **asked: Any
 ) -> tuple[Any, Any]:
     """Any method's intervals, and its point estimates or None."""
     both = getattr(method, "intervals_and_estimates", None)
-    found: Any = (both or method.intervals)(datasets, levels, **contrast)
+    found: Any = (both or method.intervals)(datasets, levels, **asked)
     return found if both else (found, None)
 
 
 def answers(method: IntervalMethod, several: bool) -> bool:
     """Whether a method has an interval for a contrast of several policies, or else for a value."""
-    call = getattr(method, "intervals_and_estimates", method.intervals)
-    contrast = inspect.signature(call).parameters.get("contrast")
+    contrast = _parameters(method).get("contrast")
     return not several if contrast is None else several or contrast.default is not contrast.empty
 
 

@@ -17,6 +17,7 @@ class IntervalMethod(Protocol):
 
     If it also takes `contrast=None`, the calibration study asks it for contrasts too, with one row
     of coefficients and data of those policies. With no default, it is asked for contrasts alone.
+    If it takes `tables`, an environment that draws them gives it each data set's whole `Log`.
     """
 
     def intervals(self, datasets: Sequence[BanditData], levels: Sequence[float]) -> ArrayLike:

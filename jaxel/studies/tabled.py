@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from jaxel._checks import check_number
-from jaxel.bandits.data import BanditData
 from jaxel.claims import CHECKS, FAILS
 from jaxel.errors import InputError, collected_warnings, warn
 from jaxel.readers.log import Log
 from jaxel.readers.read import read_log
 from jaxel.simulation.protocols import TableEnvironment, require_members
 from jaxel.simulation.rounds import check_seed
+from jaxel.studies.estimating import Cohort
 from jaxel.studies.protocols import Arrays
 
 
@@ -47,11 +47,12 @@ class TabledProblem:
         values = np.array(list(self.policies.values()), dtype=float)
         return {"true_value": values, "true_value_se": np.zeros(len(values))}
 
-    def datasets(self, replicates: range, size: int) -> list[BanditData]:
-        datasets = [self._read(index, size).data.select(*self.policies) for index in replicates]
+    def cohort(self, replicates: range, size: int) -> Cohort:
+        tables = [self._read(index, size) for index in replicates]
+        datasets = [log.data.select(*self.policies) for log in tables]
         for data, index in zip(datasets, replicates, strict=True):
             vars(data)["_address"] = self.seed, index  # see Logs.datasets
-        return datasets
+        return Cohort(datasets, {"tables": lambda: tables})
 
     def _read(self, index: int, size: int) -> Log:
         table = self.environment.table(np.random.default_rng([self.seed, index, size]), size)

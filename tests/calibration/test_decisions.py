@@ -11,15 +11,22 @@ from omegaconf import OmegaConf
 import jaxel
 from jaxel.cli.study import configs
 from jaxel.cli.study.catalogue import STUDIES
-from jaxel.simulation import ClickLog
-from jaxel.studies import CalibrationStudy, GuaranteedMethod, HPDMethod, Inference, VerdictMethod
+from jaxel.simulation import ClickLog, NullTrial, Oracle, PaperBandit
+from jaxel.studies import (
+    AnyVerdictMethod,
+    CalibrationStudy,
+    GuaranteedMethod,
+    HPDMethod,
+    Inference,
+    VerdictMethod,
+)
 from jaxel.studies.tabled import TabledProblem
 
 ROOT = Path(__file__).resolve().parents[2]
 
 
 def clicks(size, replicates=1, **settings):
-    return TabledProblem(ClickLog(**settings), [size], 0).datasets(range(replicates), size)
+    return TabledProblem(ClickLog(**settings), [size], 0).cohort(range(replicates), size).datasets
 
 
 @pytest.mark.filterwarnings("ignore::jaxel.JaxelWarning")
@@ -34,6 +41,35 @@ def test_the_verdict_is_that_of_evaluate():
     assert "undecided" in found
     with pytest.raises(jaxel.InputError, match=r"on the contrast \[-1, 1\]"):
         VerdictMethod().intervals([better], [0.8], [1, -1])
+
+
+@pytest.mark.filterwarnings("ignore::jaxel.JaxelWarning")
+@pytest.mark.usefixtures("on_numpy")
+@pytest.mark.parametrize("settings", [{"arms": 3}, {"segments": 2}])
+def test_any_verdict_is_the_first_of_evaluate(settings):
+    cohort = TabledProblem(NullTrial(**settings), [300], 0).cohort(range(5), 300)
+    method, level = AnyVerdictMethod(), 0.1  # at which about half of the tables have one
+    ends = method.intervals(cohort.datasets, [level], [-1, 1], **cohort.asked_by(method))[:, 0]
+    expected = []
+    for log in cohort.more["tables"]():
+        record = jaxel.evaluate(log, level=level, draws=0).to_dict()
+        parts = [record, *record.get("segments", {}).values()]
+        given = (each["verdict"] for part in parts for each in part["comparisons"])
+        expected.append(next((each for each in given if each != "undecided"), "undecided"))
+    found = ["better" if low > 0 else "worse" if high < 0 else "undecided" for low, high in ends]
+    assert found == expected and len(set(found)) > 1
+
+
+def test_a_method_cannot_ask_a_bandit_for_tables():
+    study = CalibrationStudy(
+        environments={"paper": PaperBandit()},
+        policies={"a": Oracle(), "b": Oracle()},
+        methods={"any": AnyVerdictMethod()},
+        contrasts={"difference": [-1, 1]},
+        sizes=[8],
+    )
+    with pytest.raises(jaxel.InputError, match="asks for `tables`"):
+        study.compute(range(1), {"true_value": np.zeros(1)})
 
 
 def test_each_log_has_its_own_anchor():
