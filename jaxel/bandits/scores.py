@@ -84,7 +84,10 @@ def units_of(data: "BanditData", bounds: Floats) -> Units:
     if fitted:  # the heaviest fitted weight is an accident, so a typical one stands in
         bounds = np.column_stack([bounds[:, 0], np.maximum(under_policies(w), 1)])
     corners = np.array(list(product(*map(np.unique, bounds))))
-    parts = corners, corners * rewards[:, None], corners * q[picked, None] - m[picked, None]
+    unseen_control = corners * q[picked, None] - m[picked, None]
+    if not (fitted or data.observed_range):
+        unseen_control *= _fade_of_predictions(w / bounds[:, 1], r - likely, counts)
+    parts = corners, corners * rewards[:, None], unseen_control
     unseen = np.concatenate(np.broadcast_arrays(*parts), axis=-1)
 
     def adjusted(columns: Floats) -> tuple[Floats, Floats]:
@@ -95,6 +98,18 @@ def units_of(data: "BanditData", bounds: Floats) -> Units:
     # Each fitted slope costs one degree of freedom, so shrink the counts to match.
     spent = 0 if fitted else min(np.linalg.matrix_rank(slopes) / counts.sum(), 0.5)
     return Units(*adjusted(events), counts * (1 - spent), corner_controls[0], extremes)
+
+
+def _fade_of_predictions(weights: Floats, errors: Floats, counts: Floats) -> float:
+    """How far an unseen unit's prediction lies from a typical one (0) toward the worst one (1).
+
+    A model that has hardly missed may yet miss by the whole range at the heaviest weight. Once the
+    misses that were seen outweigh such a unit, they speak for the model's errors. To keep the worst
+    prediction beside the worst weight and reward would then make even a good model cost width.
+    `weights` are shares of their bounds, and `errors` of the reward range.
+    """
+    missed = counts @ (weights * (abs(errors) > 0.5))
+    return float(max(missed.min(), 1)) ** -2
 
 
 def _clusters(

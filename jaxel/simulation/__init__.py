@@ -1,6 +1,7 @@
 """Simulated bandits: the protocols, the paper's environment and learner, logs and true values."""
 
 from jaxel.simulation.classification import ClassificationBandit, bundled_bandit
+from jaxel.simulation.many_arms import ManyArms
 from jaxel.simulation.paper_bandit import PaperBandit
 from jaxel.simulation.policies import Oracle, UpperBoundLearner, paper_policies
 from jaxel.simulation.protocols import Environment, Learner, Policy, TableEnvironment
@@ -26,6 +27,7 @@ __all__ = [
     "EpsilonGreedyBandit",
     "GreedyLog",
     "Learner",
+    "ManyArms",
     "MatchedTrial",
     "NullTrial",
     "Oracle",
