@@ -31,6 +31,7 @@ _WEIGHT_ADVICE = (
     "action that this policy takes."
 )
 _CAUSE_SHARE = 0.25  # of an interval's width, from which something counts as a cause of it
+WEIGHT_COLUMNS = ("effective size", "mean weight", "its s.e.", "largest", "bound")
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,13 @@ class PolicyDiagnostics:
     warnings: tuple[str, ...] = ()
 
 
+def weight_cells(policy: PolicyDiagnostics) -> list[Any]:
+    """The policy's cells under `WEIGHT_COLUMNS`."""
+    error = round(policy.shortfall_se, 12)  # equal weights leave a rounding error here
+    size, mean = policy.effective_sample_size, 1 - policy.shortfall
+    return [size, mean, error, policy.largest_weight, policy.weight_bound]
+
+
 class Diagnostics(Displayed):
     """What `diagnose` returns. `.policies` maps each name to its `PolicyDiagnostics`."""
 
@@ -78,17 +86,8 @@ class Diagnostics(Displayed):
         return Table(keys, ([record[key] for key in keys] for record in records)).to_frame()
 
     def _table(self) -> Table:
-        columns = ["policy", "effective size", "mean weight", "shortfall", "its s.e."]
-        rows = [
-            [
-                *(policy.name, policy.effective_sample_size, 1 - policy.shortfall),
-                *(round(policy.shortfall, 12), round(policy.shortfall_se, 12)),
-                *(policy.largest_weight, policy.weight_bound),
-                "flat" if policy.flat_maximum else "a point",
-            ]
-            for policy in self.policies.values()
-        ]
-        return Table([*columns, "largest weight", "bound", "maximum"], rows, "Diagnostics")
+        rows = ([name, *weight_cells(policy)] for name, policy in self.policies.items())
+        return Table(["policy", *WEIGHT_COLUMNS], rows, "Diagnostics")
 
     def _blocks(self) -> list[Table | Notes]:
         return [self._table(), Notes("Notes", self.notes), Notes("Warnings", self.warnings)]

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 KIND = "evaluation"
+_MANY_POLICIES = 3
 
 
 class Evaluation(Displayed):
@@ -114,38 +115,49 @@ class Evaluation(Displayed):
         ]
         return cls(meta["record"], arrays, tables)
 
-    def _pair_tables(self) -> list[Table]:
-        tables = wording.answer_tables(self._record, self.diagnostics)
+    @property
+    def _is_brief(self) -> bool:
+        """Whether it prints two tables, and leaves further columns to the report and the record."""
+        return len(self._record["policies"]) >= _MANY_POLICIES
+
+    def _pair_tables(self, brief: bool = False) -> list[Table]:
+        tables = wording.answer_tables(self._record, self.diagnostics, brief)
         return [*tables, segments.segment_table(self._record)] if "by" in self._record else tables
 
     def _pair_blocks(self) -> list[Table | Notes]:
         record, notes = self._record, segments.segment_notes(self._record)
-        answers = Notes(wording.heading(record), wording.answers(record))
-        return [answers, *self._pair_tables(), *[notes] * bool(notes.sentences)]
+        answers = Notes(wording.heading(record), wording.answers(record, with_chances=True))
+        return [answers, *self._pair_tables(self._is_brief), *[notes] * bool(notes.sentences)]
+
+    def _later_blocks(self, told: int = 0) -> list[Table | Notes]:
+        """What follows the answers. The first `told` warnings have been shown already."""
+        record = self._record
+        warnings, notes = wording.remarks(record, self.diagnostics)
+        blocks = [
+            *([] if self._is_brief else [self.diagnostics._table()]),
+            Notes("Notes", notes),
+            *(self.sensitivity._blocks() if self.sensitivity else []),
+            Notes("Columns", wording.columns(record)),
+            Notes("Assumptions", wording.assumptions(record)),
+            Notes("More warnings" if told else "Warnings", warnings[told:]),
+        ]
+        return [block for block in blocks if isinstance(block, Table) or block.sentences]
 
     def _pairwise(self) -> str:
         """What a terminal shows while the draws are made. `_after_pairs` is the rest."""
-        warnings = [Notes("Warnings so far", self.warnings)] if self.warnings else []
-        return "\n\n".join(map(repr, [*self._pair_blocks(), *warnings]))
+        warnings, _ = wording.remarks(self._record, self.diagnostics)
+        so_far = [Notes("Warnings", warnings)] if warnings else []
+        return "\n\n".join(map(repr, [*self._pair_blocks(), *so_far]))
 
-    def _after_pairs(self) -> str:
-        title = f"The choice among all {len(self._record['policies'])} policies"
-        notes = Notes(title, [*wording.choice(self._record), *wording.caution(self._record)])
-        return "\n\n".join(map(repr, [notes, *self._shown()[len(self._pair_blocks()) :]]))
+    def _after_pairs(self, told: int = 0) -> str:
+        """`told` is the number of warnings that `_pairwise` showed, which are not repeated."""
+        record = self._record
+        sentences = [*wording.choice(record), *wording.chances_of_best(record)]
+        choice = Notes("The choice", [*sentences, *wording.caution(record)])
+        return "\n\n".join(map(repr, [choice, *self._later_blocks(told)]))
 
     def _blocks(self) -> list[Table | Notes]:
-        record = self._record
-        warnings, notes = wording.remarks(record, self.diagnostics)
-        return [
-            *self._pair_blocks(),
-            *self._choice_tables,
-            self.diagnostics._table(),
-            Notes("Notes", notes),
-            *(self.sensitivity._blocks() if self.sensitivity else []),
-            *[Notes("Columns", wording.columns(record))] * bool(record.get("columns")),
-            Notes("Assumptions", record["assumptions"]),
-            Notes("Warnings", warnings),
-        ]
+        return [*self._pair_blocks(), *self._later_blocks()]
 
 
 def _with_tuples(entry: Mapping[str, Any]) -> dict[str, Any]:

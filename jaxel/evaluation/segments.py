@@ -4,7 +4,8 @@ from collections import defaultdict
 from typing import TYPE_CHECKING, Any
 
 from jaxel.display.tables import Notes, Probability, Table, format_level
-from jaxel.evaluation.wording import Record, figure, said_once, shown_figure
+from jaxel.evaluation.repeats import said_once
+from jaxel.evaluation.wording import Record, figure, shown_figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

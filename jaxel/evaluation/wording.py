@@ -1,10 +1,9 @@
 """An evaluation's record as sentences and tables, shared by the terminal and the report."""
 
-import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-from jaxel.analysis.diagnostics import Diagnostics
+from jaxel.analysis.diagnostics import WEIGHT_COLUMNS, Diagnostics, weight_cells
 from jaxel.display.quoting import listed
 from jaxel.display.tables import (
     Probability,
@@ -14,10 +13,10 @@ from jaxel.display.tables import (
     format_level,
     printable,
 )
+from jaxel.evaluation.repeats import grouped, said_once
 
 Record = Mapping[str, Any]
-_SENTENCE_END = re.compile(r"(?<=\.) (?=[A-Z])")
-_SHORTEST_SENTENCE = 30  # a shorter piece may be part of a user's name for a policy
+_OF_A_BOUND = "The weight bound of "
 
 
 def heading(record: Record) -> str:
@@ -28,7 +27,7 @@ def heading(record: Record) -> str:
     return printable(f"{text}; skipped {', '.join(skipped)}" if skipped else text)
 
 
-def answers(record: Record) -> list[str]:
+def answers(record: Record, with_chances: bool = False) -> list[str]:
     """The answer: each comparison's verdict and probability, or the one policy's interval."""
     level = format_level(record["level"])
     quantity = quantity_of(record)
@@ -39,10 +38,7 @@ def answers(record: Record) -> list[str]:
     if rest := [each["policy"] for each in entries if each not in told]:
         sentences.append(f"Undecided: {listed(rest)}, against {entries[0]['baseline']!r}.")
     if len(entries) + len(record.get("segments", ())) > 1 and entries and "needed" in record:
-        sentences.append(
-            f"A verdict here needs a probability of {format_level(round(record['needed'], 4))}"
-            f"{', and more in a segment' * ('segments' in record)}, so that all hold together."
-        )
+        sentences.append(_threshold(record))
     if not entries:
         ((name, entry),) = record["policies"].items()
         sentences.append(
@@ -53,7 +49,25 @@ def answers(record: Record) -> list[str]:
         sentences.append("The propensities are estimated: this assumes no confounder is left out.")
     if assumed := record.get("assumed"):
         sentences.append(f"Assumed, whatever the checks show: {', '.join(assumed)}.")
-    return [*sentences, *choice(record), *caution(record)]
+    chances = chances_of_best(record) if with_chances else []
+    return [*sentences, *choice(record), *chances, *caution(record)]
+
+
+def _threshold(record: Record) -> str:
+    """What a verdict needs, where several share the risk."""
+    needed = f"a probability of {format_level(round(record['needed'], 4))}"
+    if "anytime" in record["comparisons"][0]:
+        level = format_level(round(2 * record["needed"] - 1, 4))
+        needed = f"0 to lie outside the anytime interval at {level}"
+    in_segments = ", and more in a segment" if "segments" in record else ""
+    return f"A verdict here needs {needed}{in_segments}, so that all hold together."
+
+
+def assumptions(record: Record) -> list[str]:
+    """Weight bounds that were found in the same way share a sentence. A table has each bound."""
+    bounds = [text for text in record["assumptions"] if text.startswith(_OF_A_BOUND)]
+    others = [text for text in record["assumptions"] if text not in bounds]
+    return [*grouped(bounds, record["policies"]), *others]
 
 
 def columns(record: Record) -> list[str]:
@@ -119,21 +133,10 @@ def _compared(entry: Record, record: Record, in_full: bool) -> list[str]:
     return sentences
 
 
-def said_once(texts: Iterable[str], earlier: Iterable[str] = ()) -> list[str]:
-    """Each text keeps its first sentence, and loses the others that have been said already."""
-    said = {sentence for text in earlier for sentence in _SENTENCE_END.split(text)}
-    kept = []
-    for first, *rest in map(_SENTENCE_END.split, texts):
-        new = [each for each in rest if each not in said or len(each) < _SHORTEST_SENTENCE]
-        kept.append(" ".join([first, *new]))
-        said.update(rest)
-    return kept
-
-
 def remarks(record: Record, diagnostics: Diagnostics) -> tuple[list[str], list[str]]:
     """The warnings and the diagnostics' notes, without the causes that were given before them."""
     warnings = said_once(record["warnings"], answers(record))
-    return warnings, said_once(diagnostics.notes, [*answers(record), *warnings])
+    return warnings, grouped(diagnostics.notes, record["policies"], [*answers(record), *warnings])
 
 
 def choice(record: Record) -> list[str]:
@@ -147,27 +150,43 @@ def choice(record: Record) -> list[str]:
     ]
 
 
+def chances_of_best(record: Record) -> list[str]:
+    """A terminal's stand-in for the report's table of the choice. A clear winner needs none."""
+    chosen = record.get("choice")
+    if not chosen or chosen["best"] is not None:
+        return []
+    entries = chosen["policies"]
+    chances = (f"{name!r} {Probability(entry['p_best'])}" for name, entry in entries.items())
+    error = max(entry["p_best_se"] for entry in entries.values())
+    return [f"P(best), with a Monte Carlo error up to {error:.2g}: {', '.join(chances)}."]
+
+
 def caution(record: Record) -> list[str]:
     count = len(record["warnings"])
     return [f"Read the {f'{count} warnings' if count > 1 else 'warning'} first."] * bool(count)
 
 
-def answer_tables(record: Record, diagnostics: Diagnostics) -> list[Table]:
+def _values(record: Record, diagnostics: Diagnostics, brief: bool) -> Table:
+    """A `brief` table has one estimate and one interval, which leaves room for the diagnostics."""
+    level, rows = format_level(record["level"]), []
+    for name, entry in record["policies"].items():
+        own = diagnostics.policies[name]
+        if brief:
+            # The differences are taken between the figures, so the two tables agree.
+            estimate, more = figure(entry), weight_cells(own)
+        else:
+            estimate = entry["estimate"]
+            more = [tuple(entry["wilks"]), entry["ips"], entry["snips"]]
+        shown = tuple(entry["mle_set"]) if own.flat_maximum else estimate
+        rows.append([name, shown, tuple(entry["hpd"]), *more])
+    headers = WEIGHT_COLUMNS if brief else (f"{level} Wilks", "IPS", "SNIPS")
+    title = "Values (costs: lower is better)" if record["lower_is_better"] else "Values"
+    return Table(["policy", "estimate", f"{level} HPD", *headers], rows, title)
+
+
+def answer_tables(record: Record, diagnostics: Diagnostics, brief: bool = False) -> list[Table]:
     level = format_level(record["level"])
-    values = Table(
-        ["policy", "estimate", f"{level} HPD", f"{level} Wilks", "IPS", "SNIPS"],
-        (
-            [
-                name,
-                tuple(entry["mle_set"])
-                if diagnostics.policies[name].flat_maximum
-                else entry["estimate"],
-                *(tuple(entry["hpd"]), tuple(entry["wilks"]), entry["ips"], entry["snips"]),
-            ]
-            for name, entry in record["policies"].items()
-        ),
-        "Values (costs: lower is better)" if record["lower_is_better"] else "Values",
-    )
+    values = _values(record, diagnostics, brief)
     comparisons = Table(
         [
             "policy",

@@ -35,6 +35,7 @@ def write_report(evaluation: Evaluation, path: PathLike, command: str | None = N
         answers=wording.answers(record),
         warnings=warnings,
         notes=notes,
+        assumptions=wording.assumptions(record),
         columns=wording.columns(record),
         pair_tables=evaluation._pair_tables(),
         choice_tables=evaluation._choice_tables,
