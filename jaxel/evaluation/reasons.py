@@ -21,9 +21,9 @@ def why_undecided(entry: Mapping[str, Any], pair: BanditData, level: float, risk
             f"Their weights agree to within {_ROUNDING:.0%} on every event, so they may be "
             "one policy, set apart only by rounding. Give the probabilities unrounded."
         )
+    if "anytime" in entry:  # the size below is for one look, and would promise too much
+        return "Once repeated looks are allowed for, the sign is not settled."
     if min(entry["p_better"], 1 - entry["p_better"]) <= risk / 2:
-        if "anytime" in entry:
-            return "Once repeated looks are allowed for, the sign is not settled."
         return "A change of 0 fits the log about as well as any."
     (low, high), quantile = entry["hpd"], NormalDist().inv_cdf
     error = (high - low) / (2 * quantile((1 + level) / 2))
@@ -31,7 +31,10 @@ def why_undecided(entry: Mapping[str, Any], pair: BanditData, level: float, risk
         (quantile(1 - risk / 2) + quantile(_POWER)) * error / max(abs(entry["estimate"]), 1e-300)
     )
     if ratio > _MOST_TIMES**0.5:
-        return "A change this near 0 takes a far longer log: jaxel.plan gives its size."
+        return (
+            "The estimated change is so small beside its interval that it takes a far longer log: "
+            "jaxel.plan gives its size."
+        )
     return (
         f"If the change is as estimated, about {max(ratio**2, 2):.0f} times as many "
         f"{pair._unit}s would probably decide it."

@@ -81,22 +81,17 @@ class Evaluation(Displayed):
         """A pandas data frame with one row a policy, and its comparison with the baseline.
 
         With segments, each has such rows too, and the column `segment` is null for the whole log.
+        A segment with no answer has null figures and a `reason`.
         """
-        keys = ["estimate", "mle_set", "mean", "hpd", "wilks", "ips", "snips", "weight_bounds"]
-        compared = {"p_better": "p_better", "difference": "estimate", "difference hpd": "hpd"}
-        compared |= {"posterior": "posterior", "verdict": "verdict"}
-        compared = compared if self._record["comparisons"] else {}
-        rows = []
-        for value, part in [(None, self._record), *self.segments.items()]:
-            entries: list[Any] = [
-                {},
-                *({"estimate": each["mean"]} | each for each in part["comparisons"]),
+        rows = _frame_rows(self._record)
+        for value, segment in self.segments.items():
+            own = _frame_rows(segment) or [
+                {"policy": name, "reason": segment["reason"]} for name in self._record["policies"]
             ]
-            for (name, own), entry in zip(part["policies"].items(), entries, strict=False):
-                cells = [*map(own.get, keys), *map(entry.get, compared.values())]
-                rows.append([name, *map(_as_cell, cells), *[value] * bool(self.segments)])
+            rows += [row | {"segment": value} for row in own]
+        columns = dict.fromkeys(key for row in rows for key in row)
         return Table(
-            ["policy", *keys, *compared, *["segment"] * bool(self.segments)], rows
+            columns, ([_as_cell(row.get(key)) for key in columns] for row in rows)
         ).to_frame()
 
     def save(self, path: storage.PathLike) -> None:
@@ -158,6 +153,28 @@ class Evaluation(Displayed):
 
     def _blocks(self) -> list[Table | Notes]:
         return [*self._pair_blocks(), *self._later_blocks()]
+
+
+def _frame_rows(part: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """One row a policy, of the whole log or of a segment. Each has only the keys that apply."""
+    keys = ("estimate", "mle_set", "mean", "hpd", "wilks", "ips", "snips", "weight_bounds")
+    rows = {
+        name: {"policy": name} | {key: own[key] for key in (*keys, "anytime") if key in own}
+        for name, own in part["policies"].items()
+    }
+    for entry in part["comparisons"]:
+        row = rows[entry["policy"]]
+        row["p_better"] = entry["p_better"]
+        row["difference"] = wording.figure(entry)
+        row["difference hpd"] = entry["hpd"]
+        row["posterior"] = entry["posterior"]
+        row["verdict"] = entry.get("verdict")  # a record of the first release has none
+        if "anytime" in entry:
+            row["difference anytime"] = entry["anytime"]
+        if second := entry.get("guardrail"):
+            row["guardrail difference"] = wording.figure(second)
+            row |= {f"guardrail {key}": second[key] for key in ("hpd", "p_holds", "p_both")}
+    return list(rows.values())
 
 
 def _with_tuples(entry: Mapping[str, Any]) -> dict[str, Any]:

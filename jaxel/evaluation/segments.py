@@ -71,12 +71,16 @@ def plot_answers(record: Record, ax: "Axes | None") -> "Axes":
         label = (
             f"{'Policy' if several else comparisons[0]['policy']} − {comparisons[0]['baseline']}"
         )
+    # The anytime interval gives the verdict where there is one, so the plot draws that.
+    key, kind = ("anytime", "anytime") if "anytime" in entries[0] else ("hpd", "HPD")
+    costs = " (lower is better)" if record["lower_is_better"] else ""
+    lows, highs = zip(*(entry.get(key, entry["hpd"]) for entry in entries), strict=True)
     return plot_forest(
         names,
         [figure(entry) for entry in entries],
-        [entry["hpd"][0] for entry in entries],
-        [entry["hpd"][1] for entry in entries],
-        label=f"{label}, {format_level(record['level'])} HPD",
+        lows,
+        highs,
+        label=f"{label}, {format_level(record['level'])} {kind}{costs}",
         reference=0 if comparisons else None,
         highlighted=whole,
         probabilities=[entry.get("p_better") for entry in entries],

@@ -39,6 +39,7 @@ def answers(record: Record, with_chances: bool = False) -> list[str]:
         sentences.append(f"Undecided: {listed(rest)}, against {entries[0]['baseline']!r}.")
     if len(entries) + len(record.get("segments", ())) > 1 and entries and "needed" in record:
         sentences.append(_threshold(record))
+        sentences += _held_back(record) if len(entries) > 1 else []
     if not entries:
         ((name, entry),) = record["policies"].items()
         sentences.append(
@@ -61,6 +62,16 @@ def _threshold(record: Record) -> str:
         needed = f"0 to lie outside the anytime interval at {level}"
     in_segments = ", and more in a segment" if "segments" in record else ""
     return f"A verdict here needs {needed}{in_segments}, so that all hold together."
+
+
+def _held_back(record: Record) -> list[str]:
+    """Why comparisons are undecided though the table shows the probability that a verdict needs."""
+    policies: dict[str, list[str]] = {}
+    for entry in record["comparisons"]:
+        chance = max(entry["p_better"], 1 - entry["p_better"])
+        if entry["verdict"] == "undecided" and chance >= record["needed"]:
+            policies.setdefault(entry["why_undecided"], []).append(entry["policy"])
+    return [f"No verdict on {listed(names)}. {why}" for why, names in policies.items()]
 
 
 def assumptions(record: Record) -> list[str]:

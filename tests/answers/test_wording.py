@@ -1,8 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxel
 from jaxel.cli import main
+from jaxel.display.plots.style import offscreen_axes
+from jaxel.evaluation import wording
 from jaxel.evaluation.repeats import grouped
 from jaxel.report import write_report
 
@@ -79,3 +82,45 @@ def test_anytime_verdicts_name_their_own_threshold(evaluate_quietly):
     text = " ".join(str(evaluate_quietly(arms, anytime=True, draws=0)).split())
     assert "outside the anytime interval at 97.5%" in text
     assert "needs a probability" not in text
+
+
+def test_a_high_probability_with_no_verdict_is_explained(evaluate_quietly):
+    weights, bounds = [[1, 1.0001, 1]] * 2, [(1, 1), (0, 3), (0, 3)]
+    result = evaluate_quietly(jaxel.BanditData(weights, [0, 1], bounds, [9.9e6, 1e5]), draws=0)
+    record = result.to_dict()
+    record["comparisons"][0]["p_better"] = 0.9999
+    (reason,) = [text for text in wording.answers(record) if "only by rounding" in text]
+    assert repr(record["comparisons"][0]["policy"]) in reason
+
+
+@pytest.fixture(scope="module")
+def watched(evaluate_quietly):
+    """A running trial of costs, with a guardrail and a segment that is too small to answer."""
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(rng.integers(2, size=(400, 3)), columns=["arm", "y", "second"])
+    rows["part"] = ["small"] * 3 + ["large"] * 397
+    options = {"reward": "y", "action": "arm", "propensity": 0.5, "costs": True, "by": "part"}
+    log = jaxel.read_log(rows, **options, policy=["always:0", "always:1"], guardrail="second")
+    return evaluate_quietly(log, anytime=True)
+
+
+def test_the_frame_keeps_every_segment_the_guardrail_and_the_anytime_interval(watched):
+    frame, (entry,) = watched.to_frame(), watched.comparisons
+    assert frame.loc[1, "guardrail p_both"] == entry["guardrail"]["p_both"]
+    assert frame.loc[1, "difference anytime high"] == entry["anytime"][1]
+    small = frame[frame.segment == "small"]
+    assert len(small) == 2 and small.estimate.isna().all()
+    assert small.reason.str.contains("Too small").all()
+
+
+def test_the_plot_draws_the_interval_that_gave_the_verdict(watched):
+    ax, (entry,) = watched.plot(offscreen_axes((6, 3))), watched.comparisons
+    drawn = [
+        list(line[:, 0]) for each in ax.collections for line in each.get_segments() if len(line)
+    ]
+    assert entry["anytime"] in drawn and entry["hpd"] not in drawn
+    assert "anytime (lower is better)" in " ".join(ax.get_xlabel().split())
+
+
+def test_repeated_looks_get_no_size_that_is_meant_for_one_look(watched):
+    assert "repeated looks" in watched.comparisons[0]["why_undecided"]
