@@ -51,18 +51,9 @@ class DefaultJoint:
         """P(the second value less the first is below `change`)."""
         return 1 - self._joint.probability_greater(1, 0, margin=change)
 
-    def lift(self, level: float) -> tuple[float, float] | None:
-        """The flat prior's central interval of the second value over the first, less 1."""
-        flat = self._under(None)
-        first, second = np.broadcast_arrays(*flat._mesh.points())
-        if flat._mass[first <= 0].sum() > 1e-3:
-            return None
-        ratios = second[first > 0] / first[first > 0] - 1
-        shares = (1 - level) / 2, (1 + level) / 2
-        low, high = np.quantile(
-            ratios, shares, weights=flat._mass[first > 0], method="inverted_cdf"
-        )
-        return float(low), float(high)
+    def flat(self) -> PlanePosterior:
+        """The same joint posterior under the flat prior."""
+        return self._under(None)
 
     def _under(self, prior: Any) -> PlanePosterior:
         joint, targets = self._joint, targets_of(self._pair, None)
@@ -72,6 +63,21 @@ class DefaultJoint:
         )
         mass = joint._mass * np.exp((theirs(*points) if theirs else 0) - ours(*points))  # type: ignore[misc]
         return PlanePosterior(joint._mesh, mass / mass.sum(), joint.names, log_concave=False)
+
+
+def lift_interval(joint: PlanePosterior, level: float) -> tuple[float, float] | None:
+    """The shortest interval of the second value over the first, less 1.
+
+    A central one would follow the long upper tail, and leave out losses that are likely.
+    """
+    first, second = np.broadcast_arrays(*joint._mesh.points())
+    if joint._mass[first <= 0].sum() > 1e-3:
+        return None
+    ratios, mass = second[first > 0] / first[first > 0] - 1, joint._mass[first > 0]
+    below = np.linspace(0, 1 - level, 51)
+    ends = np.quantile(ratios, [below, below + level], weights=mass, method="inverted_cdf")
+    low, high = ends[:, np.argmin(ends[1] - ends[0])]
+    return float(low), float(high)
 
 
 def risks(log: Log, level: float) -> tuple[float, float]:

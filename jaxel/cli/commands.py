@@ -52,11 +52,11 @@ def evaluate(arguments: Namespace, words: list[str]) -> None:
     if not isinstance(limits, str):
         _prior(arguments.prior, limits)  # so that a mistake is told before a long read
 
-    shown = False
+    shown = None  # the evaluation so far, once it has been printed
 
     def show_pairs(pairs: Any) -> None:
         nonlocal shown
-        shown = not arguments.json
+        shown = None if arguments.json else pairs
         with suppress(OSError):  # a closed pipe should not cost the files
             print(
                 pairs._pairwise(), end="\n\n", file=sys.stdout if shown else sys.stderr, flush=True
@@ -94,7 +94,7 @@ def evaluate(arguments: Namespace, words: list[str]) -> None:
                 ]
             write_report(result, outputs["--report"], shlex.join(["jaxel", *words]))
     finally:  # a full disk should not cost the answer, nor a closed pipe the files
-        text = result._after_pairs() if shown else result
+        text = result._after_pairs(len(shown.warnings)) if shown else result
         print(json.dumps(result.to_dict(), indent=2) if arguments.json else text)
 
 

@@ -23,7 +23,7 @@ from jaxel.analysis.robustness.priors import (
 )
 from jaxel.analysis.robustness.range_check import range_doubts
 from jaxel.analysis.soundness import too_few_units, wrong_weights
-from jaxel.analysis.verdict import DefaultJoint, risks, verdict
+from jaxel.analysis.verdict import DefaultJoint, lift_interval, risks, verdict
 from jaxel.bandits.data import BanditData
 from jaxel.claims import Claims
 from jaxel.display.progress import progress, silenced
@@ -221,23 +221,24 @@ class _Analysis:
         self, pair: BanditData, post: Any, difference: Any, hpd: tuple[float, float]
     ) -> dict[str, Any]:
         """P(better), and the change as a difference and as a share of the baseline's value."""
-        lower_is_better, policies = self._log.lower_is_better, self._entries["policies"]
-        first, second = (figure(policies[name]) for name in pair.names)
-        change = second - first if pair._is_plain else float(mle(pair, [-1, 1]).value)
-        found: dict[str, Any] = {"estimate": float(np.clip(change, *hpd)), "lift": None}
+        lower_is_better = self._log.lower_is_better
+        found: dict[str, Any] = {"estimate": _change(pair, hpd), "lift": None}
         found |= {"p_better": p_better(post, lower_is_better), "p_better_anchored": None}
-        try:
-            joint = DefaultJoint(pair, difference)
-        except SolverError as error:
+        if self._prior is FLAT:
+            try:
+                joint = DefaultJoint(pair, difference)
+            except SolverError as error:
+                if self._is_default:
+                    found["verdict"] = "undecided"
+                    warn(f"P(better) is the flat prior's, and gives no verdict. {error}")
+                return found
             if self._is_default:
-                found["verdict"] = "undecided"
-                warn(f"P(better) is the flat prior's, and gives no verdict. {error}")
-            return found
-        if first > 0 and (interval := joint.lift(self._level)):
-            found["lift"] = {"estimate": found["estimate"] / first, "interval": interval}
-        if self._is_default:
-            found["p_better"] = joint.p_better(lower_is_better)
-            found["p_better_anchored"] = joint.p_better(lower_is_better, anchored_prior(pair))
+                found["p_better"] = joint.p_better(lower_is_better)
+                found["p_better_anchored"] = joint.p_better(lower_is_better, anchored_prior(pair))
+            post = joint.flat()
+        baseline = figure(self._entries["policies"][pair.names[0]])
+        if baseline > 0 and (interval := lift_interval(post, self._level)):
+            found["lift"] = {"estimate": found["estimate"] / baseline, "interval": interval}
         return found
 
     def _verdict(self, pair: BanditData, entry: dict[str, Any], flat: Any) -> dict[str, Any]:
@@ -278,7 +279,7 @@ class _Analysis:
             "name": guardrail.name,
             "margin": guardrail.margin,
             "lower_is_better": guardrail.lower_is_better,
-            "estimate": float(mle(second, [-1, 1]).value),
+            "estimate": _change(second, (span * region.low, span * region.high)),
             "mean": span * change.mean,
             "hpd": (span * region.low, span * region.high),
             "p_holds": float(change.cdf(limit) if sign < 0 else 1 - change.cdf(limit)),
@@ -297,7 +298,16 @@ class _Analysis:
             chosen = choose_among(self._log, prior, self._level, seed, draws)
         if chosen:
             self._entries["choice"], self._choice_tables, self._arrays["draws"] = chosen
+            if not self._bears_out(chosen.entry["best"]):
+                chosen.entry["best"] = None
         self._warnings += [f"The choice among all the policies: {doubt}" for doubt in doubts]
+
+    def _bears_out(self, best: str | None) -> bool:
+        """Whether the verdicts agree that this is the best. P(best) allows for only one look."""
+        verdicts = {each["policy"]: each["verdict"] for each in self._entries["comparisons"]}
+        if best not in verdicts:
+            return set(verdicts.values()) == {"worse"}
+        return verdicts[best] == "better" and not self._anytime
 
     def add_sensitivity(self, prior: Any) -> None:
         log = self._log
@@ -394,6 +404,14 @@ def _as_log(log_or_data: Log | BanditData) -> Log:
         return log_or_data
     require_data(log_or_data)
     return Log(log_or_data, log_or_data.events)
+
+
+def _change(pair: BanditData, hpd: tuple[float, float]) -> float:
+    """The headline's figure. The maximum gives unseen weight a share, and SNIPS does not."""
+    first, second = snips(pair)
+    if pair._is_plain and not np.isnan(second - first):
+        return float(np.clip(second - first, *hpd))
+    return float(np.clip(mle(pair, [-1, 1]).value, *hpd))
 
 
 def _policy_entry(data: BanditData, diagnostics: PolicyDiagnostics) -> dict[str, Any]:

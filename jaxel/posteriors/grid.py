@@ -70,12 +70,13 @@ def grid_posterior(data: BanditData, settings: GridSettings) -> LinePosterior | 
 
 def _report_roughness(roughness: float, side: int, prior: Prior | None) -> None:
     """A coarse grid that was asked for is allowed more: even a smooth density is rough on it."""
-    advice = ", give a smoother prior, or put a hard constraint in `given`" * bool(prior)
+    advice = "Raise grid_size in a call of jaxel.posterior"
+    advice += ", give a smoother prior, or put a hard constraint in `given`" * bool(prior)
     sharp = "The posterior changes sharply within cells of the grid, so"
     if roughness > max(_MOST_ROUGHNESS, 1000 / side**2):
-        raise SolverError(f"{sharp} no number is given. Raise grid_size{advice}.")
+        raise SolverError(f"{sharp} no number is given. {advice}.")
     if roughness > max(1e-3 if prior is None else 1e-4, 30 / side**2):
-        warn(f"{sharp} probabilities may be off by {roughness:.0e}. Raise grid_size{advice}.")
+        warn(f"{sharp} probabilities may be off by {roughness:.0e}. {advice}.")
 
 
 def _checked_density(data: BanditData, settings: GridSettings) -> tuple[Any, Weighed]:

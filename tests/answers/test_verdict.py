@@ -197,12 +197,29 @@ def test_verdicts_hold_together():
 def test_the_headline_and_the_lift(short_of_weight):
     entry = judged(arms((900, 100), (850, 150)))
     draws = np.random.default_rng(0).beta([101, 151], [901, 851], (400_000, 2))
-    expected = np.quantile(draws[:, 1] / draws[:, 0] - 1, [0.025, 0.975])
+    lifts = np.sort(draws[:, 1] / draws[:, 0] - 1)
+    low = np.argmin(lifts[380_000:] - lifts[:20_000])
+    expected = lifts[[low, low + 380_000]]
     assert (entry["estimate"], entry["lift"]["estimate"]) == pytest.approx((0.05, 0.5))
     assert entry["lift"]["interval"] == pytest.approx(expected, abs=0.005)
     entry = judged(short_of_weight)
     assert entry["estimate"] == pytest.approx(5 / 970 - 15 / 2000)
     assert entry["mean"] > 0.01
+
+
+def test_a_long_tail_hides_no_likely_loss_from_the_lift(short_of_weight):
+    entry = judged(short_of_weight)
+    assert entry["lift"]["interval"][0] < entry["lift"]["estimate"] < 0
+    anchored = jaxel.evaluate(short_of_weight, prior="anchored").comparisons[0]
+    assert anchored["lift"]["interval"][1] < entry["lift"]["interval"][1] / 3
+
+
+@pytest.mark.parametrize(("wins", "anytime", "best"), [(553, True, None), (600, False, "c")])
+def test_no_undecided_policy_is_called_the_best(wins, anytime, best):
+    counts = [500, 500, 500, 500, wins, 1000 - wins]
+    data = jaxel.BanditData(3 * np.eye(3).repeat(2, 0), [1, 0] * 3, (0, 3), counts, list("abc"))
+    choice = jaxel.evaluate(data, anytime=anytime, draws=2500).to_dict()["choice"]
+    assert choice["policies"]["c"]["p_best"] > 0.95 and choice["best"] == best
 
 
 def test_one_policy_twice_gets_no_verdict():

@@ -33,7 +33,7 @@ def range_doubts(
     chances = [p_better(post, lower_is_better) for post in (ours, theirs)]
     is_conclusive = max(*chances, 1 - min(chances)) >= _CONCLUSIVE
     if data.policies == 2 and np.ptp(chances) >= (_SMALL_MOVE if is_conclusive else _LARGE_MOVE):
-        what, figures = "P(better)", [f"{chance:.2f}" for chance in chances]
+        what, figures = "the flat prior's P(better)", [f"{chance:.2f}" for chance in chances]
     elif wide.width > _WIDTH_RATIO * narrow.width:
         what, figures = "the interval", [format_cell((r.low, r.high)) for r in (wide, narrow)]
     else:
