@@ -1,12 +1,14 @@
-"""Cross-fitted models: no row's prediction comes from a fit that saw its fold."""
+"""Cross-fitted models: no row's prediction comes from a fit that saw its fold.
 
-from copy import deepcopy
+The default models pass over blocks of rows and serve all the folds at once. scikit-learn would need
+the whole matrix of features and a copy for each fit, so it is imported only for a user's estimator.
+"""
+
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxel._checks import Floats
-from jaxel._extras import import_extra
 from jaxel.errors import InputError, SolverError
 from jaxel.trials.features import BEND, INDICATOR, INTERCEPT, LINEAR, Features
 
@@ -18,6 +20,7 @@ _PENALTIES = (
 )
 # On the intercept, lines, bends and indicators of a log odds, in units. A line is all but free.
 _LOGIT_PENALTIES = np.array([0.01, 0.2, 30, 1])
+_MOST_COPIES = 100_000  # rows made for an estimator that takes no weights, unless it has more
 
 
 class Sample(NamedTuple):
@@ -81,7 +84,9 @@ def fit_propensities(sample: Sample, actions: int, estimator: Any) -> Floats:
 def checked_estimator(given: Any, flag: str) -> Any:
     """None, an object with `fit` and `predict`, or the name of one of scikit-learn's."""
     if isinstance(given, str):
-        known = dict(import_extra("sklearn.utils", "datasets", flag).all_estimators())
+        from sklearn.utils import all_estimators
+
+        known = dict(all_estimators())
         try:
             given = known[given.rpartition(".")[2]]()
         except (KeyError, TypeError):
@@ -163,10 +168,14 @@ def _by_estimator(
     x = np.vstack([block[:, plain] for _, block in sample.features.blocks()])
     outputs = targets.max() + 1 if role == "propensity" else 1
     found = np.full((len(groups), len(x), outputs), np.nan)
+    # A forest's draws follow the order of the rows, so their content must decide that order.
+    # Left sorted, they would mislead an estimator that splits them into folds of its own.
+    order = np.lexsort([sample.counts, targets, *x.T])
+    order = np.random.default_rng(0).permutation(order)
     for place, chosen in zip(found, groups, strict=True):
         for fold in np.unique(sample.folds):
             test = sample.folds == fold
-            if (train := chosen & ~test).any():
+            if len(train := order[(chosen & ~test)[order]]):
                 fields = x[train], targets[train], sample.counts[train]
                 place[test] = _predicted(estimator, *fields, x[test], outputs, role)
     return found
@@ -178,8 +187,7 @@ def _predicted(
     try:
         classes, chances = y[:1], np.ones((len(new), 1))
         if np.ptp(y):  # else a classifier would refuse
-            model = deepcopy(estimator)
-            model.fit(x, y, **({"sample_weight": counts} if np.ptp(counts) else {}))
+            model = _fitted(estimator, x, y, counts)
             if hasattr(model, "predict_proba"):
                 classes, chances = np.asarray(model.classes_), model.predict_proba(new)
             else:
@@ -195,3 +203,32 @@ def _predicted(
             f"--{role}-model, or leave it out."
         ) from error
     return found
+
+
+def _fitted(estimator: Any, x: Floats, y: Any, counts: Floats) -> Any:
+    """A fresh copy of the estimator, fitted with each row counted as often as it occurred."""
+    from sklearn import clone, config_context
+
+    model = clone(estimator, safe=False)  # an object that is not scikit-learn's is deep-copied
+    keywords = _weight_keywords(model) if (counts != 1).any() else []
+    if not keywords:
+        # Whole counts become that many copies. Others, and too many, keep their proportions.
+        size = np.clip(counts.sum(), np.count_nonzero(counts), max(len(y), _MOST_COPIES))
+        ends = np.round(counts.cumsum() * (size / counts.sum())).astype(int)
+        rows = np.repeat(np.arange(len(y)), np.diff(ends, prepend=0))
+        model.fit(x[rows], y[rows])
+        return model
+    with config_context(enable_metadata_routing=False):  # routing refuses a step's own keyword
+        model.fit(x, y, **dict.fromkeys(keywords, counts))
+    return model
+
+
+def _weight_keywords(model: Any) -> list[str]:
+    """The keywords by which `fit` takes weights. There are none if the predictor takes none."""
+    from sklearn.pipeline import Pipeline
+    from sklearn.utils.validation import has_fit_parameter
+
+    if isinstance(model, Pipeline):
+        steps = [[f"{name}__{key}" for key in _weight_keywords(step)] for name, step in model.steps]
+        return [key for keys in steps for key in keys] if steps[-1] else []
+    return ["sample_weight"] if has_fit_parameter(model, "sample_weight") else []
