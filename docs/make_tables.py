@@ -9,8 +9,11 @@ from pathlib import Path
 from statistics import geometric_mean
 
 DOCS = Path(__file__).parent
-PAGES = [DOCS / f"{name}.md" for name in ("calibration", "guarantees", "paper-results", "learning")]
-SUITES = ("values", "decisions", "verdicts", "anchored", "trials")
+PAGES = [
+    DOCS / f"{name}.md"
+    for name in ("calibration", "guarantees", "paper-results", "learning", "trials")
+]
+SUITES = ("values", "decisions", "verdicts", "anchored", "trials", "models")
 
 Row = dict[str, str]
 Cells = dict[tuple[str, str, str], dict[str, Row]]  # by environment, n and policy; then by method
@@ -78,6 +81,20 @@ def against(suite: str, policy: str, method: str, other: str, *more: str) -> Tab
 
 def verdicts(suite: str, *methods: str) -> Table:
     return by_log(suite, "difference", shares(methods, "right_verdicts", "wrong_verdicts"))
+
+
+def models() -> Table:
+    """Each model's coverage, and its mean width over that with no model on the same tables."""
+    found, kinds = cells("models"), ("none", "good", "useless")
+    widths = "Width, no model", "Good / none", "Useless / none"
+    yield "Rewards", "Policy", "n", *widths, "Coverage: none / good / useless"
+    for environment, n, policy in found:
+        rewards, _, kind = environment.partition("_")
+        if kind == "none":
+            rows = {each: found[f"{rewards}_{each}", n, policy]["hpd"] for each in kinds}
+            ratios = (f"{ratio(rows, each, 'mean_width', 'none'):.3f}" for each in kinds[1:])
+            coverages = " / ".join(shown(row, "coverage") for row in rows.values())
+            yield rewards, policy, n, shown(rows["none"], "mean_width"), *ratios, coverages
 
 
 def runs() -> Table:
