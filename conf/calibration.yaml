@@ -5,7 +5,7 @@ defaults:
   - inference: paper
   - preset: calibration
   - _self_
-  - suite: values  # the environments, sizes and methods: values, decisions, anchored or trials
+  - suite: values  # the environments, sizes and methods: a file of suite/
   - launcher: local
 
 only: null  # the names of the environments to keep; null is all

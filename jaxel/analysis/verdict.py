@@ -14,7 +14,6 @@ from jaxel.inference import posterior
 from jaxel.posteriors.anchored import default_prior, prior_on
 from jaxel.posteriors.line import LinePosterior
 from jaxel.posteriors.plane import PlanePosterior
-from jaxel.readers.log import Log
 
 Answer = Literal["better", "worse", "undecided"]
 
@@ -78,15 +77,6 @@ def lift_interval(joint: PlanePosterior, level: float) -> tuple[float, float] | 
     ends = np.quantile(ratios, [below, below + level], weights=mass, method="inverted_cdf")
     low, high = ends[:, np.argmin(ends[1] - ends[0])]
     return float(low), float(high)
-
-
-def risks(log: Log, level: float) -> tuple[float, float]:
-    """Each comparison's chance of a wrong verdict, in the whole log and in a segment.
-
-    They add up to 1 − `level`. The segments, however many, take only half from the whole log.
-    """
-    whole = (1 - level) / max(log.data.policies - 1, 1) / (2 if log.segments else 1)
-    return whole, whole / max(sum(isinstance(part, Log) for _, part in log.segments.values()), 1)
 
 
 def verdict(chance: float, risk: float, difference: LinePosterior | None) -> Answer:

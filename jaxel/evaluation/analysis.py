@@ -23,7 +23,7 @@ from jaxel.analysis.robustness.priors import (
 )
 from jaxel.analysis.robustness.range_check import range_doubts
 from jaxel.analysis.soundness import too_few_units, wrong_weights
-from jaxel.analysis.verdict import DefaultJoint, lift_interval, risks, verdict
+from jaxel.analysis.verdict import DefaultJoint, lift_interval, verdict
 from jaxel.bandits.data import BanditData
 from jaxel.claims import Claims
 from jaxel.display.progress import progress, silenced
@@ -95,7 +95,7 @@ def evaluate(
         raise InputError(f"draws is {draws:,}. Give at most {MAX_EFFECTIVE_SIZE:,}.")
     if on_pairs is not None and not callable(on_pairs):
         raise InputError(f"on_pairs is {on_pairs!r}. Give a function, such as print.")
-    risk, risk_in_a_segment = risks(log, level)
+    risk, risk_in_a_segment = log._risks(level)
     given = None if prior is None else value_prior(prior, data)
     analysis = _Analysis(log, given, level, risk, bool(anytime))
     total = (2 * data.policies - 1) * (1 + len(log.segments))

@@ -49,3 +49,12 @@ class Log:
     guardrail: Guardrail | None = None
     columns: dict[str, str] | None = None
     assumed: tuple[str, ...] = ()
+
+    def _risks(self, level: float) -> tuple[float, float]:
+        """Each comparison's chance of a wrong verdict, in the whole log and in a segment.
+
+        They add up to 1 − `level`. The segments, however many, take only half from the whole log.
+        """
+        whole = (1 - level) / max(self.data.policies - 1, 1) / (2 if self.segments else 1)
+        answered = sum(isinstance(part, Log) for _, part in self.segments.values())
+        return whole, whole / max(answered, 1)

@@ -11,7 +11,6 @@ from jax import Array
 from numpy.typing import ArrayLike, NDArray
 
 from jaxel._checks import as_floats, check_level, require_finite
-from jaxel._extras import import_extra
 from jaxel.errors import InputError
 from jaxel.simulation.rounds import check_seed
 from jaxel.simulation.variants import check_epsilon, epsilon_greedy
@@ -118,7 +117,8 @@ def bundled_bandit(name: str, **settings: Any) -> ClassificationBandit:
     """
     if name not in BUNDLED:
         raise InputError(f"There is no bundled table {name!r}. Give one of {list(BUNDLED)}.")
-    datasets = import_extra("sklearn.datasets", "datasets", f"The {name} bandit")
+    from sklearn import datasets
+
     return ClassificationBandit(*getattr(datasets, f"load_{name}")(return_X_y=True), **settings)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxel._checks import Floats
 from jaxel.analysis.guaranteed import guaranteed_interval
-from jaxel.analysis.verdict import Answer, DefaultJoint, fits_zero, risks, verdict
+from jaxel.analysis.verdict import Answer, DefaultJoint, fits_zero, verdict
 from jaxel.bandits.data import BanditData
 from jaxel.errors import InputError
 from jaxel.readers.log import Log
@@ -72,7 +72,7 @@ class AnyVerdictMethod(VerdictMethod):
         return _left_open([self._first(log, levels) for log in tables], datasets[0])
 
     def _first(self, log: Log, levels: Sequence[float]) -> list[Answer]:
-        whole, in_a_segment = zip(*(risks(log, level) for level in levels), strict=True)
+        whole, in_a_segment = zip(*(log._risks(level) for level in levels), strict=True)
         parts = [(part, in_a_segment) for _, part in log.segments.values() if isinstance(part, Log)]
         found = []
         for part, shares in [(log, whole), *parts]:
