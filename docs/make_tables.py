@@ -13,7 +13,7 @@ PAGES = [
     DOCS / f"{name}.md"
     for name in ("calibration", "guarantees", "paper-results", "learning", "trials")
 ]
-SUITES = ("values", "decisions", "verdicts", "anchored", "trials", "models")
+SUITES = ("values", "decisions", "verdicts", "nulls", "anchored", "trials", "models")
 
 Row = dict[str, str]
 Cells = dict[tuple[str, str, str], dict[str, Row]]  # by environment, n and policy; then by method
@@ -62,7 +62,8 @@ def by_log(suite: str, policy: str, columns: dict[str, Callable[[dict[str, Row]]
     yield "Environment", "n", "True value", *columns
     for (environment, n, name), cell in cells(suite).items():
         if name == policy:
-            start = f"`{environment}`", f"{int(n):,}", f"{float(cell['hpd']['true_value']):.2g}"
+            truth = float(next(iter(cell.values()))["true_value"])
+            start = f"`{environment}`", f"{int(n):,}", f"{truth:.2g}"
             yield *start, *(column(cell) for column in columns.values())
 
 

@@ -4,7 +4,6 @@ defaults:
 - _self_
 - launcher: local
 study: calibration
-out: outputs/calibration_trials
 replicates: 500
 workers: 1
 shard_size: 100
@@ -71,6 +70,18 @@ environments:
     correlation: 0.4
     by_cluster: true
     explained: 0.5
+  pairs:
+    _target_: jaxel.simulation.MatchedTrial
+    rewards: normal
+    effect: 0.2
+    per_arm: 1
+    correlation: 0.8
+  sites:
+    _target_: jaxel.simulation.MatchedTrial
+    rewards: binary
+    effect: 0.2
+    per_arm: 10
+    correlation: 0.4
   lognormal:
     _target_: jaxel.simulation.RandomisedTrial
     rewards: lognormal
