@@ -15,13 +15,14 @@ def main() -> None:
     parser.add_argument("--log", default="../shared/data/obd/bts-men.csv", help="for real_log")
     parser.add_argument("--joint-points", type=int, default=400**2, help="for the accuracy parts")
     parser.add_argument("--logs", type=int, default=100, help="a size, for the accuracy parts")
-    parser.add_argument("--against", help="another checkout, for first_answers and large_work")
+    parser.add_argument("--against", help="another checkout, for the parts in new processes")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"unknown parts {sorted(unknown)}; give any of {', '.join(PARTS)}")
     arguments = {"real_log": [options.log], "interpolation": [options.joint_points, options.logs]}
     arguments["pure_posteriors"] = arguments["interpolation"]
     arguments |= {"first_answers": [options.log, options.against], "large_work": [options.against]}
+    arguments["studies"] = [options.against]
     options.out.mkdir(parents=True, exist_ok=True)
     for part in options.parts or PARTS:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:

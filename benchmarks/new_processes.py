@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import Row
+from benchmarks.common import PAPER_SIZES, Row, paper_logs, unit_grid
 
 _ROOT = Path(__file__).resolve().parents[1]
 _TWO_ARMS = "arm,click,n\nold,1,410\nold,0,4590\nnew,1,495\nnew,0,4505\n"
@@ -73,6 +73,17 @@ mapped = jax.jit(jax.vmap(lambda w, r: pure.bandit(w, r, (0, 5)).posterior().hpd
 work = lambda: np.asarray(mapped(*arrays))""",
 }
 
+_STUDY = """
+import json, resource, jax
+from jaxel import studies
+compiling = []
+def listen(event, seconds, **_):
+    compiling.append(seconds * ("backend_compile" in event))
+jax.monitoring.register_event_duration_secs_listener(listen)
+studies.run_study(studies.{}(), "out", {}, workers=1)
+print(json.dumps([sum(compiling), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024]))
+"""
+
 
 def _run(checkout: Path, arguments: list[str], given: str = "") -> tuple[float, str]:
     """The processor time of all threads, and what was printed."""
@@ -122,3 +133,38 @@ def large_work(against: str | None) -> Iterator[Row]:
             first, again = json.loads(_run(checkout, ["-c", _SET_UP + program + _TIMED])[1])
             row |= {f"first{suffix}": first, f"again{suffix}": again}
         yield row
+
+
+def studies(against: str | None) -> Iterator[Row]:
+    """Both studies in full, against the baseline's cost a point × their grids.
+
+    The baseline's figure is an extrapolation, which leaves out the differences and Wilks intervals.
+    """
+    theirs = _baseline_seconds()
+    checkouts = {"this": _ROOT} | ({"other": Path(against)} if against else {})
+    for name, checkout in checkouts.items():
+        programs = _STUDY.format("CoverageStudy", 10_000), _STUDY.format("ComparisonStudy", 500)
+        times, printed = zip(*(_run(checkout, ["-c", each]) for each in programs), strict=True)
+        compiling, memory = zip(*map(json.loads, printed), strict=True)
+        yield {
+            "checkout": name,
+            "coverage, core-seconds": round(times[0]),
+            "comparison": round(times[1]),
+            "of both, in XLA's compiler": round(sum(compiling)),
+            "peak MB": max(memory),
+            "baseline, core-days": round(theirs / 86400),
+            "speed-up": round(theirs / sum(times)),
+        }
+
+
+def _baseline_seconds() -> float:
+    from benchmarks.baseline import baseline
+    from benchmarks.speed import spot_checks
+
+    logs, total = paper_logs(1), 0.0
+    for size in PAPER_SIZES:
+        for policies, points in (((0,), 10**8), ((1,), 10**8), ((0, 1), 500 * 10**6)):
+            (data,) = logs.datasets(size, *policies)
+            grid = unit_grid(10**4, len(policies))
+            total += points * baseline(data, grid[spot_checks(grid)[:15]])[0]
+    return total

@@ -1,16 +1,17 @@
-"""Timings of the paper's two studies."""
+"""Timings of the parts of a study."""
 
-import tempfile
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtri
 
-from benchmarks.baseline import baseline
-from benchmarks.common import PAPER_SIZES, Row, paper_logs, seconds, unit_grid
-from benchmarks.speed import spot_checks
-from jaxel.studies import ComparisonStudy, CoverageStudy, run_study
+from benchmarks.common import Row, paper_logs, seconds
+from jaxel import pure
+from jaxel.studies import ComparisonStudy, CoverageStudy, JaxMethod
 
 
 def shard() -> Iterator[Row]:
@@ -22,33 +23,33 @@ def shard() -> Iterator[Row]:
         yield {"study": study.name, "replicates": len(replicates), "seconds": taken}
 
 
-def studies() -> Iterator[Row]:
-    """Both studies in full, from an empty cache, against the baseline's cost a point × their grids.
+def _gaussian(weights: Any, rewards: Any, _bounds: Any, counts: Any, level: Any) -> Any:
+    mean = jnp.average(weights * rewards, weights=counts)
+    variance = jnp.average((weights * rewards - mean) ** 2, weights=counts)
+    reach = ndtri((1 + level) / 2) * jnp.sqrt(variance / counts.sum())
+    return mean - reach, mean + reach
 
-    The baseline's figure is an extrapolation, which leaves out the differences and Wilks intervals.
-    """
-    jax.config.update("jax_enable_compilation_cache", False)
-    compiling: list[float] = []
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, duration_secs, **_: compiling.append(
-            duration_secs * ("backend_compile" in event)
-        )
-    )
-    ours = []
-    for study, replicates in ((CoverageStudy(), 10_000), (ComparisonStudy(), 500)):
-        with tempfile.TemporaryDirectory() as folder:
-            runs = run_study(study, folder, replicates, workers=1).runs
-        ours.append(sum(run["core_seconds"] for run in runs))
-    compiler, logs, theirs = sum(compiling), paper_logs(1), 0.0
-    for size in PAPER_SIZES:
-        for policies, points in (((0,), 10**8), ((1,), 10**8), ((0, 1), 500 * 10**6)):
-            (data,) = logs.datasets(size, *policies)
-            grid = unit_grid(10**4, len(policies))
-            theirs += points * baseline(data, grid[spot_checks(grid)[:15]])[0]
-    yield {
-        "coverage, core-seconds": round(ours[0]),
-        "comparison": round(ours[1]),
-        "of both, in XLA's compiler": round(compiler),
-        "baseline, core-days": round(theirs / 86400),
-        "speed-up": round(theirs / sum(ours)),
-    }
+
+def _bootstrap(weights: Any, rewards: Any, _bounds: Any, counts: Any, level: Any) -> Any:
+    noise = jax.random.normal(jax.random.key(0), (500, len(counts)))
+    mean = jnp.average(weights * rewards, weights=counts)
+    errors = noise @ (jnp.sqrt(counts) * (weights * rewards - mean)) / counts.sum()
+    return mean + jnp.quantile(errors, jnp.array([1 - level, 1 + level]) / 2)
+
+
+def _wilks(weights: Any, rewards: Any, bounds: Any, counts: Any, level: Any) -> Any:
+    return pure.bandit(weights, rewards, bounds, counts).wilks(level)
+
+
+def jax_method() -> Iterator[Row]:
+    """µs a log, for 1,024 logs of 32 rounds: as a `JaxMethod`, and under a plain `vmap`."""
+    logs = paper_logs(1024)
+    datasets, bounds = logs.datasets(32, 0), np.array([0, logs.max_weight])
+    arguments = logs.weights[:, :32, 0], logs.rewards[:, :32], bounds, np.ones((1024, 32)), 0.95
+    for interval in (_gaussian, _bootstrap, _wilks):
+        mapped = jax.jit(jax.vmap(interval, (0, 0, None, 0, None)))
+        with jax.enable_x64(True):
+            plain = seconds(partial(lambda run: jax.block_until_ready(run(*arguments)), mapped))
+        ours = seconds(partial(JaxMethod(interval).intervals, datasets, [0.95]))
+        times = {"JaxMethod": ours / 1024 * 1e6, "vmap": plain / 1024 * 1e6}
+        yield {"interval": interval.__name__[1:], **times, "ratio": ours / plain}

@@ -283,9 +283,9 @@ def shared_targets(datasets: Sequence[BanditData], contrast: ArrayLike | None) -
         )
     first = datasets[0]
     for index, data in enumerate(datasets):
-        if data.reward_range != first.reward_range or not np.array_equal(
-            data.weight_bounds, first.weight_bounds
-        ):
+        bounds = data.weight_bounds  # simulated logs share one array, which saves comparing
+        same = bounds is first.weight_bounds or np.array_equal(bounds, first.weight_bounds)
+        if not same or data.reward_range != first.reward_range:
             raise InputError(
                 f"Data set {index} differs from the first in its weight bounds or reward range. "
                 "Give data sets that share both."

@@ -30,6 +30,7 @@ from jaxel.backends.precision import float64
 from jaxel.bandits.data import BanditData
 from jaxel.errors import InputError, warn
 from jaxel.inference import shared_targets
+from jaxel.simulation.reward_model import predicted_rewards
 
 __all__ = ["BootstrapIPS", "ClopperPearson", "DeltaSNIPS", "GaussianDR", "GaussianIPS"]
 
@@ -156,29 +157,60 @@ class GaussianDR:
     G clusters the errors are cluster-robust, and the quantile is Student's with G − 1 degrees of
     freedom. `cluster_robust=False` ignores clusters, to show what that costs.
 
+    A study of a bandit gives it each round's `features`, `actions` and `probabilities`. It then
+    makes its own predictions, by a ridge regression an arm that is cross-fitted in `folds`.
+
     >>> data = BanditData([2, 2, 0], [1, 0, 0], (0, 2), counts=[71, 40, 99])
     >>> GaussianDR().intervals([data], [0.95]).round(3).tolist()
     [[[0.55, 0.729]]]
     """
 
     cluster_robust: bool = True
+    folds: int = 5
     estimator: ClassVar[str] = "dr"
 
+    def __post_init__(self) -> None:
+        check_whole(self.folds, "folds", least=2)
+
     def intervals(
-        self, datasets: Sequence[BanditData], levels: Sequence[float], contrast: Any = None
+        self,
+        datasets: Sequence[BanditData],
+        levels: Sequence[float],
+        contrast: Any = None,
+        **details: Any,
     ) -> Floats:
         """Shape (datasets, levels, 2). `contrast` is one row, for data of several policies."""
-        return self.intervals_and_estimates(datasets, levels, contrast)[0]
+        return self.intervals_and_estimates(datasets, levels, contrast, **details)[0]
 
     def intervals_and_estimates(
-        self, datasets: Sequence[BanditData], levels: Sequence[float], contrast: Any = None
+        self,
+        datasets: Sequence[BanditData],
+        levels: Sequence[float],
+        contrast: Any = None,
+        *,
+        features: Any = None,
+        actions: Any = None,
+        probabilities: Any = None,
     ) -> tuple[Floats, Floats]:
         """`intervals`, and the estimates at their centres."""
         if not isinstance(datasets, Sequence):
             raise InputError("datasets must be a list of BanditData.")
-        tails = _tails(levels)
-        found = [self._one(data, tails, contrast) for data in datasets]
+        tails, found = _tails(levels), []
+        for index, data in enumerate(datasets):
+            if features is not None:
+                chances = np.array([probabilities[name][index] for name in data.names])
+                data = self._with_a_model(data, features[index], actions[index], chances)
+            found.append(self._one(data, tails, contrast))
         return np.array([ends for ends, _ in found]), np.array([centre for _, centre in found])
+
+    def _with_a_model(
+        self, data: BanditData, features: Floats, actions: np.ndarray, chances: Floats
+    ) -> BanditData:
+        middle = sum(data.reward_range) / 2
+        by_arm = middle + predicted_rewards(features, actions, data.rewards - middle, self.folds)
+        by_arm = by_arm.clip(*data.reward_range)
+        logged = by_arm[np.arange(len(actions)), actions]
+        return data._with(predictions=(logged, (chances * by_arm).sum(axis=2).T))
 
     def _one(self, data: BanditData, tails: Floats, contrast: Any) -> tuple[Floats, float]:
         targets = shared_targets([data], contrast)

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 
-_SHARE = 1 / 8  # of the memory, for one batch: XLA's temporaries are only estimated
+_SHARE = 1 / 8  # of the memory, for one batch: several may be queued, and workers may share a card
 _UNKNOWN_MEMORY = 8 * 2**30
 
 
@@ -22,8 +22,12 @@ def memory() -> int | None:
     return int((device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY))
 
 
-def lanes(on_cpu: int, bytes_each: int, most: int) -> int:
-    """How many things to compute side by side. An accelerator takes a power of two that fits."""
-    if (limit := memory()) is None:
-        return on_cpu
-    return min(1 << max(int(_SHARE * limit / bytes_each), 1).bit_length() - 1, most)
+def is_accelerator() -> bool:
+    """If so, each trip of a loop waits for the host, so wide operations beat long loops."""
+    return memory() is not None
+
+
+def fitting(bytes_each: float, most: int) -> int:
+    """How many things an accelerator computes side by side: a power of two, or `most`."""
+    count = int(_SHARE * (memory() or _UNKNOWN_MEMORY) / max(bytes_each, 1))
+    return min(1 << max(count, 1).bit_length() - 1, most)

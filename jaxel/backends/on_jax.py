@@ -30,13 +30,17 @@ def compiled(function: Function, static: tuple[str, ...]) -> Function:
 
 
 @cache
-def _jitted(function: Function, static: tuple[str, ...], platform: str) -> Function:
-    options = _quick_options() if platform == "cpu" else None
-    return jax.jit(function, static_argnames=static, compiler_options=options)
+def _jitted(function: Function, static: tuple[str, ...], _platform: str) -> Function:
+    return jax.jit(function, static_argnames=static, compiler_options=quick_options())
+
+
+def quick_options() -> dict[str, Any] | None:
+    """The options under which XLA compiles quickest for the present device."""
+    return _options_for_a_cpu() if device.current().platform == "cpu" else None
 
 
 @cache
-def _quick_options() -> dict[str, Any]:
+def _options_for_a_cpu() -> dict[str, Any]:
     wanted: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,  # the older emitters take half the time to compile
         "xla_cpu_experimental_ynn_fusion_type": "",  # a library call is too dear for small sums
@@ -91,6 +95,7 @@ class Jax:
     quick_log1p = staticmethod(logarithm.log1p)
     quick_log = staticmethod(logarithm.log)
     normal_quantile = staticmethod(ndtri)
+    is_accelerator = staticmethod(device.is_accelerator)
     frozen = staticmethod(lax.stop_gradient)
     with_derivative = staticmethod(_with_derivative)
     first_order = staticmethod(_first_order)
@@ -159,7 +164,8 @@ class Jax:
     def searchsorted(self, knots: Array, values: Array, side: str = "left") -> Array:
         # Comparing all is one operation, where a search is a loop or a long chain.
         few = len(knots) * np.size(values) <= _MOST_COMPARED
-        return jnp.searchsorted(knots, values, side, method="compare_all" if few else "scan")
+        search = "scan_unrolled" if device.is_accelerator() else "scan"
+        return jnp.searchsorted(knots, values, side, method="compare_all" if few else search)
 
     def inner(self, a: Array, b: Array, axis: int = 0) -> Array:
         return (a * b).sum(axis)
@@ -170,6 +176,8 @@ class Jax:
         return [sum(map(jnp.multiply, row[1:], parts[1:]), row[0] * parts[0]) for row in matrix]
 
     def running_sum(self, values: Array) -> Array:
+        if device.is_accelerator():
+            return jnp.cumulative_sum(values, axis=0, include_initial=True)
         # On a CPU, XLA's own cumsum is several times slower than either of these.
         if values.ndim > 1:
             rows = jnp.pad(values, ((0, 1), (0, 0)))

@@ -29,6 +29,9 @@ class NumPy:
         setattr(self, name, getattr(np, name))
         return getattr(np, name)
 
+    def is_accelerator(self) -> bool:
+        return False
+
     def while_loop(self, going: Function, step: Function, state: Any) -> Any:
         """Step while `going`. If that gives one flag a point, finished points keep their state."""
         while (flags := going(state)).any():

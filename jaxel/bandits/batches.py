@@ -1,8 +1,8 @@
 """From logs to moment problems, and one function of each of many logs."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -17,12 +17,19 @@ from jaxel.errors import SolverError
 from jaxel.pure.box import Box
 from jaxel.pure.dual import Moments, Rows
 from jaxel.pure.hull import CutHull
-from jaxel.pure.tables import SHORT, compiled_shape, padded
+from jaxel.pure.tables import SHORT, compiled_shape, padded, padded_rows, padded_vertices
 
 # After about so many logs, compiling would have been quicker: for a posterior, which has a `side`,
 # and for a maximum or a Wilks interval.
 _POSTERIORS_ON_NUMPY, _OTHERS_ON_NUMPY = 100, 500
 _ROWS_ON_NUMPY = 4_000_000  # or after so many rows
+# Up to this many rows, compiling another program would cost more than the spare rows do.
+_LEAST_ROWS = 512
+# Logs side by side, by the number of targets. One joint grid is enough to fill a CPU's lanes.
+_LANES_ON_A_CPU, _LANES_ON_AN_ACCELERATOR = (
+    {1: int(__import__("os").environ.get("L", 16)), 2: 1},
+    {1: 4096, 2: 256},
+)
 
 
 def failure(what: str) -> SolverError:
@@ -47,16 +54,6 @@ def moments_of(log: Atoms | Scores, contrast: Floats) -> Moments:
     return Moments(rows, counts, np.int32(len(counts)), support, contrast)
 
 
-def lanes_for(rows: int = SHORT, targets: int = 1) -> int:
-    """A log is always compiled among the same number of others, so no digit depends on them."""
-    from jaxel.backends import device
-
-    if rows > SHORT:
-        return 1
-    # One joint grid is enough to fill a CPU's lanes.
-    return device.lanes(16, 2**21, 512) if targets == 1 else device.lanes(1, 2**25, 512)
-
-
 @np.errstate(all="ignore")
 def of_one_log(function: Callable[..., Any], moments: Moments, *shared: Any, **static: Any) -> Any:
     """`function(moments, *shared, **static)` in NumPy arrays, compiled once it is repeated."""
@@ -71,40 +68,38 @@ def of_each_log(
     datasets: Sequence[BanditData],
     contrast: Floats,
     *shared: Any,
-    least_rows: int = SHORT,
+    least_rows: int = _LEAST_ROWS,
     **static: Any,
 ) -> Any:
     """The same for each data set, along a first axis. Equal data sets are computed once.
 
-    A compiled function sees tables of `least_rows` rows or, by doubling, of as many as it needs.
+    A compiled function sees tables of `least_rows` rows, or of as many more as it needs.
     """
     wanted, places = np.unique(originals(datasets), return_inverse=True)
-    logs = [moments_of(datasets[index]._atoms, contrast) for index in wanted]
+    logs = [datasets[index]._atoms for index in wanted.tolist()]
     by_shape = defaultdict(list)
-    for index, log in enumerate(logs):
-        by_shape[compiled_shape(log, least_rows)].append(index)
+    # Neighbours in a batch wait for each other, so they should be of about one size.
+    for index in np.argsort([len(log.counts) for log in logs], kind="stable").tolist():
+        rows, vertices = len(logs[index].counts), _vertex_count(logs[index])
+        by_shape[padded_rows(rows, least_rows), padded_vertices(vertices)].append(index)
     found, order = [], []
     for shape, indices in by_shape.items():
-        if not _is_repeated(function, (*shape, "batch"), len(indices), shared, static):
-            results = (function(logs[index], *shared, **static) for index in indices)
-            found += [tree_map(lambda part: np.asarray(part)[None], each) for each in results]
-            order += indices
-            continue
-        lanes = lanes_for(max(shape[:2]), len(contrast))
-        for first in range(0, len(indices), lanes):
-            some = indices[first : first + lanes]
-            batch = _stacked([padded(logs[index], least_rows) for index in some], lanes)
-            settings = tuple(static.items())
-            found.append(run_compiled(_mapped, batch, shared, function=function, static=settings))
-            order += [*some, *[len(logs)] * (lanes - len(some))]
+        some = [logs[index] for index in indices]
+        if _is_repeated(function, (*shape, contrast.shape), len(some), shared, static):
+            found += _in_batches(function, some, contrast, shape, shared, static)
+        else:
+            results = (function(moments_of(log, contrast), *shared, **static) for log in some)
+            found += [(tree_map(lambda part: np.asarray(part)[None], one), 1) for one in results]
+        order += indices
     # The host waits for the device only here, when all the work has been queued.
-    rows = np.argsort(order, kind="stable")[places]
-    return tree_map(lambda *parts: np.concatenate(parts)[rows], *found)
+    parts = (tree_map(partial(_first, count), results) for results, count in found)
+    rows = np.argsort(order)[places]
+    return tree_map(lambda *each: np.concatenate(each)[rows], *parts)
 
 
 def originals(datasets: Sequence[BanditData]) -> list[int]:
     """For each data set, the first that equals it."""
-    keys = ((data.lower_is_better, *(each.tobytes() for each in data._atoms)) for data in datasets)
+    keys = ((data.lower_is_better, *[each.tobytes() for each in data._atoms]) for data in datasets)
     first: dict[Any, int] = {}
     return [first.setdefault(key, index) for index, key in enumerate(keys)]
 
@@ -115,11 +110,105 @@ def _is_repeated(function: Any, shape: Any, logs: int, shared: Any, static: Any)
     return worth_compiling(kind, logs * (1 / most + shape[0] / _ROWS_ON_NUMPY), 1)
 
 
-def _stacked(logs: list[Moments], lanes: int) -> Moments:
-    """A batch: each log's rows, counts and support along a first axis. Spare lanes are copies."""
-    logs = logs + logs[:1] * (lanes - len(logs))
-    batch = tree_map(lambda *parts: np.stack(parts), *logs)
-    return batch._replace(used=batch.used.max(), contrast=logs[0].contrast)
+def _in_batches(
+    function: Callable[..., Any],
+    logs: list[Any],
+    contrast: Floats,
+    shape: tuple[int, int],
+    shared: Any,
+    static: Any,
+) -> Iterator[tuple[Any, int]]:
+    """Each batch's results, still on the device, and how many of its lanes hold a log."""
+    from jaxel.backends import device
+    from jaxel.backends.precision import float64
+
+    with float64():
+        one = tree_map(_outline, (_stacked(logs[:1], contrast, *shape), shared))
+        program, lanes = _program(function, tuple(static.items()), one, device.current())
+        for first in range(0, len(logs), lanes):
+            some = logs[first : first + lanes]
+            yield program(_stacked(some, contrast, *shape, lanes), shared), len(some)
+
+
+@lru_cache(maxsize=64)
+def _program(function: Callable[..., Any], static: Any, one: Any, _: Any) -> tuple[Any, int]:
+    """`function` compiled for a batch, and the batch's size, from the outline of `one` log.
+
+    A log is always computed among the same number of others, so that no digit depends on them.
+    """
+    from jaxel.backends import device
+    from jaxel.backends.on_jax import compiled
+
+    def compiled_for(lanes: int) -> Any:
+        parts = tree_map(lambda each: each.update(shape=(lanes, *each.shape[1:])), _by_log(log))
+        batch = log._replace(rows=parts[0], counts=parts[1], support=parts[2])
+        mapped = compiled(_mapped, ("function", "static"))
+        return mapped.lower(batch, shared, function=function, static=static).compile()
+
+    log, shared = one
+    rows, targets = max(part.shape[-1] for part in leaves(_by_log(log))), log.contrast.shape[0]
+    if not device.is_accelerator():
+        lanes = _LANES_ON_A_CPU[min(targets, 2)] if rows <= SHORT else 1
+        return compiled_for(lanes), lanes
+    lanes = max(
+        _LANES_ON_AN_ACCELERATOR[min(targets, 2)] * _LEAST_ROWS // max(rows, _LEAST_ROWS), 1
+    )
+    program = compiled_for(lanes)
+    needs = program.memory_analysis()
+    fewer = device.fitting((needs.temp_size_in_bytes + needs.argument_size_in_bytes) / lanes, lanes)
+    return (program if fewer == lanes else compiled_for(fewer)), fewer
+
+
+def _outline(array: Any) -> Any:
+    import jax
+
+    return jax.ShapeDtypeStruct(array.shape, array.dtype)
+
+
+def _first(count: int, part: Any) -> Any:
+    return np.asarray(part)[:count]
+
+
+def _vertex_count(log: Atoms | Scores) -> int:
+    return len(log.vertices) if isinstance(log, Scores) else 0
+
+
+def _stacked(
+    logs: list[Any], contrast: Floats, rows: int, vertices: int, lanes: int = 1
+) -> Moments:
+    """A batch of logs of one kind, along a first axis. Spare lanes repeat the last log."""
+    controls, outcomes, counts, *rest = zip(*logs, strict=True)
+    places, is_real = _places(counts, rows, lanes)
+    table = Rows(_columns(controls, places), _columns(outcomes, places))
+    support: Box | CutHull
+    if vertices:
+        corners = _columns(rest[0], _places(rest[0], vertices, lanes)[0])
+        support = CutHull(Rows(*np.split(corners, 2, axis=1)))
+    else:
+        support = Box(
+            *np.array(rest[-1])[np.arange(lanes).clip(max=len(logs) - 1)].transpose(2, 0, 1)
+        )
+    used = np.int32(max(map(len, counts)))
+    return Moments(table, np.concatenate(counts)[places] * is_real, used, support, contrast)
+
+
+def _places(tables: Sequence[Floats], size: int, lanes: int) -> tuple[Any, Any]:
+    """Where each lane's rows lie in the joined tables, and which are not spare copies of one."""
+    lengths, chosen = np.array([len(each) for each in tables]), np.arange(lanes)
+    chosen = chosen.clip(max=len(tables) - 1)
+    is_real = np.arange(size) < lengths[chosen, None]
+    return (lengths.cumsum() - lengths)[chosen, None] + np.arange(size) * is_real, is_real
+
+
+def _columns(tables: Sequence[Floats], places: Any) -> Floats:
+    """As (lanes, columns, rows)."""
+    joined = np.concatenate(tables)
+    return np.stack([column[places] for column in joined.reshape(len(joined), -1).T], axis=1)
+
+
+def _by_log(batch: Moments) -> tuple[Any, ...]:
+    """The parts that have a first axis of logs."""
+    return batch.rows, batch.counts, batch.support
 
 
 def _mapped(batch: Moments, shared: Any, *, function: Callable[..., Any], static: Any) -> Any:
@@ -127,4 +216,4 @@ def _mapped(batch: Moments, shared: Any, *, function: Callable[..., Any], static
         log = batch._replace(rows=rows, counts=counts, support=support)
         return partial(function, **dict(static))(log, *shared)
 
-    return namespace(batch).each(one, batch.rows, batch.counts, batch.support)
+    return namespace(batch).each(one, *_by_log(batch))

@@ -149,6 +149,21 @@ class BanditData:
             vars(data).update({mark: True} if getattr(self, mark) else {})
         return data
 
+    def _split(self, logs: int) -> list["BanditData"]:
+        """A plain log cut into equal stretches. That checks and merges many logs in one pass."""
+        index = np.arange(len(self.counts)) // (len(self.counts) // logs)
+        rows, counts = merge_rows(np.column_stack([index, self._rows_to_merge()]), self.counts)
+        ends, bounds = np.searchsorted(rows[:, 0], np.arange(logs + 1)).tolist(), self._bounds
+        whole = (self.weights, self.rewards, self.counts)
+        stretches = zip(*(each.reshape(logs, -1, *each.shape[1:]) for each in whole), strict=True)
+        parts = []
+        for some, stretch in zip(map(slice, ends, ends[1:]), stretches, strict=True):
+            parts.append(part := object.__new__(BanditData))
+            atoms = Atoms(rows[some, 1:-1], rows[some, -1], counts[some], bounds)
+            own = dict(zip(("weights", "rewards", "counts"), stretch, strict=True))
+            vars(part).update(vars(self), **own, _atoms=atoms)
+        return parts
+
     @classmethod
     def _of_scores(cls, scores: Scores, reward_range: tuple[float, float]) -> "BanditData":
         """A stand-in for a log that is known only as what the likelihood sees."""
@@ -201,14 +216,17 @@ class BanditData:
     @cached_property
     def _atoms(self) -> Atoms | Scores:
         """What the likelihood sees."""
-        (low, high), bounds = self.reward_range, self._bounds
+        bounds = self._bounds
         if not self._is_plain:
             return units_of(self, bounds).scores(bounds)
-        weights = self.weights
-        # The reward of a row that no policy would have chosen enters no equation.
-        rewards = (self.rewards - low) / (high - low) * weights.any(axis=1)
-        rows, counts = merge_rows(np.column_stack([weights, rewards]), self.counts)
+        rows, counts = merge_rows(self._rows_to_merge(), self.counts)
         return Atoms(rows[:, :-1], rows[:, -1], counts, bounds)
+
+    def _rows_to_merge(self) -> Floats:
+        """The reward of a row that no policy would have chosen enters no equation, so it is 0."""
+        low, high = self.reward_range
+        rewards = (self.rewards - low) / (high - low) * self.weights.any(axis=1)
+        return np.column_stack([self.weights, rewards])
 
     def __repr__(self) -> str:
         bounds = ", ".join(

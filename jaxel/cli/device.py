@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -10,12 +11,15 @@ import numpy as np
 from jaxel import pure
 from jaxel._checks import Floats
 from jaxel.backends.choice import use_backend
+from jaxel.backends.device import current
 from jaxel.backends.precision import float64
 from jaxel.bandits.data import BanditData
 from jaxel.bandits.surface import Surface
 from jaxel.display.tables import Table
 from jaxel.errors import InputError, JaxelError, SolverError
-from jaxel.inference import log_likelihood, posterior, posterior_answers, wilks_intervals
+from jaxel.inference import log_likelihood, posterior
+from jaxel.simulation import RidgeLearner
+from jaxel.studies import ComparisonStudy, CoverageStudy
 
 _ARMS = 5
 
@@ -35,33 +39,47 @@ def _log(events: int, policies: int, seed: int = 0) -> BanditData:
     return BanditData(weights.T, generator.logistic(size=events) < logits[:, 0], (0, _ARMS))
 
 
+def _shard(kind: Any, replicates: int, *arrays: str) -> Callable[[], Floats]:
+    """Some arrays of a shard of this kind of study, from simulating its logs to scoring them."""
+
+    @cache
+    def study_on(_device: Any) -> Any:
+        policies = {"soft": RidgeLearner(temperature=0.5), "greedy": RidgeLearner()}
+        return kind(policies=policies)
+
+    def compute() -> Floats:
+        with float64():
+            found = study_on(current()).compute(range(replicates), {"true_value": np.zeros(2)})
+        return np.array([found[name] for name in arrays])
+
+    return compute
+
+
 def standard_work(logs: int = 1024) -> list[Work]:
-    one, two, six = _log(300, 1), _log(300, 2), _log(5000, 6)
-    many = [_log(100, 2, seed) for seed in range(logs)]
-    firsts = [data.select(0) for data in many]
+    one, two, six, long = _log(300, 1), _log(300, 2), _log(5000, 6), _log(1000 * logs, 1)
+    many = [_log(100, 1, seed) for seed in range(logs)]
     weights, rewards = np.array([d.weights for d in many]), np.array([d.rewards for d in many])
     points = np.random.default_rng(0).random((100 * logs, 6))
     near = 0.6 + 0.05 * points[: 4 * logs].T
     mapped = jax.jit(jax.vmap(lambda w, r: pure.bandit(w, r, (0, _ARMS)).posterior().hpd(0.95)))
 
-    def as_in_a_study(policies: int) -> Floats:
-        grid = (10**6, "grid", 0.9999)
-        if policies == 2:
-            return posterior_answers(many[: logs // 8], None, None, grid, (), [(-1, 1, 0)])[2]
-        sets = posterior_answers(firsts, None, None, grid, [0.95])[0]
-        return np.append(sets, wilks_intervals(firsts, [0.95]))
-
     def under_vmap() -> Floats:
         with float64():
-            return np.asarray(mapped(weights[..., 0], rewards))
+            return np.asarray(mapped(weights, rewards))
 
     every = f"{len(points):,} points, each solved"
     return [
         Work(f"One policy: {every}", lambda: log_likelihood(one, points[:, 0]), 1e-7),
         Work(
-            f"{logs:,} logs: HPD and Wilks intervals, as in a study", lambda: as_in_a_study(1), 1e-5
+            f"The coverage study: {logs // 2:,} replicates",
+            _shard(CoverageStudy, logs // 2, "low", "high"),
+            1e-5,
         ),
-        Work(f"{logs // 8:,} logs: P(better), as in a study", lambda: as_in_a_study(2), 1e-4),
+        Work(
+            f"The comparison study: {logs // 16:,} replicates",
+            _shard(ComparisonStudy, logs // 16, "joint_relative", "difference_absolute"),
+            1e-4,
+        ),
         Work(
             f"Six policies on 5,000 rows: {near.shape[1]:,} points",
             lambda: Surface(six._atoms, np.eye(6)).solve(near)[0],
@@ -69,6 +87,7 @@ def standard_work(logs: int = 1024) -> list[Work]:
         ),
         Work(f"Two policies: {every}", lambda: log_likelihood(two, points[:, :2]), 1e-7),
         Work("A joint posterior on 10⁶ points", lambda: posterior(two).probability_best(), 1e-4),
+        Work(f"A posterior from {long.events:,.0f} rows", lambda: [*posterior(long).hpd()], 1e-7),
         Work(f"{logs:,} logs: HPD intervals under jit(vmap(...))", under_vmap, 1e-5),
     ]
 

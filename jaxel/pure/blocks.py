@@ -29,6 +29,7 @@ _BUDGETS = {"cold": (MOST_STEPS,), "warm": (3, 5, MOST_STEPS), "close": (1, 2, M
 _BUDGETS_FOR_PRODUCTS = (2, 2, 16)
 _USUAL_STEPS = {"cold": 8, "warm": 3, "close": 1.5}
 _SECONDS_TO_COMPILE = 4.0
+_MOST_LANES = 2**17  # on an accelerator
 
 
 def solve(
@@ -89,7 +90,8 @@ def _in_passes(
     xp = moments.xp
     lanes, chunk = _layout(moments, len(todo), centre is not None)
     lanes = min(lanes, most_lanes or lanes)
-    if len(todo) <= min(lanes, 64):  # gathering so few points saves nothing
+    # Gathering the unfinished points saves nothing where a block of all of them costs no more.
+    if len(todo) <= (lanes if xp.is_accelerator() else min(lanes, 64)):
         budgets = budgets.max(keepdims=True)
 
     def one_pass(index: Any, state: Any) -> Any:
@@ -126,15 +128,20 @@ def _layout(moments: Moments, points: int, by_products: bool = False) -> tuple[i
         return lanes, 2**15 // lanes
     from jaxel.backends import device
 
-    long = rows > SHORT
+    if device.is_accelerator():
+        # The sums fuse, but a point may hold its matrices and a number for each row and vertex.
+        each = 8 * (4 * rows + 32 * size * size + vertices)
+        return device.fitting(each, _MOST_LANES), rows
     if by_products:
-        on_cpu, chunk = 32, 256
-    elif long:
-        on_cpu, chunk = 4, 512
-    else:
-        on_cpu, chunk = (128, 8) if size <= FEW_UNKNOWNS and points > 256 else (16, 32)
-    # A point holds some copies of its terms for a chunk of rows, and of its matrices.
-    return device.lanes(on_cpu, 64 * size * (chunk + 4 * size) + 8 * vertices, 8192), chunk
+        return 32, 256
+    if rows > SHORT:
+        return 4, 512
+    E = __import__("os").environ
+    return (
+        (128, 8)
+        if size <= FEW_UNKNOWNS and points > 256
+        else (int(E.get("P", 16)), int(E.get("C", 32)))
+    )
 
 
 def _is_large(kind: str, moments: Moments, points: int, steps: float, to_come: int = 0) -> bool:
@@ -163,7 +170,7 @@ def _on_host(
         return function(moments._replace(rows=rows, counts=counts), state, todo, *rest)
     from jaxel.backends import device
 
-    table, size = padded(moments), device.lanes(8192, 2**12, 2**17)
+    table, size = padded(moments), _MOST_LANES if device.is_accelerator() else 8192
 
     def filled(part: Array) -> Array:
         spare = np.zeros((*part.shape[:-1], size - part.shape[-1]), part.dtype)

@@ -8,9 +8,11 @@ Points, values and directions come in batches, as (size, points).
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 from jaxel.backends import Array, namespace
+from jaxel.backends.on_numpy import NUMPY
 from jaxel.solver.algebra import Matrix, Vector, inverse_cholesky
 
 T = TypeVar("T")
@@ -113,7 +115,6 @@ class Dual:
         self.xp, self.total = moments.xp, moments.counts.sum()
         self.moments, self.values, self.chunk, self.centre = moments, values, chunk, centre
         self.mixing = None if centre is None else self._mixing()
-        self._whole = self.terms(moments.rows) if len(moments.counts) <= chunk else None
 
     def _mixing(self) -> Matrix:
         """Terms are affine in those at the centre."""
@@ -134,10 +135,15 @@ class Dual:
         controls, residuals = support.terms(beside, self.values[:, :, None])
         return [*controls, *xp.mixed(self.moments.contrast, residuals)]
 
+    @cached_property
+    def _whole(self) -> Any:
+        """NumPy keeps these. XLA is quicker to compute them again inside each sum."""
+        return self.terms(self.moments.rows)
+
     def fold(self, update: Callable[[T, Any, Array], T], initial: T) -> T:
         rows, counts, used, *_ = self.moments
-        if self._whole is not None:
-            return update(initial, self._whole, counts)
+        if len(counts) <= self.chunk:
+            return update(initial, self._whole if self.xp is NUMPY else self.terms(rows), counts)
 
         def step(index: Array, result: T) -> T:
             *some, weights = (self.xp.chunk(part, index, self.chunk) for part in (*rows, counts))

@@ -89,7 +89,7 @@ def _solved_nodes(moments: Moments, flat: Array, grid: Grid, effort: int) -> _No
         solved = solve(moments, points, solved, todo, _SOLVED_WITHIN[targets], "warm")
         errors = _errors(moments, flat, grid, lines, solved)
         # A smooth interval's error falls with the fourth power of its length or faster.
-        cuts = [xp.ceil((xp.nan_to_num(each) / aim) ** 0.25) - 1 for each in errors]
+        cuts = [xp.ceil(xp.sqrt(xp.sqrt(xp.nan_to_num(each) / aim))) - 1 for each in errors]
         return _Nodes(lines, solved, cuts, sum(each.sum() for each in errors), before.rounds + 1)
 
     def in_doubt(nodes: _Nodes) -> Array:
@@ -132,10 +132,15 @@ def _is_open(xp: Any, lines: Array, mesh: Mesh, flat: Array) -> Array:
 def _cut(xp: Any, lines: Array, cuts: Array, spare: Array) -> tuple[Array, Array, Array]:
     """The new lines; for each, the old line at or before it, and its share of the way on."""
     cuts = xp.clip(cuts, 0, xp.maximum(widths(lines) - 1, 0))
-    # Short of lines, those intervals go without that ask for the least.
-    scales = 2 ** (-np.arange(120)[:, None] / 12)
-    fewer = xp.maximum(xp.floor((cuts + 1) * scales + 0.5) - 1, 0)
-    cuts = fewer[xp.minimum((fewer.sum(axis=1) > spare).sum(), len(fewer) - 1)].astype("int32")
+
+    def fewer(steps: Array) -> Array:
+        """Short of lines, those intervals go without that ask for the least."""
+        return xp.maximum(xp.floor((cuts + 1) * xp.exp2(-steps / 12)[..., None] + 0.5) - 1, 0)
+
+    # The least of 120 steps down that leaves lines enough: first by twelves, and then by ones.
+    steps = 12 * (fewer(12.0 * xp.arange(1, 10)).sum(axis=1) > spare).sum()
+    steps += (fewer(steps + xp.arange(12.0)).sum(axis=1) > spare).sum()
+    cuts = fewer(1.0 * steps).astype("int32")
     pieces, slots = xp.append(cuts, 0) + 1, xp.arange(len(lines))
     firsts = xp.cumsum(pieces) - pieces
     parents = xp.searchsorted(firsts, slots, "right") - 1
@@ -187,7 +192,7 @@ def _errors(
 
     # A node stands for the cells halfway to its neighbours.
     gaps = [widths(each) for each in lines]
-    spans = crossed(*(xp.log((xp.append(1, gap) + xp.append(gap, 1)) / 2.0) for gap in gaps))
+    spans = crossed(*(xp.quick_log((xp.append(1, gap) + xp.append(gap, 1)) / 2.0) for gap in gaps))
     sides = (side.ravel()[at] for side, at in zip(grid.mesh.sides(), cells, strict=True))
     log_mass = heights + sum(map(xp.log, sides)) + sum(spans)
     log_mass += 0 if grid.log_prior is None else grid.log_prior[*cells]
@@ -203,17 +208,16 @@ def _errors(
         )
         places = axis.places[lines[index]]
         miss = xp.maximum(likely_error(places, value, rate) - xp.maximum(noise[1:], noise[:-1]), 0)
-        mass = xp.maximum(mass[1:], mass[:-1]) + xp.log(1.0 * gap)[:, None]
+        mass = xp.maximum(mass[1:], mass[:-1]) + xp.quick_log(xp.maximum(gap, 1.0))[:, None]
         if len(lines) == 1:
             # Where the likelihood is nearly level, a small error moves an HPD end far.
             steepness = abs(value[1:] - value[:-1]) * (axis.last + 1) / gap[:, None]
             miss /= xp.clip(steepness / 8, 1e-3, 1)
-            mass = xp.maximum(
-                mass, xp.log(1e-3)
-            )  # tails are cheap, and their quantiles are asked for
+            # Tails are cheap, and their quantiles are asked for.
+            mass = xp.maximum(mass, np.log(1e-3))
         # A large miss in a far tail may hide mass between the nodes.
         miss = xp.minimum(miss, 1e300)
-        misplaced = xp.exp(xp.minimum(mass + 4 * miss, 0)) * -xp.expm1(-miss)
+        misplaced = xp.exp(xp.minimum(mass + 4 * miss, 0)) * xp.minimum(miss, 1)
         # The miss is the greatest in its interval, and mass that moves is counted at both places.
         misplaced /= 4
         sharp = abs((rate[1:] - rate[:-1]) * widths(places)[:, None]) > _SHARPEST_BEND

@@ -14,8 +14,9 @@ from jaxel.pure.mesh import midpoints, widths
 
 TIE = 1e-7  # densities this close, relatively, are equal
 _DEEPEST = 60.0  # log units below the top at which a density counts as zero
-# The search for the level cuts its bracket into this many sections, this many times.
-_SECTIONS, _ROUNDS = 32, 8
+# The search for the level cuts its bracket into sections, until the sets at its two ends differ by
+# so little mass that a straight line between them serves.
+_SECTIONS, _MOST_ROUNDS, _MASS_GAP = 16, 10, 1e-5
 
 
 def level_set(line: Line, level: Array, noise: Any, *, modes: int) -> Array:
@@ -55,12 +56,18 @@ def level_set(line: Line, level: Array, noise: Any, *, modes: int) -> Array:
         below = Line(edges, cumulative, density).below(ends, cell)
         return ends, xp.where(rising, -below, below).sum(axis=0), empty
 
-    def narrow_down(_: int, bracket: Array) -> Array:
+    def narrow_down(search: Any) -> Any:
+        bracket, _, rounds = search
         thresholds = bracket[0] + widths(bracket) * np.linspace(0, 1, _SECTIONS + 1)
-        enough = (crossings(thresholds[1:-1])[1] >= level).sum()
-        return thresholds[enough + np.arange(2)]
+        masses = crossings(thresholds)[1]
+        section = (masses[1:-1] >= level).sum() + np.arange(2)
+        return thresholds[section], -widths(masses[section])[0], rounds + 1
 
-    bracket = xp.loop(_ROUNDS, narrow_down, xp.array([1 - _DEEPEST, 1]))
+    bracket, *_ = xp.while_loop(
+        lambda search: (search[1] > _MASS_GAP) & (search[2] < _MOST_ROUNDS),
+        narrow_down,
+        (xp.array([1 - _DEEPEST, 1]), xp.ones(()), xp.zeros((), "int32")),
+    )
     ends, (more, less), pinned = crossings(bracket)
     # The mass can jump with the threshold, as when an end cell comes in whole.
     ends = ends[:, 0] + ((more - level) / (more - less + 1e-300)).clip(0, 1) * widths(ends)[:, 0]

@@ -43,21 +43,32 @@ def in_whole_chunks(rows: Rows, counts: Array) -> tuple[Rows, Array]:
     return tree_map(lambda columns: columns[:, source], rows), xp.where(counts > 0, counts, 0)
 
 
-def compiled_shape(moments: Moments, least_rows: int = SHORT) -> tuple[Any, ...]:
-    """What decides whether two problems share a program. Only the rows in use are visited."""
-    rows, vertices = least_rows, 0
-    while rows < moments.used:
-        rows *= 2 if rows < SHORT else 16 if rows == SHORT else 4 if rows < 2**19 else 2
-    if isinstance(moments.support, Hull):
-        vertices = FEW_VERTICES
-        while vertices < moments.support.vertices.outcomes.shape[1]:
-            vertices *= 8 if vertices < 2**17 else 2
-    return rows, vertices, type(moments.support), moments.unknowns, moments.contrast.shape
+def padded_rows(used: int, least: int = SHORT) -> int:
+    """The rows of a compiled table. The steps are long, since a CPU visits only those in use."""
+    rows = least
+    while rows < used:
+        rows *= 16 if rows == SHORT else 4 if rows < 2**19 else 2
+    return rows
 
 
-def padded(moments: Moments, least_rows: int = SHORT) -> Moments:
+def padded_vertices(used: int) -> int:
+    vertices = FEW_VERTICES if used else 0
+    while vertices < used:
+        vertices *= 8 if vertices < 2**17 else 2
+    return vertices
+
+
+def compiled_shape(moments: Moments) -> tuple[Any, ...]:
+    """What decides whether two problems share a program."""
+    support = moments.support
+    vertices = support.vertices.outcomes.shape[1] if isinstance(support, Hull) else 0
+    sizes = padded_rows(int(moments.used)), padded_vertices(vertices)
+    return *sizes, type(support), moments.unknowns, moments.contrast.shape
+
+
+def padded(moments: Moments) -> Moments:
     """A NumPy problem in its `compiled_shape`."""
-    rows, vertices, *_ = compiled_shape(moments, least_rows)
+    rows, vertices, *_ = compiled_shape(moments)
 
     def widened(columns: Array, size: int) -> Array:
         spare = np.repeat(columns[:, :1], max(size - columns.shape[1], 0), axis=1)

@@ -14,10 +14,13 @@ from jaxel.pure.derivatives import attached
 from jaxel.pure.dual import Moments
 from jaxel.pure.likelihood import Solved, slope, unsolved
 from jaxel.pure.maximum import Peak, flat_set
+from jaxel.solver.problem import Iterate
 
 _MOST_ROUNDS = 100
 _LONGEST_STEP = 6.0
 _STEP_TOLERANCE = 1e-5
+_SOLVED_WITHIN = 1e-12
+_FARTHEST_GUESS = 4.0
 # A crossing this close to the edge, as a share of the way or absolutely, is the edge.
 _NEAREST_SHARE = 1e-8
 _NEAREST = 1e-13
@@ -30,7 +33,7 @@ class _Search(NamedTuple):
     outer: Array
     done: Array
     rounds: Array
-    solved_at: Array
+    solved_logit: Array
     solved: Solved
 
 
@@ -57,8 +60,9 @@ def crossings(line: Moments, top: Peak, drops: Array) -> Array:
     xp, drop = line.xp, line.xp.repeat(drops, 2)
     ends = xp.frozen(flat_set(line, top)), xp.frozen(line).ranges()
     start, edge = (xp.tile(each[0], len(drops)) for each in ends)
-    search = _search(*xp.frozen((line, top.log_likelihood, drop, start, edge)))
-    height, multipliers = attached(line, search.solved_at[None], search.solved)
+    search = _search(*xp.frozen((line, top, drop, start, edge)))
+    solved_at = _point(xp, search.solved_logit, start, edge)
+    height, multipliers = attached(line, solved_at[None], search.solved)
     # The fall is fixed, so the end moves by the fall's change over the slope. An edge stays.
     excess = top.log_likelihood - height - drop
     rate = xp.where(xp.isinf(search.logit), xp.inf, xp.frozen(slope(line, multipliers))[0])
@@ -72,7 +76,22 @@ def _point(xp: Any, logit: Array, start: Array, edge: Array) -> Array:
     return xp.where(logit < 0, start + near, edge - near)
 
 
-def _search(line: Moments, top: Array, drop: Array, start: Array, edge: Array) -> _Search:
+def _first_guess(line: Moments, top: Peak, drop: Array, way: Array) -> Array:
+    """As far as a normal likelihood would reach, and a little more for unseen events."""
+    xp, seen = line.xp, top.observed / line.xp.maximum(1 - top.mass, 1e-9)
+    (errors,) = line.contrast @ line.support.terms(line.rows, seen[:, None])[1]
+    reach = xp.sqrt(2 * drop * (line.counts @ errors**2)) / abs(way) + 2 * drop
+    return xp.clip(xp.log(xp.expm1(reach / line.counts.sum())), -40, _FARTHEST_GUESS)
+
+
+def _moved(xp: Any, solved: Solved, step: Array) -> Solved:
+    """A start for a solve one `step` on. τ grows as eᵗ, both near the maximum and near an edge."""
+    multipliers, active = solved.iterate
+    tau = multipliers[-1:] * xp.exp(xp.clip(step, -2, 2))
+    return solved._replace(iterate=Iterate(xp.concatenate([multipliers[:-1], tau]), active))
+
+
+def _search(line: Moments, top: Peak, drop: Array, start: Array, edge: Array) -> _Search:
     xp, way = line.xp, edge - start
     farthest = -xp.log(xp.maximum(_NEAREST_SHARE, _NEAREST / xp.maximum(abs(way), _NEAREST)))
 
@@ -82,8 +101,9 @@ def _search(line: Moments, top: Array, drop: Array, start: Array, edge: Array) -
 
     def advance(search: _Search) -> _Search:
         t, point = search.logit, _point(xp, search.logit, start, edge)
-        solved = solve(line, point[None], search.solved, searching(search), start="warm")
-        fall = top - solved.log_likelihood
+        before = _moved(xp, search.solved, xp.where(search.rounds > 0, t - search.solved_logit, 0))
+        solved = solve(line, point[None], before, searching(search), _SOLVED_WITHIN, "warm")
+        fall = top.log_likelihood - solved.log_likelihood
         short = fall < drop
         inner, outer = xp.where(short, t, search.inner), xp.where(short, search.outer, t)
 
@@ -98,15 +118,14 @@ def _search(line: Moments, top: Array, drop: Array, start: Array, edge: Array) -
         settled |= abs(_point(xp, logit, start, edge) - point) < _ROUNDING
         at_edge = short & (t >= farthest)
         logit = xp.where(at_edge, xp.inf, xp.minimum(logit, farthest))
-        onward = _Search(logit, inner, outer, settled | at_edge, search.rounds + 1, point, solved)
+        onward = _Search(logit, inner, outer, settled | at_edge, search.rounds + 1, t, solved)
         # On a cliff, rounding can defeat the solver when the bracket is already as good as a point.
         bracket = _point(xp, search.outer, start, edge) - _point(xp, search.inner, start, edge)
         ended = search._replace(logit=search.outer, done=xp.ones_like(short))
         return xp.select(xp.isnan(fall) & (abs(bracket) < _BLUR), ended, onward)
 
     at_edge, unknown = abs(way) < 10 * _NEAREST, xp.full(len(way), xp.inf, float)
-    guess = xp.clip(0.5 * xp.log(2 * drop / line.counts.sum()), -40, 0)
     solved = unsolved(line, len(way))._replace(log_likelihood=xp.zeros(len(way)))
-    first = xp.where(at_edge, xp.inf, guess)
-    search = _Search(first, -unknown, unknown, at_edge, solved.steps, start, solved)
+    first = xp.where(at_edge, xp.inf, xp.minimum(_first_guess(line, top, drop, way), farthest))
+    search = _Search(first, -unknown, unknown, at_edge, solved.steps, -unknown, solved)
     return xp.while_loop(searching, advance, search)

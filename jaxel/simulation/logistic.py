@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxel._checks import Floats
+from jaxel.backends.on_jax import quick_options
 from jaxel.backends.precision import float64
 from jaxel.errors import InputError, SolverError, warn
 
@@ -91,7 +92,7 @@ def _minimiser(penalised: bool) -> Callable[[Floats, Floats], tuple[Array, Array
 
     solver = jaxopt.BFGS(loss, tol=1e-9, maxiter=200, implicit_diff=False, verbose=False)
 
-    @jax.jit
+    @functools.partial(jax.jit, compiler_options=quick_options())
     def minimise(design: Array, outcomes: Array) -> tuple[Array, Array, Array]:
         position, state = solver.run(jnp.zeros(design.shape[1]), design, outcomes)
         return position, state.grad, _information(position, design)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxel._checks import check_whole
+from jaxel.backends.on_jax import quick_options
 from jaxel.backends.precision import float64
 from jaxel.errors import InputError
 from jaxel.simulation.protocols import Environment
@@ -90,7 +91,9 @@ def draw_rounds(environment: Environment, size: int, seed: int, stream: Stream) 
 
 def _player(environment: Environment) -> Callable[[Array, int], Round]:
     play = jax.vmap(functools.partial(play_round, environment))
-    return jax.jit(lambda key, block: play(block_keys(key, block)))
+    return jax.jit(
+        lambda key, block: play(block_keys(key, block)), compiler_options=quick_options()
+    )
 
 
 # Only an environment that cannot change may keep its compiled code from one call to the next.

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxel._checks import Floats, check_number, check_whole
+from jaxel.backends.on_jax import quick_options
 from jaxel.backends.precision import float64
 from jaxel.bandits.data import BanditData, index_of
 from jaxel.errors import InputError
@@ -30,6 +31,8 @@ LANES = 8
 # Probabilities made in float32 sum to 1 about this closely.
 SLACK = 1e-5
 
+DETAILS = ("contexts", "actions", "features", "propensities", "probabilities")
+
 
 class TrueValues(NamedTuple):
     values: Floats  # (policies,)
@@ -46,23 +49,44 @@ class Logs:
     max_weight: float
     reward_range: tuple[float, float]
     _addresses: tuple[tuple[int, int], ...] = field(repr=False)  # each log's seed and index
+    _simulator: "Simulator" = field(repr=False)
+    _details: dict[str, Any] = field(default_factory=dict, repr=False)
 
     def datasets(self, size: int, *policies: int | str) -> list[BanditData]:
         """The first `size` rounds of each log, for the given policies or else for all."""
-        if check_whole(size, "size") > self.rewards.shape[1]:
-            raise InputError(f"size is {size}, but the logs have {self.rewards.shape[1]} rounds.")
+        size = self._checked(size)
         columns = [index_of(policy, self.names) for policy in policies or self.names]
-        names = [self.names[column] for column in columns]
-        datasets = [
-            BanditData(weights, rewards, (0, self.max_weight), None, names, self.reward_range)
-            for weights, rewards in zip(
-                self.weights[:, :size, columns], self.rewards[:, :size], strict=True
-            )
-        ]
+        datasets = BanditData(
+            self.weights[:, :size, columns].reshape(-1, len(columns)),
+            self.rewards[:, :size].ravel(),
+            (0, self.max_weight),
+            names=[self.names[column] for column in columns],
+            reward_range=self.reward_range,
+        )._split(len(self.rewards))
         for data, address in zip(datasets, self._addresses, strict=True):
             # A random interval method draws from it: apart from the data, and alike in any shard.
             vars(data)["_address"] = address
         return datasets
+
+    def detail(self, name: str, size: int) -> Any:
+        """More about the first `size` rounds, in arrays of shape (replicates, size, ...).
+
+        `name` is "contexts", "actions", "features" (arms, features), "propensities" (arms,) or
+        "probabilities", which has such an array for each policy by its name. Without a method
+        `features`, an environment's features are the numbers in its context.
+        """
+        if name not in DETAILS:
+            raise InputError(f"There is no detail {name!r}. Give one of {list(DETAILS)}.")
+        if name not in self._details:  # the rounds are played again, so that none need be kept
+            seed, indices = self._addresses[0][0], [index for _, index in self._addresses]
+            rounds = self.rewards.shape[1]
+            self._details[name] = self._simulator._replicates(name, indices, rounds, seed)
+        return jax.tree.map(lambda part: part[:, : self._checked(size)], self._details[name])
+
+    def _checked(self, size: int) -> int:
+        if (size := check_whole(size, "size")) > self.rewards.shape[1]:
+            raise InputError(f"size is {size}, but the logs have {self.rewards.shape[1]} rounds.")
+        return size
 
 
 class _Scored(NamedTuple):
@@ -116,26 +140,17 @@ class Simulator:
         indices = [check_whole(index, "A replicate's index", least=0) for index in replicates]
         if not indices:
             raise InputError("replicates is empty. Give indices, such as range(100).")
-        blocks = -(-size // BLOCK_ROUNDS)
-        played = {
-            group: self._play(seed, Stream.REPLICATES, group, blocks)
-            for group in {index // LANES for index in indices}
-        }
-        return Logs(
-            np.stack([played[index // LANES].weights[index % LANES, :size] for index in indices]),
-            np.stack([played[index // LANES].reward[index % LANES, :size] for index in indices]),
-            tuple(self.policies),
-            float(self.environment.max_weight),
-            self._reward_range,
-            tuple((int(seed), index) for index in indices),
-        )
+        played = self._checked(self._replicates("scores", indices, size, seed))
+        addresses = tuple((int(seed), index) for index in indices)
+        limits = float(self.environment.max_weight), self._reward_range
+        return Logs(played.weights, played.reward, tuple(self.policies), *limits, addresses, self)
 
     def true_values(self, points: int = 1_000_000) -> TrueValues:
         """Each policy's value: exact over `all_contexts()`, or else by Monte Carlo on `points`."""
         points = check_whole(points, "points", least=2)
         contexts = getattr(self.environment, "all_contexts", None)
         blocks = 8 if contexts else -(-points // (LANES * BLOCK_ROUNDS))
-        played = self._play(0, Stream.TRUE_VALUES, 0, blocks)
+        played = self._checked(self._play("values", 0, Stream.TRUE_VALUES, [0], blocks))
         _require_centred(played.surprise, float(np.ptp(self._reward_range)))
         if contexts:
             with float64():
@@ -174,37 +189,67 @@ class Simulator:
         chances = jnp.stack([logging, *targets])
         return chances, (chances[1:] * means).sum(axis=1), means
 
-    def _score(self, key: Array) -> _Scored:
+    def _round(self, part: str, key: Array) -> Any:
+        """One of `DETAILS`, or the "scores" of a log, or those with the "values" too.
+
+        The compiler drops whatever the part that is asked for does not need.
+        """
         context, action, propensity, reward = play_round(self.environment, key)
         chances, values, means = self._judge(context)
+        if part == "features":
+            return self._features(context, len(means))
+        if part in DETAILS:
+            by_policy = dict(zip(self.policies, chances[1:], strict=True))
+            details = {"contexts": context, "actions": action, "propensities": chances[0]}
+            return (details | {"probabilities": by_policy})[part]
         proper = (chances >= 0).all(axis=1) & (abs(chances.sum(axis=1) - 1) <= SLACK)
         bound = self.environment.max_weight
         return _Scored(
             # Rounding may carry a weight past its bound; more than that is reported below.
             jnp.minimum(chances[1:, action] / propensity, bound),
             reward,
-            reward - means[action],
-            values,
+            reward - means[action] if part == "values" else None,
+            values if part == "values" else None,
             ~proper,
             (chances[1:] > chances[0] * bound * (1 + SLACK)).any(axis=1),
         )
 
+    def _features(self, context: Any, arms: int) -> Array:
+        if features_of := getattr(self.environment, "features", None):
+            return jnp.asarray(features_of(context), float).reshape(arms, -1)
+        numbers = jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, jax.tree.leaves(context))])
+        return jnp.broadcast_to(numbers, (arms, len(numbers)))
+
     @cached_property
-    def _score_block(self) -> Callable[[Array, int, int], _Scored]:
-        def score_block(key: Array, group: Array, block: Array) -> _Scored:
+    def _block(self) -> Callable[..., Any]:
+        def block_of_rounds(key: Array, group: Array, block: Array, *, part: str) -> Any:
             lanes = group * LANES + jnp.arange(LANES)
             keys = jax.vmap(lambda lane: block_keys(jax.random.fold_in(key, lane), block))(lanes)
-            scored = jax.vmap(self._score)(keys.reshape(-1))  # one flat map compiles faster
-            return jax.tree.map(lambda field: field.reshape(keys.shape + field.shape[1:]), scored)
+            # One flat map compiles faster than two.
+            rounds = jax.vmap(partial(self._round, part))(keys.reshape(-1))
+            return jax.tree.map(lambda each: each.reshape(keys.shape + each.shape[1:]), rounds)
 
-        return jax.jit(score_block)
+        return jax.jit(block_of_rounds, static_argnames="part", compiler_options=quick_options())
 
-    def _play(self, seed: int, stream: Stream, group: int, blocks: int) -> _Scored:
-        """A group of replicates, as NumPy arrays of shape (LANES, rounds, ...)."""
-        with float64():
-            key = stream_key(seed, stream)
-            parts = [self._score_block(key, group, block) for block in range(blocks)]
-        played = _Scored(*(np.concatenate(field, axis=1) for field in zip(*parts, strict=True)))
+    def _replicates(self, part: str, indices: Sequence[int], size: int, seed: int) -> Any:
+        groups, places = np.unique(np.array(indices) // LANES, return_inverse=True)
+        blocks = -(-size // BLOCK_ROUNDS)
+        played = self._play(part, seed, Stream.REPLICATES, groups.tolist(), blocks)
+        rows = places * LANES + np.array(indices) % LANES
+        return jax.tree.map(lambda each: each[rows, :size], played)
+
+    def _play(self, part: str, seed: int, stream: Stream, groups: list[int], blocks: int) -> Any:
+        """Groups of replicates, as NumPy arrays of shape (groups × LANES, rounds, ...)."""
+
+        def joined(axis: int, pieces: list[Any]) -> Any:
+            return jax.tree.map(lambda *each: np.concatenate(each, axis), *pieces)
+
+        with float64():  # every block is queued before the host waits for the first
+            play = partial(self._block, stream_key(seed, stream), part=part)
+            queued = [[play(group, block) for block in range(blocks)] for group in groups]
+        return joined(0, [joined(1, pieces) for pieces in queued])
+
+    def _checked(self, played: _Scored) -> _Scored:
         names = [f"policy {name!r}" for name in self.policies]
         if played.improper.any():
             culprit = ["the logging policy", *names][played.improper.any(axis=(0, 1)).argmax()]

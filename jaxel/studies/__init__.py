@@ -1,47 +1,74 @@
 """The paper's studies, and one runner that stores, resumes and spreads any study."""
 
-from jaxel.studies.adaptive import AdaptiveStudy
-from jaxel.studies.approximation import ApproximationStudy
-from jaxel.studies.bmi import BmiStudy
-from jaxel.studies.bmi_data import fetch_bmi, read_bmi
-from jaxel.studies.calibration import CalibrationStudy
-from jaxel.studies.comparison import ComparisonStudy
-from jaxel.studies.coverage import CoverageStudy
-from jaxel.studies.decisions import AnyVerdictMethod, GuaranteedMethod, VerdictMethod
-from jaxel.studies.estimating import LooseBound
-from jaxel.studies.labelled_table import table_bandit
-from jaxel.studies.learning import LearningStudy
-from jaxel.studies.methods import HPDMethod, Inference, JaxMethod, WilksMethod
-from jaxel.studies.policies import PoliciesStudy
-from jaxel.studies.protocols import IntervalMethod, Results, Study
-from jaxel.studies.runner import load_results, run_study
-from jaxel.studies.sweep import Sweep, load_sweep
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-__all__ = [
-    "AdaptiveStudy",
-    "AnyVerdictMethod",
-    "ApproximationStudy",
-    "BmiStudy",
-    "CalibrationStudy",
-    "ComparisonStudy",
-    "CoverageStudy",
-    "GuaranteedMethod",
-    "HPDMethod",
-    "Inference",
-    "IntervalMethod",
-    "JaxMethod",
-    "LearningStudy",
-    "LooseBound",
-    "PoliciesStudy",
-    "Results",
-    "Study",
-    "Sweep",
-    "VerdictMethod",
-    "WilksMethod",
-    "fetch_bmi",
-    "load_results",
-    "load_sweep",
-    "read_bmi",
-    "run_study",
-    "table_bandit",
-]
+if TYPE_CHECKING:
+    from jaxel.studies.adaptive import AdaptiveStudy as AdaptiveStudy
+    from jaxel.studies.approximation import ApproximationStudy as ApproximationStudy
+    from jaxel.studies.bmi import BmiStudy as BmiStudy
+    from jaxel.studies.bmi_data import fetch_bmi as fetch_bmi
+    from jaxel.studies.bmi_data import read_bmi as read_bmi
+    from jaxel.studies.calibration import CalibrationStudy as CalibrationStudy
+    from jaxel.studies.comparison import ComparisonStudy as ComparisonStudy
+    from jaxel.studies.coverage import CoverageStudy as CoverageStudy
+    from jaxel.studies.decisions import AnyVerdictMethod as AnyVerdictMethod
+    from jaxel.studies.decisions import GuaranteedMethod as GuaranteedMethod
+    from jaxel.studies.decisions import VerdictMethod as VerdictMethod
+    from jaxel.studies.estimating import LooseBound as LooseBound
+    from jaxel.studies.labelled_table import table_bandit as table_bandit
+    from jaxel.studies.learning import LearningStudy as LearningStudy
+    from jaxel.studies.methods import HPDMethod as HPDMethod
+    from jaxel.studies.methods import Inference as Inference
+    from jaxel.studies.methods import JaxMethod as JaxMethod
+    from jaxel.studies.methods import WilksMethod as WilksMethod
+    from jaxel.studies.policies import PoliciesStudy as PoliciesStudy
+    from jaxel.studies.protocols import IntervalMethod as IntervalMethod
+    from jaxel.studies.protocols import Results as Results
+    from jaxel.studies.protocols import Study as Study
+    from jaxel.studies.runner import load_results as load_results
+    from jaxel.studies.runner import run_study as run_study
+    from jaxel.studies.sweep import Sweep as Sweep
+    from jaxel.studies.sweep import load_sweep as load_sweep
+
+# Each name's module is imported when it is first used, so that a study can be computed on a machine
+# that has none of the packages for storing, configuring or reading tables.
+_HOMES = {
+    "AdaptiveStudy": "adaptive",
+    "ApproximationStudy": "approximation",
+    "BmiStudy": "bmi",
+    "fetch_bmi": "bmi_data",
+    "read_bmi": "bmi_data",
+    "CalibrationStudy": "calibration",
+    "ComparisonStudy": "comparison",
+    "CoverageStudy": "coverage",
+    "AnyVerdictMethod": "decisions",
+    "GuaranteedMethod": "decisions",
+    "VerdictMethod": "decisions",
+    "LooseBound": "estimating",
+    "table_bandit": "labelled_table",
+    "LearningStudy": "learning",
+    "HPDMethod": "methods",
+    "Inference": "methods",
+    "JaxMethod": "methods",
+    "WilksMethod": "methods",
+    "PoliciesStudy": "policies",
+    "IntervalMethod": "protocols",
+    "Results": "protocols",
+    "Study": "protocols",
+    "load_results": "runner",
+    "run_study": "runner",
+    "Sweep": "sweep",
+    "load_sweep": "sweep",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"jaxel.studies.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'jaxel.studies' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import groupby
-from types import SimpleNamespace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -35,6 +34,7 @@ from jaxel.studies.protocols import Arrays, IntervalMethod, Results, Row
 from jaxel.studies.scoring import Scores, check_methods, coverage_columns, score_intervals
 from jaxel.studies.settings import name_priors
 from jaxel.studies.simulated import SimulatedStudy, check_sizes
+from jaxel.studies.stopwatch import timed
 from jaxel.studies.tabled import TabledProblem
 
 Policies = Mapping[str, Policy | Learner]
@@ -236,7 +236,7 @@ class CalibrationStudy:
                     if logs is None:
                         cohort = problem.cohort(replicates, events)  # type: ignore[union-attr]
                     else:
-                        cohort = Cohort(logs.datasets(events), {})
+                        cohort = Cohort.of(logs, events)
                 for index, case in enumerate(self._cases):
                     if case.environment == name:
                         used, own = np.flatnonzero(case.row).tolist(), cohort.datasets
@@ -247,9 +247,9 @@ class CalibrationStudy:
         self, name: str, datasets: list[BanditData], truth: float, asked: Mapping[str, Any]
     ) -> tuple[Scores, Floats]:
         method = self.methods[name]
-        ends, given = intervals_and_estimates(method, datasets, tuple(self.levels), **asked)
-        solved = SimpleNamespace(intervals=lambda *_: ends)
-        scores = score_intervals(name, solved, datasets, self.levels, truth)
+        with timed(name):
+            ends, given = intervals_and_estimates(method, datasets, tuple(self.levels), **asked)
+        scores = score_intervals(name, ends, datasets, self.levels, truth)
         if given is None:
             return scores, np.full(len(datasets), np.nan)
         estimates = as_floats(given, "The point estimates")
@@ -299,12 +299,14 @@ def _mean(name: str, values: np.ndarray) -> Row:
     return {name: float(values.mean()), f"{name}_se": float(values.std() / np.sqrt(len(values)))}
 
 
-def _runs(datasets: list[BanditData], more: Mapping[str, Sequence[Any]]) -> Iterator[Any]:
+def _runs(datasets: list[BanditData], more: Mapping[str, Any]) -> Iterator[Any]:
     """Neighbours that share their bounds, as one batch must, and their entries of `more`."""
     first = 0
     for _, run in groupby(datasets, lambda data: (data.reward_range, data.weight_bounds.tobytes())):
         some = slice(first, first := first + len(list(run)))
-        yield datasets[some], {name: entries[some] for name, entries in more.items()}
+        # Only tables differ in their bounds, so what a bandit gives is never cut.
+        tables = {"tables": more["tables"][some]} if "tables" in more else {}
+        yield datasets[some], {**more, **tables}
 
 
 @contextmanager

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxel._checks import Floats, check_number, check_whole
+from jaxel.backends.choice import use_backend
 from jaxel.bandits.data import BanditData
 from jaxel.errors import InputError
 from jaxel.inference import log_likelihood
@@ -48,12 +49,15 @@ class ComparisonStudy(SimulatedStudy):
             raise InputError(f"margins is {self.margins!r}. Give distinct numbers: [0, 0.05].")
 
     def prepare(self) -> Arrays:
-        return {**super().prepare(), **self._example()}
+        with use_backend("numpy"):  # one log is done long before its programs would be compiled
+            return {**super().prepare(), **self._example()}
 
     def compute(self, replicates: range, constants: Arrays) -> Arrays:
         logs = self.logs(replicates)
-        found = [self._probabilities(logs.datasets(size), self.margins) for size in self.sizes]
-        return dict(zip(map("_".join, QUESTIONS), np.stack(found, axis=2), strict=True))
+        datasets = [data for size in self.sizes for data in logs.datasets(size)]
+        found = self._probabilities(datasets, self.margins)
+        found = found.reshape(len(QUESTIONS), len(self.sizes), len(replicates), -1).swapaxes(1, 2)
+        return dict(zip(map("_".join, QUESTIONS), found, strict=True))
 
     def _probabilities(self, datasets: Sequence[BanditData], margins: Sequence[float]) -> Floats:
         """As (questions, data sets, margins)."""
@@ -106,8 +110,7 @@ class ComparisonStudy(SimulatedStudy):
             "example_axes": axes,
             "example_mass": (mass / mass.sum()).reshape(points.shape[:2]),
             "example_correlation": covariance[0, 1] / np.sqrt(covariance.diagonal().prod()),
-            # As many margins as a shard has, so that its compiled programs serve.
-            "example_p_better": self._probabilities(datasets, [0.0] * len(self.margins))[::2, 0, 0],
+            "example_p_better": self._probabilities(datasets, [0.0])[::2, 0, 0],
         }
 
 

@@ -6,11 +6,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxel.studies.methods import HPDMethod, WilksMethod
+from jaxel._checks import Floats
+from jaxel.studies.estimating import Cohort
+from jaxel.studies.methods import HPDMethod, JaxMethod, WilksMethod
 from jaxel.studies.protocols import Arrays, IntervalMethod, Results, Row
 from jaxel.studies.scoring import Scores, check_methods, coverage_columns, score_intervals
 from jaxel.studies.settings import name_priors
 from jaxel.studies.simulated import SimulatedStudy
+from jaxel.studies.stopwatch import timed
 
 
 def _paper_methods() -> dict[str, IntervalMethod]:
@@ -36,16 +39,26 @@ class CoverageStudy(SimulatedStudy):
         check_methods(self.methods, self.levels)
 
     def compute(self, replicates: range, constants: Arrays) -> Arrays:
-        logs, truths = self.logs(replicates), constants["true_value"].tolist()
-        cells = (len(self.policies), len(self.sizes), len(self.methods), len(self.levels))
-        scores = np.empty((len(Scores._fields), len(replicates), *cells))
-        for policy, size in np.ndindex(cells[:2]):
-            datasets = logs.datasets(self.sizes[size], policy)
-            for column, (name, method) in enumerate(self.methods.items()):
-                scores[:, :, policy, size, column] = score_intervals(
-                    name, method, datasets, self.levels, truths[policy]
-                )
-        return dict(zip(Scores._fields, scores, strict=True))
+        logs, cells = self.logs(replicates), (len(self.policies), len(self.sizes))
+        cohorts = [Cohort.of(logs, self.sizes[size], policy) for policy, size in np.ndindex(cells)]
+        truths = constants["true_value"].repeat(len(self.sizes))
+        scores = np.stack([self._scores(name, cohorts, truths) for name in self.methods], axis=2)
+        scores = scores.reshape(len(scores), *cells, len(replicates), *scores.shape[2:])
+        return dict(zip(Scores._fields, np.moveaxis(scores, 3, 1), strict=True))
+
+    def _scores(self, name: str, cohorts: list[Cohort], truths: Floats) -> Floats:
+        """As (scores, the cohorts' data sets in turn, levels)."""
+        method, found = self.methods[name], []
+        # These need no logs of one size, and a whole shard at once fills a device's batches.
+        if type(method) in (HPDMethod, WilksMethod, JaxMethod):
+            truths = truths.repeat(len(cohorts[0].datasets))[None]
+            cohorts = [Cohort([data for each in cohorts for data in each.datasets], {})]
+        for cohort, truth in zip(cohorts, truths, strict=True):
+            asked = cohort.asked_by(method)
+            with timed(name):
+                ends = method.intervals(cohort.datasets, tuple(self.levels), **asked)
+            found.append(score_intervals(name, ends, cohort.datasets, self.levels, truth))
+        return np.concatenate(found, axis=1)
 
     def summarise(self, results: Results) -> list[Row]:
         width, miss = results.arrays["width"], results.arrays["miss"]

@@ -3,24 +3,33 @@
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 from jaxel._checks import check_number
 from jaxel.bandits.data import BanditData
 from jaxel.errors import InputError
 from jaxel.simulation.protocols import require_members
+from jaxel.simulation.simulator import DETAILS, Logs
 from jaxel.studies.protocols import IntervalMethod
 
-_MORE = {"tables": "an environment that draws tables"}
+_MORE = dict.fromkeys(DETAILS, "a bandit") | {"tables": "an environment that draws tables"}
 
 
 class Cohort(NamedTuple):
     """One data set a replicate, and what more a method may ask for by naming it as an argument."""
 
     datasets: list[BanditData]
-    more: Mapping[str, Callable[[], Sequence[Any]]]  # each gives one entry a data set
+    more: Mapping[str, Callable[[], Any]]  # each gives one entry a data set
 
-    def asked_by(self, method: IntervalMethod) -> dict[str, Sequence[Any]]:
+    @classmethod
+    def of(cls, logs: Logs, size: int, *policies: int) -> "Cohort":
+        details = {name: partial(logs.detail, name, size) for name in DETAILS}
+        return cls(logs.datasets(size, *policies), details)
+
+    def asked_by(self, method: IntervalMethod) -> dict[str, Any]:
+        if isinstance(method, LooseBound):
+            return self.asked_by(method.method)
         named = _parameters(method)
         for name in _MORE.keys() & named.keys() - self.more.keys():
             if named[name].default is named[name].empty:
@@ -70,13 +79,13 @@ class LooseBound:
     def estimator(self) -> str:
         return getattr(self.method, "estimator", "")
 
-    def intervals(self, datasets: Sequence[BanditData], levels: Sequence[float]) -> Any:
-        return self.method.intervals(self._loosened(datasets), levels)
+    def intervals(self, datasets: Sequence[BanditData], levels: Any, **asked: Any) -> Any:
+        return self.method.intervals(self._loosened(datasets), levels, **asked)
 
     def intervals_and_estimates(
-        self, datasets: Sequence[BanditData], levels: Sequence[float]
+        self, datasets: Sequence[BanditData], levels: Sequence[float], **asked: Any
     ) -> tuple[Any, Any]:
-        return intervals_and_estimates(self.method, self._loosened(datasets), levels)
+        return intervals_and_estimates(self.method, self._loosened(datasets), levels, **asked)
 
     def _loosened(self, datasets: Sequence[BanditData]) -> list[BanditData]:
         return [changed(d, weight_bounds=d.weight_bounds * [1, self.factor]) for d in datasets]

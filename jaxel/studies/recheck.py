@@ -30,6 +30,10 @@ def recheck(recorder: Recorder, store: Store, prepared: Arrays | None = None) ->
         one = Shard(range(index, index + 1), shard.methods)
         fresh = recorder.discard(recorder.shard(one, constants if stored is None else stored))
         _compare(recorder.study, store, f"replicate {index}", store.arrays(one), fresh)
+    for name in sorted(store.outdated - {n for shard in store.samples() for n in shard.methods}):
+        warn(
+            f"In {store.folder}, {name} was stored before it could fit a model, so it is run again."
+        )
     for name in superseded:
         warn(f"In {store.folder}, {name} has the coins of jaxel 0.1.0, so it is computed again.")
 

@@ -9,7 +9,7 @@ from contextlib import closing
 from pathlib import Path
 
 from jaxel._checks import check_whole
-from jaxel.bandits.batches import lanes_for
+from jaxel.backends import device
 from jaxel.display.progress import progress
 from jaxel.errors import InputError, warn
 from jaxel.simulation.protocols import require_members
@@ -25,6 +25,7 @@ from jaxel.studies.swept import as_text, swept_values, value_text
 from jaxel.studies.workers import Recorder, compute_in_workers, method_axis
 
 LARGEST_DEFAULT_SHARD = 250
+ACCELERATOR_SHARD = 512  # its batches hold more logs, and should be full
 # Enough shards to keep workers evenly busy, and to lose little when killed.
 SHARDS_A_WORKER = 10
 
@@ -136,7 +137,9 @@ def merge(study: Study, store: Store, replicates: int) -> Results:
     results = store.results(replicates)
     if len({repr((run["versions"], run["device"])) for run in results.runs}) > 1:
         warn(f"{store.folder} was computed with more than one device or version: see runs.json.")
-    results = dataclasses.replace(results, summary=list(study.summarise(results)))
+    times = {name: {"method_seconds": each} for name, each in store.method_seconds().items()}
+    rows = [{**row, **times.get(str(row.get("method")), {})} for row in study.summarise(results)]
+    results = dataclasses.replace(results, summary=rows)
     store.claim()
     store.write_text("summary.csv", as_csv(results.summary))
     total = round(sum(run["core_seconds"] for run in results.runs), 3)
@@ -156,9 +159,9 @@ def merge(study: Study, store: Store, replicates: int) -> Results:
 
 
 def _default_shard(lacking: int, workers: int) -> int:
-    """An accelerator's batches hold more logs than a CPU's shards, and should be full."""
-    even = max(25, lacking // (workers * SHARDS_A_WORKER))
-    return max(min(lanes_for(), -(-lacking // workers)), min(LARGEST_DEFAULT_SHARD, even))
+    if device.is_accelerator():
+        return min(ACCELERATOR_SHARD, -(-lacking // workers)) or 1
+    return min(LARGEST_DEFAULT_SHARD, max(25, lacking // (workers * SHARDS_A_WORKER)))
 
 
 def _missing_shards(store: Store, wanted: range, size: int) -> Iterator[Shard]:

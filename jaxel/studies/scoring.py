@@ -1,7 +1,7 @@
 """Hold interval methods to a true value."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,13 +35,16 @@ def check_methods(methods: Mapping[str, IntervalMethod], levels: Sequence[float]
 
 def score_intervals(
     name: str,
-    method: IntervalMethod,
+    intervals: Any,
     datasets: Sequence[BanditData],
     levels: Sequence[float],
-    true_value: float,
+    true_values: Any,
 ) -> Scores:
-    """Run the method called `name` on a batch. A result that is no interval is an error."""
-    ends = as_floats(method.intervals(datasets, tuple(levels)), f"The result of method {name!r}")
+    """Of what the method `name` returned for a batch, with one true value or one a data set.
+
+    A result that is no interval is an error.
+    """
+    ends = as_floats(intervals, f"The result of method {name!r}")
     leading = (len(datasets), len(levels))
     if ends.ndim not in (3, 4) or ends.shape[:2] != leading or ends.shape[-1] != 2 or not ends.size:
         raise InputError(
@@ -61,6 +64,7 @@ def score_intervals(
             f"data set {index} of the batch, {datasets[index]!r}. No replicate is dropped: return "
             "finite ends, the lower first, such as the reward range where the method has no answer."
         )
+    true_value = np.reshape(true_values, (-1, 1, 1))
     return Scores(
         np.nanmin(low, axis=2),
         np.nanmax(high, axis=2),
@@ -78,4 +82,5 @@ def coverage_columns(true_value: float, width: Floats, miss: Floats) -> Row:
         "coverage": coverage,
         "coverage_se": float(np.sqrt(coverage * (1 - coverage) / len(miss))),
         "mean_width": float(width.mean()),
+        "mean_width_se": float(width.std() / np.sqrt(len(width))),
     }

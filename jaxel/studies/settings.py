@@ -15,7 +15,6 @@ from contextlib import suppress
 from types import FunctionType
 from typing import Any
 
-import joblib
 import numpy as np
 
 from jaxel.errors import InputError
@@ -145,6 +144,8 @@ def _parts(value: Any) -> dict[str, Any]:
         }
         attributes = fields | attributes
     elif not hasattr(value, "__dict__"):
+        import joblib
+
         try:
             attributes = {"state": joblib.hash(value)}
         except Exception as error:

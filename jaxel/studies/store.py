@@ -5,6 +5,7 @@ import itertools
 import json
 import zipfile
 import zlib
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -22,6 +23,7 @@ from jaxel.studies.settings import differences
 # The lock is held for two small writes, so one that is held this long has lost its process.
 LOCK_SECONDS = 10
 _PRODUCTS = ("summary.csv", "runs.json", "config.yaml")
+_RECORDED = ("run", "core_seconds", "warnings", "method_seconds")
 _WHOLE = ("",)  # stands for the methods of a study that cannot be split by method
 
 
@@ -40,6 +42,7 @@ class Part(NamedTuple):
     run: Row  # which run computed it, with its versions and device
     core_seconds: float
     warnings: Sequence[str]
+    method_seconds: Mapping[str, float] = {}  # shards of earlier releases have none
 
 
 class Store:
@@ -57,6 +60,7 @@ class Store:
         self._first = settings
         self._superseded: list[str] = []
         self.old_shard: Shard | None = None  # one that jaxel 0.1.0 wrote, if there is any
+        self.outdated: set[str] = set()  # methods that are stored, but to be computed again
         self._parts: dict[Path, Part] = {}
         self._damaged: set[Path] = set()
 
@@ -122,14 +126,15 @@ class Store:
     def write(self, part: Part) -> None:
         replicates, methods = part.shard
         name = f"{replicates[0]:08d}-{replicates[-1]:08d}" if replicates else "constants"
-        if replicates and (self._superseded or methods != self._methods_in(self._first)):
+        replacing = self._superseded or self.outdated
+        if replicates and (replacing or methods != self._methods_in(self._first)):
             name += f"-{_hash(methods)[:12]}"
         settings = self._only(self.settings, methods)
         meta = {
             "replicates": [replicates.start, replicates.stop],
             "settings": settings,
             "settings_hash": _hash([self.study, settings]),
-            **{field: getattr(part, field) for field in ("run", "core_seconds", "warnings")},
+            **{field: getattr(part, field) for field in _RECORDED},
         }
         storage.write(self.folder / "shards" / f"{name}.npz", "study", meta, part.arrays)
 
@@ -207,6 +212,14 @@ class Store:
         arrays = self.arrays(Shard(range(replicates), self.methods))
         return Results(self.study, replicates, arrays, constants, self.settings, _runs(parts))
 
+    def method_seconds(self) -> dict[str, float]:
+        """Each method's mean time for a replicate, over the shards that have recorded it."""
+        seconds, replicates = Counter[str](), Counter[str]()
+        for part in self._scan():
+            seconds.update(part.method_seconds)
+            replicates.update(dict.fromkeys(part.method_seconds, len(part.shard.replicates)))
+        return {name: seconds[name] / count for name, count in replicates.items() if count}
+
     def _scan(self) -> list[Part]:
         """The sound parts, in order of their first replicate."""
         for path in sorted(self.folder.glob("shards/[!.]*.npz")):
@@ -227,15 +240,29 @@ class Store:
                 raise self._refusal([f"shards/{path.name} is from another study"])
             if found := self.conflicts(settings):
                 raise self._refusal(found)
+            self.outdated |= (outdated := self._without_a_model(settings))
             old = "settings" not in meta
-            names = ("" if old and n in self._superseded else n for n in self._methods_in(settings))
+            outdated |= set(self._superseded if old else ())
+            names = ("" if name in outdated else name for name in self._methods_in(settings))
             shard = Shard(range(*meta["replicates"]), tuple(names))
             if old and shard.replicates:
                 self.old_shard = self.old_shard or shard
-            self._parts[path] = Part(
-                arrays, shard, meta["run"], meta["core_seconds"], meta["warnings"]
-            )
+            recorded = {field: meta[field] for field in _RECORDED if field in meta}
+            self._parts[path] = Part(arrays, shard, **recorded)
         return sorted(self._parts.values(), key=lambda part: part.shard.replicates.start)
+
+    def _without_a_model(self, stored: Mapping[str, Any]) -> set[str]:
+        """The methods whose stored numbers are from a `GaussianDR` that had no model to fit.
+
+        They still open. Only a study that has the present one counts them as not computed.
+        """
+
+        def lacks_one(settings: Mapping[str, Any], name: str) -> bool:
+            described = str(settings["methods"][name])
+            return "jaxel.GaussianDR" in described and "'folds'" not in described
+
+        shared = set(self.methods) & set(self._methods_in(stored)) - set(_WHOLE)
+        return {name for name in shared if lacks_one(stored, name) > lacks_one(self.settings, name)}
 
     def _methods_in(self, settings: Mapping[str, Any]) -> tuple[str, ...]:
         return _WHOLE if self._axis is None else tuple(settings.get("methods", ()))

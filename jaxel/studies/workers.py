@@ -27,6 +27,7 @@ from jaxel.display.progress import silenced
 from jaxel.errors import InputError, JaxelError, collected_warnings
 from jaxel.studies.machine import core_count, device_count
 from jaxel.studies.protocols import Arrays, Row, Study
+from jaxel.studies.stopwatch import stopwatch
 from jaxel.studies.store import Part, Shard, span
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -87,11 +88,12 @@ class Recorder:
             threadpool_limits(1),
             silenced(),
             backend,
+            stopwatch() as method_seconds,
         ):
             arrays = {name: np.asarray(array) for name, array in compute().items()}
         messages = list(dict.fromkeys(caught))
         before, self._since = self._since, time.process_time()
-        return Part(arrays, shard, self._run, self._since - before, messages)
+        return Part(arrays, shard, self._run, self._since - before, messages, method_seconds)
 
 
 @contextmanager

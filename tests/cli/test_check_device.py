@@ -12,13 +12,12 @@ sys.modules.update(dict.fromkeys([*absent.split(), "optax", "threadpoolctl", "tq
 import jax
 import jaxel.cli.commands
 from jaxel.backends import device
-from jaxel.bandits.batches import lanes_for
 from jaxel.cli.device import Work, check_device, standard_work
 
 other = jax.devices()[1]
 device.memory = lambda: 2**30 if device.current() == other else None
 check_device(other, standard_work(logs=16)[:3])
-check_device(other, [Work("lanes", lanes_for, 0.5)])
+check_device(other, [Work("layout", lambda: 1.0 * device.is_accelerator(), 0.5)])
 """
 
 
@@ -29,7 +28,7 @@ def test_a_gpus_layout_gives_the_cpus_answers_and_a_gap_is_an_error():
         [sys.executable, "-c", PROGRAM], env=environment, capture_output=True, text=True
     )
     assert done.stdout.count("Every answer agrees") == 1, done.stderr
-    assert "differ from the CPU's in: lanes" in done.stderr
+    assert "differ from the CPU's in: layout" in done.stderr
 
 
 def test_without_a_gpu_nothing_is_called_checked(monkeypatch, capsys):

@@ -7,9 +7,9 @@ import pytest
 
 from jaxel import storage
 from jaxel.errors import InputError, JaxelError, JaxelWarning, SolverError
-from jaxel.rivals import ClopperPearson
-from jaxel.studies import CalibrationStudy, load_results, run_study
-from tests.studies.toys import HIDDEN, Coins, Hidden, Line, Noted, Undrawn
+from jaxel.rivals import ClopperPearson, GaussianDR
+from jaxel.studies import CalibrationStudy, load_results, run_study, settings
+from tests.studies.toys import HIDDEN, Coins, Hidden, Line, Noted, Undrawn, untimed
 
 SMALL = {"policies": {"p": Hidden()}, "sizes": [30], "true_value_points": 2000}
 
@@ -42,7 +42,7 @@ def test_an_added_method_alone_is_computed(tmp_path, journal, study):
     # The old methods get the two new replicates, and one old one as their check.
     assert sorted(journal()) == [("a",)] * 3 + [("b",)] * 3 + [("c",)] * 9
     fresh = run(study(c=3, b=2, a=1), tmp_path / "fresh", 9)
-    assert grown.summary == fresh.summary
+    assert untimed(grown.summary) == untimed(fresh.summary)
     for name, array in load_results(tmp_path / "grown").arrays.items():
         np.testing.assert_array_equal(array, fresh.arrays[name])
 
@@ -149,3 +149,23 @@ def test_the_first_releases_coins_are_flipped_again_and_the_rest_is_kept(
         np.testing.assert_array_equal(run(study, out).arrays["low"], fresh)
     assert journal() == [("a",)] and before.items() < contents(out / "shards").items()
     np.testing.assert_array_equal(load_results(out).arrays["low"], fresh)
+
+
+def test_a_doubly_robust_rival_that_had_no_model_opens_and_is_run_again(tmp_path, journal):
+    study = Undrawn(environment=Coins(), methods={"a": Noted("a"), "dr": GaussianDR()}, **SMALL)
+    fresh, out = run(study, tmp_path / "fresh").arrays["low"], tmp_path / "old"
+    with pytest.MonkeyPatch.context() as patch:  # as the rival was before it had `folds`
+        patch.setattr(GaussianDR, "_with_a_model", lambda _, data, *__: data)
+        patch.setattr(settings, "_parts", _without_folds(settings._parts))
+        old = run(study, out).arrays["low"]
+    assert (old != fresh).any()
+    np.testing.assert_array_equal(load_results(out).arrays["low"], old)
+    journal()
+    with pytest.warns(JaxelWarning, match="dr was stored before"):
+        np.testing.assert_array_equal(run(study, out).arrays["low"], fresh)
+    assert journal() == [("a",)]
+    np.testing.assert_array_equal(load_results(out).arrays["low"], fresh)
+
+
+def _without_folds(parts):
+    return lambda value: {key: part for key, part in parts(value).items() if key != "folds"}

@@ -1,5 +1,3 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 
@@ -10,8 +8,7 @@ NAN = np.nan
 
 
 def score(ends, truth=0.5):
-    method = SimpleNamespace(intervals=lambda datasets, levels: ends)
-    return score_intervals("mine", method, [BanditData([1], [1], (0, 2))], [0.9], truth)
+    return score_intervals("mine", ends, [BanditData([1], [1], (0, 2))], [0.9], truth)
 
 
 @pytest.mark.parametrize(("truth", "miss"), [(0, 0.1), (0.1, 0), (0.45, 0.15), (0.7, 0), (1, 0.1)])

@@ -11,7 +11,7 @@ from jaxel.cli.study import configs
 from jaxel.cli.study.run import Run
 from jaxel.studies import ComparisonStudy, CoverageStudy, PoliciesStudy, load_results, run_study
 from jaxel.studies.settings import describe
-from tests.studies.toys import Coins, Threshold, Undrawn, Wald
+from tests.studies.toys import Coins, Threshold, Undrawn, Wald, untimed
 
 EXPERIMENTS = Path(__file__).resolve().parents[2] / "experiments"
 OWN_CLASSES = [
@@ -45,9 +45,11 @@ def test_own_classes_run_as_a_job_array_and_match_python(script, tmp_path, conte
         true_value_points=50_000,
     )
     run_study(study, tmp_path / "python", 301, workers=1, shard_size=301)
-    summary = (out / "summary.csv").read_text()
-    assert summary == (tmp_path / "python" / "summary.csv").read_text()
-    (row,) = csv.DictReader(summary.splitlines())
+    (row,), (expected,) = (
+        untimed(csv.DictReader((folder / "summary.csv").read_text().splitlines()))
+        for folder in (out, tmp_path / "python")
+    )
+    assert row == expected
     assert float(row["true_value"]) == pytest.approx(0.71, abs=0.004)
     assert float(row["coverage"]) == pytest.approx(0.9, abs=4 * float(row["coverage_se"]))
     assert yaml.safe_load((out / "config.yaml").read_text())["replicates"] == 301

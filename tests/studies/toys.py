@@ -49,6 +49,11 @@ class Soft:
         return Coins().mean_rewards(context)
 
 
+def untimed(rows):
+    """A summary without the one column that differs between runs."""
+    return [{key: row[key] for key in row if key != "method_seconds"} for row in rows]
+
+
 class Undrawn(CoverageStudy):
     def draw(self, results):
         return {}
