@@ -1,8 +1,9 @@
 #!/usr/bin/env bash
-# Run the coverage study on a real one-node Slurm. One job is requeued, and another is pre-empted
-# for good; the summary must then equal a local run's. CI does not run this. It needs root, two
-# cores and Debian's slurm-wlm, munge and iproute2. The cluster lives in namespaces of its own, with
-# loopback as its only network, and ends with this script.
+# Run the coverage study on a real one-node Slurm. One job is requeued, another is pre-empted for
+# good, and an array is queued from inside an allocation; the summary must then equal a local run's.
+# CI does not run this. It needs root, two cores and Debian's slurm-wlm, munge and iproute2. The
+# cluster lives in namespaces of its own, with loopback as its only network, and ends with this
+# script.
 #
 #   experiments/slurm_one_node.sh [HYDRA OVERRIDES]
 set -euo pipefail
@@ -81,17 +82,32 @@ grep --recursive --no-filename --include='*.out' Requeued multirun
 [[ $(workers) =~ ^2+$ ]]
 echo "Each job had a worker for each of its two cores."
 
-resume=("$python" -m jaxel study resume cluster launcher=slurm_cpu jobs=1)
-resume+=(hydra.launcher.cpus_per_task=1 hydra.launcher.mem_per_cpu=4G)
-"${resume[@]}" replicates=4000 2>lost.txt &
+resume=("$python" -m jaxel study resume cluster launcher=slurm_cpu hydra.launcher.cpus_per_task=1)
+"${resume[@]}" jobs=1 hydra.launcher.mem_per_cpu=4G replicates=4000 2>lost.txt &
 launcher=$!
 wait_for '(($(shards) > 80))'
 sbatch --partition=urgent --cpus-per-task=2 --mem=100 --wrap=true
 if wait "$launcher"; then exit 1; fi
 grep 'PREEMPTED.*cluster lacks replicates' lost.txt
-"${resume[@]}"
+
+# The allocation holds one core and asks for memory in another way than the array does. The array's
+# second job waits for the other core, in a partition that the variable would hide from squeue.
+SQUEUE_PARTITION=urgent srun --cpus-per-task=1 --mem-per-cpu=3G --cpu-bind=threads \
+    "${resume[@]}" jobs=2
 [[ $(workers) =~ ^2+1+$ ]]
+echo "An array queued from inside an allocation finished the study."
 
 "${study[@]}" replicates=4000 out=local
-cmp cluster/summary.csv local/summary.csv
+"$python" - <<'PYTHON'
+import csv
+
+
+def summary(folder):
+    with open(f"{folder}/summary.csv", newline="") as file:
+        # The time that a method takes differs from run to run.
+        return [row | {"method_seconds": None} for row in csv.DictReader(file)]
+
+
+assert summary("cluster") == summary("local") != [], "The summaries differ."
+PYTHON
 echo "The requeued and the pre-empted jobs gave the same summary as a local run."

@@ -1,10 +1,12 @@
 """What submitit leaves undone on a real Slurm. Importing this needs the `cluster` extra."""
 
+import os
+
 from omegaconf import DictConfig
 from submitit.slurm.slurm import SlurmInfoWatcher, SlurmJob
 
-# In Slurm 22.05 to 23.02, srun does not inherit --cpus-per-task from sbatch.
-_PASS_CORES = '[ -z "$SLURM_CPUS_PER_TASK" ] || export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK'
+# These say how to reach the cluster, and nothing about an allocation.
+_CONNECTION = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_CLUSTERS", "SLURM_JWT")
 _ENDED = (
     *("BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL", "OUT_OF_MEMORY"),
     *("PREEMPTED", "TIMEOUT", "GONE"),
@@ -34,6 +36,17 @@ class QueueWatcher(SlurmInfoWatcher):
 
 
 def prepare(launcher: DictConfig) -> None:
-    """Call this before Hydra builds the launcher from its config."""
-    launcher.setup = [*(launcher.setup or ()), _PASS_CORES]
+    """Set up this process to queue an array and to watch it. The jobs inherit its variables."""
+    # squeue filters by its variables whatever its flags, so a queued job could seem gone.
+    unwanted = ["SQUEUE_"]
+    if "SLURM_JOB_ID" in os.environ:
+        # srun would take this allocation's memory and binding for those of the new jobs.
+        # submitit's clean_env would also drop SLURM_CONF, and choices such as SBATCH_ACCOUNT.
+        unwanted += ["SLURM_", "SLURMD_", "SRUN_"]
+    for name in list(os.environ):
+        if name.startswith(tuple(unwanted)) and name not in _CONNECTION:
+            del os.environ[name]
+    # In Slurm 22.05 to 23.02, srun does not inherit --cpus-per-task from sbatch.
+    if launcher.cpus_per_task:
+        os.environ["SRUN_CPUS_PER_TASK"] = str(launcher.cpus_per_task)
     SlurmJob.watcher = QueueWatcher(delay_s=60)
