@@ -6,13 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hydra import compose, initialize_config_dir
-from hydra.core.config_store import ConfigStore
-from hydra.utils import instantiate
+from hydra import compose
 from omegaconf import OmegaConf
 from scipy import stats
 
 from jaxel import BanditData, InputError, posterior
+from jaxel.cli.study import compat, configs
 from jaxel.rivals import ClopperPearson, GaussianIPS
 from jaxel.simulation import ClassificationBandit, PaperBandit, RidgeLearner
 from jaxel.studies import (
@@ -138,10 +137,10 @@ def test_bad_settings(settings, message):
 @pytest.mark.parametrize("kind", [CalibrationStudy, LearningStudy])
 def test_the_config_and_python_have_the_same_defaults(kind):
     pytest.importorskip("sklearn")
-    ConfigStore.instance().store(f"{kind.name}_schema", {"inference": {}})
-    with initialize_config_dir(str(ROOT / "conf"), version_base="1.3"):
-        config = compose(kind.name, ["+inference._target_=jaxel.studies.Inference"])
-    settings = instantiate(OmegaConf.to_container(config, resolve=True), _convert_="all")
+    configs.register()
+    with compat.initialize():
+        config = compose(kind.name)
+    settings = compat.instantiate(OmegaConf.to_container(config, resolve=True))
     settings["policies"] = settings.get("policy")
     study = kind(**{key: settings[key] for key in describe(kind()) if key != "class"})
     assert describe(study) == describe(kind())

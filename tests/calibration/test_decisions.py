@@ -1,15 +1,12 @@
 """The study's methods give what a user gets, and the suites and their page are in order."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
-from hydra import compose, initialize_config_dir
-from hydra.utils import instantiate
+from hydra import compose
 from omegaconf import OmegaConf
 
 import jaxel
-from jaxel.cli.study import configs
+from jaxel.cli.study import compat, configs
 from jaxel.cli.study.catalogue import STUDIES
 from jaxel.simulation import ClickLog, NullTrial, Oracle, PaperBandit
 from jaxel.studies import (
@@ -21,8 +18,6 @@ from jaxel.studies import (
     VerdictMethod,
 )
 from jaxel.studies.tabled import TabledProblem
-
-ROOT = Path(__file__).resolve().parents[2]
 
 
 def clicks(size, replicates=1, **settings):
@@ -99,10 +94,10 @@ def test_the_guaranteed_interval_is_the_users(anytime):
 )
 def test_a_suite_builds_and_narrows(suite, kept, sizes):
     configs.register()
-    with initialize_config_dir(str(ROOT / "conf"), version_base="1.3"):
+    with compat.initialize():
         config = OmegaConf.to_container(compose("calibration", [f"suite={suite}"]), resolve=True)
     keys = ("environments", "policies_in", "methods", "sizes", "sizes_in", "contrasts")
-    settings = instantiate({key: config[key] for key in keys}, _convert_="all")
+    settings = compat.instantiate({key: config[key] for key in keys})
     assert len(CalibrationStudy(**settings).cases) == 2 * len(settings["environments"])
     study = STUDIES["calibration"][1](only=[kept], **settings)
     assert list(study._problems[kept].sizes) == sizes and len(study.cases) == 2

@@ -35,6 +35,7 @@ def command(tmp_path, monkeypatch, capsys):
         found = cli.main(["study", *words, *quiet])
         error = capsys.readouterr().err
         assert found == status, error
+        assert "Hydra 1.5" not in error  # Hydra 1.4 warns of what that release will refuse.
         return error
 
     return run

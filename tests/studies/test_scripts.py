@@ -1,4 +1,5 @@
 import csv
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -7,11 +8,11 @@ import hydra
 import pytest
 import yaml
 
-from jaxel.cli.study import configs
+from jaxel.cli.study import compat, configs
 from jaxel.cli.study.run import Run
 from jaxel.studies import ComparisonStudy, CoverageStudy, PoliciesStudy, load_results, run_study
 from jaxel.studies.settings import describe
-from tests.studies.toys import Coins, Threshold, Undrawn, Wald, untimed
+from tests.studies.toys import LINE, Coins, Threshold, Undrawn, Wald, untimed
 
 EXPERIMENTS = Path(__file__).resolve().parents[2] / "experiments"
 OWN_CLASSES = [
@@ -34,7 +35,8 @@ def test_own_classes_run_as_a_job_array_and_match_python(script, tmp_path, conte
     pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
     out = tmp_path / "out"
     array = [EXPERIMENTS / "coverage.py", *OWN_CLASSES, "replicates=301", "launcher=submitit_local"]
-    subprocess.run([sys.executable, *array], cwd=tmp_path, check=True, timeout=300)
+    done = subprocess.run([sys.executable, *array], capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0 and "warning" not in done.stderr.lower(), done.stderr
     assert len(load_results(out).runs) == 2
     study = Undrawn(
         environment=Coins(),
@@ -81,6 +83,7 @@ def test_each_run_of_a_sweep_has_its_own_folder(script, tmp_path, monkeypatch):
         (["+replicate=5"], "There is no key 'replicate'"),
         (["replicates=many"], "could not be converted to Integer"),
         (["policy.new.top=0"], "policy.new: top must be a whole number"),
+        (["+environment.armz=3"], "unexpected keyword argument 'armz'"),
         (["--multirun", "levels=[0.9],[95]"], "strictly between 0 and 1"),
         (["launcher=slurm_gpu", "inference.method=fast"], "Give 'grid' or 'exact'"),
         (
@@ -97,12 +100,26 @@ def test_a_bad_key_or_value_fails_at_once(script, tmp_path, arguments, message):
     assert not list(tmp_path.iterdir())
 
 
+def test_a_partial_target_can_be_sent_to_a_worker():
+    rule = {"_target_": "tests.studies.toys.Threshold", "_partial_": True, "cut": 0.3}
+    built = compat.instantiate({"holder": {"_target_": "builtins.dict", "rules": [rule]}})
+    (sent,) = pickle.loads(pickle.dumps(built["holder"]["rules"]))
+    assert sent() == Threshold(0.3)
+
+
+def test_folders_named_like_keys_are_not_taken_for_config_groups(command):
+    Path("line.yaml").write_text(LINE)
+    Path("slope").mkdir()
+    command("line", "slope=2")
+    assert load_results("out").arrays["height"].tolist() == [0, 2, 4, 6]
+
+
 @pytest.mark.parametrize(
     ("study", "replicates"), [(CoverageStudy, 10_000), (ComparisonStudy, 500), (PoliciesStudy, 30)]
 )
 def test_the_configs_defaults_are_the_librarys(study, replicates):
     configs.register()
-    with hydra.initialize(None, version_base="1.3"):
+    with compat.initialize():
         config = hydra.compose(study.name)
     run = Run(config)
     assert config.replicates == replicates

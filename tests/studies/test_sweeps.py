@@ -152,8 +152,7 @@ def test_a_saved_config_runs_again_and_stays_true(line, command, journal):
     assert saved["replicates"] == 6
     journal()
     command("out/config.yaml", "replicates=7")
-    command("line", "--config-path", "out", "--config-name", "config", "replicates=8")
-    assert new_work(journal) == [(1, 2, 6), (1, 2, 7)]
+    assert new_work(journal) == [(1, 2, 6)]
 
 
 def test_a_sweep_of_the_first_release_is_found_by_its_folders_names(line, journal):
@@ -257,6 +256,7 @@ def test_the_latex_compiles(tmp_path):
         (["covrage"], "There is no study 'covrage'"),
         (["absent.yaml"], "Could not read the config absent.yaml"),
         (["line", "+slop=1"], "unexpected keyword argument 'slop'"),
+        (["line", "--config-path=conf"], "`jaxel study FILE.yaml` runs any config file"),
         (["resume", "nowhere"], "nowhere holds no study"),
         (["collect", "."], ". holds no study"),
         (["collect"], "Give `jaxel study collect DIR`"),

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import hydra
-from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -20,8 +19,7 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from jaxel._cache import enable_compilation_cache
-from jaxel.cli.study import configs
-from jaxel.cli.study.catalogue import STUDIES
+from jaxel.cli.study import compat, configs
 from jaxel.cli.study.messages import explain
 from jaxel.cli.study.placing import Cell, fits, place
 from jaxel.cli.study.run import RUN_KEYS, Run
@@ -35,13 +33,13 @@ _FOLDER = "_folder"  # the key that a resumed sweep's jobs are told apart by
 
 def start(name: str, words: Sequence[str]) -> None:
     """Run the config called `name`, or the file `name`."""
-    study = name if name in STUDIES else None
+    study = None
     if name.endswith((".yaml", ".yml")):
         path = Path(name).expanduser()
         study = (read_json(path.with_name("study.json")) or {}).get("study")
         name = f"{path.stem}_file"
         try:
-            ConfigStore.instance().store(name, OmegaConf.load(path))
+            compat.store(name, OmegaConf.load(path))
         except (OSError, ValueError, YAMLError) as error:
             raise InputError(f"Could not read the config {path}: {explain(error)}") from error
     App(study).launch(name, words)
@@ -59,7 +57,7 @@ def resume(root: Path, words: Sequence[str]) -> None:
             )
     homes = [(read_json(folder / RECORD) or {}).get("started_in") for folder in folders]
     node = {"defaults": configs.BARE_DEFAULTS, "out": None, "replicates": None, _FOLDER: 0}
-    ConfigStore.instance().store("resume", node)
+    compat.store("resume", node)
     each = ["--multirun", f"{_FOLDER}=range({len(folders)})"] if len(folders) > 1 else []
     App(None, folders).launch("resume", [*each, *words], [home for home in homes if home])
 
@@ -88,13 +86,9 @@ class App:
         os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach the handlers below
         configs.register()
         PlanSweep.app = self
-        # Hydra reads a relative --config-path from this module's folder.
-        pairs = itertools.pairwise(["", *words])
-        argv = [os.path.abspath(w) if flag in ("-cp", "--config-path") else w for flag, w in pairs]
-        before, sys.argv = sys.argv, [f"jaxel study {name}", *argv]
         failure = None
         try:
-            hydra.main(None, name, version_base="1.3")(self.run)()
+            compat.main(name, words, self.run)
         except _Abort as abort:
             self.runs = []
             failure = abort.__cause__
@@ -103,8 +97,6 @@ class App:
         except KeyboardInterrupt:
             print("The same command goes on from the finished shards.", file=sys.stderr)
             raise
-        finally:
-            sys.argv = before
         self._finish(failure)
 
     def run(self, config: DictConfig) -> None:

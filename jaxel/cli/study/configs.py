@@ -3,23 +3,26 @@
 from pathlib import Path
 from typing import Any
 
-from hydra._internal.core_plugins.file_config_source import FileConfigSource
 from hydra.core.config_search_path import ConfigSearchPath
-from hydra.core.config_store import ConfigStore
 from hydra.core.plugins import Plugins
+from hydra.plugins.config_source import ConfigSource
 from hydra.plugins.search_path_plugin import SearchPathPlugin
 from omegaconf import OmegaConf
 
 import jaxel
+from jaxel.cli.study import compat
+from jaxel.cli.study.catalogue import STUDIES
 
 _PACKAGE = Path(jaxel.__file__).resolve().parent
 # A wheel has conf/ inside the package, and a checkout has it beside the package.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 # What a config needs to run, with no study's own defaults.
 BARE_DEFAULTS = ["run", "_self_", {"launcher": "local"}]
+_SOURCES: list[Any] = Plugins.instance().discover(ConfigSource)
+_FileSource: Any = next(source for source in _SOURCES if source.scheme() == "file")
 
 
-class WorkingFolder(FileConfigSource):
+class WorkingFolder(_FileSource):
     """Has only jaxel's groups. Hydra would take `out=x` for a group if a folder were called out."""
 
     @staticmethod
@@ -40,15 +43,13 @@ class SearchPath(SearchPathPlugin):
 
 def register() -> None:
     """Tell Hydra of the folders, the studies' schemas and the resolver that conf/ uses."""
-    from jaxel.cli.study.catalogue import STUDIES
-
     Plugins.instance().register(WorkingFolder)
     Plugins.instance().register(SearchPath)
-    OmegaConf.register_new_resolver("jaxel.unless", _unless, replace=True)
+    compat.register_resolver("jaxel.unless", _unless)
     for name, (schema, _) in STUDIES.items():
         node = OmegaConf.structured(schema)
         node.study = name
-        ConfigStore.instance().store(f"{name}_schema", node)
+        compat.store(f"{name}_schema", node)
 
 
 def _unless(value: Any, *rivals: Any) -> Any:

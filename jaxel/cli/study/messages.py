@@ -28,6 +28,10 @@ def explain(error: BaseException) -> str:
             f"There is no study {unknown[1]!r}, and no {unknown[1]}.yaml here or in conf/. Give "
             f"one of {', '.join(STUDIES)}, or start your own with `jaxel study new NAME`."
         )
+    if text.startswith("hydra.mode changed"):
+        return "Beside another flag, this launcher needs --multirun. Add it to the command."
+    if text.startswith("Primary config module"):
+        return "--config-path needs a full path. `jaxel study FILE.yaml` runs any config file."
     if misspelt := re.match(r"Could not override '(.+)'.\nTo append to your config", text):
         keys = [key for schema, _ in STUDIES.values() for key in schema.__dataclass_fields__]
         near = set(difflib.get_close_matches(misspelt[1], keys, n=1)) - {misspelt[1]}

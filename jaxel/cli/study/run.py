@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any, cast
 
 import jax
-from hydra.utils import instantiate
 from omegaconf import MISSING, DictConfig, OmegaConf
 
 from jaxel._checks import check_whole
 from jaxel.backends.precision import float64
 from jaxel.cli.study.catalogue import STUDIES, RunConfig, Stage
+from jaxel.cli.study.compat import instantiate
 from jaxel.cli.study.configs import BARE_DEFAULTS, CONF
 from jaxel.errors import InputError
 from jaxel.studies import Study, runner
@@ -111,7 +111,7 @@ def _build(name: str, settings: dict[str, Any]) -> Study:
     else:
         build = instantiate({"study": {"_target_": name, "_partial_": True}})["study"]
     with float64():
-        arguments = instantiate(settings, _convert_="all")
+        arguments = instantiate(settings)
         signature = inspect.signature(build)
         if "policy" in arguments and "policy" not in signature.parameters:
             arguments["policies"] = arguments.pop("policy")
