@@ -36,7 +36,7 @@ paper: $(READY)
 
 # The tests at every lower bound of pyproject.toml, and at the newest releases. CI runs neither.
 OLDEST_PYTHON ?= python3.11
-NEWEST_PYTHON ?= python3.13
+NEWEST_PYTHON ?= python3.14
 VENVS ?= .venv-versions
 TESTS ?= -n 2
 versions: oldest newest
@@ -47,7 +47,7 @@ newest: VERSIONS_PYTHON = $(NEWEST_PYTHON)
 # uv installs, since pip backtracks for many minutes on the old pins.
 oldest newest:
 	$(VERSIONS_PYTHON) -m venv --clear $(VENVS)/$@
-	grep -oE '"[a-z0-9-]+>=[0-9.]+"' pyproject.toml | tr -d '"' | tr '>' '=' >$(VENVS)/oldest.txt
+	grep -oE '"[a-z0-9-]+>=[0-9.]+[",]' pyproject.toml | tr -d '",' | tr '>' '=' >$(VENVS)/oldest.txt
 	$(VENVS)/$@/bin/pip install --quiet uv
 	$(VENVS)/$@/bin/python -m uv pip install --quiet $(PINS) --editable ".[all,test]"
 	$(VENVS)/$@/bin/pytest $(TESTS)
