@@ -226,8 +226,8 @@ def test_names_stay_text_in_latex_and_figures():
     sweep = awkward_sweep()
     text = sweep.to_latex()
     assert r"\_\textbackslash{}input\{x\} \$\textbackslash{}frac\{\$ 50\% \& \#" in text
-    assert "\n{[}{*}$\\theta$(U+4E2D)é{-}{-} & 20 & 1 & $-$0.00012 & 1 & $-$0.00012 \\\\" in text
-    assert text.count(r"\toprule") == 2
+    assert "\n{[}{*}$\\theta$(U+4E2D)é{-}{-} & 20 & $-$0.00012 & $-$0.00012 \\\\" in text
+    assert text.count(r"\toprule") == 4  # Each of the two blocks is longer than a page.
     figure = sweep.plot(where={"n": 2.0})
     figure.draw_without_rendering()
     assert len(figure.legends[0].texts) == 2
@@ -239,15 +239,66 @@ def test_names_stay_text_in_latex_and_figures():
         sweep.to_latex(where={"n": 0})
 
 
+def sweep_of(*methods):
+    errors = {"coverage_se": 0.01, "mean_width_se": 0.002}
+    rows = [
+        {"environment.max_weight": weight, "n": n, "method": method, "coverage": 0.9 + index / 100}
+        | {"mean_width": weight / n, "method_seconds": 0.25, **errors}
+        for weight in (2, 4)
+        for n in (16, 64)
+        for index, method in enumerate(methods)
+    ]
+    return Sweep(rows, ["environment.max_weight"], [])
+
+
+MANY_METHODS = ["hpd", "hpd_jeffreys", "wilks", "delta_snips", "guaranteed", "my_own_ips", "a", "b"]
+
+
+def latex_lines(text):
+    """The cells of each line, less the commands that lay them out."""
+    layout = r"\\begin.*?@\{\}\}|\\end\{tabular\}|\\multicolumn.*\\textit\{|\}\}"
+    lines = (line.removesuffix(r" \\") for line in text.splitlines() if line.endswith(r" \\"))
+    return [re.sub(layout, "", line).replace(r"\\", " ").split(" & ") for line in lines]
+
+
+def test_latex_has_a_column_for_each_method_and_a_block_for_each_figure():
+    sweep = sweep_of("hpd", "my_rule")
+    assert latex_lines(sweep.to_latex(where={"n": 16}))[:7] == [
+        ["Environment max weight", "HPD", "My rule"],
+        ["Coverage"],
+        ["2", "0.900 (0.010)", "0.910 (0.010)"],
+        ["4", "0.900 (0.010)", "0.910 (0.010)"],
+        ["Mean width"],
+        ["2", "0.125 (0.002)", "0.125 (0.002)"],
+        ["4", "0.250 (0.002)", "0.250 (0.002)"],
+    ]
+    assert "Seconds" not in sweep.to_latex()
+    timed = sweep.to_latex("method_seconds", where={"n": 16, "environment.max_weight": 2})
+    assert latex_lines(timed)[:3] == [["HPD", "My rule"], ["Seconds a replicate"], ["0.250"] * 2]
+
+
+def test_latex_of_one_method_has_a_column_for_each_figure():
+    heading, first, *_ = latex_lines(sweep_of("hpd").to_latex())
+    assert heading == ["Environment max weight", "Sample size", "Coverage", "Mean width"]
+    assert first == ["2", "16", "0.900 (0.010)", "0.125 (0.002)"]
+
+
+def test_latex_keeps_every_method_and_tells_them_apart():
+    lines = latex_lines(sweep_of(*MANY_METHODS, "my.rule", "my_rule").to_latex())
+    headings = [line[2:] for line in lines if "Sample size" in line]
+    assert len(headings) > 1
+    names = [name for heading in headings for name in heading]
+    assert len(set(names)) == 10 and names[-2:] == ["my.rule", r"my\_rule"]
+
+
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not on PATH")
-def test_the_latex_compiles(tmp_path):
+@pytest.mark.parametrize("sweep", [awkward_sweep(), sweep_of(*MANY_METHODS)])
+def test_the_latex_compiles_and_fits_the_page(tmp_path, sweep):
     page = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
-    (tmp_path / "page.tex").write_text(
-        page + awkward_sweep().to_latex() + r"\end{document}", "utf-8"
-    )
+    (tmp_path / "page.tex").write_text(page + sweep.to_latex() + r"\end{document}", "utf-8")
     flags = ["-halt-on-error", "-interaction=nonstopmode", "-no-shell-escape"]
     done = subprocess.run(["pdflatex", *flags, "page"], cwd=tmp_path, capture_output=True)
-    assert done.returncode == 0, done.stdout
+    assert done.returncode == 0 and b"Overfull" not in done.stdout, done.stdout
 
 
 @pytest.mark.parametrize(
