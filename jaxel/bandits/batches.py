@@ -25,11 +25,9 @@ _POSTERIORS_ON_NUMPY, _OTHERS_ON_NUMPY = 100, 500
 _ROWS_ON_NUMPY = 4_000_000  # or after so many rows
 # Up to this many rows, compiling another program would cost more than the spare rows do.
 _LEAST_ROWS = 512
-# Logs side by side, by the number of targets. One joint grid is enough to fill a CPU's lanes.
-_LANES_ON_A_CPU, _LANES_ON_AN_ACCELERATOR = (
-    {1: int(__import__("os").environ.get("L", 16)), 2: 1},
-    {1: 4096, 2: 256},
-)
+# Logs side by side, by the number of targets, for tables of `_LEAST_ROWS`. One joint grid is enough
+# to fill a CPU's lanes.
+_LANES_ON_A_CPU, _LANES_ON_AN_ACCELERATOR = {1: 16, 2: 1}, {1: 4096, 2: 256}
 
 
 def failure(what: str) -> SolverError:
@@ -148,7 +146,8 @@ def _program(function: Callable[..., Any], static: Any, one: Any, _: Any) -> tup
     log, shared = one
     rows, targets = max(part.shape[-1] for part in leaves(_by_log(log))), log.contrast.shape[0]
     if not device.is_accelerator():
-        lanes = _LANES_ON_A_CPU[min(targets, 2)] if rows <= SHORT else 1
+        lanes = _LANES_ON_A_CPU[min(targets, 2)] * max(_LEAST_ROWS // rows, 1)
+        lanes = lanes if rows <= SHORT else 1
         return compiled_for(lanes), lanes
     lanes = max(
         _LANES_ON_AN_ACCELERATOR[min(targets, 2)] * _LEAST_ROWS // max(rows, _LEAST_ROWS), 1

@@ -136,12 +136,7 @@ def _layout(moments: Moments, points: int, by_products: bool = False) -> tuple[i
         return 32, 256
     if rows > SHORT:
         return 4, 512
-    E = __import__("os").environ
-    return (
-        (128, 8)
-        if size <= FEW_UNKNOWNS and points > 256
-        else (int(E.get("P", 16)), int(E.get("C", 32)))
-    )
+    return (128, 8) if size <= FEW_UNKNOWNS and points > 256 else (16, 32)
 
 
 def _is_large(kind: str, moments: Moments, points: int, steps: float, to_come: int = 0) -> bool:

@@ -44,10 +44,10 @@ def in_whole_chunks(rows: Rows, counts: Array) -> tuple[Rows, Array]:
 
 
 def padded_rows(used: int, least: int = SHORT) -> int:
-    """The rows of a compiled table. The steps are long, since a CPU visits only those in use."""
+    """The rows of a compiled table. From 512 the steps are long: a CPU visits only those in use."""
     rows = least
     while rows < used:
-        rows *= 16 if rows == SHORT else 4 if rows < 2**19 else 2
+        rows *= 16 if rows == SHORT else 4 if 512 <= rows < 2**19 else 2
     return rows
 
 

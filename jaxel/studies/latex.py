@@ -85,14 +85,13 @@ def booktabs(
     rows: Sequence[Row],
     labels: Sequence[str],
     values: Sequence[str],
-    across: str | None,
     notes: Sequence[str],
 ) -> str:
-    """A line for each setting of `labels`, and a column for each value of `across` or each method.
+    """A line for each setting of `labels`, and a column for each method.
 
     Each of `values` has a block of lines. With no methods, each has a column instead.
     """
-    across = across or ("method" if "method" in labels else None)
+    across = "method" if "method" in labels else None
     labels = [label for label in labels if label != across]
     settings = list(dict.fromkeys(tuple(map(row.get, labels)) for row in rows))
     found = {(tuple(map(row.get, labels)), row.get(across or "")): row for row in rows}

@@ -19,7 +19,6 @@ from jaxel.studies.swept import Swept, as_text, same_value, saved_config, sweep_
 _NUMERIC_LABELS = ("n", "level", "margin", "policies")
 _SERIES = ("method", "objective", "margin", "policy")
 _HEADLINES = (("coverage", "mean_width"), ("mean",), ("error_cdf_mean",), ("true_value",))
-_COLUMNS_A_PAGE = 8
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,13 +50,7 @@ class Sweep:
     ) -> str:
         """A booktabs table of the columns `values`, with standard errors in brackets."""
         rows, labels, values = self._chosen(values, where)
-        labels = varying(rows, labels) or labels
-        width = len(labels) - 1 + len(values) * len({row.get("method") for row in rows})
-        abreast = "method" in labels[1:] and width <= _COLUMNS_A_PAGE
-        labels = [key for key in labels if key != "method" or not abreast]
-        return latex.booktabs(
-            rows, labels, values, "method" if abreast else None, self._notes(rows)
-        )
+        return latex.booktabs(rows, varying(rows, labels) or labels, values, self._notes(rows))
 
     def __repr__(self) -> str:
         keys = ", ".join(self.keys) or "no key"
