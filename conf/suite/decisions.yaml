@@ -39,5 +39,3 @@ methods:
   anytime:
     _target_: jaxel.studies.GuaranteedMethod
     anytime: true
-  verdict:
-    _target_: jaxel.studies.VerdictMethod

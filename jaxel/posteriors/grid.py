@@ -31,6 +31,9 @@ _EFFORTS = (2, 4, 8)
 _SCAN = {1: 2**19, 2: 1024}
 _MOST_BLUR, _MOST_ROUGHNESS = 0.05, 0.02
 _MOST_UNSOLVED = 1e-3  # the share of the posterior that failed solves may leave in doubt
+# In a thin column a point can round onto an end of the range, where a prior may be infinite. So it
+# is kept inside by this share of the narrowest cell.
+_INSIDE = 3e-5
 
 
 class GridSettings(NamedTuple):
@@ -84,8 +87,13 @@ def _checked_density(data: BanditData, settings: GridSettings) -> tuple[Any, Wei
     surface = Surface(data._atoms, targets.matrix)
     moments, found = surface.moments, None
     if prior:
-        top = checked(peak(moments), "at the maximum")
-        grid = _followed(data, surface, top, settings, prior)
+        is_placed = False
+        if prior.beta is not None and not exact:
+            arguments = moments, prior.beta, _narrowest(targets)
+            top, grid, found, is_placed = of_one_log(_under_a_beta, *arguments, side=side)
+        if not is_placed:
+            top, found = checked(peak(moments), "at the maximum"), None
+            grid = _followed(data, surface, top, settings, prior)
     elif exact:
         top, grid = _flat_grid(moments, drop, side)
     else:
@@ -111,6 +119,26 @@ def _first_attempt(moments: Moments, drop: Any, *, side: int) -> tuple[Peak, Gri
     """Under a flat prior, as one function, so that a loop over logs can compile it whole."""
     top, grid = _flat_grid(moments, drop, side)
     return top, grid, on_grid(moments, top, grid, _EFFORTS[0])
+
+
+def _under_a_beta(moments: Moments, beta: Any, narrowest: Any, *, side: int) -> Any:
+    """The same for the one prior that either back end can evaluate, and whether it was found."""
+    xp, top, whole = moments.xp, peak(moments), moments.ranges()
+
+    def log_prior(points: Any) -> Any:
+        points = xp.clip(points, *(whole[0] + _INSIDE * narrowest * np.array([1, -1])))
+        return (beta[0] - 1) * xp.log(points) + (beta[1] - 1) * xp.log1p(-points)
+
+    search = follow(moments, top, log_prior, Hints(whole, np.zeros((1, 0)), narrowest))
+    grid = graded_grid(moments, search, side)
+    grid = grid._replace(log_prior=log_prior(*grid.mesh.points()))
+    # The first effort is often too little, where a prior's spike draws the grid out to an end.
+    return top, grid, on_grid(moments, top, grid, _EFFORTS[1]), search.settled & ~search.empty
+
+
+def _narrowest(targets: Targets) -> Any:
+    """Below this width, rounding on either scale blurs a cell."""
+    return np.float64(1e-11 * max(1.0, *np.abs(targets.offset / targets.scale)))
 
 
 def _from_every_point(surface: Surface, top: Peak, grid: Grid) -> Weighed:
@@ -155,10 +183,8 @@ def _followed(
         np.isnan(marks[:, [0, -1]]), whole, marks[:, [0, -1]].clip(*whole.T[..., None])
     )
     rules_out = bool((window != whole).any())
-    # Below this width, rounding on either scale blurs a cell.
-    narrowest = np.float64(1e-11 * max(1.0, *np.abs(targets.offset / targets.scale)))
-    # In a thin column a point can round onto an end of the range, where a prior may be infinite.
-    inner = whole + 3e-5 * narrowest * np.array([1, -1])
+    narrowest = _narrowest(targets)
+    inner = whole + _INSIDE * narrowest * np.array([1, -1])
 
     def log_prior(*points: Any) -> Floats:
         nonlocal rules_out

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxel._checks import Floats, as_floats, check_number
 from jaxel.backends import float64_if_jax
-from jaxel.bandits.contrasts import Targets
+from jaxel.bandits.contrasts import Targets, picks_policies
 from jaxel.bandits.data import checked_reward_range
 from jaxel.display.tables import format_range
 from jaxel.errors import InputError, warn
@@ -78,10 +78,15 @@ class Prior:
     """A user's prior as a log density, up to a constant, of targets on the unit scale."""
 
     bounded = False  # whether it is known to be finite, so that a steep end is no power law
+    beta: Floats | None = None  # (a, b), if it is a Beta over one target's whole range
 
     def __init__(self, prior: Any, targets: Targets) -> None:
         self._targets, count = targets, len(targets.names)
         self.factors = factors_of(prior, count)  # one a target, if they are independent
+        only = prior[0] if isinstance(prior, list | tuple) else prior
+        whole = targets.offset[0], targets.offset[0] + targets.scale[0]
+        if count == 1 and isinstance(only, BetaPrior) and only.reward_range == whole:
+            self.beta = np.array([only.a, only.b]) if picks_policies(targets.matrix) else None
         if self.factors is None and is_distribution(prior):
             joint = logpdf_of(prior)
             self._joint = lambda *columns: joint(np.stack(columns, axis=-1))
