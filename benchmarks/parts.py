@@ -26,6 +26,8 @@ PARTS = {
     "studies": ("new_processes", False),
     "jax_method": ("studies", True),
     "loop_trips": ("trips", False),
+    "regressions": ("recipes", True),
+    "recipes": ("recipes", False),
     "interpolation": ("accuracy", False),
     "pure_posteriors": ("accuracy", False),
     "anytime_misses": ("guarantees", False),

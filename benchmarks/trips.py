@@ -33,7 +33,7 @@ def _counted(trips: list[None]) -> Iterator[None]:
         return counted_loop
 
     bodies = {"scan": 0, "while_loop": 1, "fori_loop": 2}
-    loops = {name: counting(getattr(lax, name), at) for name, at in bodies.items()}
+    loops: Any = {name: counting(getattr(lax, name), at) for name, at in bodies.items()}
     with patch.multiple(lax, **loops):
         yield
 
@@ -46,7 +46,7 @@ def _one_posterior(rows: int) -> None:
 
 def loop_trips() -> Iterator[Row]:
     """Trips of all loops, with an H100's layout. On a GPU each trip waits for the host."""
-    works = {
+    works: dict[str, Callable[[], Any]] = {
         f"One posterior of {rows:,} rows": partial(_one_posterior, rows) for rows in (10**3, 10**6)
     }
     shard = partial(CoverageStudy().compute, range(512), {"true_value": np.full(2, 0.5)})

@@ -30,6 +30,7 @@ RECEIVED = ("Results", "Sweep")
 RESULTS = {
     "estimates": ("Maximum", "Interval"),
     "pure.problem": ("Problem",),
+    "pure.equations": ("Equations",),
     "pure.posterior": ("PurePosterior",),
     "posteriors.base": ("Posterior",),
     "posteriors.line": ("LinePosterior",),

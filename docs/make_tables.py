@@ -11,7 +11,7 @@ from statistics import geometric_mean
 DOCS = Path(__file__).parent
 PAGES = [
     DOCS / f"{name}.md"
-    for name in ("calibration", "guarantees", "paper-results", "learning", "trials")
+    for name in ("calibration", "guarantees", "paper-results", "learning", "trials", "recipes")
 ]
 SUITES = ("values", "decisions", "verdicts", "nulls", "anchored", "trials", "models")
 
@@ -166,7 +166,7 @@ def adaptive() -> Table:
 
 
 def benchmark(part: str) -> Table:
-    text = (DOCS / "results" / "guarantees" / f"{part}.md").read_text(encoding="utf-8")
+    text = (DOCS / "results" / "benchmarks" / f"{part}.md").read_text(encoding="utf-8")
     return (line.split(" | ") for line in re.findall(r"(?m)^\| (?!---)(.*) \|$", text))
 
 

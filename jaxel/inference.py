@@ -7,16 +7,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxel._checks import Floats, as_floats, check_level, check_whole, require_finite
+from jaxel.backends.trees import leaves
 from jaxel.bandits.batches import checked, moments_of, of_each_log, of_one_log, originals
 from jaxel.bandits.contrasts import Targets, picks_policies, targets_of
 from jaxel.bandits.data import BanditData
+from jaxel.bandits.quantiles import QuantileLikelihood
 from jaxel.bandits.scores import Scores
 from jaxel.bandits.surface import Surface
 from jaxel.errors import InputError
 from jaxel.estimates import Interval, Maximum
-from jaxel.posteriors.anchored import prior_on
+from jaxel.posteriors.anchored import AnchoredPrior, prior_on
 from jaxel.posteriors.base import Posterior
 from jaxel.posteriors.grid import DEFAULT_SIDE, GridSettings, grid_posterior
+from jaxel.posteriors.quantile import quantile_posterior
 from jaxel.pure.answers import flat_answers, maximum_of, wilks_ends
 from jaxel.pure.grid import DEFAULT_DROP, ENOUGH, side_of
 from jaxel.pure.wilks import wilks_drop
@@ -24,6 +27,7 @@ from jaxel.pure.wilks import wilks_drop
 _GRID_METHODS = ("grid", "exact")
 _DRAW_METHODS = ("draws", "variational")
 _WILKS_END = "at an end of the Wilks interval"
+_REFUTED = 13.83 / 2  # a fall of the log-likelihood that chance gives in one log of 10,000
 _SMOOTH = {1: 1e-4, 2: 1e-3}  # by targets, the roughness at which fewer cells may stand in
 
 
@@ -71,17 +75,26 @@ def mle(data: BanditData, contrast: ArrayLike | None = None) -> Maximum:
 
 
 def wilks_interval(
-    data: BanditData, level: float = 0.95, contrast: ArrayLike | None = None
+    data: BanditData,
+    level: float = 0.95,
+    contrast: ArrayLike | None = None,
+    *,
+    quantile: float | None = None,
 ) -> Interval:
     """The confidence interval from Wilks' theorem (Appendix D). Unpacks as (low, high).
 
     With several targets, `low` and `high` are arrays: each target's own interval at `level`, from
-    the profile of the joint likelihood. They do not hold simultaneously.
+    the profile of the joint likelihood. They do not hold simultaneously. With `quantile`, it is
+    the interval of that quantile of the reward under one policy.
 
     >>> wilks_interval(BanditData([2, 2, 0], [1, 0, 0], (0, 2), counts=[71, 40, 99]))
     Interval(low=0.547875, high=0.725028)
     """
     targets, drops = shared_targets([data], contrast), _drops([level])
+    if quantile is not None:
+        _refuse_unused("a quantile", contrast=contrast)
+        return Interval(*QuantileLikelihood(data, quantile).wilks(drops[0]))
+    _require_a_value_in_range(data)
     (ends,) = of_one_log(wilks_ends, moments_of(data._atoms, targets.matrix), drops)
     return Interval(*map(_plain, targets.to_user(checked(ends, _WILKS_END))))
 
@@ -96,8 +109,9 @@ def posterior(
     sub_support: float | None = None,
     seed: int = 0,
     effective_size: int | None = None,
+    quantile: float | None = None,
 ) -> Any:
-    """The posterior of the policies' values, or of contrasts between them.
+    """The posterior of the policies' values, of contrasts between them, or of a quantile.
 
     Args:
         data: The log.
@@ -117,12 +131,20 @@ def posterior(
             prior, the grid follows the posterior.
         seed: For draws.
         effective_size: For draws, the effective sample size to reach: 20,000 by default.
+        quantile: In place of its mean, take this quantile of the reward under the one policy: 0.5
+            is the median. Of the other arguments, only `prior` then applies.
 
     >>> data = BanditData([2, 2, 0], [1, 0, 0], (0, 2), counts=[71, 40, 99])
     >>> [round(end, 3) for end in posterior(data).hpd(0.95)]
     [0.548, 0.725]
     """
     targets = shared_targets([data], contrast)
+    if quantile is not None:
+        unused = {"contrast": contrast, "grid_size": grid_size, "sub_support": sub_support}
+        unused |= {"effective_size": effective_size, "method": None if method == "auto" else method}
+        _refuse_unused("a quantile", **unused)
+        return posterior_of_a_quantile(QuantileLikelihood(data, quantile), prior)
+    _require_a_value_in_range(data)
     if method == "auto":
         method = "grid" if len(targets.names) in DEFAULT_SIDE else "draws"
     if method not in _GRID_METHODS + _DRAW_METHODS:
@@ -130,13 +152,13 @@ def posterior(
             f"method is {method!r}. Give one of {['auto', *_GRID_METHODS, *_DRAW_METHODS]}."
         )
     if method in _GRID_METHODS:
-        _refuse_unused(method, effective_size=effective_size)
+        _refuse_unused(f"the method {method!r}", effective_size=effective_size)
         return next(
             grid_posteriors(
                 [data], contrast, prior, grid_size, method=method, sub_support=sub_support
             )
         )
-    _refuse_unused(method, grid_size=grid_size, sub_support=sub_support)
+    _refuse_unused(f"the method {method!r}", grid_size=grid_size, sub_support=sub_support)
     from jaxel.posteriors.sampling.run import draw_posterior
 
     _require_interior(targets, data)
@@ -151,6 +173,15 @@ def posterior(
         ),
     )
     return _marked(drawn, targets, data)
+
+
+def posterior_of_a_quantile(likelihood: QuantileLikelihood, prior: Any) -> Any:
+    data = likelihood.data
+    if any(isinstance(one, AnchoredPrior | str) for one in leaves([prior])):
+        raise InputError("The anchored prior is on a mean. For a quantile, give another, or none.")
+    name = f"quantile {likelihood.share:g} of {data.names[0]}"
+    targets = targets_of(data, None)._replace(names=(name,))
+    return quantile_posterior(likelihood, prior_on(prior, data, targets), targets)
 
 
 def mles(datasets: Sequence[BanditData], contrast: ArrayLike | None = None) -> list[Maximum]:
@@ -303,10 +334,24 @@ def _require_interior(targets: Targets, data: BanditData) -> None:
         )
 
 
-def _refuse_unused(method: str, **arguments: Any) -> None:
+def _require_a_value_in_range(data: BanditData) -> None:
+    """Signed weights can put the maximum outside the range, and squeeze an interval on its end."""
+    low, high = data.reward_range
+    for one in map(data.select, data.names) if data._is_signed else ():
+        top = mle(one)
+        nearest = np.clip(top.value, low + 1e-9 * (high - low), high - 1e-9 * (high - low))
+        if nearest != top.value and top.log_likelihood - log_likelihood(one, nearest) > _REFUTED:
+            raise InputError(
+                f"The signed weights of {one.names[0]!r} put its value far outside the reward "
+                "range, so they cannot be right. For slates, the slots interact or were not drawn "
+                "independently: weigh by the probability of the whole slate instead."
+            )
+
+
+def _refuse_unused(case: str, **arguments: Any) -> None:
     for name, value in arguments.items():
         if value is not None:
-            raise InputError(f"{name} has no meaning for the method {method!r}. Leave it out.")
+            raise InputError(f"{name} has no meaning for {case}. Leave it out.")
 
 
 def _plain(values: Floats) -> Any:

@@ -26,11 +26,11 @@ from scipy.special import betaincinv, ndtri, stdtrit
 
 from jaxel._checks import Floats, check_level, check_whole
 from jaxel.analysis.point_estimates import ips, snips
+from jaxel.analysis.reward_model import predicted_rewards
 from jaxel.backends.precision import float64
 from jaxel.bandits.data import BanditData
 from jaxel.errors import InputError, warn
 from jaxel.inference import shared_targets
-from jaxel.simulation.reward_model import predicted_rewards
 
 __all__ = ["BootstrapIPS", "ClopperPearson", "DeltaSNIPS", "GaussianDR", "GaussianIPS"]
 
@@ -284,6 +284,8 @@ class ClopperPearson(_Rival):
         return self._intervals(datasets, levels, key)
 
     def _keys(self, datasets: Sequence[BanditData], key: Any) -> np.ndarray:
+        if any(data._is_signed for data in datasets):
+            raise InputError("ClopperPearson takes w·r for a chance, so no weight may be negative.")
         if any(data.observed_range for data in datasets):
             warn("ClopperPearson has no guarantee on an observed reward range. Give a known one.")
         if key is None:

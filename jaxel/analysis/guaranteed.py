@@ -108,6 +108,11 @@ def guaranteed_interval(
     """
     targets = shared_targets([data], contrast)
     betting.require_one_target(len(targets.names))
+    if data._is_signed:
+        raise InputError(
+            "A guaranteed interval's bets need weights that are never negative, and these are "
+            "signed. Use jaxel.posterior."
+        )
     level, box = check_level(level), Box(*data._bounds.T)
     bets = betting.place_bets(box, targets.matrix[0], np.float64(data.events), np.bool_(anytime))
     won, looks = np.zeros(bets.stakes.shape), np.empty((0, 3))

@@ -49,6 +49,8 @@ class LearnedPolicy(Displayed):
             scale of the rewards. It flatters the policy: report `posterior`.
         held_out: The held-out rows, with the weights of the policies "logging" and "learned".
         held_out_rows: Their indices in the log.
+        folds: With cross-fitting, each row's fold. Every row is then held out, with the weight of
+            the policy that was trained without its fold. `parameters` are trained on all rows.
     """
 
     policy: PolicyFunction
@@ -58,6 +60,7 @@ class LearnedPolicy(Displayed):
     history: Floats
     held_out: BanditData
     held_out_rows: NDArray[np.intp]
+    folds: NDArray[np.intp] | None = None
 
     def probabilities(self, context: Any) -> Array:
         """The chance of picking each action in one context."""
@@ -75,7 +78,8 @@ class LearnedPolicy(Displayed):
             for name, each in posteriors.items()
             for region in [each.hpd(self.level)]
         ]
-        title = f"Trained on {self.objective}; values on {len(self.held_out_rows):,} held-out rows"
+        kind = "held-out rows" if self.folds is None else f"rows, in {self.folds.max() + 1} folds"
+        title = f"Trained on {self.objective}; values on {len(self.held_out_rows):,} {kind}"
         return [Table(["policy", "mean", f"{format_level(self.level)} HPD"], rows, title)]
 
 
@@ -114,9 +118,10 @@ def learn_policy(
     level: float = 0.95,
     optimizer: Any = None,
     steps: int = 200,
-    held_out: float | ArrayLike = 0.25,
+    held_out: float | ArrayLike | None = None,
     seed: int = 0,
     clusters: ArrayLike | None = None,
+    folds: int | None = None,
 ) -> LearnedPolicy:
     """Train `policy` on part of a log, in full batches, and evaluate it on the rest.
 
@@ -132,8 +137,11 @@ def learn_policy(
             the rewards rescaled to [0, 1].
         optimizer: An optax optimizer; by default Adam with a learning rate of 0.05.
         held_out: The share of the rows to hold out, chosen by `seed`; or their indices or mask.
+            By default a quarter.
         clusters: One id a row. A cluster is then held out whole or not at all, and the held-out
             intervals and the lower bound of training allow for clusters.
+        folds: In place of `held_out`, cross-fit in this many folds: every row is evaluated by a
+            policy that never saw it. The posterior is then of those policies' mean value.
 
     >>> rng = np.random.default_rng(0)
     >>> x, actions = rng.normal(size=400), rng.integers(2, size=400)
@@ -157,45 +165,55 @@ def learn_policy(
         np.ones(len(log.rewards)), log.rewards, (1, 1), None, None, reward_range, clusters=clusters
     )
     log, (low, high) = log._replace(rewards=logged.rewards), logged.reward_range
-    kept = _held_out_mask(held_out, logged, check_whole(seed, "seed", least=0))
+    seed = check_whole(seed, "seed", least=0)
+    if folds is None:
+        fold, kept = None, _held_out_mask(0.25 if held_out is None else held_out, logged, seed)
+    else:
+        fold, kept = _folds(folds, held_out, logged, seed), np.ones(len(log.rewards), bool)
     for doubt in logged._with(kept)._cluster_doubts():
         warn(f"Among the held-out rows: {doubt}")
     parameters = jax.tree.map(lambda leaf: as_floats(leaf, "parameters"), parameters)
     _weights(policy, parameters, log, "the starting parameters")
 
-    training = log._replace(rewards=(log.rewards - low) / (high - low)).at(np.flatnonzero(~kept))
-    groups = None
+    rows = np.flatnonzero(~kept if fold is None else kept)
+    training, groups = log._replace(rewards=(log.rewards - low) / (high - low)).at(rows), None
     if logged.clusters is not None:
-        _, _, places, sizes = np.unique_all(logged.clusters[~kept])
-        groups = places, sizes.astype(float)
+        _, firsts, places, _ = np.unique_all(logged.clusters[rows])
+        groups = places, firsts
     # A plain function may read globals that have changed since it was last compiled.
     build = _kept_trainer if isinstance(policy, jax.stages.Wrapped) else _trainer
-    with float64():
-        train = build(policy, optimizer, objective, steps)
-        learned, history = jax.tree.map(
-            np.asarray, train(parameters, training, groups, max_weight, level)
-        )
-    if not np.isfinite(history).all():
-        raise SolverError(
-            f"Training broke down after {np.isfinite(history).argmin()} step(s): the objective is "
-            "not a number. Lower the learning rate, and check that the policy gives probabilities "
-            "and finite gradients for any parameters."
-        )
+    train = build(policy, optimizer, objective, steps)
+
+    def trained(used: NDArray[np.bool_]) -> tuple[Any, Floats, Floats]:
+        """The parameters, their history, and every row's weight. One program serves each fold."""
+        with float64():
+            found = train(parameters, training, 1.0 * used, groups, max_weight, level)
+        learned, history = jax.tree.map(np.asarray, found)
+        if not np.isfinite(history).all():
+            raise SolverError(
+                f"Training broke down after {np.isfinite(history).argmin()} step(s): the objective "
+                "is not a number. Lower the learning rate, and check that the policy gives "
+                "probabilities and finite gradients for any parameters."
+            )
+        return learned, history, _weights(policy, learned, log, "the learned parameters")
+
+    learned, history, weights = trained(np.ones(len(rows), bool))
+    for own in () if fold is None else fold == np.unique(fold)[:, None]:
+        weights[own] = trained(~own)[2][own]
     if not history[-1] > history[0]:
         warn(
             f"Training did not raise the objective ({objective}). Check that the policy is "
             "differentiable in its parameters and that some rewards were seen, or change the "
             "learning rate."
         )
-    weights = np.minimum(_weights(policy, learned, log, "the learned parameters"), max_weight)
     data = logged._with(
         kept,
-        weights=np.column_stack([np.ones(len(weights)), weights])[kept],
+        weights=np.column_stack([np.ones(len(weights)), np.minimum(weights, max_weight)])[kept],
         weight_bounds=[(1, 1), (0, max_weight)],
         names=["logging", "learned"],
     )
-    history = low + (high - low) * history
-    return LearnedPolicy(policy, learned, objective, level, history, data, np.flatnonzero(kept))
+    history, held = low + (high - low) * history, np.flatnonzero(kept)
+    return LearnedPolicy(policy, learned, objective, level, history, data, held, fold)
 
 
 def _trainer(policy: PolicyFunction, optimizer: Any, objective: str, steps: int) -> Any:
@@ -205,16 +223,16 @@ def _trainer(policy: PolicyFunction, optimizer: Any, objective: str, steps: int)
 
     @jax.jit
     def train(
-        start: Any, rows: _Rows, groups: Any, max_weight: Array, level: Array
+        start: Any, rows: _Rows, used: Array, groups: Any, max_weight: Array, level: Array
     ) -> tuple[Any, Array]:
         def loss(parameters: Any) -> Array:
             chances = jax.vmap(policy, (None, 0))(parameters, rows.contexts).astype(float)
             weights = chances[jnp.arange(len(chances)), rows.actions] / rows.propensities
             if objective == "ips":
-                return -(weights * rows.rewards).mean()
-            rewards, counts = rows.rewards, None
+                return -(used * weights * rows.rewards).sum() / used.sum()
+            rewards, counts = rows.rewards, used
             if groups is not None:
-                weights, rewards, counts = _as_clusters(weights, rewards, *groups)
+                weights, rewards, counts = _as_clusters(weights, rewards, used, *groups)
             return -lower_bound(weights, rewards, jnp.stack([0, max_weight]), level, counts=counts)
 
         def step(carried: tuple[Any, Any, Any], _: None) -> tuple[tuple[Any, Any, Any], Array]:
@@ -232,13 +250,16 @@ def _trainer(policy: PolicyFunction, optimizer: Any, objective: str, steps: int)
     return train
 
 
-def _as_clusters(weights: Array, rewards: Array, places: Array, sizes: Array) -> tuple[Array, ...]:
-    """Each cluster as one event with its means. Together they count as Kish's size."""
-    total, earned = (
-        jax.ops.segment_sum(each, places, len(sizes)) for each in (weights, weights * rewards)
+def _as_clusters(
+    weights: Array, rewards: Array, used: Array, places: Array, firsts: Array
+) -> tuple[Array, ...]:
+    """Each cluster as one event with its means. Those that are used count as Kish's size."""
+    sizes, total, earned = (
+        jax.ops.segment_sum(each, places, len(firsts))
+        for each in (jnp.ones(len(places)), weights, weights * rewards)
     )
-    reward = earned / jnp.where(total > 0, total, 1)
-    return total / sizes, reward, sizes * sizes.sum() / (sizes @ sizes)
+    reward, counts = earned / jnp.where(total > 0, total, 1), sizes * used[firsts]
+    return total / sizes, reward, counts * counts.sum() / (counts @ counts)
 
 
 _kept_trainer = functools.lru_cache(maxsize=8)(_trainer)
@@ -311,6 +332,17 @@ def _context_rows(part: Any) -> NDArray[Any]:
     floats = as_floats(part, "contexts")
     given = np.asarray(part)
     return given if given.dtype.kind in "biu" else floats  # whole numbers may index a table
+
+
+def _folds(folds: int, held_out: Any, log: BanditData, seed: int) -> NDArray[np.intp]:
+    """Each row's fold. A cluster stays whole."""
+    count = int(log._units)
+    if held_out is not None:
+        raise InputError("With folds, every row is held out in turn. Leave out held_out.")
+    if check_whole(folds, "folds", least=2) > count:
+        raise InputError(f"folds is {folds}, but the log has {count} {log._unit}s. Give fewer.")
+    units = np.arange(count) if log.clusters is None else log.clusters
+    return (np.random.default_rng(seed).permutation(count) % int(folds))[units]
 
 
 def _held_out_mask(held_out: Any, log: BanditData, seed: int) -> NDArray[np.bool_]:

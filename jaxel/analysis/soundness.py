@@ -43,7 +43,7 @@ def too_few_units(data: BanditData, is_fitted: bool = False) -> Iterator[Finding
     for name in data.names if data.observed_range or data._is_fitted or is_fitted else ():
         one = data.select(name)
         if not data._is_fitted:  # a known bound allows for uneven weights, so only units count
-            one = one._with(weights=1.0 * (one.weights > 0), weight_bounds=(0, 2))
+            one = one._with(weights=1.0 * (one.weights != 0), weight_bounds=(0, 2))
         if 0 < (size := effective_size(one)) < _FEWEST_UNITS:
             evidence = (
                 f"The value of {name!r} rests on about {format_number(size, 2)} {data._unit}(s). "

@@ -80,7 +80,8 @@ def of_each_log(
     for index in np.argsort([len(log.counts) for log in logs], kind="stable").tolist():
         rows, vertices = len(logs[index].counts), _vertex_count(logs[index])
         by_shape[padded_rows(rows, least_rows), padded_vertices(vertices)].append(index)
-    found, order = [], []
+    found: list[tuple[Any, int]] = []
+    order = []
     for shape, indices in by_shape.items():
         some = [logs[index] for index in indices]
         if _is_repeated(function, (*shape, contrast.shape), len(some), shared, static):
@@ -91,8 +92,8 @@ def of_each_log(
         order += indices
     # The host waits for the device only here, when all the work has been queued.
     parts = (tree_map(partial(_first, count), results) for results, count in found)
-    rows = np.argsort(order)[places]
-    return tree_map(lambda *each: np.concatenate(each)[rows], *parts)
+    asked = np.argsort(order)[places]
+    return tree_map(lambda *each: np.concatenate(each)[asked], *parts)
 
 
 def originals(datasets: Sequence[BanditData]) -> list[int]:
@@ -140,7 +141,7 @@ def _program(function: Callable[..., Any], static: Any, one: Any, _: Any) -> tup
     def compiled_for(lanes: int) -> Any:
         parts = tree_map(lambda each: each.update(shape=(lanes, *each.shape[1:])), _by_log(log))
         batch = log._replace(rows=parts[0], counts=parts[1], support=parts[2])
-        mapped = compiled(_mapped, ("function", "static"))
+        mapped: Any = compiled(_mapped, ("function", "static"))
         return mapped.lower(batch, shared, function=function, static=static).compile()
 
     log, shared = one

@@ -35,7 +35,8 @@ class BanditData:
             Shape (n,) for one policy, (n, policies) for several.
         rewards: Shape (n,), within `reward_range`.
         weight_bounds: The least and the greatest weight that *could* occur, seen or not: one pair
-            for all policies, or one pair a policy. The logging policy's is (1, 1).
+            for all policies, or one pair a policy. The logging policy's is (1, 1). A lower bound
+            below 0 allows signed weights, such as those of slates. Their mean must still be 1.
         counts: How many events each row stands for. Non-negative, and may be fractional.
         names: One name a policy.
         reward_range: The least and the greatest possible reward. Results are on this scale.
@@ -65,6 +66,7 @@ class BanditData:
     lower_is_better: bool = False
     _inferred_bounds = False  # a reader took the weight bounds from the log
     _is_ratio = False  # the weights were scaled to a mean of 1, as in `trials/ratios.py`
+    _is_of_parts = False  # a row is a part of what was logged: one of its slots, or of its trials
 
     def __init__(
         self,
@@ -145,7 +147,7 @@ class BanditData:
             "lower_is_better": self.lower_is_better,
         }
         data = BanditData(**arguments | changes)
-        for mark in ("_inferred_bounds", "_is_ratio"):
+        for mark in ("_inferred_bounds", "_is_ratio", "_is_of_parts"):
             vars(data).update({mark: True} if getattr(self, mark) else {})
         return data
 
@@ -204,9 +206,15 @@ class BanditData:
         return self.estimated_propensities or self._is_ratio
 
     @property
+    def _is_signed(self) -> bool:
+        """If so, a weighting of the rows can give a value outside the range of the rewards."""
+        return bool(self.weight_bounds[:, 0].min() < 0)
+
+    @property
     def _is_plain(self) -> bool:
-        """Whether weights and rewards are all that there is, as in the paper."""
-        return self.clusters is None and not (self.predictions or self.estimated_propensities)
+        """Whether rewards and unsigned weights are all that there is, as in the paper."""
+        has_more = self.predictions or self.estimated_propensities or self._is_signed
+        return self.clusters is None and not has_more
 
     @property
     def _bounds(self) -> Floats:
@@ -395,17 +403,17 @@ def _checked_bounds(weight_bounds: ArrayLike, policies: int) -> Floats:
         )
     bounds = np.array(np.broadcast_to(bounds, (policies, 2)))
     for policy, (low, high) in enumerate(bounds):
-        if not 0 <= low <= 1 <= high < np.inf:
+        if not -np.inf < low <= 1 <= high < np.inf:
             raise InputError(
-                f"weight_bounds of policy {policy} are [{low:g}, {high:g}]. Weights are finite, "
-                "never negative and have a mean of 1, so give bounds with 0 <= low <= 1 <= high."
+                f"weight_bounds of policy {policy} are [{low:g}, {high:g}]. Weights are finite "
+                "and have a mean of 1, so give finite bounds with low <= 1 <= high."
             )
     return bounds
 
 
 def _within_bounds(weights: Floats, counts: Floats, bounds: Floats, rounding: float) -> Floats:
     low, high = bounds.T
-    outside = (weights < low * (1 - rounding)) | (weights > high * (1 + rounding))
+    outside = (weights < low - abs(low) * rounding) | (weights > high * (1 + rounding))
     if outside.any():
         policy = np.argmax(outside[np.argmax(outside.any(axis=1))])
         refuse_rows(

@@ -59,7 +59,8 @@ def units_of(data: "BanditData", bounds: Floats) -> Units:
     r = (data.rewards[used, None] - low) / (high - low)
 
     def under_policies(values: Floats) -> Floats:
-        return counts @ (w * values) / np.maximum(counts @ w, 1e-300)
+        # Signed weights may add up to nothing, and these means only centre and scale.
+        return counts @ (abs(w) * values) / np.maximum(counts @ abs(w), 1e-300)
 
     value = under_policies(r)
     q = m = np.broadcast_to(value, w.shape)
@@ -67,7 +68,7 @@ def units_of(data: "BanditData", bounds: Floats) -> Units:
         q, m = ((each[used] - low) / (high - low) for each in data.predictions)
     # Centred, the control owes nothing to the level of the rewards.
     centre = value * 0 if fitted and data.clusters is None else under_policies(q)
-    q, m = np.where(w > 0, q, m) - centre, m - centre  # q is of an action that the policy takes
+    q, m = np.where(w != 0, q, m) - centre, m - centre  # q is of an action that the policy takes
     events = np.hstack([w, w * r, w * q - m])
     if data.clusters is not None:
         clusters = np.unique_inverse(data.clusters[used])[1]
@@ -108,7 +109,7 @@ def _fade_of_predictions(weights: Floats, errors: Floats, counts: Floats) -> flo
     prediction beside the worst weight and reward would then make even a good model cost width.
     `weights` are shares of their bounds, and `errors` of the reward range.
     """
-    missed = counts @ (weights * (abs(errors) > 0.5))
+    missed = counts @ (abs(weights) * (abs(errors) > 0.5))
     return float(max(missed.min(), 1)) ** -2
 
 

@@ -41,6 +41,7 @@ def tell(kind: str, message: object) -> None:
 @command_line()
 def evaluate(arguments: Namespace, words: list[str]) -> None:
     level = check_level(arguments.level, "--level")
+    quantile = None if arguments.quantile is None else check_level(arguments.quantile, "--quantile")
     seed = check_whole(arguments.seed, "--seed", least=0)
     draws = None if arguments.draws is None else check_whole(arguments.draws, "--draws", least=0)
     inputs = [
@@ -76,6 +77,7 @@ def evaluate(arguments: Namespace, words: list[str]) -> None:
             draws=draws,
             anytime=arguments.anytime,
             on_pairs=show_pairs,
+            quantile=quantile,
         )
 
     # The tables end with the warnings, which a reader of both streams should not get twice.

@@ -149,6 +149,9 @@ def _add_evaluate(commands: Any) -> None:
     add("--trials", metavar="COL", help="the reward counts the successes among this many events")
     add("--per", metavar="COL", help="the reward is a total over this, as clicks are over views")
     add("--sample-weight", metavar="COL", help="survey weights, which add no events")
+    add(
+        "--quantile", type=float, metavar="Q", help="of the reward, for its mean; 0.5 is the median"
+    )
     add("--costs", action="store_true", help="the rewards are costs, so lower is better")
 
     add = parser.add_argument_group("clusters, covariates and segments").add_argument
@@ -206,7 +209,7 @@ def _add_evaluate(commands: Any) -> None:
     add(
         "--format",
         metavar="NAME",
-        help="csv, tsv, jsonl, parquet, xlsx, dsjson, cb or cb_adf (default: detected)",
+        help="csv, tsv, jsonl, parquet, xlsx, dsjson, cb, cb_adf or slates (default: detected)",
     )
     add("--skip-bad-rows", action="store_true", help="count and leave out damaged rows")
     add("--sheet", metavar="NAME", help="the worksheet, where several could be the log")

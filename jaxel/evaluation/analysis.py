@@ -25,6 +25,7 @@ from jaxel.analysis.robustness.range_check import range_doubts
 from jaxel.analysis.soundness import too_few_units, wrong_weights
 from jaxel.analysis.verdict import DefaultJoint, lift_interval, verdict
 from jaxel.bandits.data import BanditData
+from jaxel.bandits.quantiles import QuantileLikelihood
 from jaxel.claims import Claims
 from jaxel.display.progress import progress, silenced
 from jaxel.display.quoting import listed
@@ -34,8 +35,10 @@ from jaxel.evaluation.among import choose_among
 from jaxel.evaluation.reasons import why_undecided
 from jaxel.evaluation.result import Evaluation
 from jaxel.evaluation.wording import figure
-from jaxel.inference import mle, posterior
+from jaxel.inference import mle, posterior, posterior_of_a_quantile
 from jaxel.posteriors.anchored import anchored_prior, default_prior
+from jaxel.posteriors.quantile import SteppedPosterior
+from jaxel.pure.wilks import wilks_drop
 from jaxel.readers.log import Guardrail, Log
 from jaxel.storage import FORMAT_VERSION
 
@@ -58,6 +61,7 @@ def evaluate(
     on_pairs: Callable[[Evaluation], object] | None = None,
     show_progress: bool = True,
     assume: Sequence[str] | None = None,
+    quantile: float | None = None,
 ) -> Evaluation:
     """Evaluate each policy, and compare each with the first. This is `jaxel evaluate`.
 
@@ -81,6 +85,8 @@ def evaluate(
         on_pairs: Called before those draws, with the evaluation so far. `print` shows it.
         show_progress: Whether to show progress on standard error when the work takes a while.
         assume: The checks that are not to stop the answer, beside those that the log was read with.
+        quantile: In place of its mean, give this quantile of the reward under each policy. The
+            policies are then not compared.
 
     >>> data = BanditData([0, 2, 2], [1, 0, 1], (0, 2), counts=[99, 40, 71], names=["new"])
     >>> round(evaluate(data).policies["new"]["estimate"], 3)
@@ -95,16 +101,19 @@ def evaluate(
         raise InputError(f"draws is {draws:,}. Give at most {MAX_EFFECTIVE_SIZE:,}.")
     if on_pairs is not None and not callable(on_pairs):
         raise InputError(f"on_pairs is {on_pairs!r}. Give a function, such as print.")
+    if quantile is not None and (anytime or sensitivity or log.guardrail):
+        raise InputError("--quantile takes no --anytime, --sensitivity or --guardrail.")
+    quantile = None if quantile is None else check_level(quantile, "quantile")
     risk, risk_in_a_segment = log._risks(level)
     given = None if prior is None else value_prior(prior, data)
-    analysis = _Analysis(log, given, level, risk, bool(anytime))
+    analysis = _Analysis(log, given, level, risk, bool(anytime), quantile)
     total = (2 * data.policies - 1) * (1 + len(log.segments))
     with silenced(not show_progress):
         with progress("Evaluating", total, unit="posteriors") as advance:
             analysis.add_answers(advance)
             if log.segments:
                 analysis.add_segments(risk_in_a_segment, advance)
-        if data.policies >= 3:
+        if data.policies >= 3 and quantile is None:
             if on_pairs and draws != 0:
                 on_pairs(analysis.result())
             analysis.add_choice(seed, draws)
@@ -121,8 +130,15 @@ class _Analysis:
     """An evaluation in the making. `risk` is each comparison's chance of a wrong verdict."""
 
     def __init__(
-        self, log: Log, prior: ValuePrior | None, level: float, risk: float, anytime: bool
+        self,
+        log: Log,
+        prior: ValuePrior | None,
+        level: float,
+        risk: float,
+        anytime: bool,
+        quantile: float | None,
     ) -> None:
+        self._quantile = quantile
         self._log, self._level, self._risk, self._anytime = log, level, risk, anytime
         self._is_default, self._prior = prior is None, prior or FLAT  # the latter for intervals
         self._warnings, self._claims = list(log.warnings), Claims(log.assumed)
@@ -134,10 +150,14 @@ class _Analysis:
         self._claims.hold(too_few_units(self._log.data))
         self._claims.hold(wrong_weights(self._log.data))
         for index in range(self._log.data.policies):
-            self.add_policy(index)
+            if self._quantile:
+                self.add_quantile(index, self._quantile)
+            else:
+                self.add_policy(index)
             advance(1)
         for index in range(1, self._log.data.policies):
-            self.add_comparison(index)
+            if not self._quantile:
+                self.add_comparison(index)
             advance(1)
 
     def add_segments(self, risk: float, advance: Callable[[int], object]) -> None:
@@ -152,7 +172,7 @@ class _Analysis:
                 continue
             own = replace(log, lower_is_better=whole.lower_is_better, assumed=whole.assumed)
             prior = None if self._is_default else self._prior.moved(whole.data, own.data)
-            part = _Analysis(own, prior, self._level, risk, self._anytime)
+            part = _Analysis(own, prior, self._level, risk, self._anytime, self._quantile)
             try:
                 part.add_answers(advance)
             except JaxelError as error:
@@ -184,6 +204,22 @@ class _Analysis:
         self._warnings += [f"{name!r}: {doubt}" for doubt in doubts]
         if self._log.data.policies == 1:
             self._warnings += range_doubts(data, self._level, self._log.lower_is_better)
+
+    def add_quantile(self, index: int, share: float) -> None:
+        data = self._log.data.select(index)
+        (name,) = data.names
+        with collected_warnings() as doubts:
+            likelihood, priors = QuantileLikelihood(data, share), self._prior.by_name
+            post = posterior_of_a_quantile(likelihood, priors and priors[name])
+            entry = self._summary(post, f"policy {index}")
+            # The notes say why the mean's interval is wide.
+            diagnostics = replace(diagnose_policy(data, self._level), notes=())
+        entry["estimate"] = float(np.clip(likelihood.estimate, *entry["hpd"]))
+        entry["wilks"] = likelihood.wilks(wilks_drop(self._level))
+        self._entries["policies"][name] = entry | {"weight_bounds": data.weight_bounds[0]}
+        self._entries["diagnostics"][name] = asdict(diagnostics)
+        self._entries["quantile"] = share
+        self._warnings += [*diagnostics.warnings, *(f"{name!r}: {doubt}" for doubt in doubts)]
 
     def add_comparison(self, index: int) -> None:
         pair, lower_is_better = self._log.data.select(0, index), self._log.lower_is_better
@@ -238,7 +274,10 @@ class _Analysis:
             post = joint.flat()
         baseline = figure(self._entries["policies"][pair.names[0]])
         if baseline > 0 and (interval := lift_interval(post, self._level)):
-            found["lift"] = {"estimate": found["estimate"] / baseline, "interval": interval}
+            found["lift"] = {
+                "estimate": np.clip(found["estimate"] / baseline, *interval),
+                "interval": interval,
+            }
         return found
 
     def _verdict(self, pair: BanditData, entry: dict[str, Any], flat: Any) -> dict[str, Any]:
@@ -376,7 +415,7 @@ class _Analysis:
             "No policy was fitted or tuned on these rows, which would flatter it.",
             f"Intervals are under the {self._prior.label} prior."
             + " Probabilities are under the default one: ⅞ flat, and ⅛ near the logger's value."
-            * (self._is_default and data.policies > 1),
+            * (self._is_default and bool(self._entries["comparisons"])),
         ]
         if data.estimated_propensities and not self._log.overlap:  # else the reader has said so
             sentences.append("The propensities are estimated, and no confounder is left out.")
@@ -431,8 +470,10 @@ def _policy_entry(data: BanditData, diagnostics: PolicyDiagnostics) -> dict[str,
 
 def _curve(post: Any) -> Floats:
     """Points in the first row, and the posterior density at them in the second."""
-    edges = np.linspace(
-        post.quantile(_CURVE_TAIL), post.quantile(1 - _CURVE_TAIL), _CURVE_CELLS + 1
-    )
+    low, high = post.quantile(_CURVE_TAIL), post.quantile(1 - _CURVE_TAIL)
+    if isinstance(post, SteppedPosterior):  # it may have much of its mass at either point
+        margin = (high - low or np.ptp(post.grid)) / 20
+        low, high = low - margin, high + margin
+    edges = np.linspace(low, high, _CURVE_CELLS + 1)
     edges = np.unique(edges)
     return np.stack([(edges[1:] + edges[:-1]) / 2, np.diff(post.cdf(edges)) / np.diff(edges)])

@@ -113,7 +113,7 @@ class Evaluation(Displayed):
     @property
     def _is_brief(self) -> bool:
         """Whether it prints two tables, and leaves further columns to the report and the record."""
-        return len(self._record["policies"]) >= _MANY_POLICIES
+        return len(self._record["policies"]) >= _MANY_POLICIES and "quantile" not in self._record
 
     def _pair_tables(self, brief: bool = False) -> list[Table]:
         tables = wording.answer_tables(self._record, self.diagnostics, brief)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxel.display.tables import Notes, Probability, Table, format_level
 from jaxel.evaluation.repeats import said_once
-from jaxel.evaluation.wording import Record, figure, shown_figure
+from jaxel.evaluation.wording import Record, figure, quantity_of, shown_figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -67,6 +67,8 @@ def plot_answers(record: Record, ax: "Axes | None") -> "Axes":
             rows.append((f"{value}: no answer", nothing, False))
     names, entries, whole = zip(*rows, strict=True)
     label, comparisons = f"Value of {_answers(record)[0][0]}", record["comparisons"]
+    if "quantile" in record:
+        label = quantity_of(record).capitalize()
     if comparisons:
         label = (
             f"{'Policy' if several else comparisons[0]['policy']} − {comparisons[0]['baseline']}"

@@ -40,12 +40,13 @@ def answers(record: Record, with_chances: bool = False) -> list[str]:
     if len(entries) + len(record.get("segments", ())) > 1 and entries and "needed" in record:
         sentences.append(_threshold(record))
         sentences += _held_back(record) if len(entries) > 1 else []
-    if not entries:
-        ((name, entry),) = record["policies"].items()
+    for name, entry in () if entries else record["policies"].items():
         sentences.append(
             f"The {quantity} of {name!r} lies in {format_cell(tuple(entry['hpd']))} with "
             f"probability {level}, under the {interval_prior(record)} prior."
         )
+    if not entries and len(record["policies"]) > 1:
+        sentences.append("Quantiles get no verdict: each interval stands on its own.")
     if "overlap" in record:
         sentences.append("The propensities are estimated: this assumes no confounder is left out.")
     if assumed := record.get("assumed"):
@@ -87,7 +88,10 @@ def columns(record: Record) -> list[str]:
 
 
 def quantity_of(record: Record) -> str:
-    return "mean cost" if record["lower_is_better"] else "mean reward"
+    outcome, share = "cost" if record["lower_is_better"] else "reward", record.get("quantile")
+    if share in (None, 0.5):
+        return f"{'median' if share else 'mean'} {outcome}"
+    return f"{format_level(share)} quantile of the {outcome}"
 
 
 def interval_prior(record: Record) -> str:
@@ -180,6 +184,13 @@ def caution(record: Record) -> list[str]:
 def _values(record: Record, diagnostics: Diagnostics, brief: bool) -> Table:
     """A `brief` table has one estimate and one interval, which leaves room for the diagnostics."""
     level, rows = format_level(record["level"]), []
+    if "quantile" in record:
+        entries = record["policies"].items()
+        rows = [
+            [n, each["estimate"], tuple(each["hpd"]), tuple(each["wilks"])] for n, each in entries
+        ]
+        headers = ["policy", "estimate", f"{level} HPD", f"{level} Wilks"]
+        return Table(headers, rows, quantity_of(record).capitalize())
     for name, entry in record["policies"].items():
         own = diagnostics.policies[name]
         if brief:
@@ -190,9 +201,9 @@ def _values(record: Record, diagnostics: Diagnostics, brief: bool) -> Table:
             more = [tuple(entry["wilks"]), entry["ips"], entry["snips"]]
         shown = tuple(entry["mle_set"]) if own.flat_maximum else estimate
         rows.append([name, shown, tuple(entry["hpd"]), *more])
-    headers = WEIGHT_COLUMNS if brief else (f"{level} Wilks", "IPS", "SNIPS")
+    others = WEIGHT_COLUMNS if brief else (f"{level} Wilks", "IPS", "SNIPS")
     title = "Values (costs: lower is better)" if record["lower_is_better"] else "Values"
-    return Table(["policy", "estimate", f"{level} HPD", *headers], rows, title)
+    return Table(["policy", "estimate", f"{level} HPD", *others], rows, title)
 
 
 def answer_tables(record: Record, diagnostics: Diagnostics, brief: bool = False) -> list[Table]:

@@ -7,6 +7,7 @@ from jaxel.errors import InputError
 
 _CLASSES = {
     "line posterior": ("line", "LinePosterior"),
+    "stepped posterior": ("quantile", "SteppedPosterior"),
     "plane posterior": ("plane", "PlanePosterior"),
     "draws posterior": ("draws", "DrawsPosterior"),
 }

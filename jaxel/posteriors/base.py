@@ -106,6 +106,14 @@ class Posterior(ABC):
         line._of_values = self._of_values and picks_policies(row)
         return line
 
+    def transform(self, function: Callable[..., Any], name: str | None = None) -> Any:
+        """The one-target posterior of any function of the targets, such as `new / old - 1`."""
+        from jaxel.posteriors.transform import transformed
+
+        result = transformed(self, function, str(name or f"f({', '.join(self.names)})"))
+        result._of_values = False
+        return result
+
     def sample(self, size: int, seed: int = 0) -> Floats:
         """Random draws, as (size, dimensions). The same seed gives the same draws."""
         generator = np.random.default_rng(check_whole(seed, "seed", least=0))
@@ -152,6 +160,10 @@ class Posterior(ABC):
 
     @abstractmethod
     def _combination(self, weights: Floats, name: str) -> Any: ...
+
+    @abstractmethod
+    def _weighted_points(self) -> tuple[Floats, Floats]:
+        """Points (..., targets) and their weights (...), which stand for the whole posterior."""
 
     @abstractmethod
     def _sample(self, size: int, generator: np.random.Generator) -> Floats: ...

@@ -28,7 +28,7 @@ _FEW_DRAWS = 100
 class SamplerReport:
     """How the draws were made, and how far they can be trusted."""
 
-    method: str  # "importance sampling", "Markov chains" or "variational"
+    method: str  # "importance sampling", "Markov chains", "variational" or "quadrature"
     effective_size: float
     pareto_k: float  # of the last importance weights; they are not used above 0.7
     r_hat: float | None = None  # of Markov chains
@@ -36,6 +36,8 @@ class SamplerReport:
     doubts: tuple[str, ...] = ()  # each was also given as a warning
 
     def __str__(self) -> str:
+        if self.method == "quadrature":
+            return "evenly spaced quantiles, from a grid"
         if self.method == "variational":
             return f"uncorrected variational fit, Pareto k {self.pareto_k:.2f}"
         check = f"Pareto k {self.pareto_k:.2f}" if self.r_hat is None else f"R-hat {self.r_hat:.3f}"
@@ -211,6 +213,9 @@ class DrawsPosterior(Posterior):
     def _combination(self, weights: Floats, name: str) -> "DrawsPosterior":
         draws = self._draws @ weights[:, None]
         return DrawsPosterior(draws, self._weights, (name,), self.sampler, np.empty(0))
+
+    def _weighted_points(self) -> tuple[Floats, Floats]:
+        return self._draws, self._weights
 
     def _sample(self, size: int, generator: np.random.Generator) -> Floats:
         """Systematic resampling, which repeats a draw only when its weight calls for that."""

@@ -57,12 +57,16 @@ class Empirical:
         """Reflected at the ends, where the density need not fall to zero."""
         from scipy.ndimage import gaussian_filter1d
 
-        low, high = self.quantile(np.array([0.0, 1.0]))
+        # The far tails of a ratio would leave all the rest in one cell.
+        least, first, last, most = self.quantile(np.array([0, 0.005, 0.995, 1]))
+        low, high = max(least, 2 * first - last), min(most, 2 * last - first)
         high = max(high, low + 4 * _CELLS * np.spacing(abs(low) + 1e-290))
         edges = np.linspace(low, high, _CELLS + 1)
-        cells = max(spread * self._size**-0.2 / (high - low) * _CELLS, 1)
+        cells = np.clip(spread * self._size**-0.2 / (high - low) * _CELLS, 1, _CELLS)
         masses = np.diff(self.cdf(edges[1:-1]), prepend=0, append=1)
-        return LinePosterior(line_of(edges, gaussian_filter1d(masses, cells)), "")
+        masses[0] -= self.cdf(edges[0]) * (low > least)
+        masses[-1] -= (1 - self.cdf(edges[-1])) * (high < most)
+        return LinePosterior(line_of(edges, gaussian_filter1d(masses.clip(0), cells)), "")
 
     def _splits(self, level: float) -> Iterator[Floats]:
         """Ways to part the modes, at the widest gaps of a sharp and of a smooth density's HPD set.

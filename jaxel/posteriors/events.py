@@ -9,7 +9,8 @@ from jaxel._checks import Floats
 from jaxel.pure.mesh import Mesh
 
 _GOLDEN = (5**0.5 - 1) / 2
-_PLASTIC = 1 / 1.324717957244746 ** np.array([1, 2])
+# Multiples of these two, less their whole parts, fill a square evenly.
+PLASTIC = 1 / 1.324717957244746 ** np.array([1, 2])
 _POINTS_AT_ONCE = 2**20
 
 
@@ -41,7 +42,7 @@ def _shares_inside(event: Callable[..., Any], mesh: Mesh, cells: Any, pairs: int
     for some in np.array_split(cells, len(cells) * pairs // 2**16 + 1):
         places = [at[:, None] for at in np.unravel_index(some, mesh.shape)]
         half = [
-            row + (some[:, None] + 0.5) * step for row, step in zip(lattice, _PLASTIC, strict=False)
+            row + (some[:, None] + 0.5) * step for row, step in zip(lattice, PLASTIC, strict=False)
         ]
         half = [share - np.floor(share) for share in half]
         hits = (event(*mesh.inside(places, side)) for side in (half, [1 - share for share in half]))

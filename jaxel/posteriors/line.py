@@ -15,6 +15,8 @@ from jaxel.posteriors.regions import HPDInterval, hpd_interval
 from jaxel.pure.marginals import Line, line_of, noise_of_sums
 from jaxel.pure.mesh import Mesh, midpoints, widths
 
+_POINTS = 2**18
+
 
 class LinePosterior(Posterior):
     """A posterior of one target on a grid, with a constant density in each cell."""
@@ -75,7 +77,11 @@ class LinePosterior(Posterior):
         order = slice(None, None, 1 if weights[0] > 0 else -1)
         edges, density = weights[0] * self._line.edges, self._line.density / abs(weights[0])
         line = line_of(edges[order], self._mass[order], density[order])
-        return LinePosterior(line, name, self._ripple)
+        return type(self)(line, name, self._ripple)
+
+    def _weighted_points(self) -> tuple[Floats, Floats]:
+        shares = midpoints(np.linspace(0, 1, _POINTS + 1))
+        return self._quantile(shares)[:, None], np.ones(_POINTS)
 
     def _sample(self, size: int, generator: np.random.Generator) -> Floats:
         return self._quantile(generator.random((size, 1)))

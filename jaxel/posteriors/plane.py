@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxel._checks import Floats, check_level
 from jaxel.posteriors.base import Event, Posterior, as_indicator
-from jaxel.posteriors.events import event_probability
+from jaxel.posteriors.events import PLASTIC, event_probability
 from jaxel.posteriors.line import LinePosterior
 from jaxel.posteriors.regions import HPDRegion, hpd_region
 from jaxel.pure.marginals import Columns, columns_of, line_of, plane_mean, sum_cdf, sum_line
@@ -15,6 +15,7 @@ from jaxel.pure.mesh import Mesh
 
 _SHARES_OF_A_SUM = np.linspace(0, 1, 501)
 _PLOTTED_CELLS = 250
+_POINTS = 2**20
 
 
 class PlanePosterior(Posterior):
@@ -93,6 +94,13 @@ class PlanePosterior(Posterior):
         with np.errstate(all="ignore"):
             line = sum_line(self._mesh, self._columns, weights, _SHARES_OF_A_SUM)
         return LinePosterior(line, name, ripple)
+
+    def _weighted_points(self) -> tuple[Floats, Floats]:
+        """Each lies elsewhere in its cell, so that no function takes one value along a row."""
+        cells = np.flatnonzero(self._mass).repeat(max(_POINTS // self._mass.size, 1))
+        shares = np.outer(PLASTIC, np.arange(len(cells)) + 0.5) % 1
+        points = self._mesh.inside(np.unravel_index(cells, self._mass.shape), shares)
+        return np.column_stack(points), self._mass.ravel()[cells]
 
     def _sample(self, size: int, generator: np.random.Generator) -> Floats:
         cells = generator.choice(self._mass.size, size, p=self._mass.ravel())

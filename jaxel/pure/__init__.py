@@ -9,6 +9,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from jaxel.pure.equations import estimating
     from jaxel.pure.functions import (
         Solution,
         dual_objective,
@@ -26,6 +27,7 @@ __all__ = [
     "Status",
     "bandit",
     "dual_objective",
+    "estimating",
     "guaranteed_interval",
     "log_likelihood",
     "moments",
@@ -38,7 +40,7 @@ def __getattr__(name: str) -> Any:
     """These names import JAX, which the NumPy calls that share this folder must not wait for."""
     if name not in __all__:
         raise AttributeError(f"module 'jaxel.pure' has no attribute {name!r}")
-    home = "kinds" if name in ("bandit", "moments") else "functions"
+    home = {"bandit": "kinds", "moments": "kinds", "estimating": "equations"}.get(name, "functions")
     return getattr(import_module(f"jaxel.pure.{home}"), name)
 
 

@@ -3,9 +3,11 @@
 from typing import Any, NamedTuple
 
 from jaxel.backends import Array
+from jaxel.pure.blocks import attainable, solve
 from jaxel.pure.dual import Moments
 from jaxel.pure.grid import flat_grid, on_grid
 from jaxel.pure.hpd import level_set
+from jaxel.pure.likelihood import unsolved
 from jaxel.pure.marginals import columns_of, line_of, sum_cdf
 from jaxel.pure.maximum import flat_set, peak
 from jaxel.pure.mesh import widths
@@ -29,6 +31,14 @@ def maximum_of(moments: Moments) -> tuple[Array, Array]:
 def wilks_ends(moments: Moments, drops: Array) -> Array:
     """As (drops, 2, targets)."""
     return profiles(moments, peak(moments), drops, moments.contrast).transpose(1, 2, 0)
+
+
+def signed_root(moments: Moments, value: Array) -> Array:
+    """√(2 × the log-likelihood's fall) at one target's `value`: negative if that is too high."""
+    xp, top, point = moments.xp, peak(moments), value.reshape(1, 1)
+    solved = solve(moments, point, unsolved(moments, 1), attainable(moments, point))
+    fall = xp.maximum(top.log_likelihood - solved.log_likelihood[0], 0)
+    return xp.sqrt(2 * fall) * xp.where(flat_set(moments, top).mean() < value, -1, 1)
 
 
 def flat_answers(

@@ -27,7 +27,7 @@ def answer(
         kind, 1, _POSTERIORS_ON_NUMPY if many_results else _OTHERS_ON_NUMPY
     ):
         return on_numpy(partial(function, **static), *arguments)
-    compiled = partial(_jitted(function, tuple(static)), **static)
+    compiled = partial(jitted(function, tuple(static)), **static)
     return in_float64(compiled, *arguments, many_results=many_results)
 
 
@@ -43,7 +43,7 @@ def _widened(leaf: Any) -> Any:
 
 
 @cache
-def _jitted(function: Callable[..., Any], static: tuple[str, ...]) -> Any:
+def jitted(function: Callable[..., Any], static: tuple[str, ...]) -> Any:
     return jax.jit(function, static_argnames=static)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxel._checks import MAX_POLICIES, SINGLE_ROUNDING, require_few_policies
 from jaxel.backends import Array, namespace
+from jaxel.backends.precision import is_traced
 from jaxel.backends.trees import tree_map
 from jaxel.errors import InputError
 from jaxel.pure.box import Box
@@ -46,6 +47,11 @@ def bandit(
         raise InputError(
             f"weight_bounds and contrast have shapes {bounds.shape} and {contrast.shape}. "
             f"Give (2,) or ({policies}, 2), and ({policies},) or (targets, {policies})."
+        )
+    if not is_traced(bounds) and (np.asarray(bounds) < 0).any():
+        raise InputError(
+            "weight_bounds allows negative weights, and this box of weights and rewards does not. "
+            "Use jaxel.BanditData, or pure.moments with the box's corners as its support."
         )
     bounds = _constant(bounds.reshape(-1, 2), "weight_bounds")
     return Bandit(

@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxel._checks import Floats
 from jaxel._keywords import as_called
 from jaxel.analysis.soundness import too_few_units, wrong_weights
 from jaxel.bandits.data import MAX_EVENTS, BanditData
 from jaxel.claims import Claims
 from jaxel.display.quoting import listed
 from jaxel.errors import InputError, warn
-from jaxel.readers import checks
+from jaxel.readers import checks, slates
 from jaxel.readers.actions import Actions, Events
 from jaxel.readers.bounds import weight_bound
 from jaxel.readers.cells import NumberReader
@@ -64,15 +65,20 @@ def build_log(
         f"{bad_rows:,} bad row(s) were skipped, which biases the answer unless they are like "
         f"the others. The first is at {first_bad}"
     ] * bool(bad_rows)
+    bounds, origins, is_inferred = _bounds(events, options, account)
+    if "slate" in events:
+        events, bounds = slates.as_slates(events, options, bounds)
+        size, notes = len(events["count"]), [slates.ASSUMPTION, *notes]
     events["events"] = events["count"]
     if "kept" in events and events["kept"].min() < 1:
         _allow_for_drops(events, notes, warnings)
-    data, bounds = _data(events, options, account)
+    data = _data(events, options, bounds)
+    data._inferred_bounds, data._is_of_parts = is_inferred, bool(options.trials)
     claims.hold(too_few_units(data, is_fitted=options.estimate_propensity))
     is_reweighed = options.estimate_propensity or options.sample_weight or "kept" in events
     if size >= _FEWEST_FOR_WEIGHTS and not is_reweighed:
         claims.hold(wrong_weights(data))
-    told = dict(account.skipped), options.costs, (*bounds, *notes), tuple(warnings), source
+    told = dict(account.skipped), options.costs, (*origins, *notes), tuple(warnings), source
     log = Log(data, size, *told, columns=_readings(options, account), assumed=claims.assumed)
     if options.keeps_rows:
         log = kept.log(log, events, account)
@@ -122,10 +128,9 @@ def _allow_for_drops(events: Events, notes: list[str], warnings: list[str]) -> N
         )
 
 
-def _data(events: Events, options: Options, account: Account) -> tuple[BanditData, list[str]]:
-    """The data before any model, and the assumptions behind its bounds."""
-    names = [policy.name for policy in options.policies]
-    given, counts = options.propensity.values(), events["count"]
+def _bounds(events: Events, options: Options, account: Account) -> tuple[Floats, list[str], bool]:
+    """The weights' bounds, the assumptions behind them, and whether any was taken from the log."""
+    given = options.propensity.values()
     is_known = all(isinstance(one, Constant) and not matches(one, account.columns) for one in given)
     bounds, sentences, is_inferred = [], [], False
     for policy in options.policies:
@@ -141,16 +146,20 @@ def _data(events: Events, options: Options, account: Account) -> tuple[BanditDat
         is_inferred |= bound != stated and not is_known
         bounds.append((0.0, bound))
         sentences.append(sentence)
+    return np.array(bounds), sentences, is_inferred
+
+
+def _data(events: Events, options: Options, bounds: Floats) -> BanditData:
+    """The data before any model."""
+    names, counts = [policy.name for policy in options.policies], events["count"]
     rows: Events = {(name,): events.get(("weight", name), np.ones(len(counts))) for name in names}
     rows |= {"reward": events["reward"], "count": counts}
     *weights, rewards, counts = (rows if options.keeps_rows else merged(rows)).values()
-    data = BanditData(
+    return BanditData(
         *(np.column_stack(weights), rewards, bounds, counts, names, options.reward_range),
         clusters=events.get("cluster"),
         lower_is_better=options.costs,
     )
-    data._inferred_bounds = is_inferred
-    return data, sentences
 
 
 def _readings(options: Options, account: Account) -> dict[str, str]:

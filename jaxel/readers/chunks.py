@@ -17,6 +17,8 @@ MOST_UNUSED = 100  # columns that the checks look at, beside those that are aske
 CUT_OFF = "cut-off last line"
 EMPTY = "empty line"
 SLATES = "slates (several actions in one event)"
+CCB = "conditional contextual bandits (CCB)"
+NO_LABEL = "no label"
 CONTINUOUS = "continuous actions"
 SKIP_LEARN, NO_ACTIONS = UNPREDICTED = "_skipLearn", "no actions"  # vw -p has no row for these
 
@@ -69,6 +71,7 @@ class Chunk:
     untried: dict[str, Floats] = field(default_factory=dict)
     # Gives some rows of the columns that were not asked for.
     unused: Callable[[np.ndarray], dict[str, Column]] | None = None
+    slates: Any = None  # where a row is one slot, the number of its slate
 
 
 @dataclass
@@ -106,7 +109,12 @@ class Account:
 
 
 def unsupported(problem: str, sign: str) -> str:
+    if problem == SLATES:
+        return (
+            f"{sign} marks a log of {problem}, which jaxel does not read in this form. Give Vowpal "
+            "Wabbit's slates, or Open Bandit Pipeline's slate feedback to read_bandit_feedback."
+        )
     return (
-        f"{sign} marks a log of {problem}, which jaxel does not evaluate. "
+        f"{sign} marks a log of {problem}, which jaxel does not read. "
         "It needs one action from a finite set, one propensity and one reward an event."
     )

@@ -12,6 +12,7 @@ from jaxel.readers import chunks
 from jaxel.readers.chunks import Account, BadEvent, Chunk, Decisions, Fault
 from jaxel.readers.json_lines import columns_of, field, numbered_lines, parse_object, refuse_repeats
 from jaxel.readers.source import Block
+from jaxel.readers.vw_slates import slots_of
 
 COST, REAL_COST, PROBABILITY = "_label_cost", "_original_label_cost", "_label_probability"
 _INDEX, _ACTION = "_labelIndex", "_label_Action"
@@ -24,6 +25,7 @@ _UNKNOWN = (np.nan,) * (len(Decisions._fields) + 1)
 def read_dsjson(
     blocks: Iterator[Block], wanted: Sequence[str], account: Account
 ) -> Iterator[Chunk]:
+    kinds: set[bool] = set()  # whether the events are slates
     for block in blocks:
         places: list[int] = []
         rows, decisions, faults = [], [], {}
@@ -31,7 +33,7 @@ def read_dsjson(
             if line.startswith("[") and f'"{COST}"' not in line.lower():
                 account.skipped["checkpoint"] += 1
                 continue
-            row, decision = None, _UNKNOWN
+            found: list[Any] = [(None, _UNKNOWN)]
             try:
                 record = parse_object(line, place, block, account)
                 if "RewardValue" in record and not record.get("a"):
@@ -39,16 +41,47 @@ def read_dsjson(
                     continue
                 refuse_repeats(line, (COST, PROBABILITY))
                 _respell(record)
-                decision = _decision(record, place, account)
-                row = [field(record, name) for name in wanted]
+                is_slate = "_outcomes" in record
+                parts = (
+                    _slots(record) if is_slate else [(record, _decision(record, place, account))]
+                )
+                found = [([field(part, name) for name in wanted], each) for part, each in parts]
+                kinds.add(is_slate)
             except BadEvent as bad:
                 faults[len(places)] = Fault(*bad.args)
-            places.append(place)
-            rows.append(row)
-            decisions.append(decision)
+            if len(kinds) > 1:
+                raise account.error(place, "slates and plain events are mixed. Part the two.")
+            for row, decision in found:
+                places.append(place)
+                rows.append(row)
+                decisions.append(decision)
         if places:
             *known, smallest = np.array(decisions).T
-            yield Chunk(places, columns_of(rows, wanted), faults, Decisions(*known), smallest)
+            cells, slates = columns_of(rows, wanted), places if True in kinds else None
+            yield Chunk(places, cells, faults, Decisions(*known), smallest, slates=slates)
+
+
+def _slots(record: dict[str, Any]) -> list[tuple[dict[str, Any], tuple[float, ...]]]:
+    """For each slot of a slate: a record of its own, and what `_decision` would give."""
+    if record.get("_skipLearn") in (True, "true", "True"):
+        raise BadEvent(chunks.SKIP_LEARN)
+
+    def entries(holder: Any, key: str, inner: str) -> list[Any]:
+        listed = _list(holder, key) if isinstance(holder, dict) else []
+        return [each.get(inner) if isinstance(each, dict) else None for each in listed]
+
+    def as_list(value: Any) -> list[Any]:
+        return value if isinstance(value, list) and value else [value]
+
+    pairs = zip(entries(record, "_outcomes", "_a"), entries(record, "_outcomes", "_p"), strict=True)
+    labels = [(as_list(actions)[0], as_list(chances)) for actions, chances in pairs]
+    pdrop = _pdrop(record)
+    return [
+        (record | {PROBABILITY: chance}, (action, actions, pdrop, actions, 0, smallest))
+        for action, actions, chance, smallest in slots_of(
+            entries(record.get("c", record), "_multi", "_slot_id"), labels
+        )
+    ]
 
 
 def _respell(record: dict[str, Any]) -> None:
@@ -69,7 +102,7 @@ def _decision(record: dict[str, Any], place: int, account: Account) -> tuple[flo
     context = record.get("c")
     context = context if isinstance(context, dict) else {}
     if "_slots" in context or "_slots" in record:
-        raise account.unsupported(place, chunks.SLATES, "_slots")
+        raise account.unsupported(place, chunks.SLATES, "_slots, with no _outcomes,")
     if record.get("_skipLearn") in (True, "true", "True"):
         raise BadEvent(chunks.SKIP_LEARN)
     # In plain --json there is no list of ids, and `a`, `c` and `p` are features like any other.
@@ -103,19 +136,24 @@ def _lift_label(record: dict[str, Any]) -> None:
         record.update({_INDEX: at} if at >= 0 else {})
         _respell(record)
     if not record.keys() & {COST, PROBABILITY}:
-        raise BadEvent("no label")
+        raise BadEvent(chunks.NO_LABEL)
 
 
-def _probabilities(
-    record: dict[str, Any], actions: float, place: int, account: Account
-) -> tuple[float, float]:
-    """`pdrop` and the smallest propensity. A `pdrop` folded into the label is taken out again."""
+def _pdrop(record: dict[str, Any]) -> float:
     pdrop = 0.0 if record.get("pdrop") is None else _number(record["pdrop"], "pdrop")
     if not 0 <= pdrop < 1:
         raise BadEvent(
             "pdrop outside [0, 1)",
             f"pdrop is {pdrop!r}, but a logged event's must be at least 0 and below 1. Correct it.",
         )
+    return pdrop
+
+
+def _probabilities(
+    record: dict[str, Any], actions: float, place: int, account: Account
+) -> tuple[float, float]:
+    """`pdrop` and the smallest propensity. A `pdrop` folded into the label is taken out again."""
+    pdrop = _pdrop(record)
     listed = [_number(value, "p") for value in _list(record, "p")]
     if not listed:
         return pdrop, np.nan

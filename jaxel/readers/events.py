@@ -13,6 +13,7 @@ from jaxel.readers.policies import Policy
 from jaxel.readers.policy_file import PolicyFile
 from jaxel.readers.rounding import SINGLE, slack
 from jaxel.readers.screen import Mask, Screen
+from jaxel.readers.slates import whole_slates
 
 _SLIGHT = 2e-3  # of a weight or of the reward range: less is put back inside its bound unsaid
 
@@ -63,6 +64,8 @@ def screened_events(
         if bound := options.max_weight.get(policy.name):
             weights = _within_bound(screen, policy, weights, given, chances, bound)
         events["weight", policy.name] = weights
+    if chunk.slates is not None:
+        events["slate"] = whole_slates(screen, options)
     # Only a model needs a policy's choices, and they would keep equal rows apart.
     unneeded = () if options.is_modelled else ("pick", "chance")
     return {key: values for key, values in events.items() if key[0] not in unneeded}
@@ -105,6 +108,14 @@ def _outcome(screen: Screen, options: Options, events: Events, name: str, goal: 
 
 def _not_negative(screen: Screen, name: str, role: str) -> Floats:
     values = screen.column(name, role)
+    if role == "weight":  # such a row may be right, and leaving it out would bias the answer
+        screen.refuse(
+            values < 0,
+            lambda at: (
+                f"the weight ({shown(name)}) is negative: {values[at]:.12g}. Signed weights need a "
+                "lower bound, which a table does not give: build a jaxel.BanditData with one."
+            ),
+        )
     screen.reject(
         values < 0,
         f"negative {role}",

@@ -11,7 +11,7 @@ from jaxel._checks import Floats, as_floats, refuse_rows, require_finite
 from jaxel._keywords import errors_as_called
 from jaxel.errors import InputError
 from jaxel.readers.build import build_log
-from jaxel.readers.chunks import CONTINUOUS, SLATES, Account, Chunk, unsupported
+from jaxel.readers.chunks import CONTINUOUS, Account, Chunk, unsupported
 from jaxel.readers.column import Column
 from jaxel.readers.columnar import ROW_FROM_0
 from jaxel.readers.log import Log
@@ -20,6 +20,11 @@ from jaxel.readers.policies import Policy
 from jaxel.readers.rounding import SUM_TOLERANCE
 
 _ACTION, _ROUND = "feedback['action']", "feedback's round"
+_OF_RANKINGS = (
+    "The logger did not draw a slate's slots independently, so pseudo-inverse weights would be "
+    "biased. Each slot has its own weight instead, and a slate is a cluster. That assumes that a "
+    "slot's reward depends on its own item and position alone. Values are totals a slate."
+)
 
 
 @errors_as_called
@@ -39,8 +44,11 @@ def read_bandit_feedback(
 
     Args:
         feedback: Holds `action`, `reward` and `pscore`, and may hold `position` and `pi_b`.
+            Slate feedback has `slate_id`, `position` and `pscore_item_position`, with one entry a
+            slot. A slate's reward is the sum of its slots', each of which lies in `reward_range`.
         action_dist: Shape (rounds, actions, positions), for one policy, which is named "target";
-            or a dictionary of such arrays by name.
+            or a dictionary of such arrays by name. For slates it may also be the policy's own
+            `pscore_item_position`.
         logging: Put the logging policy first, as the baseline.
         estimated_rewards_by_reg_model: Cross-fitted predictions, shaped as `action_dist`, which
             serve as control variates.
@@ -52,23 +60,41 @@ def read_bandit_feedback(
     BanditData(2 events in 2 rows; weights of 'target' in [0, 2]; rewards in [0, 1])
     """
     cells = _columns(feedback)
-    rounds = np.arange(len(cells["reward"]))
+    rounds, slates = np.arange(len(cells["reward"])), None
+    if feedback.get("slate_id") is not None:
+        slates = np.unique_inverse(_indices(feedback, "slate_id", len(rounds)))[1]
     action, position = (_indices(feedback, key, len(rounds)) for key in ("action", "position"))
     named = action_dist if isinstance(action_dist, Mapping) else {"target": action_dist}
     tables = {}
     for name, given in named.items():
         if str(name) in cells:
             raise InputError(f"A policy cannot be named {name!r}. Give it another name.")
+        given = given if slates is None else as_floats(given, f"action_dist of {name!r}")
+        if slates is not None and np.ndim(given) == 1:
+            cells[str(name)] = _column({str(name): given}, str(name), len(rounds))
+            continue
+        if slates is not None and np.shape(given)[:1] == (slates.max() + 1,):
+            given = np.asarray(given)[slates]
         tables[str(name)] = _distribution(given, f"action_dist of {name!r}", action, position)
         cells[str(name)] = tables[str(name)][rounds, action, position]
     policies = [Policy("logging", "logging")] * bool(logging)
-    policies += [Policy("column", name, name, holds="column") for name in tables]
+    policies += [Policy("column", name, name, holds="column") for name in map(str, named)]
     limits = checked_max_weight(max_weight, policies), checked_reward_range(reward_range)
     switches = bool(costs), bool(skip_bad_rows)
     options = Options(policies, "reward", {None: "pscore"}, *limits, *switches, assume, _ACTION)
     columns = cells | {_ACTION: action, _ROUND: rounds}
     chunk = Chunk(rounds, {name: Column.of(values) for name, values in columns.items()})
     account = Account("bandit_feedback", ROW_FROM_0)
+    if slates is not None:
+        if estimated_rewards_by_reg_model is not None:
+            raise InputError("Slates take no model. Leave out estimated_rewards_by_reg_model.")
+        if len(np.unique(np.column_stack([slates, position]), axis=0)) < len(slates):
+            raise InputError(
+                "feedback has two slots with one slate_id and position. If batches were joined, "
+                "give each slate an id of its own."
+            )
+        is_independent = _are_independent(feedback, cells["pscore"], action, slates)
+        return _read_slates(chunk, cells["reward"], slates, is_independent, account, options)
     if feedback.get("pi_b") is not None:
         listed = _distribution(feedback["pi_b"], "pi_b", action, np.zeros_like(position))
         chunk.smallest = np.where(listed > 0, listed, 1).min(axis=(1, 2))
@@ -87,6 +113,52 @@ def read_bandit_feedback(
     log = build_log([chunk], account, replace(options, predictions={None: _ROUND}), {})
     kept = np.asarray(log.data.predictions)[0, :, 0].astype(int)
     return replace(log, data=log.data._with(predictions=tuple(predicted[:, kept])))
+
+
+def _are_independent(
+    feedback: Mapping[str, Any], chances: Floats, action: Any, slates: Any
+) -> bool:
+    """Whether the logger drew each slot apart from the others. A ranking never repeats an item."""
+    if feedback.get("pscore") is None:
+        return len(np.unique(np.column_stack([slates, action]), axis=0)) < len(slates)
+    products = np.exp(np.bincount(slates, np.log(np.where(chances > 0, chances, np.nan))))[slates]
+    agrees = abs(_column(feedback, "pscore", len(slates)) - products) <= 1e-3 * products
+    return bool(agrees[np.isfinite(products)].all())  # the others are bad rows
+
+
+def _read_slates(
+    chunk: Chunk,
+    rewards: Floats,
+    slates: Any,
+    is_independent: bool,
+    account: Account,
+    options: Options,
+) -> Log:
+    """Pseudo-inverse weights would be biased under dependent slots, so those are weighed apart."""
+    slots = np.bincount(slates)
+    if not isinstance(limits := options.reward_range, str):
+        outside, fix = (
+            (rewards < limits[0]) | (rewards > limits[1]),
+            "Give a slot's as reward_range.",
+        )
+        refuse_rows(outside, rewards, "feedback['reward']", f"outside {list(limits)}", fix)
+        ends = np.outer(limits, [slots.min(), slots.max()])
+        options = replace(options, reward_range=(ends.min(), ends.max()))
+    if is_independent:
+        chunk.cells["reward"], chunk.slates = (
+            Column.of(np.bincount(slates, rewards)[slates]),
+            slates,
+        )
+        return build_log([chunk], account, options, {})
+    if np.ptp(slots) or options.skip_bad_rows:
+        raise InputError(
+            "feedback holds rankings, which must be whole and of one length. Remove bad ones "
+            "yourself, and evaluate those of each length apart."
+        )
+    chunk.cells |= {"reward": Column.of(slots[0] * rewards), "slate_id": Column.of(slates)}
+    log = build_log([chunk], account, replace(options, cluster="slate_id"), {})
+    vars(log.data)["_is_of_parts"] = True
+    return replace(log, assumptions=(_OF_RANKINGS, *log.assumptions))
 
 
 def _predictions(
@@ -119,7 +191,12 @@ def _columns(feedback: Mapping[str, Any]) -> dict[str, Any]:
             f"feedback is a {type(feedback).__name__}. Give the bandit_feedback dictionary."
         )
     if feedback.get("slate_id") is not None:
-        raise InputError(f"feedback: {unsupported(SLATES, 'slate_id')}")
+        if feedback.get("pscore_item_position") is None or feedback.get("position") is None:
+            raise InputError(
+                "feedback has a slate_id, and slates need position and pscore_item_position: the "
+                "logger's probability of each slot's item in that position."
+            )
+        feedback = {**feedback, "pscore": feedback["pscore_item_position"]}
     for key in ("action", "reward", "pscore"):
         if feedback.get(key) is None:
             raise InputError(
@@ -137,7 +214,7 @@ def _column(feedback: Mapping[str, Any], key: str, rounds: int) -> Floats:
     if values.shape != (rounds,):
         raise InputError(
             f"feedback[{key!r}] has shape {values.shape}, not ({rounds},). Give one number a "
-            "round in each entry. Slates, with several actions a round, are not supported."
+            "round in each entry or, for slates, one a slot, with a slate_id."
         )
     return values
 

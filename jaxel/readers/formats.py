@@ -10,7 +10,7 @@ from itertools import chain
 from typing import Any, cast
 
 from jaxel.errors import InputError
-from jaxel.readers import dsjson, vw_text
+from jaxel.readers import dsjson, vw_slates, vw_text
 from jaxel.readers.chunks import Account, Chunk, Wanted
 from jaxel.readers.columnar import read_folder, read_frame, read_parquet
 from jaxel.readers.delimited import read_delimited
@@ -19,7 +19,7 @@ from jaxel.readers.json_lines import read_json_lines
 from jaxel.readers.source import MAX_LINE, Block, Source, open_source
 from jaxel.readers.workbook import read_workbook
 
-VW_FORMATS = ("dsjson", "cb", "cb_adf")
+VW_FORMATS = ("dsjson", "cb", "cb_adf", "slates")
 FORMATS = ("csv", "tsv", "jsonl", "parquet", "xlsx", *VW_FORMATS)
 
 _TELLING_LINES = 5000
@@ -108,6 +108,7 @@ def _opened(source: Source, account: Account, format: str | None, sheet: str | N
         "dsjson": lambda wanted: dsjson.read_dsjson(blocks, wanted or (), account),
         "cb": lambda wanted: vw_text.read_cb(blocks, account),
         "cb_adf": lambda wanted: vw_text.read_cb_adf(blocks, account),
+        "slates": lambda wanted: vw_slates.read_slates(blocks, account),
     }
     return Opened(format, account, readers[format], blocks if format == "csv" else None)
 

@@ -108,9 +108,8 @@ def parse_object(line: str, place: int, block: Block, account: Account) -> dict[
             "this is a JSON array or a bare value. Write one object a line; "
             "`jq -c '.[]'` makes that of an array.",
         )
-    if "_outcomes" in record:
-        problem = f"conditional contextual bandits (CCB) or {chunks.SLATES}"
-        raise account.unsupported(place, problem, "_outcomes")
+    if "_outcomes" in record and '"_slot_id"' not in line:
+        raise account.unsupported(place, chunks.CCB, "_outcomes, with no _slot_id for slates,")
     if "_label_ca" in record:
         raise account.unsupported(place, chunks.CONTINUOUS, "_label_ca")
     return record

@@ -52,6 +52,7 @@ class Options:
     propensity_model: Any = None
     by: str | None = None
     guardrail: SecondOutcome | None = None
+    roles_in_stages: Mapping[str, str] = field(default_factory=dict)  # of a trajectory's columns
 
     def __post_init__(self) -> None:
         names = [policy.name for policy in self.policies]
@@ -140,7 +141,8 @@ class Options:
 
     @property
     def keeps_rows(self) -> bool:
-        return bool(self.is_modelled or self.is_ratio or self.cluster or self.by or self.guardrail)
+        groups = self.cluster or self.by or self.guardrail or self.roles_in_stages
+        return bool(self.is_modelled or self.is_ratio or groups)
 
     @property
     def needs_propensity(self) -> bool:
@@ -150,6 +152,8 @@ class Options:
     @property
     def roles(self) -> dict[str, str]:
         """How each column of the log is to be read."""
+        if self.roles_in_stages:
+            return dict(self.roles_in_stages)
         goal = "cost, so lower is better" if self.costs else "reward, so higher is better"
         each = f": the successes among {shown(self.trials)}" * bool(self.trials)
         each += f": a total over {shown(self.per)}" * bool(self.per)

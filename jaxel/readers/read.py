@@ -30,6 +30,7 @@ from jaxel.readers.options import (
 )
 from jaxel.readers.policies import as_policies
 from jaxel.readers.policy_file import PolicyFile, open_policy
+from jaxel.readers.stages import by_stage, stages_of, trajectories
 from jaxel.trials.models import checked_estimator
 
 
@@ -39,9 +40,9 @@ def read_log(
     *,
     policy: str | Mapping[str, Any] | Sequence[Any] | None = None,
     reward: str | None = None,
-    propensity: str | float | Mapping[Any, str | float] | None = None,
+    propensity: str | float | Mapping[Any, str | float] | Sequence[Any] | None = None,
     weight: str | Sequence[str] | None = None,
-    action: str | None = None,
+    action: str | Sequence[str] | None = None,
     count: str | None = None,
     max_weight: float | Mapping[str, float] | None = None,
     reward_range: ArrayLike = (0, 1),
@@ -83,14 +84,15 @@ def read_log(
             number for all rows, such as 0.5 or "1/3"; or a dictionary of those by action.
         weight: Columns of ready-made importance weights. They follow the policies in `policy`.
         action: The column of logged actions, for policies that choose among them, and to check
-            the propensities against.
+            the propensities against. For a short trajectory, `action` and `propensity` are lists
+            with one entry a stage, and so is each policy: `{"new": ["always:A", "p2"]}`.
         count: The column that says how many events each row stands for.
         max_weight: The largest weight that could occur, for every policy but `"logging"`, or
             a dictionary by policy. By default it is inferred from the propensities.
         reward_range: The least and the greatest possible reward or cost, or `"observed"`.
         costs: The rewards are costs: they stay as they are, and lower is better.
         skip_bad_rows: Count and leave out damaged rows, which otherwise are an error.
-        format: csv, tsv, jsonl, parquet, xlsx, dsjson, cb or cb_adf. By default it is detected.
+        format: csv, tsv, jsonl, parquet, xlsx, dsjson, cb, cb_adf or slates. By default, detected.
         sheet: The worksheet, where several could be the log.
         decimal: The decimal mark, `"."` or `","`, where the file leaves it in doubt.
         show_progress: Show progress on standard error when reading takes a while.
@@ -117,9 +119,10 @@ def read_log(
     >>> read_log(text, reward="click", propensity="p", policy="uniform:2").data
     BanditData(3 events in 2 rows; weights of 'uniform' in [0, 2]; rewards in [0, 1])
     """
-    policies = as_policies([policy] * (policy is not None))
-    policies += as_policies([f"weight:{name}" for name in as_texts(weight, "--weight")])
-    for each in policies:
+    stages = stages_of(action, propensity, policy)
+    weighed = as_policies([f"weight:{name}" for name in as_texts(weight, "--weight")])
+    policies = stages[0].policies + weighed
+    for each in (each for stage in stages for each in stage.policies):
         ours, theirs = (getattr(one, "index", ...) for one in (source, each.source))
         if hasattr(ours, "equals") and hasattr(theirs, "equals") and not ours.equals(theirs):
             raise InputError(
@@ -129,13 +132,13 @@ def read_log(
     options = Options(
         policies,
         as_text(reward, "--reward"),
-        one_or_by_action(propensity, "--propensity"),
+        stages[0].propensity,
         checked_max_weight(max_weight, policies),
         checked_reward_range(reward_range),
         bool(costs),
         bool(skip_bad_rows),
         assume,
-        action=as_text(action, "--action"),
+        action=stages[0].action,
         count=as_text(count, "--count"),
         trials=as_text(trials, "--trials"),
         per=as_text(per, "--per"),
@@ -155,7 +158,15 @@ def read_log(
         raise InputError(f"--format is {shown(format)}. Give one of {', '.join(FORMATS)}.")
     sheet = as_text(sheet, "--sheet")
     open_log = partial(open_table, source, format, sheet=sheet, show_progress=show_progress)
-    return _read(source, open_log, options)
+    if len(stages) == 1:
+        return _read(source, open_log, options)
+    if (rewind := _rewinder(source)) is None:
+        raise InputError("A trajectory is read once a stage, and a pipe cannot be. Give a file.")
+    logs = []
+    for stage in by_stage(options, stages):
+        rewind()
+        logs.append(_read(source, open_log, stage))
+    return trajectories(logs, options.max_weight)
 
 
 def _second_outcome(column: Any, limits: Any, margin: Any, costs: Any) -> SecondOutcome | None:
@@ -246,7 +257,12 @@ def _for_vw(options: Options, opened: Opened) -> Options:
         (options.reward or costs[0]).lower(),
         options.propensity.get(None, probability),
     )
-    overruled = options.action or options.estimate_propensity or set(options.propensity) - {None}
+    overruled = (
+        options.roles_in_stages
+        or options.action
+        or options.estimate_propensity
+        or set(options.propensity) - {None}
+    )
     if cost not in costs or propensity.lower() != probability or overruled:
         raise InputError(
             f"{opening}, which defines its own cost, propensity and action. Leave out --reward, "

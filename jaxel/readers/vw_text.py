@@ -17,14 +17,14 @@ from jaxel.readers.source import Block
 
 COST, PROBABILITY = "cost", "probability"
 _OTHER_PROBLEMS = {
-    "ccb": f"conditional contextual bandits (CCB) or {SLATES}",
+    "ccb": chunks.CCB,
     "slates": SLATES,
     "ca": chunks.CONTINUOUS,
 }
 _OPENING = re.compile(r"\s*(shared\s|shared$|ccb\s|slates\s|ca\s|[^\s,;:]+:[^\s,;:]+:|$)")
 _PROBABLE_LABEL = re.compile(r"(?<!\S)\d+:[-+.\de]+:(0?\.\d+|[01](\.0*)?|[.\d]+e-\d+)\s")
 _LABEL = re.compile(r"(?<!\S)(\d+:[^\s:]+:[^\s:]+|shared)(?!\S)")
-_NO_LABEL = Fault("no label")
+_NO_LABEL = Fault(chunks.NO_LABEL)
 
 
 class _Label(NamedTuple):
@@ -70,6 +70,8 @@ def looks_like_vw(lines: list[str]) -> bool:
 def vw_kind(lines: list[str], name: str) -> str:
     """Tell `cb` from `cb_adf` by how the labels fall between the blank lines."""
     heads = [line.partition("|")[0] if line.strip() else None for line in lines]
+    if any(head.split()[:1] == ["slates"] for head in heads if head):
+        return "slates"
     if any(head.lower().split()[:1] == ["shared"] for head in heads if head):
         return "cb_adf"
     runs = groupby(heads, lambda head: head is not None)
@@ -77,7 +79,7 @@ def vw_kind(lines: list[str], name: str) -> str:
     crowded = sum(sum(group) > 1 for group in groups)
     if all(map(all, groups)) or 2 * crowded > len(groups):
         return "cb"
-    if len(groups) > 1 or any(re.match(r"\s*(0:|ccb\s|slates\s)", head) for head in heads if head):
+    if len(groups) > 1 or any(re.match(r"\s*(0:|ccb\s)", head) for head in heads if head):
         return "cb_adf"
     raise InputError(
         f"{name} could be one --cb_adf event, or --cb events of which most have no label. "

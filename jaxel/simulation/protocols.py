@@ -20,6 +20,8 @@ class Environment(Protocol):
     likely contexts stacked on a first axis, which makes true values exact; `features(context)`,
     of shape (arms, features), for `UpperBoundLearner`; and `training`, another environment that
     `training_rounds` draws from instead, such as one on held-out rows.
+
+    With several outcomes, `reward`, `mean_rewards` and `reward_range` are dictionaries by name.
     """
 
     @property

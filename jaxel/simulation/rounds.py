@@ -1,7 +1,7 @@
 """Rounds of a bandit, each drawn from a key that depends only on its address."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -65,7 +65,12 @@ def play_round(environment: Environment, key: Array) -> Round:
             f"logging_probabilities returned shape {logging.shape}. Return one number an arm."
         )
     action = jax.random.choice(action_key, len(logging), p=logging)
-    reward = jnp.asarray(environment.reward(reward_key, context, action), dtype=float)
+    if isinstance(drawn := environment.reward(reward_key, context, action), Mapping):
+        raise InputError(
+            f"The environment has the outcomes {list(drawn)}. Name one in a coverage study's "
+            "target, such as Mean(outcome)."
+        )
+    reward = jnp.asarray(drawn, dtype=float)
     if reward.ndim:
         raise InputError(f"reward returned shape {reward.shape}. Return one number.")
     return Round(context, action, logging[action], reward)

@@ -15,6 +15,7 @@ from jaxel.backends.on_jax import quick_options
 from jaxel.backends.precision import float64
 from jaxel.bandits.data import BanditData, index_of
 from jaxel.errors import InputError
+from jaxel.simulation.outcomes import OneOutcome
 from jaxel.simulation.protocols import Environment, Learner, Policy, require_members
 from jaxel.simulation.rounds import (
     BLOCK_ROUNDS,
@@ -51,6 +52,7 @@ class Logs:
     _addresses: tuple[tuple[int, int], ...] = field(repr=False)  # each log's seed and index
     _simulator: "Simulator" = field(repr=False)
     _details: dict[str, Any] = field(default_factory=dict, repr=False)
+    _outcomes: dict[str, Floats] = field(default_factory=dict, repr=False)
 
     def datasets(self, size: int, *policies: int | str) -> list[BanditData]:
         """The first `size` rounds of each log, for the given policies or else for all."""
@@ -78,10 +80,20 @@ class Logs:
         if name not in DETAILS:
             raise InputError(f"There is no detail {name!r}. Give one of {list(DETAILS)}.")
         if name not in self._details:  # the rounds are played again, so that none need be kept
-            seed, indices = self._addresses[0][0], [index for _, index in self._addresses]
-            rounds = self.rewards.shape[1]
-            self._details[name] = self._simulator._replicates(name, indices, rounds, seed)
+            self._details[name] = self._simulator._replicates(name, *self._address())
         return jax.tree.map(lambda part: part[:, : self._checked(size)], self._details[name])
+
+    def outcome(self, name: str) -> Floats:
+        """Another outcome of the same rounds, shaped as `rewards`."""
+        if name not in self._outcomes:
+            other = self._simulator.of_outcome(name)
+            self._outcomes[name] = other.logs(*self._address()).rewards
+        return self._outcomes[name]
+
+    def _address(self) -> tuple[list[int], int, int]:
+        """The indices, the size and the seed that give these logs."""
+        indices = [index for _, index in self._addresses]
+        return indices, self.rewards.shape[1], self._addresses[0][0]
 
     def _checked(self, size: int) -> int:
         if (size := check_whole(size, "size")) > self.rewards.shape[1]:
@@ -157,6 +169,24 @@ class Simulator:
                 return TrueValues(self.values_on(contexts()), np.zeros(len(self.policies)))
         values = played.values.reshape(-1, len(self.policies))[:points]
         return TrueValues(values.mean(axis=0), values.std(axis=0, ddof=1) / np.sqrt(points))
+
+    def reference_rounds(self, points: int) -> tuple[Floats, Floats]:
+        """The weights and the rewards of so many rounds, which are in no log."""
+        blocks = -(-points // (LANES * BLOCK_ROUNDS))
+        played = self._checked(self._play("scores", 0, Stream.TRUE_VALUES, [0], blocks))
+        weights = played.weights.reshape(-1, len(self.policies))
+        return weights[:points], played.reward.ravel()[:points]
+
+    def of_outcome(self, name: str) -> "Simulator":
+        """The same rounds and fitted policies, with another of the environment's outcomes."""
+        if name not in self._others:
+            whole = getattr(self.environment, "whole", self.environment)
+            self._others[name] = Simulator(OneOutcome(whole, name), self.policies)
+        return self._others[name]
+
+    @cached_property
+    def _others(self) -> dict[str, "Simulator"]:
+        return {}
 
     def values_on(self, contexts: Any) -> Floats:
         """Each policy's expected reward, averaged over `contexts` stacked on a first axis."""

@@ -30,6 +30,9 @@ if TYPE_CHECKING:
     from jaxel.studies.runner import run_study as run_study
     from jaxel.studies.sweep import Sweep as Sweep
     from jaxel.studies.sweep import load_sweep as load_sweep
+    from jaxel.studies.targets import Mean as Mean
+    from jaxel.studies.targets import Quantile as Quantile
+    from jaxel.studies.targets import Ratio as Ratio
 
 # Each name's module is imported when it is first used, so that a study can be computed on a machine
 # that has none of the packages for storing, configuring or reading tables.
@@ -60,6 +63,9 @@ _HOMES = {
     "run_study": "runner",
     "Sweep": "sweep",
     "load_sweep": "sweep",
+    "Mean": "targets",
+    "Quantile": "targets",
+    "Ratio": "targets",
 }
 __all__ = sorted(_HOMES)
 

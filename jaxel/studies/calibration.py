@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import groupby
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -220,8 +219,8 @@ class CalibrationStudy:
                     cell = np.s_[:, index, size, column]
                     with _at(f"{name!r} for {case.name!r} in {case.environment!r} at n = {events}"):
                         found = [
-                            self._score(name, run, truth, asked | more)
-                            for run, more in _runs(cohort.datasets, cohort.asked_by(method))
+                            self._score(name, cohort.datasets[run], truth, asked | more)
+                            for run, more in cohort.runs(method)
                         ]
                     scores[:, *cell] = np.concatenate([each for each, _ in found], axis=1)
                     estimates[cell] = np.concatenate([each for _, each in found])
@@ -297,16 +296,6 @@ class CalibrationStudy:
 
 def _mean(name: str, values: np.ndarray) -> Row:
     return {name: float(values.mean()), f"{name}_se": float(values.std() / np.sqrt(len(values)))}
-
-
-def _runs(datasets: list[BanditData], more: Mapping[str, Any]) -> Iterator[Any]:
-    """Neighbours that share their bounds, as one batch must, and their entries of `more`."""
-    first = 0
-    for _, run in groupby(datasets, lambda data: (data.reward_range, data.weight_bounds.tobytes())):
-        some = slice(first, first := first + len(list(run)))
-        # Only tables differ in their bounds, so what a bandit gives is never cut.
-        tables = {"tables": more["tables"][some]} if "tables" in more else {}
-        yield datasets[some], {**more, **tables}
 
 
 @contextmanager

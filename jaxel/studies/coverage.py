@@ -2,11 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
 from jaxel._checks import Floats
+from jaxel.errors import InputError
+from jaxel.simulation.outcomes import OneOutcome
+from jaxel.simulation.simulator import Simulator, TrueValues
 from jaxel.studies.estimating import Cohort
 from jaxel.studies.methods import HPDMethod, JaxMethod, WilksMethod
 from jaxel.studies.protocols import Arrays, IntervalMethod, Results, Row
@@ -14,6 +18,7 @@ from jaxel.studies.scoring import Scores, check_methods, coverage_columns, score
 from jaxel.studies.settings import name_priors
 from jaxel.studies.simulated import SimulatedStudy
 from jaxel.studies.stopwatch import timed
+from jaxel.studies.targets import Mean, Target
 
 
 def _paper_methods() -> dict[str, IntervalMethod]:
@@ -26,6 +31,10 @@ class CoverageStudy(SimulatedStudy):
 
     Its arrays `low`, `high`, `width` and `miss` (the distance to the true value, 0 if covered) have
     shape (replicates, policies, sizes, methods, levels).
+
+    Args:
+        target: A `Mean`, a `Quantile` or a `Ratio` of the environment's outcomes. Learners are
+            fitted to its `outcome`.
     """
 
     name: ClassVar[str] = "coverage"
@@ -33,14 +42,28 @@ class CoverageStudy(SimulatedStudy):
 
     methods: Mapping[str, IntervalMethod] = field(default_factory=_paper_methods)
     levels: Sequence[float] = (0.90, 0.95)
+    target: Target = field(default=Mean(), metadata={"recorded_only_if_set": True})
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_methods(self.methods, self.levels)
+        if not isinstance(self.target, Target):
+            raise InputError(f"target is {self.target!r}. Give a Mean, a Quantile or a Ratio.")
+
+    @cached_property
+    def simulator(self) -> Simulator:
+        outcome = self.target.outcome
+        environment: Any = OneOutcome(self.environment, outcome) if outcome else self.environment
+        return Simulator(environment, self.policies, self.learning_seed)
+
+    def true_values(self) -> TrueValues:
+        return self.target.true_values(self.simulator, self.true_value_points)
 
     def compute(self, replicates: range, constants: Arrays) -> Arrays:
         logs, cells = self.logs(replicates), (len(self.policies), len(self.sizes))
-        cohorts = [Cohort.of(logs, self.sizes[size], policy) for policy, size in np.ndindex(cells)]
+        cohorts = [
+            self.target.cohort(logs, self.sizes[n], policy) for policy, n in np.ndindex(cells)
+        ]
         truths = constants["true_value"].repeat(len(self.sizes))
         scores = np.stack([self._scores(name, cohorts, truths) for name in self.methods], axis=2)
         scores = scores.reshape(len(scores), *cells, len(replicates), *scores.shape[2:])
@@ -49,15 +72,17 @@ class CoverageStudy(SimulatedStudy):
     def _scores(self, name: str, cohorts: list[Cohort], truths: Floats) -> Floats:
         """As (scores, the cohorts' data sets in turn, levels)."""
         method, found = self.methods[name], []
+        by_dataset = list(np.repeat(truths[:, None], len(cohorts[0].datasets), axis=1))
         # These need no logs of one size, and a whole shard at once fills a device's batches.
         if type(method) in (HPDMethod, WilksMethod, JaxMethod):
-            truths = truths.repeat(len(cohorts[0].datasets))[None]
-            cohorts = [Cohort([data for each in cohorts for data in each.datasets], {})]
-        for cohort, truth in zip(cohorts, truths, strict=True):
-            asked = cohort.asked_by(method)
-            with timed(name):
-                ends = method.intervals(cohort.datasets, tuple(self.levels), **asked)
-            found.append(score_intervals(name, ends, cohort.datasets, self.levels, truth))
+            datasets = [data for each in cohorts for data in each.datasets]
+            cohorts, by_dataset = [Cohort(datasets, {}, cohorts[0].given)], [np.ravel(by_dataset)]
+        for cohort, truth in zip(cohorts, by_dataset, strict=True):
+            for run, asked in cohort.runs(method):
+                datasets = cohort.datasets[run]
+                with timed(name):
+                    ends = method.intervals(datasets, tuple(self.levels), **asked)
+                found.append(score_intervals(name, ends, datasets, self.levels, truth[run]))
         return np.concatenate(found, axis=1)
 
     def summarise(self, results: Results) -> list[Row]:

@@ -1,9 +1,10 @@
 """Point estimates from interval methods, and a method run under a loose weight bound."""
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import groupby
 from typing import Any, NamedTuple
 
 from jaxel._checks import check_number
@@ -21,6 +22,7 @@ class Cohort(NamedTuple):
 
     datasets: list[BanditData]
     more: Mapping[str, Callable[[], Any]]  # each gives one entry a data set
+    given: Mapping[str, Any] = {}  # what a method must take, to answer the right question
 
     @classmethod
     def of(cls, logs: Logs, size: int, *policies: int) -> "Cohort":
@@ -31,15 +33,29 @@ class Cohort(NamedTuple):
         if isinstance(method, LooseBound):
             return self.asked_by(method.method)
         named = _parameters(method)
+        for name in self.given.keys() - named.keys():
+            raise InputError(
+                f"The target is a {name}, but {type(method).__name__}.intervals has no parameter "
+                f"`{name}`, and so would answer for the mean. Add one, or drop that method."
+            )
         for name in _MORE.keys() & named.keys() - self.more.keys():
             if named[name].default is named[name].empty:
                 raise InputError(f"The method asks for `{name}`, which only {_MORE[name]} has.")
-        return {name: give() for name, give in self.more.items() if name in named}
+        return {name: give() for name, give in self.more.items() if name in named} | {**self.given}
+
+    def runs(self, method: IntervalMethod) -> Iterator[tuple[slice, dict[str, Any]]]:
+        """Neighbours that share their bounds, as one batch must, and what `method` asks of them."""
+        asked, first = self.asked_by(method), 0
+        bounds = ((data.reward_range, data.weight_bounds.tobytes()) for data in self.datasets)
+        for _, run in groupby(bounds):
+            some = slice(first, first := first + len(list(run)))
+            # What a bandit gives is never cut, since its logs share their bounds.
+            yield some, asked | ({"tables": asked["tables"][some]} if "tables" in asked else {})
 
 
 def _parameters(method: IntervalMethod) -> Mapping[str, inspect.Parameter]:
-    call = getattr(method, "intervals_and_estimates", method.intervals)
-    return inspect.signature(call).parameters
+    both = getattr(method, "intervals_and_estimates", method.intervals)
+    return {**inspect.signature(method.intervals).parameters, **inspect.signature(both).parameters}
 
 
 def intervals_and_estimates(

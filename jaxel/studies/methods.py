@@ -14,16 +14,19 @@ from jaxel.backends.choice import use_backend
 from jaxel.bandits.batches import of_each_log
 from jaxel.bandits.contrasts import Targets
 from jaxel.bandits.data import BanditData
+from jaxel.bandits.quantiles import QuantileLikelihood
 from jaxel.errors import InputError
 from jaxel.inference import (
     grid_posteriors,
     mles,
+    posterior,
     posterior_answers,
     shared_targets,
     wilks_intervals,
 )
 from jaxel.posteriors.anchored import anchored_prior
 from jaxel.posteriors.priors import beta_prior
+from jaxel.pure.wilks import wilks_drop
 from jaxel.studies.estimating import LooseBound
 
 
@@ -105,9 +108,17 @@ class HPDMethod:
             raise InputError(f"prior is {self.prior!r}. The one prior with a name is 'anchored'.")
 
     def intervals(
-        self, datasets: Sequence[BanditData], levels: Sequence[float], contrast: Any = None
+        self,
+        datasets: Sequence[BanditData],
+        levels: Sequence[float],
+        contrast: Any = None,
+        quantile: float | None = None,
     ) -> Floats:
-        return self.intervals_and_estimates(datasets, levels, contrast)[0]
+        if quantile is None:
+            return self.intervals_and_estimates(datasets, levels, contrast)[0]
+        prior = self._prior(datasets[0].reward_range)
+        lines = (posterior(data, contrast, prior, quantile=quantile) for data in datasets)
+        return _as_pieces([[line.hpd(level).intervals for level in levels] for line in lines])
 
     def intervals_and_estimates(
         self, datasets: Sequence[BanditData], levels: Sequence[float], contrast: Any = None
@@ -120,11 +131,7 @@ class HPDMethod:
             lines = (self._of_values(data, prior, contrast) for data in datasets)
             found = [([line.hpd(level).intervals for level in levels], line.mean) for line in lines]
             sets, means = [each for each, _ in found], np.array([mean for _, mean in found])
-        regions = [region for each in sets for region in each]
-        ends = np.full((len(regions), max(map(len, regions)), 2), np.nan)
-        for slots, region in zip(ends, regions, strict=True):
-            slots[: len(region)] = region
-        return ends.reshape(len(datasets), len(levels), -1, 2), means
+        return _as_pieces(sets), means
 
     def _of_values(self, data: BanditData, prior: Any, contrast: Any) -> Any:
         prior = anchored_prior(data) if isinstance(prior, str) else prior
@@ -144,9 +151,16 @@ class WilksMethod:
     estimator: ClassVar[str] = "mle"
 
     def intervals(
-        self, datasets: Sequence[BanditData], levels: Sequence[float], contrast: Any = None
+        self,
+        datasets: Sequence[BanditData],
+        levels: Sequence[float],
+        contrast: Any = None,
+        quantile: float | None = None,
     ) -> Floats:
-        return wilks_intervals(datasets, levels, contrast)
+        if quantile is None:
+            return wilks_intervals(datasets, levels, contrast)
+        likelihoods = (QuantileLikelihood(data, quantile) for data in datasets)
+        return np.array([[each.wilks(wilks_drop(at)) for at in levels] for each in likelihoods])
 
     def intervals_and_estimates(
         self, datasets: Sequence[BanditData], levels: Sequence[float], contrast: Any = None
@@ -183,8 +197,8 @@ class JaxMethod:
         targets = _one_target(datasets)
         if not all(data._is_plain for data in datasets):
             raise InputError(
-                "JaxMethod's interval sees no clusters, predictions or estimated propensities, and "
-                "this data has some. Give a class with an `intervals` method, for the host."
+                "JaxMethod's interval takes no clusters, predictions, estimated propensities or "
+                "signed weights. Give a class with an `intervals` method, for the host."
             )
         shares = np.array([check_level(level) for level in levels])
         try:
@@ -210,6 +224,15 @@ class JaxMethod:
 
     def __getstate__(self) -> dict[str, Any]:
         return {"interval": self.interval}
+
+
+def _as_pieces(sets: list[Any]) -> Floats:
+    """From the pieces by data set and level to (datasets, levels, pieces, 2), filled with NaN."""
+    regions = [region for each in sets for region in each]
+    ends = np.full((len(regions), max(map(len, regions)), 2), np.nan)
+    for slots, region in zip(ends, regions, strict=True):
+        slots[: len(region)] = region
+    return ends.reshape(len(sets), len(sets[0]), -1, 2)
 
 
 def _one_target(datasets: Sequence[BanditData], contrast: Any = None) -> Targets:

@@ -143,6 +143,9 @@ def _parts(value: Any) -> dict[str, Any]:
             field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)
         }
         attributes = fields | attributes
+        for field in dataclasses.fields(value):  # so that folders from before the field still match
+            if field.metadata.get("recorded_only_if_set") and fields[field.name] == field.default:
+                del attributes[field.name]
     elif not hasattr(value, "__dict__"):
         import joblib
 

@@ -11,7 +11,7 @@ from jaxel._checks import check_whole
 from jaxel.errors import InputError
 from jaxel.simulation import Environment, Learner, PaperBandit, Policy, Simulator, paper_policies
 from jaxel.simulation.rounds import check_seed
-from jaxel.simulation.simulator import Logs, check_problem
+from jaxel.simulation.simulator import Logs, TrueValues, check_problem
 from jaxel.studies.protocols import Arrays
 
 PAPER_SIZES = (8, 14, 24, 40, 69, 118, 203, 348, 597, 1024)
@@ -40,8 +40,11 @@ class Problem:
     def simulator(self) -> Simulator:
         return Simulator(self.environment, self.policies, self.learning_seed)
 
+    def true_values(self) -> TrueValues:
+        return self.simulator.true_values(self.true_value_points)
+
     def prepare(self) -> Arrays:
-        values, errors = self.simulator.true_values(self.true_value_points)
+        values, errors = self.true_values()
         return {
             "policies": np.array(list(self.policies)),
             "true_value": values,

@@ -106,6 +106,7 @@ def _build(name: str, settings: dict[str, Any]) -> Study:
     if name in STUDIES:
         schema, build = STUDIES[name]
         keys = [field.name for field in dataclasses.fields(schema)]
+        keys += ["target"] * (name == "coverage")  # it is in no config until `+target` adds it
         if unknown := [key for key in settings if key not in keys]:
             raise InputError(f"There is no key {unknown[0]!r}. The keys are {keys}.")
     else:

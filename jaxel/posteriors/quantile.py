@@ -1,0 +1,113 @@
+"""The posterior of a quantile, whose likelihood is a step function."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxel._checks import Floats, check_level
+from jaxel.bandits.contrasts import Targets
+from jaxel.bandits.quantiles import QuantileLikelihood
+from jaxel.errors import InputError
+from jaxel.posteriors.line import LinePosterior
+from jaxel.posteriors.priors import Prior
+from jaxel.posteriors.regions import HPDInterval
+from jaxel.pure.marginals import line_of
+from jaxel.pure.mesh import midpoints
+
+_CELLS = 2048  # over the whole range, so that a prior is followed across a wide gap
+_MOST_DOUBT = 0.01  # a stretch's share of the posterior, times the change of the root along it
+_NEGLIGIBLE = 1e-12
+_LEAST_STEM = 0.02
+
+
+class SteppedPosterior(LinePosterior):
+    """A reward that was logged more than once is a cell of no width, with a mass of its own.
+
+    `density` is prior × likelihood, at such a reward too.
+    """
+
+    kind = "stepped posterior"
+
+    def plot(self, *arguments: Any, **options: Any) -> Any:
+        """A reward's own mass is a stem, whose height is that share of the plot's."""
+        ax = super().plot(*arguments, **options)
+        is_shown = (np.diff(self._line.edges) == 0) & (self._mass > _LEAST_STEM)
+        for place, mass in zip(self.grid[is_shown], self._mass[is_shown], strict=True):
+            ax.axvline(place, 0, 0.9 * mass, color="black", linewidth=3, clip_on=False)
+            top = place, 0.9 * mass + 0.02
+            ax.annotate(f"{mass:.0%}", top, xycoords=ax.get_xaxis_transform(), ha="center")
+        # The curve's area is what the stems leave, and must not look like more.
+        ax.set_ylim(0, ax.get_ylim()[1] / max(1 - self._mass[is_shown].sum(), 1e-3))
+        return ax
+
+    def hpd(self, level: float = 0.95) -> HPDInterval:
+        """Steps come in whole, so the set holds at least `level`."""
+        level, (edges, _, density) = check_level(level), self._line
+        order = np.argsort(-density)
+        last = np.searchsorted(self._mass[order].cumsum()[:-1], level)
+        inside = density >= density[order[last]] * (1 - 1e-9)
+        borders = edges[np.diff(inside, prepend=False, append=False)]
+        return HPDInterval([(low, high) for low, high in borders.reshape(-1, 2).tolist()], level)
+
+
+def quantile_posterior(
+    likelihood: QuantileLikelihood, prior: Prior | None, targets: Targets
+) -> SteppedPosterior:
+    ends = likelihood.ends
+    marks = targets.to_user(prior.landmarks(0)) if prior else np.zeros(0)
+    marks = marks[(marks > ends[0]) & (marks < ends[-1])]
+    edges = np.unique(np.concatenate([ends, np.linspace(ends[0], ends[-1], _CELLS + 1), marks]))
+    gaps = np.searchsorted(ends[1:-1], edges[:-1], "right")
+    log_prior = prior(targets.to_unit(midpoints(edges))) if prior else np.zeros(len(gaps))
+    if log_prior.max() == -np.inf:
+        raise InputError("prior rules out the whole reward range. Give it on the rewards' scale.")
+    heights = np.exp(log_prior - log_prior.max())
+    of_gaps = np.bincount(gaps, heights * np.diff(edges), len(ends) - 1)
+    places, beside = np.searchsorted(edges, ends[1:-1]), np.pad(heights, 1)
+    at_rewards = np.maximum(beside[:-1], beside[1:])[places]
+    spacings = at_rewards * _spacings(likelihood)
+    before = np.append(0, (of_gaps + np.append(spacings * likelihood.events, 0)).cumsum())
+
+    def is_coarse(known: np.ndarray, roots: Floats) -> np.ndarray:
+        most = np.diff(before[known]) * _between(roots)
+        whole = of_gaps @ np.exp(-(likelihood.roots**2) / 2)
+        whole += spacings @ _at_each_reward(likelihood)
+        return most * abs(np.diff(roots)) >= _MOST_DOUBT * whole
+
+    likelihood.refine(is_coarse)
+    density = heights * np.exp(-(likelihood.roots[gaps] ** 2) / 2)
+    mass = np.insert(density * np.diff(edges), places, spacings * _at_each_reward(likelihood))
+    density = np.insert(density, places, at_rewards * _between(likelihood.roots))
+    edges = np.insert(edges, places, ends[1:-1])
+    if not mass.sum() > 0:
+        raise InputError("prior rules out every quantile that the log allows. Give a wider one.")
+
+    shares = mass.cumsum() / mass.sum()
+    first, last = np.searchsorted(shares, [_NEGLIGIBLE, 1 - _NEGLIGIBLE])
+    kept = slice(max(first - 1, 0), last + 2)
+    line = line_of(edges[kept.start : kept.stop + 1], mass[kept], density[kept])
+    return SteppedPosterior(line, targets.names[0])
+
+
+def _spacings(likelihood: QuantileLikelihood) -> Floats:
+    """A discrete reward's quantile is one of its values, and never lies between two.
+
+    So a reward that recurs gets the mass that it would have if its events lay this far apart.
+    """
+    gaps = np.diff(likelihood.ends)
+    usual = np.maximum(np.median(gaps[gaps > 0]), midpoints(gaps))
+    return usual * np.maximum(1 - 1 / likelihood.events, 0)
+
+
+def _at_each_reward(likelihood: QuantileLikelihood) -> Floats:
+    """The likelihood's sum over a reward's events. The root grows by 1 in √(nq(1 − q)) events."""
+    from scipy.special import ndtr
+
+    variance = likelihood.events.sum() * likelihood.share * (1 - likelihood.share)
+    return np.sqrt(2 * np.pi * variance) * abs(np.diff(ndtr(likelihood.roots)))
+
+
+def _between(roots: Floats) -> Floats:
+    """The greatest likelihood between each two roots. It is 1 where they change sign."""
+    nearest = np.minimum(abs(roots[:-1]), abs(roots[1:])) * (roots[:-1] * roots[1:] > 0)
+    return np.exp(-(nearest**2) / 2)

@@ -1,0 +1,194 @@
+"""Searches in the parameters of estimating equations: for a root, a maximum or an interval's end.
+
+They see the equations only through a function that gives each row's terms z and their Jacobian J.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxel.backends import Array, namespace
+from jaxel.solver.algebra import inverse_cholesky
+
+# From parameters to z as (rows, equations), and J as (rows, equations, parameters).
+Linearised = Callable[[Array], tuple[Array, Array]]
+# From z to the log-likelihood and the dual's multipliers λ.
+Likelihood = Callable[[Array], tuple[Array, Array]]
+
+# A start that leads nowhere, as where exp overflows or a sigmoid is level, is drawn toward zero.
+SHRINKAGES = np.array([1, 1, 1e-1, 1e-2, 1e-3, 0, 0])
+# A careful attempt keeps each parameter's step within its own size. That is slow, but does not
+# leap across a bend, as the step of a variance would while the mean is still wrong.
+_IS_CAREFUL = np.array([False, True, False, False, False, False, True])
+_MOST_ROOT_STEPS, _MOST_STEPS = 100, 300
+# These two are squared lengths of a step, in standard errors.
+_NEAR_THE_ROOT, _SETTLED = 1e-4, 1e-13
+_BLURRED = 1e-8  # what serves if rounding allows no better, as with columns far from centred
+_UNBOUNDED = 1e8  # standard errors from the maximum, past which an interval has no end
+_MOST_INFLATION = 1e12  # of a variance by the other parameters, past which it is not identified
+
+
+class Point(NamedTuple):
+    """Parameters, with a quadratic model of the log-likelihood there."""
+
+    theta: Array
+    height: Array
+    gradient: Array
+    curvature: Array  # Gauss and Newton's, which is never negative
+
+
+class _Root(NamedTuple):
+    theta: Array
+    step: Array
+    whitening: Array  # of the mean terms, whose squared length is then the misfit
+    misfit: Array
+    decrement: Array
+    length: Array
+    steps: Array
+
+
+class _Climb(NamedTuple):
+    point: Point
+    step: Array
+    pull: Array  # the tilt, under which the step is Newton's
+    decrement: Array
+    length: Array
+    steps: Array
+
+
+def least_squares_root(linearised: Linearised, counts: Array, start: Array) -> Array:
+    """Where the mean terms are nearest to zero, or NaN.
+
+    Far from there the likelihood is zero, and shows no way to go. This misfit does.
+    """
+    xp, shares = namespace(counts), counts / counts.sum()
+
+    def advance(is_careful: Array, root: _Root) -> _Root:
+        theta = root.theta + root.length * root.step
+        terms, jacobian = linearised(theta)
+        ridge = xp.where(is_careful, 1.0, 1e-14)
+        whitening = _inverse_root((terms.T * counts) @ terms, ridge) * counts.sum()
+        mean, slopes = shares @ terms, whitening @ xp.tensordot(shares, jacobian, 1)
+        curvature, errors = slopes.T @ slopes, whitening @ mean
+        step = -_inverse(curvature) @ (slopes.T @ errors)
+        decrement = xp.where(_is_identified(curvature), step @ curvature @ step, 1)
+        # A parameter that has drifted to where it has no effect goes back to zero.
+        has_effect, one = curvature.diagonal() > 1e-20 / (1 + theta**2), xp.ones(())
+        careful = xp.where(has_effect, xp.clip(step, -1 - abs(theta), 1 + abs(theta)), -theta)
+        step = xp.where(is_careful, careful, step)
+        onward = _Root(theta, step, whitening, errors @ errors, decrement, one, root.steps + 1)
+        shorter = root._replace(length=root.length / 4, steps=root.steps + 1)
+        is_better = ((root.whitening @ mean) ** 2).sum() < root.misfit * (1 + is_careful)
+        return xp.select(is_better | (root.steps == 0), onward, shorter)
+
+    def going(root: _Root) -> Array:
+        can_go = xp.isfinite(root.step).all() & (root.steps < _MOST_ROOT_STEPS)
+        return can_go & ~(root.decrement < _NEAR_THE_ROOT)
+
+    def attempt(state: Any) -> Any:
+        best, least_misfit, attempts = state
+        one, theta = xp.ones(()), start * xp.asarray(SHRINKAGES)[attempts]
+        first = _Root(theta, 0 * theta, xp.eye(equations), one, one, one, 0 * attempts)
+        root = xp.while_loop(going, partial(advance, xp.asarray(_IS_CAREFUL)[attempts]), first)
+        is_best = (root.decrement < _NEAR_THE_ROOT) & (root.misfit < least_misfit)
+        found = root.theta + root.step, root.misfit
+        return *xp.select(is_best, found, (best, least_misfit)), attempts + 1
+
+    # At the true parameters the misfit is χ². One far past that may be a false bottom.
+    equations = linearised(start)[0].shape[1]
+    plausible = xp.minimum(10 + 2 * (equations - len(start)), counts.sum() / 4)
+    return xp.while_loop(
+        lambda state: (state[1] > plausible) & (state[2] < len(SHRINKAGES)),
+        attempt,
+        (start * xp.nan, xp.full((), xp.inf, float), xp.zeros((), "int32")),
+    )[0]
+
+
+def point_at(linearised: Linearised, likelihood: Likelihood, counts: Array, theta: Array) -> Point:
+    xp, (terms, jacobian) = namespace(counts), linearised(theta)
+    height, multipliers = likelihood(terms)
+    slacks = (1 + terms @ multipliers)[:, None]
+    ratios, rises = terms / slacks, multipliers @ jacobian / slacks
+    weighted = ratios.T * counts
+    crossed = xp.tensordot(counts / slacks[:, 0], jacobian, 1) - weighted @ rises
+    whitened = _inverse_root(weighted @ ratios) @ crossed
+    return Point(theta, height, -counts @ rises, whitened.T @ whitened)
+
+
+def maximum(at: Callable[[Array], Point], start: Array) -> Point:
+    """From a start with a positive likelihood. NaN if it is not found."""
+    xp = namespace(start)
+    # No point reaches this height, so the search only climbs.
+    climb = _climbed(at, start, xp.zeros(len(start)), xp.inf, xp.inf, xp.inf)
+    is_found = (climb.decrement < _BLURRED) & _is_identified(climb.point.curvature)
+    point = climb.point._replace(theta=climb.point.theta + climb.step)
+    return Point(*(part * xp.where(is_found, 1, xp.nan) for part in point))
+
+
+def farthest(at: Callable[[Array], Point], top: Point, drop: Array, direction: Array) -> Point:
+    """The point farthest in `direction` whose height is within `drop` of the top.
+
+    Its height gives way to that distance itself: infinite if there is no end, and NaN on a failure.
+    """
+    xp = namespace(top)
+    error = xp.sqrt(direction @ _inverse(top.curvature) @ direction)
+    limit = direction @ top.theta + _UNBOUNDED * error
+    climb = _climbed(at, top.theta, direction, top.height - drop, drop, limit)
+    point = climb.point._replace(theta=climb.point.theta + climb.step)
+    distance = xp.where(climb.decrement < _BLURRED, direction @ point.theta, xp.nan)
+    return point._replace(height=xp.where(direction @ climb.point.theta > limit, xp.inf, distance))
+
+
+def _climbed(
+    at: Callable[[Array], Point], start: Array, direction: Array, level: Any, drop: Any, limit: Any
+) -> _Climb:
+    """Each step goes to where the quadratic model's contour at `level` reaches farthest.
+
+    That is Newton's step for the log-likelihood plus a linear tilt, so the tilted log-likelihood
+    judges it. While the model stays below the level, there is no tilt.
+    """
+    xp = namespace(start)
+
+    def advance(climb: _Climb) -> _Climb:
+        before, move = climb.point, climb.length * climb.step
+        point = at(before.theta + move)
+        variance = _inverse(point.curvature)
+        spare = point.height + point.gradient @ variance @ point.gradient / 2 - level
+        pull = xp.sqrt(2 * xp.maximum(spare, 0) / (direction @ variance @ direction + 1e-300))
+        step = variance @ (point.gradient + pull * direction)
+        is_rounding = (abs(step) <= 4e-16 * abs(point.theta)).all()
+        decrement = xp.where(is_rounding, 0, step @ point.curvature @ step)
+        onward = _Climb(point, step, pull, decrement, xp.ones(()), climb.steps + 1)
+
+        gain = point.height - before.height + climb.pull * direction @ move
+        is_better = gain > climb.length * climb.decrement / 8 - 1e-10 * (1 + abs(point.height))
+        is_better &= point.height > xp.minimum(before.height, level) - drop
+        shorter = climb._replace(length=climb.length / 2, steps=climb.steps + 1)
+        return xp.select((is_better & xp.isfinite(decrement)) | (climb.steps == 0), onward, shorter)
+
+    def going(climb: _Climb) -> Array:
+        is_within = xp.isfinite(climb.point.height) & (direction @ climb.point.theta <= limit)
+        return is_within & (climb.decrement >= _SETTLED) & (climb.steps < _MOST_STEPS)
+
+    zero, one, still = xp.zeros(()), xp.ones(()), xp.zeros(len(start))
+    unknown = Point(start, zero, still, xp.eye(len(start)))
+    climb = xp.while_loop(going, advance, _Climb(unknown, still, zero, one, one, zero.astype(int)))
+    return climb._replace(decrement=xp.where(climb.point.height > -xp.inf, climb.decrement, xp.nan))
+
+
+def _inverse_root(matrix: Array, ridge: Any = 1e-15) -> Array:
+    """R, with RᵀR the inverse of a semidefinite matrix plus a share of its diagonal."""
+    added = ridge * matrix.diagonal()[:, None] + 1e-290
+    return inverse_cholesky(namespace(matrix), matrix[..., None], added)[..., 0]
+
+
+def _inverse(matrix: Array) -> Array:
+    root = _inverse_root(matrix)
+    return root.T @ root
+
+
+def _is_identified(curvature: Array) -> Array:
+    inflation = curvature.diagonal() * _inverse(curvature).diagonal()
+    return ((inflation > 0.5) & (inflation < _MOST_INFLATION)).all()

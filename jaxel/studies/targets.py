@@ -1,0 +1,98 @@
+"""What a coverage study's intervals are for: a mean, a quantile or a ratio of two outcomes."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxel._checks import check_level
+from jaxel.bandits.data import checked_reward_range, is_observed
+from jaxel.errors import InputError
+from jaxel.simulation import Simulator
+from jaxel.simulation.rounds import BLOCK_ROUNDS
+from jaxel.simulation.simulator import Logs, TrueValues
+from jaxel.studies.estimating import Cohort
+from jaxel.trials.ratios import fit_ratio
+from jaxel.trials.trial import Trial
+
+_BATCHES = 16  # of rounds, whose spread gives a true quantile's standard error
+
+
+@dataclass(frozen=True)
+class Mean:
+    """Each policy's value: the mean of the reward, or of the `outcome` that is named."""
+
+    outcome: str | None = None
+
+    def true_values(self, simulator: Simulator, points: int) -> TrueValues:
+        return simulator.true_values(points)
+
+    def cohort(self, logs: Logs, size: int, policy: int) -> Cohort:
+        return Cohort.of(logs, size, policy)
+
+
+@dataclass(frozen=True)
+class Quantile:
+    """The reward below which lies `share` of each policy's. Methods get it as `quantile`."""
+
+    share: float
+    outcome: str | None = None
+
+    def __post_init__(self) -> None:
+        check_level(self.share, "The quantile's share")
+
+    def true_values(self, simulator: Simulator, points: int) -> TrueValues:
+        weights, rewards = simulator.reference_rounds(max(points, _BATCHES * BLOCK_ROUNDS))
+
+        def of(rows: Any) -> list[float]:
+            return [
+                np.quantile(rewards[rows], self.share, weights=each, method="inverted_cdf")
+                for each in weights[rows].T
+            ]
+
+        batches = [of(slice(first, None, _BATCHES)) for first in range(_BATCHES)]
+        errors = np.std(batches, axis=0, ddof=1) / np.sqrt(_BATCHES)
+        return TrueValues(np.array(of(slice(None))), errors)
+
+    def cohort(self, logs: Logs, size: int, policy: int) -> Cohort:
+        return Cohort.of(logs, size, policy)._replace(given={"quantile": self.share})
+
+
+@dataclass(frozen=True)
+class Ratio:
+    """The mean of one `outcome` `per` that of another, as clicks are per view.
+
+    Methods get what `read_log(per=...)` gives. `reward_range` holds each round's own ratio.
+    """
+
+    outcome: str
+    per: str
+    reward_range: Any = (0, 1)
+
+    def __post_init__(self) -> None:
+        if not is_observed(self.reward_range):
+            checked_reward_range(self.reward_range)
+
+    def true_values(self, simulator: Simulator, points: int) -> TrueValues:
+        both = simulator, simulator.of_outcome(self.per)
+        (top, top_error), (bottom, bottom_error) = (each.true_values(points) for each in both)
+        ratio = top / bottom
+        return TrueValues(ratio, (top_error + abs(ratio) * bottom_error) / abs(bottom))  # at most
+
+    def cohort(self, logs: Logs, size: int, policy: int) -> Cohort:
+        datasets, sizes = [], logs.outcome(self.per)[:, :size]
+        if (sizes < 0).any() or logs.rewards[:, :size][sizes == 0].any():
+            raise InputError(
+                f"{self.outcome!r} must be a total over {self.per!r}: that is never negative, and "
+                "where it is 0 so is the total."
+            )
+        for data, each in zip(logs.datasets(size, policy), sizes, strict=True):
+            # A round with nothing in it counts for nothing, but must not widen the range.
+            ratios = np.divide(data.rewards, each, out=np.zeros(size), where=each > 0)
+            ratios[each == 0] = ratios[each.argmax()]
+            trial = Trial(data._with(rewards=ratios, reward_range=self.reward_range))
+            datasets.append(fit_ratio(trial, each, np.ones(size)).data)
+        return Cohort(datasets, {})
+
+
+Target = Mean | Quantile | Ratio
