@@ -49,11 +49,13 @@ def loop_trips() -> Iterator[Row]:
     works: dict[str, Callable[[], Any]] = {
         f"One posterior of {rows:,} rows": partial(_one_posterior, rows) for rows in (10**3, 10**6)
     }
-    shard = partial(CoverageStudy().compute, range(512), {"true_value": np.full(2, 0.5)})
+    works["A coverage shard of 512 replicates"] = partial(
+        CoverageStudy().compute, range(512), {"true_value": np.full(2, 0.5)}
+    )
     as_a_gpu = patch.object(device, "memory", lambda: _H100_BYTES)
     trips: list[None] = []
     with nullcontext() if device.is_accelerator() else as_a_gpu, _counted(trips):
-        for name, work in {**works, "A coverage shard of 512 replicates": shard}.items():
+        for name, work in works.items():
             trips.clear()
             with jaxel.use_backend("jax"), jax.enable_x64(True):
                 work()
