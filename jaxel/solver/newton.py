@@ -24,8 +24,8 @@ TOLERANCE = 1e-16
 MOST_STEPS = 460
 _MOST_PIVOTS = 1000
 
-# With few distinct terms the Hessian is singular. It gets a ridge of these shares of its own
-# diagonal, and of the curvature that terms of unit size would have.
+# With few distinct terms the Hessian is singular, so it gets a ridge: one share of its own
+# diagonal, plus one share of the curvature that terms of unit size would have.
 _RIDGE_OF_DIAGONAL = 1e-13
 _RIDGE_OF_TOTAL = 1e-12
 # A solve that is still running after this many steps had a bad start, and begins again from zero.
@@ -46,7 +46,7 @@ class _State(NamedTuple):
     finite: Array
     steps: Array
     caution: Array  # a factor on the ridge, raised while rounding defeats the projection
-    boost: Array  # a factor on the next step, after one that only the ridge held back
+    boost: Array  # multiplies the next step, if the ridge was what kept the last one short
 
 
 def cold_start(xp: Any, shape: tuple[int, ...]) -> Iterate:
@@ -103,7 +103,7 @@ def is_unbounded(problem: LogSum, shape: tuple[int, int], skip: Array) -> Array:
         return total + xp.stack(xp.broadcast_arrays(*sums))
 
     pull = problem.fold(add, start.multipliers)
-    # Where the terms cancel, only rounding is left of their sum. The floor keeps that small.
+    # Normalise the sum. If the terms cancel, the floor keeps their rounding from being magnified.
     pull = pull / xp.maximum(xp.sqrt(xp.inner(pull, pull)), 1e-3)
     ray = project(problem, start, identity(xp, pull), pull, _MOST_PIVOTS * ~skip, offset=0.0)
     return ray.finished & (xp.inner(ray.step, ray.step) > 1e-22)
@@ -137,6 +137,7 @@ def _newton_step(problem: LogSum, state: _State, limits: Limits, going: Array) -
 
     fall, rise = _changes(problem, multipliers, projection.step)
     change = xp.maximum(fall, rise)
+    # Damp a long step, so that every 1 + λᵀzᵢ stays positive.
     length = xp.where(fall < 0.5, 1.0, 1 / (1 + fall))
     multipliers = xp.where(projected, multipliers + length * projection.step, multipliers)
 
@@ -147,12 +148,13 @@ def _newton_step(problem: LogSum, state: _State, limits: Limits, going: Array) -
     accurate = (change**2 * decrement <= limits.tolerance * scale + noise) & (
         held_back <= 1e-14 * scale + noise
     )
-    # Beside a slanting edge, rounding in λᵀz can be all that is left of the step.
+    # Beside a slanting edge of the attainable set λ is huge, so also accept a step that is no
+    # larger than the rounding of λᵀz.
     rounding = 1e-15 * xp.inner(abs(nearest), abs(multipliers))
     accurate |= (change <= xp.minimum(rounding, 0.01)) & (held_back <= 0.01 * decrement)
     converged = projected & (state.boost == 1) & (change < 0.25) & accurate
-    # Beside a kink the objective is all but level, and plain steps would crawl along it for ever.
-    # The factor runs through the powers of two in turn, since no one of them suits every kink.
+    # Beside a kink the objective is nearly level, and the ridge keeps plain steps tiny. So boost
+    # the next step, by each power of two in turn, since no one factor suits every kink.
     crawling = projected & (state.boost == 1) & (held_back > decrement / 2) & (state.steps > 10)
     restart = (state.steps == _RESTART) & ~converged
     caution = state.caution * xp.where(projected, 0.3, 100) * ~restart
@@ -167,9 +169,9 @@ def _newton_step(problem: LogSum, state: _State, limits: Limits, going: Array) -
 
 
 def _changes(problem: LogSum, multipliers: Vector, step: Vector) -> tuple[Array, Array]:
-    """The step multiplies each sᵢ = 1 + λᵀzᵢ by 1 + xᵢ. These are the greatest −xᵢ and xᵢ.
+    """The greatest relative fall and rise that `step` causes in any sᵢ = 1 + λᵀzᵢ.
 
-    The quadratic model errs by that share of the step.
+    They measure the relative error of the quadratic model over that step.
     """
     xp, zero = problem.xp, problem.xp.zeros(step.shape[1])
     of_step, of_multipliers = _products(problem, step), _products(problem, multipliers)
@@ -207,7 +209,8 @@ def _quadratic_model(
     else:
         gradient, hessian = _mixed_sums(problem, multipliers, product(xp, basis, problem.mixing))
 
-    # A component's scale is its own size, unless the nearest constraint hems it in.
+    # The ridge's floor shrinks as 1/λ² for a large component of λ, as the curvature does, but not
+    # in the components that the nearest constraint limits.
     hem = apply(xp, basis, nearest) ** 2
     floor = problem.total * (1 / (1 + abs(multipliers)) ** 2 + hem / (1 + hem.sum(axis=0)))
     diagonal = xp.inner(hessian, xp.eye(size)[:, :, None])

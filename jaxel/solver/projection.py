@@ -11,7 +11,7 @@ from jaxel.backends import Array
 from jaxel.solver.algebra import Matrix, Vector, apply, combine, orthonormalise, product
 from jaxel.solver.problem import NO_VERTEX, Iterate, LogSum
 
-# Relative sizes below which a normal is dependent, and a slack or a multiplier is zero.
+# Relative tolerances: for linear dependence of normals, and for a slack or multiplier of zero.
 _DEPENDENT = 1e-10
 _ROUNDING = 1e-14
 
@@ -82,7 +82,8 @@ def project(
             & (xp.inner(across, across) > (4 * _DEPENDENT * length) ** 2)
         )
 
-        # Else multipliers shift, toward those wanted or to the entering vertex, until one is zero.
+        # If the vertex cannot simply be added, shift the multipliers until one is zero and frees
+        # its slot: toward `wanted` when releasing, and otherwise onto the entering vertex.
         shares = combine(xp, along, recipe)
         before = xp.where(releasing, state.masses, wanted)
         rates = xp.where(releasing, state.masses - wanted, shares)
