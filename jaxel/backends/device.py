@@ -23,11 +23,11 @@ def memory() -> int | None:
 
 
 def is_accelerator() -> bool:
-    """If so, each trip of a loop waits for the host, so wide operations beat long loops."""
+    """On an accelerator each trip of a loop waits for the host, so callers avoid long loops."""
     return memory() is not None
 
 
 def fitting(bytes_each: float, most: int) -> int:
-    """How many things an accelerator computes side by side: a power of two, or `most`."""
+    """How many items of `bytes_each` fit in one batch: a power of two, or at most `most`."""
     count = int(_SHARE * (memory() or _UNKNOWN_MEMORY) / max(bytes_each, 1))
     return min(1 << max(count, 1).bit_length() - 1, most)

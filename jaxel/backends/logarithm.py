@@ -1,5 +1,8 @@
-"""Logarithms in SIMD lanes. XLA's call the C library for each float64, which costs as much as
-the rest of a warm-started solve."""
+"""Logarithms that XLA can vectorise. They have no usable derivative.
+
+XLA's built-in ones call the C library for each float64, which costs as much as the rest of a
+warm-started solve.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +18,7 @@ def log1p(x: Array) -> Array:
 
 
 def log(x: Array) -> Array:
-    """The same for log(x). It has no derivative."""
+    """Within a few roundings of log(x), and NaN unless x is positive and finite."""
     return _log(x, x - 1)
 
 

@@ -162,7 +162,7 @@ class Jax:
         return jax.ops.segment_sum(values, groups, size)
 
     def searchsorted(self, knots: Array, values: Array, side: str = "left") -> Array:
-        # Comparing all is one operation, where a search is a loop or a long chain.
+        # Comparing each value with every knot is one operation, and a binary search takes many.
         few = len(knots) * np.size(values) <= _MOST_COMPARED
         search = "scan_unrolled" if device.is_accelerator() else "scan"
         return jnp.searchsorted(knots, values, side, method="compare_all" if few else search)
@@ -178,7 +178,7 @@ class Jax:
     def running_sum(self, values: Array) -> Array:
         if device.is_accelerator():
             return jnp.cumulative_sum(values, axis=0, include_initial=True)
-        # On a CPU, XLA's own cumsum is several times slower than either of these.
+        # On a CPU, XLA's own cumsum is several times slower than a scan or a matrix product.
         if values.ndim > 1:
             rows = jnp.pad(values, ((0, 1), (0, 0)))
             return lax.scan(lambda sums, row: (sums + row, sums), 0 * rows[-1], rows, unroll=4)[1]

@@ -47,7 +47,7 @@ class NumPy:
     unrolled_loop = loop
 
     def loop_length(self, count: Array, most: int) -> Any:
-        """For an `unrolled_loop` that needs `count` steps, and may take up to `most`."""
+        """The length for a loop that needs `count` steps. JAX takes `most` if it can unroll it."""
         return count
 
     def stack(self, arrays: Any, axis: int = 0) -> Array:
@@ -94,7 +94,7 @@ class NumPy:
         return np.bincount(groups, values, size)
 
     def running_sum(self, values: Array) -> Array:
-        """Along the first axis, beginning with a zero."""
+        """Cumulative sums along the first axis, beginning with a zero."""
         sums = np.zeros((len(values) + 1, *values.shape[1:]), order="F")
         values.cumsum(axis=0, out=sums[1:])
         return sums
@@ -103,7 +103,7 @@ class NumPy:
         return np.maximum.accumulate(values)
 
     def greatest_in_batch(self, count: Array) -> Array:
-        """A loop's length. Under `vmap` it is the greatest of all, which keeps the loop simple."""
+        """`count` or, under `vmap`, its maximum over the batch, so that all share one loop."""
         return count
 
     def inner(self, a: Array, b: Array, axis: int = 0) -> Array:
@@ -111,7 +111,7 @@ class NumPy:
         return np.einsum(_INNER[axis], a, b)
 
     def mixed(self, matrix: Array, parts: Array) -> list[Array]:
-        """For each row of `matrix`, that combination of the `parts`."""
+        """For each row of `matrix`, the sum of the `parts` weighted by that row."""
         return list((matrix @ parts.reshape(len(parts), -1)).reshape(len(matrix), *parts.shape[1:]))
 
     def least(self, values: Array) -> tuple[Array, Array]:

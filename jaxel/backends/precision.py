@@ -30,7 +30,7 @@ def is_traced(tree: Any) -> bool:
 
 
 def is_being_traced(tree: Any) -> bool:
-    """Whether these arrays are traced, or a caller's jit is, in which even a constant would be."""
+    """Whether these arrays are traced, or we are inside a jit, which traces constants too."""
     return is_traced((tree, jax.device_put(0)))
 
 
@@ -110,7 +110,7 @@ def _as_one_program(function: Function, *arguments: Any) -> Any:
 
 
 def _narrowed(function: Function) -> Function:
-    """`function` in the scope, with results in float32. It has no derivative."""
+    """`function` run in the float64 scope, with results in float32. It has no derivative."""
 
     def rounded(*arguments: Any) -> Any:
         return _cast(function(*_cast(arguments, jnp.float64)), jnp.float32)
@@ -131,7 +131,11 @@ def _narrowed(function: Function) -> Function:
 
 
 def _by_jacobian(function: Function) -> Function:
-    """JAX would transpose outside the scope, so the derivatives are finished inside it."""
+    """`_narrowed(function)`, with derivatives from its whole Jacobian.
+
+    JAX would transpose a linear rule after the float64 scope has closed, so the Jacobian is
+    computed inside the scope, and only its product with the tangents outside.
+    """
     narrowed = jax.custom_jvp(_narrowed(function))
 
     def push_forward(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
@@ -160,7 +164,7 @@ def _by_jacobian(function: Function) -> Function:
 
 
 def _by_pullback(function: Function) -> Function:
-    """The backward pass enters the scope again."""
+    """`_narrowed(function)`, with a backward pass that enters the float64 scope again."""
     forward = _narrowed(function)
     narrowed = jax.custom_vjp(forward)
 
