@@ -37,7 +37,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """These names import JAX, which the NumPy calls that share this folder must not wait for."""
+    """Load public names on first use: they import JAX, and the NumPy calls must not wait for it."""
     if name not in __all__:
         raise AttributeError(f"module 'jaxel.pure' has no attribute {name!r}")
     home = {"bandit": "kinds", "moments": "kinds", "estimating": "equations"}.get(name, "functions")

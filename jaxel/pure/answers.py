@@ -29,12 +29,12 @@ def maximum_of(moments: Moments) -> tuple[Array, Array]:
 
 
 def wilks_ends(moments: Moments, drops: Array) -> Array:
-    """As (drops, 2, targets)."""
+    """Each target's Wilks interval at each drop, as (drops, 2, targets)."""
     return profiles(moments, peak(moments), drops, moments.contrast).transpose(1, 2, 0)
 
 
 def signed_root(moments: Moments, value: Array) -> Array:
-    """√(2 × the log-likelihood's fall) at one target's `value`: negative if that is too high."""
+    """√(2 × the log-likelihood's fall) at one target's `value`, negated above the maximum."""
     xp, top, point = moments.xp, peak(moments), value.reshape(1, 1)
     solved = solve(moments, point, unsolved(moments, 1), attainable(moments, point))
     fall = xp.maximum(top.log_likelihood - solved.log_likelihood[0], 0)
@@ -44,9 +44,10 @@ def signed_root(moments: Moments, value: Array) -> Array:
 def flat_answers(
     moments: Moments, drop: Array, levels: Array, questions: Array, *, side: int
 ) -> Answers:
-    """What a study asks of a flat prior's posterior, so that no grid has to leave the device.
+    """A study's summaries of a flat prior's posterior, so that no grid has to leave the device.
 
-    A question is a weight a target and a threshold, and asks for P(weighted sum > threshold).
+    Each row of `questions` holds one weight for each target, then a threshold. It asks for
+    P(weighted sum > threshold).
     """
     xp, top = moments.xp, peak(moments)
     grid = flat_grid(moments, top, drop, side, tapered=moments.targets == 2)

@@ -25,11 +25,11 @@ from jaxel.pure.box import Box
 # The constants decide the width alone: any choice keeps the guarantee.
 # The best baseline is near the mean reward, so these are the quantiles of Jeffreys's prior.
 _BASELINES = np.sin(np.linspace(0, np.pi / 2, 13)) ** 2
-_OCTAVES = np.arange(-15.0, 9.0)  # the stakes, around the best guess
-_SPREAD, _ANYTIME_SPREAD = 1.5, 3.0  # of their shares, in octaves
+_OCTAVES = np.arange(-15.0, 9.0)  # the stakes are the best guess times 2 to these powers
+_SPREAD, _ANYTIME_SPREAD = 1.5, 3.0  # octaves over which the first wealth is spread
 _ANYTIME_EVENTS = 4000  # the size that the anytime bets suit best
-_MOST_LOST = 0.9  # of a numerator, on the worst possible row
-_STEPS = 8
+_MOST_LOST = 0.9  # the share of its numerator that a bet may lose on the worst possible row
+_STEPS = 8  # of Newton's method, for each end
 _SUMMING_ERROR = 1e-9
 
 
@@ -52,14 +52,14 @@ def require_one_target(targets: int) -> None:
 
 
 def place_bets(box: Box, contrast: Array, events: Array, anytime: Array) -> Bets:
-    """The bets, which know nothing of the log but its size, and not that if `anytime`."""
+    """Choose the bets. They use only the log's number of events, and if `anytime` not even that."""
     xp = namespace(box, contrast, events)
     # Over n events of deviation σ the best stake is √(2 log(1/α) / n) / σ. Here α is 1/40 at every
     # level, so that intervals are nested, and σ is that of rewards whose mean is the baseline.
     rate, octave = (each.ravel() for each in np.meshgrid(_BASELINES, _OCTAVES))
     size = xp.where(anytime, _ANYTIME_EVENTS, events)
     wanted = 2**octave * xp.sqrt(2 * np.log(40) / size / (4 * rate * (1 - rate) + 0.02))
-    # Tails that fall as a power cost only log log n at sizes far from the guess.
+    # The shares fall as a power of the octave, so a size far from the guess costs only log log n.
     shares = (1 + (octave / xp.where(anytime, _ANYTIME_SPREAD, _SPREAD)) ** 2) ** -1.5
 
     def side(direction: Array) -> Bets:
@@ -74,8 +74,8 @@ def place_bets(box: Box, contrast: Array, events: Array, anytime: Array) -> Bets
 
         baselines = xp.outer(rate, xp.ones_like(direction))
         floor = xp.maximum(xp.minimum(direction, 0).sum(), worst(baselines).max())
-        # An unsafe bet must give up some of its stake, or move its baselines toward those that are
-        # safe under any weight bound. Every other baseline moves.
+        # A bet that could lose more than `_MOST_LOST` must lower its stake, or move its baselines
+        # toward `free`, which is safe under any weight bound. Alternate baselines try each way.
         moves, free = np.isin(rate, _BASELINES[1::2]), 1.0 * (direction < 0)[None]
         kept = xp.where(moves, safe(baselines) / wanted, 1)
         baselines = free + kept[:, None] * (baselines - free)
@@ -85,7 +85,7 @@ def place_bets(box: Box, contrast: Array, events: Array, anytime: Array) -> Bets
 
 
 def winnings(bets: Bets, weights: Array, rewards: Array, counts: Array) -> Array:
-    """The logarithm of each bet's numerator, as (2, bets). Those of a log's parts add up."""
+    """Each bet's log numerator over these rows, as (2, bets). It adds up over parts of a log."""
     xp, baselines = namespace(bets, weights), bets.baselines[:, :, None]
     terms = weights * (rewards[:, None] - baselines) + baselines
     gains = xp.einsum("sbrp,sp->sbr", terms, bets.direction) - bets.floor[:, None, None]
@@ -93,7 +93,7 @@ def winnings(bets: Bets, weights: Array, rewards: Array, counts: Array) -> Array
 
 
 def log_wealth(bets: Bets, won: Array, events: Array, values: Array) -> tuple[Array, Array]:
-    """Each side's, at a value of its own direction, and its slope. It is convex, and falls."""
+    """Each side's log wealth at its entry of `values`, and the slope. It is convex, and falls."""
     xp, owed = namespace(won, values), bets.stakes * (values - bets.floor)[:, None]
     each = bets.log_shares + won - events * xp.log1p(owed)
     richest = each.max(axis=1)
@@ -103,7 +103,7 @@ def log_wealth(bets: Bets, won: Array, events: Array, values: Array) -> tuple[Ar
 
 
 def ends(bets: Bets, won: Array, events: Array, level: Array) -> tuple[Array, Array]:
-    """(low, high), and whether every value was rejected. Then they span the whole range."""
+    """The interval (low, high), and whether every value was rejected, making it the whole range."""
     xp = namespace(won)
     goal = xp.log(2 / (1 - level))
 

@@ -86,7 +86,7 @@ def _in_passes(
     centre: Any = None,
     most_lanes: int | None = None,
 ) -> Any:
-    """`state` holds the points and their solutions."""
+    """Solve `todo` in one pass for each budget of steps. `state` is (points, their solutions)."""
     xp = moments.xp
     lanes, chunk = _layout(moments, len(todo), centre is not None)
     lanes = min(lanes, most_lanes or lanes)
@@ -96,7 +96,7 @@ def _in_passes(
 
     def one_pass(index: Any, state: Any) -> Any:
         steps = xp.asarray(budgets)[index]
-        # A point whose active set keeps changing would hold up a quick pass just as much.
+        # A short pass limits the pivots too, or one changing active set would hold up its block.
         limits = Limits(tolerance, steps, xp.where(steps < 3, steps, Limits().pivots))
 
         def block(some: Any, wanted: Array) -> Any:
@@ -122,14 +122,14 @@ def _layout(moments: Moments, points: int, by_products: bool = False) -> tuple[i
     """How many points to solve side by side, and how many rows to visit at a time."""
     rows, size = len(moments.counts), moments.unknowns
     vertices = max(part.shape[-1] for part in leaves(moments.support))
-    if moments.xp is NUMPY:  # arrays as large as the caches hold, since each operation has a price
+    if moments.xp is NUMPY:  # each NumPy call has an overhead, so fill the caches
         width = max(min(rows, 256 if by_products else 4096), size * size, vertices // 8)
         lanes = max(min(2**15 // width, points), 1)
         return lanes, 2**15 // lanes
     from jaxel.backends import device
 
     if device.is_accelerator():
-        # The sums fuse, but a point may hold its matrices and a number for each row and vertex.
+        # Bytes for one point: its matrices, and a few numbers for each row and vertex.
         each = 8 * (4 * rows + 32 * size * size + vertices)
         return device.fitting(each, _MOST_LANES), rows
     if by_products:
@@ -140,7 +140,7 @@ def _layout(moments: Moments, points: int, by_products: bool = False) -> tuple[i
 
 
 def _is_large(kind: str, moments: Moments, points: int, steps: float, to_come: int = 0) -> bool:
-    """The figures are seconds on NumPy, for a step of one block, of one point and of one row."""
+    """Whether JAX should do this work, from an estimate of the seconds that NumPy would take."""
     size, rows = moments.unknowns, int(moments.used)
     a_row = 1e-9 * (4 + size / 2 if rows > _MANY_ROWS or size > FEW_UNKNOWNS else 6 * size)
     a_point = steps * (1.5e-7 * size * size + rows * a_row)
@@ -157,7 +157,7 @@ def _on_host(
     todo: Array,
     *rest: Any,
 ) -> Any:
-    """`function` on NumPy or, compiled, for a fixed number of points at a time."""
+    """Run `function` on NumPy or, if `compiled`, on JAX in padded blocks of one fixed size."""
     if not todo.any():
         return state
     if not compiled:

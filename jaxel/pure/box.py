@@ -63,11 +63,12 @@ class Box(NamedTuple):
         return bits + (rewarded.astype("int32") << len(beta))
 
     def farthest(self, xp: Any, directions: Vector, mass: Array, controls: Array) -> Vector:
-        """The best p is one at which some policy's limit has a kink."""
+        """Each policy's limit is piecewise linear in the rewarded mass p, so try p at each kink."""
         low, high = self
         weight = xp.clip(mass + controls, mass * low, mass * high)
         share = (weight - mass * low) / xp.where(high > low, high - low, 1)
-        # The rest is kept beside p, since a large bound would magnify the rounding of mass − p.
+        # Carry mass − p as its own number: computed later, its rounding would be multiplied by the
+        # weight bound.
         small = xp.append(share, 0)[:, None]
         p, rest = xp.concatenate([small, mass - small]), xp.concatenate([mass - small, small])
         fewest = xp.clip(xp.maximum(p * low, weight - rest * high), 0, weight)

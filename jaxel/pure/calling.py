@@ -32,7 +32,7 @@ def answer(
 
 
 def on_numpy(function: Callable[..., Any], *arguments: Any) -> Any:
-    """With results of the types that `in_float64` gives."""
+    """Run `function` on NumPy, and return the same types of array as `in_float64` would."""
     with np.errstate(all="ignore"):
         results = function(*jax.tree.map(_widened, arguments))
     return jax.tree.map(jnp.asarray if float64_is_on() else lambda a: np.asarray(a)[()], results)
@@ -48,7 +48,7 @@ def jitted(function: Callable[..., Any], static: tuple[str, ...]) -> Any:
 
 
 def as_array(value: Any) -> Any:
-    """An array that keeps float64 if it is not JAX's already."""
+    """`value` as a float array: JAX's if it holds any of JAX's, else NumPy's, to keep float64."""
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
         array = jnp.asarray(value)
         return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)

@@ -51,7 +51,7 @@ def _at_each(rule: Callable[..., Array]) -> Callable[..., Array]:
 
 
 def _terms(live: Any, fixed: Any) -> tuple[Array, Array]:
-    """z for each row and each active vertex. A move of the point is taken off the targets."""
+    """z for each row and each active vertex, less any move of the point since it was solved."""
     (rows, _, point), (moments, solved_at, solved) = live, fixed
     xp, active = moments.xp, solved.iterate.active
     dual = Dual(moments, moments.values(solved_at[:, None]), chunk=0)
@@ -74,13 +74,14 @@ def _objective(multipliers: Array, point: Array, fixed: Any, rows: Any, counts: 
 
 def _height_change(live: Any, fixed: Any, changes: Any) -> Array:
     xp, (rows, counts, point), multipliers = fixed[0].xp, live, _multipliers(live, fixed)
+    # By the envelope theorem, the change in λ adds nothing to the change in the maximum.
     by_data = xp.jvp(partial(_objective, multipliers, point, fixed), live[:2], changes[:2])[1]
     change = counts.sum() * multipliers[len(rows.controls) :] @ changes[2] - by_data
     return change * xp.where(xp.isnan(fixed[2].log_likelihood), xp.nan, 1)
 
 
 def _multiplier_change(live: Any, fixed: Any, changes: Any) -> Array:
-    """The objective stays stationary, and the active vertices keep a slack of zero."""
+    """The change in λ that keeps the objective stationary and the active vertices at zero slack."""
     xp, multipliers, counts = fixed[0].xp, _multipliers(live, fixed), live[1]
     terms, vertices = _terms(live, fixed)
     ratios = terms / (1 + multipliers @ terms)

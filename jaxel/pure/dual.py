@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 
 class Rows(NamedTuple):
-    """Rows along the later axes, and their columns along the first. The support gives meaning."""
+    """Arrays with columns on the first axis and rows after. The `Support` says what they mean."""
 
     controls: Array
     outcomes: Array
@@ -33,7 +33,7 @@ class Support(Protocol):
         """Whether the values are known to lie in [0, 1], though the polytope allows others."""
 
     def terms(self, rows: Rows, values: Array) -> tuple[Array, Array]:
-        """The controls, and the residuals at `values`. At zero, the residuals' mean is u."""
+        """The controls, and the residuals at `values`. At values of 0 the residuals' mean is u."""
 
     def drift(self, xp: Any, shift: Vector) -> tuple[Matrix, Vector]:
         """A and b, such that adding `shift` to the values adds A·controls + b to the residuals."""
@@ -45,14 +45,17 @@ class Support(Protocol):
         """The label of a vertex with the least βᵀcontrols + τᵀresiduals."""
 
     def farthest(self, xp: Any, directions: Vector, mass: Array, controls: Array) -> Vector:
-        """The values farthest in each direction of a measure with this mass and sum of controls."""
+        """The farthest values in each direction, over measures with this mass and control sum."""
 
     def inside_and_outside(self, xp: Any, values: Vector) -> tuple[Array, Array]:
         """Whether `values` are clearly attainable, and clearly not. In doubt, neither."""
 
 
 class Moments(NamedTuple):
-    """Rows of about unit size. Those from `used` on repeat a real one, with a count of zero."""
+    """A moment problem, on a scale of about 1.
+
+    Rows from `used` on are padding: copies of a real row, with a count of zero.
+    """
 
     rows: Rows
     counts: Array
@@ -117,7 +120,7 @@ class Dual:
         self.mixing = None if centre is None else self._mixing()
 
     def _mixing(self) -> Matrix:
-        """Terms are affine in those at the centre."""
+        """The M with z = M f at each point, where f holds the terms at the centre and a 1."""
         xp, moments, ones = self.xp, self.moments, self.xp.ones(self.values.shape[1])
         by_control, constant = moments.support.drift(xp, self.values - self.centre)
         same = xp.eye(len(constant))[:, :, None] * ones
@@ -137,7 +140,7 @@ class Dual:
 
     @cached_property
     def _whole(self) -> Any:
-        """NumPy keeps these. XLA is quicker to compute them again inside each sum."""
+        """All the rows' terms, cached for NumPy. XLA is quicker to recompute them in each sum."""
         return self.terms(self.moments.rows)
 
     def fold(self, update: Callable[[T, Any, Array], T], initial: T) -> T:

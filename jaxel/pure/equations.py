@@ -168,7 +168,7 @@ def _refuse_unusable(problem: Equations) -> None:
 
 
 def _answer(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Each problem has a new function, so only a caller's transformation is worth compiling."""
+    """Run on NumPy unless traced: each problem has a new function, so no program is reused."""
     if is_being_traced(arguments):
         return in_float64(jitted(function, ()), *arguments)
     return on_numpy(function, *arguments)
@@ -185,7 +185,7 @@ def _found(result: Any) -> Any:
 
 
 def _terms(problem: Equations, theta: Array) -> Array:
-    """As (rows, equations). A row with no count has none."""
+    """The user's terms at `theta`, as (rows, equations). They are 0 in a row with no count."""
     program = problem.program
 
     def as_traced(values: list[Array], variables: Any) -> list[Array]:
@@ -193,7 +193,7 @@ def _terms(problem: Equations, theta: Array) -> Array:
         return [jnp.asarray(value).astype(variable.aval.dtype) for value, variable in pairs]
 
     of_row = partial(jax.core.eval_jaxpr, program, as_traced(problem.constants, program.constvars))
-    # The stand-in for such a row is a real one, so that no derivative is spoilt either.
+    # Evaluate a counted row in the place of each uncounted one, whose NaN would spoil derivatives.
     is_used = problem.counts > 0
     places = jnp.where(is_used, jnp.arange(len(is_used)), is_used.argmax())
     columns = [column[places] for column in as_traced(problem.columns, program.invars[1:])]
@@ -225,7 +225,7 @@ def _log_likelihood(problem: Equations, theta: Array) -> Array:
 
 
 def _top(problem: Equations) -> tuple[Equations, Callable[[Array], roots.Point], roots.Point]:
-    """The problem for first derivatives, its model at any parameters, and that at the maximum."""
+    """The problem, limited to first derivatives; a function from theta to its `Point`; the top."""
     xp = namespace(problem.counts)
     fixed = xp.frozen(problem)
     linearised, likelihood = partial(_linearised, fixed), partial(_solved, fixed.counts)
@@ -244,7 +244,7 @@ def _maximum(problem: Equations) -> Maximum:
 
 
 def _newton_step(problem: Equations, theta: Array) -> Array:
-    """At the maximum it is zero, and changes with the rows as the maximum does."""
+    """Newton's step in theta. It is 0 at the maximum, and its derivative is the maximum's own."""
     curvature = jax.hessian(_log_likelihood, 1)(jax.lax.stop_gradient(problem), theta)
     return -jnp.linalg.solve(curvature, jax.grad(_log_likelihood, 1)(problem, theta))
 
@@ -266,5 +266,5 @@ def _wilks(problem: Equations, level: Array, index: Array) -> Array:
 
 
 def _move_of_an_end(problem: Equations, drop: Array, top: Array, end: Array, rate: Array) -> Array:
-    """The fall is fixed, so the end moves by the fall's change over the slope."""
+    """A function whose derivative is that of a Wilks end: the fall's change over the slope."""
     return (_log_likelihood(problem, top) - _log_likelihood(problem, end) - drop) / rate

@@ -20,11 +20,11 @@ from jaxel.pure.maximum import Peak
 from jaxel.pure.mesh import Mesh, crossed, widths
 from jaxel.solver.problem import Iterate
 
-# Each of these is by the number of targets.
+# These settings are keyed by the number of targets.
 _SEEDS = {1: 7, 2: 10}  # lines between the outer ones, or on each side of one target's maximum
 _AIM = {1: 5e-8, 2: 4e-5}  # the share of the posterior that one interval may misplace
 _SOLVED_WITHIN = {1: 1e-12, 2: 1e-8}
-# Lines an axis, at most. Effort multiplies them, and divides the aim by its fourth power.
+# The most lines along an axis. Effort multiplies this, and divides `_AIM` by effort⁴.
 _LINES = {1: 40, 2: 48}
 _SPARE_ROUNDS = 4
 _SHARPEST_BEND = 2.0  # log units; past this an interval could hide a peak
@@ -39,7 +39,7 @@ class Grid(NamedTuple):
 
 class _Nodes(NamedTuple):
     lines: list[Array]  # for each axis, as `interpolation` takes them
-    solved: Solved  # at every crossing, flattened. One that has had no step is yet to be solved
+    solved: Solved  # at every crossing, flattened; `steps` is 0 where it is yet to be solved
     cuts: list[Array]  # for each interval, how many more lines it should get
     misplaced: Array
     rounds: Array
@@ -65,7 +65,7 @@ def fill(moments: Moments, top: Peak, flat: Array, grid: Grid, effort: int) -> t
 
 
 def levelled(falls: Array, mesh: Mesh, flat: Array) -> Array:
-    """Never above 0, and 0 on one target's flat set, so that an HPD set sees ties, not rounding."""
+    """Cap `falls` at 0, and set one target's flat set to 0, so that an HPD set sees exact ties."""
     above = falls > 0
     if falls.ndim == 1:
         above |= (mesh.points()[0] >= flat[0, 0]) & (mesh.points()[0] <= flat[0, 1])
@@ -114,7 +114,7 @@ def _beside_the_maximum(xp: Any, mesh: Mesh, flat: Array) -> tuple[Array, Array]
 
 
 def _outer_lines(xp: Any, axis: Axis, mesh: Mesh, flat: Array, room: int) -> Array:
-    """The first and the last, and one at each end of one target's maximum, which may be a kink."""
+    """The starting lines: the axis's ends, and each side of one target's maximum (maybe a kink)."""
     inner = _beside_the_maximum(xp, mesh, flat) if len(flat) == 1 else ()
     cells = xp.stack([axis.first, *inner, axis.last]).clip(axis.first, axis.last)
     cells = xp.where(xp.append(1, widths(cells)) > 0, cells, axis.last)
@@ -130,14 +130,18 @@ def _is_open(xp: Any, lines: Array, mesh: Mesh, flat: Array) -> Array:
 
 
 def _cut(xp: Any, lines: Array, cuts: Array, spare: Array) -> tuple[Array, Array, Array]:
-    """The new lines; for each, the old line at or before it, and its share of the way on."""
+    """Add `cuts` lines to each interval, but no more than `spare` in all.
+
+    Returns all the lines; for each, the index of the old line at or before it; and its share of the
+    way from there to the next old line.
+    """
     cuts = xp.clip(cuts, 0, xp.maximum(widths(lines) - 1, 0))
 
     def fewer(steps: Array) -> Array:
-        """Short of lines, those intervals go without that ask for the least."""
+        """The cuts, with every interval's pieces scaled down by 2^(steps / 12) and rounded."""
         return xp.maximum(xp.floor((cuts + 1) * xp.exp2(-steps / 12)[..., None] + 0.5) - 1, 0)
 
-    # The least of 120 steps down that leaves lines enough: first by twelves, and then by ones.
+    # Find the fewest steps (up to 120) whose cuts fit in `spare`: by twelves, and then by ones.
     steps = 12 * (fewer(12.0 * xp.arange(1, 10)).sum(axis=1) > spare).sum()
     steps += (fewer(steps + xp.arange(12.0)).sum(axis=1) > spare).sum()
     cuts = fewer(1.0 * steps).astype("int32")
@@ -152,7 +156,7 @@ def _cut(xp: Any, lines: Array, cuts: Array, spare: Array) -> tuple[Array, Array
 def _spread(
     xp: Any, solved: Solved, shape: tuple[int, ...], axis: int, parents: Array, shares: Array
 ) -> Solved:
-    """The old solutions in their new places, and between them the starts of the new nodes."""
+    """Move old solutions to their new places, and interpolate λ to start the new nodes between."""
     index = xp.arange(len(solved.steps), dtype="int32").reshape(shape)
     left, right = (index.take(side, axis, mode="clip").ravel() for side in (parents, parents + 1))
     shares = (crossed(*[shares] * len(shape))[axis] + xp.zeros(shape)).ravel()
@@ -186,7 +190,7 @@ def _errors(
     (cells, points), multipliers = _crossings(xp, lines, grid.mesh), solved.iterate.multipliers
     heights = xp.where(used, solved.log_likelihood.reshape(used.shape), 0)
     slopes = _slopes(moments, grid, cells, multipliers)
-    # No node is better than the rounding of its sum, and of its own place.
+    # A node's height is known only to within the rounding of its sum and of its coordinates.
     by_place = xp.inner(abs(slope(moments, multipliers)), abs(points) + (len(lines) - 1))
     rounding = 1e-15 * (abs(heights) + by_place.reshape(used.shape))
 
@@ -213,12 +217,13 @@ def _errors(
             # Where the likelihood is nearly level, a small error moves an HPD end far.
             steepness = abs(value[1:] - value[:-1]) * (axis.last + 1) / gap[:, None]
             miss /= xp.clip(steepness / 8, 1e-3, 1)
-            # Tails are cheap, and their quantiles are asked for.
+            # Count every interval as at least this heavy, so that tail quantiles are accurate too.
             mass = xp.maximum(mass, np.log(1e-3))
         # A large miss in a far tail may hide mass between the nodes.
         miss = xp.minimum(miss, 1e300)
         misplaced = xp.exp(xp.minimum(mass + 4 * miss, 0)) * xp.minimum(miss, 1)
-        # The miss is the greatest in its interval, and mass that moves is counted at both places.
+        # That overstates it: `miss` is the interval's worst error, and mass that moves is counted
+        # both where it leaves and where it arrives.
         misplaced /= 4
         sharp = abs((rate[1:] - rate[:-1]) * widths(places)[:, None]) > _SHARPEST_BEND
         error = xp.where(real[1:], misplaced + sharp * xp.exp(mass), 0).sum(axis=1)

@@ -28,14 +28,14 @@ from jaxel.pure.mesh import (
 )
 from jaxel.pure.weigh import normalised, roughness
 
-# One array a target, which broadcast against each other, to a log density.
+# Takes one array for each target, broadcast against each other, and returns a log density.
 LogPrior = Callable[..., Any]
 
 _SIDE = {1: 4096, 2: 256}  # cells an axis, by targets
-_PROBES = 64
+_PROBES = 64  # solves in each round
 _NEGLIGIBLE = 24.0  # log units below the heaviest cell that was solved
 _MANY_EVENTS = 1e4
-_SHRUNK = 0.6
+_SHRUNK = 0.6  # start afresh when a side of the frame falls below this share of its length
 _MOST_ROUNDS = 80
 _MOST_GRADINGS = 14
 
@@ -53,10 +53,10 @@ class Search(NamedTuple):
     shares: tuple[Array, ...]  # the cells' edges along each axis, from 0 to 1
     mesh: Mesh
     tangents: Array  # (1 + targets, probes): each one's height at 0, and its slopes
-    gradings: Array  # since the frame last shrank
+    gradings: Array  # rounds with a tight bound since the frame last shrank
     rounds: Array
     settled: Array
-    empty: Array  # the prior was zero at every point, or no number at some
+    empty: Array  # the prior was zero at every point, or NaN at some
 
 
 def follow(moments: Moments, top: Peak, log_prior: LogPrior, hints: Hints) -> Search:
@@ -76,7 +76,7 @@ def follow(moments: Moments, top: Peak, log_prior: LogPrior, hints: Hints) -> Se
         frame = _around_a_ridge(moments, top, log_prior, frame, hints)
     shares = _marked(xp, frame, hints)
     mesh, empty = mesh_on(moments, frame, shares)[0], ~(widths(frame.spans) > 0).all()
-    # The log-likelihood is at most 0.
+    # Tangents of zero are a valid first bound, since the log-likelihood is at most 0.
     tangents, zero = xp.zeros((1 + len(ranges), _PROBES)), xp.zeros((), "int32")
     start = Search(frame, shares, mesh, tangents, zero, zero, xp.zeros((), bool), empty)
     return xp.while_loop(searching, advance, start)
@@ -85,9 +85,10 @@ def follow(moments: Moments, top: Peak, log_prior: LogPrior, hints: Hints) -> Se
 def _around_a_ridge(
     moments: Moments, top: Peak, log_prior: LogPrior, whole: Frame, hints: Hints
 ) -> Frame:
-    """A likelihood from many events can be a ridge that slips between the whole frame's cells.
+    """The first frame for two targets: `whole`, or a Wilks frame if that is far thinner.
 
-    The search then starts from the values that fall by no more than the prior could make up for.
+    With many events the likelihood can be a ridge that slips between the cells of `whole`. The
+    Wilks frame's drop allows for the most that the prior could gain away from the maximum.
     """
     xp, mesh = moments.xp, mesh_on(moments, whole, _marked(moments.xp, whole, hints))[0]
     most = _at_most(xp, xp.frozen(log_prior(*mesh.points())), mesh).max()
@@ -101,7 +102,7 @@ def _around_a_ridge(
 
 
 def _marked(xp: Any, frame: Frame, hints: Hints) -> tuple[Array, ...]:
-    """Even edges, but for one at each mark that lies in the frame."""
+    """Even edges along each axis, plus an edge at each of the prior's marks inside the frame."""
     side, is_y = _SIDE[len(frame.spans)], np.arange(len(frame.spans))[:, None]
     marks = hints.marks - is_y * frame.shear * frame.spans[0].mean()
     marks = (marks - frame.spans[:, :1]) / widths(frame.spans)
@@ -180,12 +181,12 @@ def _spread(xp: Any, flags: Array) -> Array:
 
 
 def _frame_around(xp: Any, alive: Array, search: Search) -> tuple[Frame, Array]:
-    """The tightest frame around these cells, and the least share that it keeps of a side."""
+    """The tightest frame around the `alive` cells, and the least ratio of a new side to the old."""
     (x, *t), floor, height = search.mesh
     if not t:
         frame = Frame(_span(xp, alive, xp.stack([x[:-1], x[1:]]))[None], xp.zeros(()))
     else:
-        # Each column's cells lie within the corners of its lowest and its highest.
+        # In each column, take the corners that bound its lowest and its highest live cell.
         columns = alive.any(axis=1)
         ends = xp.where(alive, t[0][:-1], 1).min(axis=1), xp.where(alive, t[0][1:], 0).max(axis=1)
         sides = slice(-1), slice(1, None)
@@ -194,7 +195,7 @@ def _frame_around(xp: Any, alive: Array, search: Search) -> tuple[Frame, Array]:
         box = xp.stack([_span(xp, columns, across), _span(xp, columns, up)])
         bands = [_span(xp, columns, up - slope * across) for slope in diagonals(box)]
         spans, shear = frame_around(box, xp.stack(bands))
-        # A column's straight floor and ceiling can cut off a corner of the attainable set.
+        # Widen y by 5%: a column's straight floor or ceiling can cut off an attainable corner.
         frame = Frame(spans + widths(spans) * np.array([[0, 0], [-0.05, 0.05]]), shear)
     return frame, (widths(frame.spans) / widths(search.frame.spans)).min()
 
@@ -211,7 +212,8 @@ def _graded(
     mass, graded, fair = density * search.mesh.sizes(), [], xp.ones((), bool)
     for axis, error in enumerate(roughness(density, search.mesh)):
         others, lengths = tuple(set(range(mass.ndim)) - {axis}), widths(search.shares[axis])
-        # The cube root of the error evens it out, and the floor keeps rounding from taking cells.
+        # Share the cells out by live length, mass and error. An error grows as the cell's length
+        # cubed, hence the cube root. Its floor keeps mere rounding from attracting cells.
         needs = (
             lengths * alive.any(others),
             mass.sum(others),
@@ -225,6 +227,7 @@ def _graded(
         steps = xp.append(0, xp.cumsum(wanted))
         even = xp.linspace(0, steps[-1], len(steps))
         graded.append(xp.updated(xp.interp(even, steps, search.shares[axis]), -1, 1))
-        # The bound has kinks that the likelihood lacks, but none errs by this much.
+        # Excuse a cell whose error is small: it may come from kinks in the bound of tangents, which
+        # the likelihood itself lacks.
         fair &= ((wanted < 2 * wanted.mean()) | (error < 2 / len(error) ** 2)).all()
     return tuple(graded), fair

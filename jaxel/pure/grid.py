@@ -20,11 +20,11 @@ from jaxel.pure.weigh import coarseness, misses_ridge, normalised, with_power_la
 
 # By targets. Past a drop D, a log-concave density has at most e⁻ᴰ, or (1 + D) e⁻ᴰ, of its mass.
 DEFAULT_DROP = {1: 14.0, 2: 17.0}
-ENOUGH = {1: 2048, 2: 256}  # cells an axis for a smooth density, which is checked
+ENOUGH = {1: 2048, 2: 256}  # cells along each axis that suffice for a smooth density
 # The shares of a posterior that interpolation, and the cells' coarseness, may misplace. Both are
 # sums of absolute errors, most of which cancel.
 _MOST_MISPLACED, _MOST_ROUGHNESS = {1: 1e-4, 2: 1e-3}, 2e-3
-_DOUBT_ON_THE_RIM = 0.1
+_DOUBT_ON_THE_RIM = 0.1  # the share of the extrapolated mass that counts as misplaced
 _MOST_POINTS = 25_000_000
 _TAPERED = 0.1  # the share of the cells at each end that narrow
 
@@ -44,7 +44,7 @@ class Weighed(NamedTuple):
 
 
 def side_of(grid_size: Any, targets: int) -> int:
-    """The cells an axis, for a user's total."""
+    """The number of cells along each axis, from the user's total `grid_size`."""
     size = check_whole(grid_size, "grid_size", least=4**targets)
     if size > _MOST_POINTS:
         raise InputError(
@@ -55,7 +55,7 @@ def side_of(grid_size: Any, targets: int) -> int:
 
 
 def flat_grid(moments: Moments, top: Peak, drop: Any, side: int, tapered: bool) -> Grid:
-    """Over the values within `drop` of the maximum.
+    """A flat prior's grid, over the values whose log-likelihood is within `drop` of the maximum.
 
     `tapered` cells narrow toward the ends, where a flat prior's posterior has any cliff or corner.
     """
@@ -67,7 +67,7 @@ def flat_grid(moments: Moments, top: Peak, drop: Any, side: int, tapered: bool) 
 
 
 def graded_grid(moments: Moments, search: Search, side: int) -> Grid:
-    """With cells shared out as the search for a prior's posterior left them."""
+    """A grid of `side` cells along each axis, spaced as `follow` found for the prior."""
     even = np.linspace(0, 1, side + 1)
     shares = (moments.xp.interp(even, np.linspace(0, 1, len(old)), old) for old in search.shares)
     return _grid(moments, search.frame, tuple(shares))
@@ -91,7 +91,7 @@ def on_grid(moments: Moments, top: Peak, grid: Grid, effort: int) -> Weighed:
 
 
 def weighed(falls: Array, misplaced: Array, grid: Grid) -> Weighed:
-    """From the fall of the log-likelihood at every point."""
+    """The posterior and its checks, from the fall of the log-likelihood at every point."""
     xp = namespace(falls)
     if grid.log_prior is None:
         density = normalised(falls, grid.mesh)

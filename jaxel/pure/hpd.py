@@ -22,9 +22,9 @@ _SECTIONS, _MOST_ROUNDS, _MASS_GAP = 16, 10, 1e-5
 def level_set(line: Line, level: Array, noise: Any, *, modes: int) -> Array:
     """The pieces that hold `level`, as (modes, 2), from the left. Those not needed are NaN.
 
-    All are NaN if the density has more `modes`. `noise` is (tie, ripple): densities within the
-    first of the greatest are tied with it, and dips that lack less mass than the second part no
-    modes. None is for a density that is exact and log-concave.
+    All are NaN if the density has more than `modes` modes. `noise` is (tie, ripple): log densities
+    within `tie` of the greatest count as equal to it, and dips are filled in if together they lack
+    under `ripple` of the mass. Give None for a density that is exact and log-concave.
     """
     xp = namespace(line)
     live = tuple(map(xp.first_order, (line.cumulative, line.density, level)))
@@ -38,13 +38,13 @@ def level_set(line: Line, level: Array, noise: Any, *, modes: int) -> Array:
     peak = xp.where(rising, last, first)
 
     def crossings(thresholds: Array) -> tuple[Array, Array, Array]:
-        """The ends as (ends, thresholds), the mass between them, and which cannot move."""
+        """For each threshold: the set's ends, its mass, and which ends are pinned to an edge."""
         way = xp.where(rising, thresholds - ranks[first], ranks[first] - thresholds)
         goal = (change[first] + way).clip(change[first], change[last])
         at = (xp.searchsorted(change, goal) - 1).clip(first, xp.maximum(last - 1, first))
         at = xp.minimum(at, len(rates) - 1)
         share = ((goal - change[at]) / (change[at + 1] - change[at] + 1e-300)).clip(0, 1)
-        # A smooth bend is followed too, so that derivatives do not jump from cell to cell.
+        # Correct for a gentle curvature, so that derivatives do not jump from cell to cell.
         before, step, after = (rates.take(at + shift, mode="clip") for shift in (-1, 0, 1))
         bend = xp.where((step - before) * (after - step) > 0, (after - before) / (2 * step), 0)
         share += share * (1 - share) * xp.where(abs(bend) < 0.1, bend, 0) / 2
@@ -84,7 +84,7 @@ def _log_ratio(xp: Any, density: Array) -> Array:
 def _ranks(
     xp: Any, height: Array, edges: Array, cumulative: Array, noise: Any
 ) -> tuple[Array, Array]:
-    """What the set is a level set of, with a point past each end; and whether it has one mode."""
+    """The log density, with ties broken and a point past each end; and whether it is unimodal."""
     tie, ripple = (TIE, TIE) if noise is None else xp.maximum(noise, TIE)
     height, one_mode = xp.minimum(height, -tie), xp.ones((), bool)
     if noise is not None:
@@ -101,7 +101,7 @@ def _ranks(
 
 
 def _turns(xp: Any, ranks: Array, one_mode: Array, modes: int) -> tuple[Array, Array]:
-    """The start, then each mode and the trough after it; and whether that is all of them."""
+    """Indices of the start, each mode and the trough after it; and whether no mode is left over."""
     end, steps = len(ranks) - 1, widths(ranks)
     if modes == 1:
         return xp.stack([0, xp.least(-ranks)[1], end]), one_mode
@@ -112,7 +112,7 @@ def _turns(xp: Any, ranks: Array, one_mode: Array, modes: int) -> tuple[Array, A
 
 
 def _motion(live: Any, fixed: Any, changes: Any) -> Array:
-    """The ends keep equal densities, and the same mass between them. Pinned ones stay."""
+    """The ends' derivative: they keep equal densities and hold `level`. Pinned ends stay put."""
     xp, (_, density, _), (ends, pinned, edges) = namespace(live), live, fixed
     (below_change, density_change, level_change), points = changes, midpoints(edges)
     sign = xp.tile(xp.array([-1, 1]), len(ends) // 2)

@@ -6,7 +6,7 @@ from jaxel.backends import Array
 from jaxel.pure.dual import Rows
 from jaxel.solver.algebra import Matrix, Vector, apply, combine
 
-_PENALTY = 1e7
+_PENALTY = 1e7  # the cost of an artificial column, beside gains of at most 1
 _MOST_PIVOTS = 500
 
 
@@ -50,7 +50,7 @@ class Hull(NamedTuple):
         gains, sums = directions.T @ self.vertices.outcomes, xp.append(mass, controls)[:, None]
         gains = gains / xp.maximum(abs(gains).max(axis=1, keepdims=True), 1e-300)
         slots, each = xp.arange(len(sums))[:, None], xp.arange(len(gains))
-        # A mass of next to nothing has no mean to speak of, and any vertices serve.
+        # Dividing by a mass near 0 is unsafe, and any vertices serve it, so aim at controls of 0.
         means = xp.frozen(xp.where(mass > 1e-10, sums / mass, slots == 0))
 
         def pivot(basis: _Basis) -> _Basis:
@@ -90,7 +90,7 @@ class Hull(NamedTuple):
 
 
 class CutHull(Hull):
-    """For scores, which can leave the range of the rewards although their mean cannot."""
+    """A hull cut to values in [0, 1]: a score can leave the rewards' range, but its mean cannot."""
 
     @property
     def is_cut(self) -> bool:

@@ -15,7 +15,7 @@ _MARGIN = 1e-6
 
 
 class Axis(NamedTuple):
-    """For each cell, the logit and d(coordinate)/d(logit); and the first and last to solve at."""
+    """Each cell's logit and d(coordinate)/d(logit), and the outermost cells that may be solved."""
 
     places: Array
     stretches: Array
@@ -37,7 +37,7 @@ def axes_of(mesh: Mesh, room: Array) -> list[Axis]:
 
 
 def interpolated(lines: list[Array], axes: list[Axis], values: Array, slopes: list[Array]) -> Array:
-    """At every cell, from the values and the slopes in the logits where the lines cross."""
+    """The function at every cell, from its values and logit slopes where the lines cross."""
     xp = namespace(values)
     if len(axes) == 1:
         return _along(xp, lines[0], axes[0], values, slopes[0])
@@ -52,8 +52,8 @@ def interpolated(lines: list[Array], axes: list[Axis], values: Array, slopes: li
 def likely_error(places: Array, values: Array, slopes: Array) -> Array:
     """For each interval along the first axis, about how far its cubic may be off.
 
-    A cubic that goes on from either neighbour's, in its second and third derivatives, is as good as
-    checked at a third line. One with no neighbour could be off by any amount.
+    The estimate is the jump in the second and third derivatives from a neighbouring interval's
+    cubic, whichever neighbour agrees better. With no neighbour it is infinite.
     """
     xp = namespace(values)
     width = widths(places)[:, None]
@@ -73,7 +73,7 @@ def likely_error(places: Array, values: Array, slopes: Array) -> Array:
 
 
 def _derivative(xp: Any, places: Array, values: Array) -> Array:
-    """Along the first axis, from the parabola through each line and its neighbours."""
+    """The slope along the first axis, from the parabola through each line and its neighbours."""
     gaps = widths(places)[:, None]
     weights = xp.where(gaps > 0, 1 / gaps, 0)
 
@@ -85,7 +85,7 @@ def _derivative(xp: Any, places: Array, values: Array) -> Array:
 
 
 def _along(xp: Any, lines: Array, axis: Axis, values: Array, slopes: Array) -> Array:
-    """Every cell along the first axis. Past the outer lines, the slope in the logit goes on."""
+    """Interpolate to every cell of the first axis. Past the outer lines, continue the slope."""
     inner = (lines > lines[0]) & (lines < lines[-1])
     passed = xp.running_sum(xp.sums_by(lines, 1.0 * inner, len(axis.places)))
     left = passed[1:].astype("int32")

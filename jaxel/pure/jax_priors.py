@@ -13,7 +13,7 @@ from jaxel.errors import InputError
 
 
 class TracedPrior(NamedTuple):
-    """The prior's parameters are the arrays that it holds."""
+    """A prior's jaxpr, and as its parameters the arrays that the prior closed over."""
 
     program: Any
     parameters: list[Any]
@@ -29,7 +29,7 @@ class TracedPrior(NamedTuple):
 
 
 def log_prob(distribution: Any, values: Any) -> Array:
-    """A JAX distribution's log density. NumPyro's need not know of their own support."""
+    """A JAX distribution's log density, made -inf outside its support, which NumPyro may skip."""
     density, support = distribution.log_prob(values), getattr(distribution, "support", None)
     return jnp.where(support(values), density, -jnp.inf) if callable(support) else density
 

@@ -113,11 +113,11 @@ class Bandit(Problem):
         return self.contrast.shape[-2]
 
     def _prepared(self) -> Prepared:
-        """Checks what `BanditData` checks, as a flag."""
+        """Makes `BanditData`'s checks, but sets `valid`, since traced data cannot raise."""
         _require_one(self.counts)
         xp = namespace(self.counts)
         bounds = xp.frozen(xp.broadcast_to(self.bounds, (self.weights.shape[1], 2)))
-        # A mean of 1 at a bound leaves no other weight.
+        # Weights have a mean of 1, so if either bound is 1, every weight is 1.
         low, high = xp.where((bounds == 1).any(axis=1), 1, bounds.T)
         (weights, rewards), counts = in_whole_chunks(
             Rows(self.weights.T, self.rewards[None]), self.counts
@@ -161,7 +161,7 @@ class Means(Problem):
         size, given = self._targets, xp.frozen(self.vertices).T
         rows, counts = in_whole_chunks(Rows(self.controls.T, self.targets.T), self.counts)
         vertices = tree_map(lambda *both: xp.hstack(both), Rows(given[size:], given[:size]), rows)
-        if not self.controls.size:  # a control that is always 0 asks for nothing
+        if not self.controls.size:  # add a dummy control of 0, which constrains nothing
             rows, vertices = (Rows(xp.zeros_like(y[:1]), y) for _, y in (rows, vertices))
         valid = _are_counts(self.counts) & xp.isfinite(xp.vstack(vertices)).all()
         rows, vertices = _or_ones(valid, (rows, xp.frozen(vertices)))
@@ -170,7 +170,7 @@ class Means(Problem):
         centre = Rows(0.0, xp.frozen(rows.outcomes) @ shares)
 
         def scale_of(seen: Array, possible: Array, centre: Array) -> Array:
-            """Rows that are all alike tell no scale, and the vertices do."""
+            """Each column's deviation, with a floor from the vertices for rows that are alike."""
             reach = abs(possible - centre).max(axis=1, keepdims=True)
             scale = xp.maximum(xp.sqrt((xp.frozen(seen) - centre) ** 2 @ shares), 1e-4 * reach)
             return xp.where(scale > 0, scale, 1)
@@ -197,7 +197,7 @@ def _are_counts(counts: Array) -> Array:
 
 
 def _or_ones(valid: Array, tree: Any) -> Any:
-    """Invalid data gives way to a stand-in that solves at once. Its derivatives are NaN."""
+    """Replace invalid data by ones, which solve at once, and make its derivatives NaN."""
     xp = namespace(valid)
     spoilt = xp.where(valid, 1, xp.nan)
     return tree_map(lambda part: xp.where(valid, part * spoilt, 1), tree)

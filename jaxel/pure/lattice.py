@@ -14,7 +14,10 @@ _TOLERANCE = 1e-8
 
 
 def solve_from_lattice(moments: Moments, points: Floats, in_all: int) -> Solved:
-    """The lattice is itself solved this way. `in_all` counts the points that are still to come."""
+    """Solve `points`, starting from a lattice that is solved by the same method in turn.
+
+    `in_all` counts all the points that the caller still has to solve, for the choice of back end.
+    """
     (targets, count), possible = points.shape, attainable(moments, points)
     before = unsolved(moments, count)
     if count < _FEWEST_POINTS or targets > 2:
@@ -27,7 +30,7 @@ def solve_from_lattice(moments: Moments, points: Floats, in_all: int) -> Solved:
     known = solve_from_lattice(moments, nodes, in_all).iterate
     places = (points - origin) / np.where(spacing > 0, spacing, 1)
 
-    # τ has poles at the ends of a target's range. Without them it is nearly linear.
+    # τ has poles at the ends of a target's range. Multiply them out, and interpolate the rest.
     (low, high), taus = moments.ranges().T[..., None], slice(-targets, None)
     known.multipliers[taus] *= np.maximum((nodes - low) * (high - nodes), 1e-9)
     start = _between(known, places, side)
@@ -37,7 +40,7 @@ def solve_from_lattice(moments: Moments, points: Floats, in_all: int) -> Solved:
 
 
 def _between(known: Iterate, places: Floats, side: int) -> Iterate:
-    """Multilinear λ, and the nearest node's active set."""
+    """Starts at `places`: λ interpolated multilinearly, and the nearest node's active set."""
     multipliers = np.where(np.isfinite(known.multipliers).all(axis=0), known.multipliers, 0)
     corner = places.clip(0, side - 2).astype(np.intp)
     shares, strides = places - corner, side ** np.arange(len(places))[::-1]

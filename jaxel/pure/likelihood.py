@@ -15,8 +15,8 @@ _HUGE = 1e10
 class Solved(NamedTuple):
     """Points lie along the last axis. Zero likelihood is -inf, and a failure NaN.
 
-    Within rounding of an edge a solve may never settle. Its status says so, but it keeps its last
-    value, which is an upper bound and serves a posterior.
+    Within rounding of an edge of the attainable set a solve may never settle. Its status says so,
+    but `log_likelihood` keeps the last value: an upper bound, which is good enough for a posterior.
     """
 
     log_likelihood: Array
@@ -61,7 +61,7 @@ def solve_block(
 
 
 def upper_bound(moments: Moments, points: Vector, multipliers: Vector) -> Array:
-    """On the log-likelihood, from any feasible λ. Zero is one, and serves where λ is no number."""
+    """An upper bound on the log-likelihood from any feasible λ. Where λ is NaN, the bound is 0."""
     return moments.xp.fmin(-objective(Dual(moments, moments.values(points), 512), multipliers), 0)
 
 
@@ -74,6 +74,6 @@ def clearly_inside_and_outside(moments: Moments, points: Vector) -> tuple[Array,
 
 
 def is_bounded(moments: Moments, points: Vector, wanted: Array, chunk: int) -> Array:
-    """Whether the dual has a maximum, so that the likelihood is positive. It takes a projection."""
+    """Whether the dual has a maximum, so that the likelihood is positive. Costs one `project`."""
     dual = Dual(moments, moments.values(points), chunk)
     return ~is_unbounded(dual, (moments.unknowns, len(wanted)), ~wanted)

@@ -32,7 +32,7 @@ class Line(NamedTuple):
 
 
 def noise_of_sums(log_concave: bool) -> tuple[float, float]:
-    """`level_set`'s noise for these sums. A log-concave density's have one mode, for sure."""
+    """`level_set`'s (tie, ripple) for a weighted sum. If log-concave, every dip is filled in."""
     return 1e-3, (1.0 if log_concave else 2e-3)
 
 
@@ -51,7 +51,7 @@ def plane_mean(mesh: Mesh, mass: Any) -> Any:
 
 
 class Columns(NamedTuple):
-    """At each edge of t in each column, the mass below it, and the integral of that over t."""
+    """For each column and edge of t: the mass below that edge, and that mass's integral over t."""
 
     below: Array
     integral: Array
@@ -81,7 +81,7 @@ def sum_cdf(mesh: Mesh, columns: Columns, weights: Array, thresholds: Array) -> 
         here = before + (below[row + 1, column] - before) * way / (widths(t)[row] + 1e-300)
         return here, integral[row, column] + way * (before + here) / 2 + here * (at - held)
 
-    # A boundary along a column is one that slants a little.
+    # A weight of 0 on y makes the boundary vertical. Tilt it slightly, to divide by that weight.
     of_y = xp.where(weights[1] == 0, 1e-30 * (abs(weights[0]) + 1e-30), weights[1])
     y = (thresholds[:, None] - weights[0] * midpoints(x)) / of_y
     height = xp.maximum(midpoints(mesh.height), 1e-100)  # a column may have no height, and no mass
@@ -106,7 +106,7 @@ def sum_line(mesh: Mesh, columns: Columns, weights: Array, shares: Array) -> Lin
     low, span = corners.min(), xp.ptp(corners)
 
     def regrade(state: Any) -> Any:
-        """Give more cells to those that hold much, as at a narrow mode or an infinite density."""
+        """Subdivide the heavy cells, as at a narrow mode or an infinite density."""
         _, _, edges, _, rounds = state
         below = cdf_at(edges)
         heavy = (widths(below) * len(below) > _HEAVY) & (widths(edges) > 1e-11 * abs(corners).max())

@@ -11,20 +11,20 @@ from jaxel.solver.problem import NO_VERTEX
 
 
 class Peak(NamedTuple):
-    """Without a constraint on the targets, the rows get the masses cᵢ / (n sᵢ).
+    """The likelihood's maximum, at which the rows get the masses cᵢ / (n sᵢ).
 
-    What is left of the mass lies on the support's boundary, where it has to balance the controls
-    but its outcomes are free. That makes the maximum flat.
+    Any mass left over lies on the support's boundary. There it must balance the rows' controls, but
+    its outcomes are free, which makes the maximum a flat set.
     """
 
     log_likelihood: Array
     observed: Array  # the rows' part of the values
-    mass: Array  # what is left
-    controls: Array  # what that has to add up to
+    mass: Array  # the mass left over
+    controls: Array  # the sum of controls that the leftover mass must supply
 
 
 def peak(moments: Moments) -> Peak:
-    """NaN if the controls cannot be balanced."""
+    """The maximum with the targets left free. NaN if the controls cannot have a mean of zero."""
     xp = moments.xp
     size = moments.contrast.shape[1]
     free, origin = moments._replace(contrast=xp.zeros((0, size))), xp.zeros((0, 1))

@@ -10,7 +10,8 @@ from jaxel.pure.maximum import Peak
 from jaxel.pure.wilks import profiles
 
 _THIN = 0.3  # a ridge narrower than this share of its box gets a sheared grid
-# So does a wider one that runs into two corners of the box, since it has a crease along it.
+# A wider ridge is sheared too if it runs into two opposite corners of the box, since it then has a
+# crease along it. These bound its narrower and its wider band, as shares of the box's height.
 _WIDEST_CREASED, _INTO_CORNERS = 1.2, 1.9
 _MOST_CHORDS = 64
 
@@ -24,7 +25,7 @@ def widths(edges: Any) -> Any:
 
 
 def crossed(*axes: Any) -> list[Any]:
-    """One array an axis, shaped to broadcast against each other."""
+    """The arrays reshaped so that each lies along its own axis, and they broadcast to a grid."""
     return [each.reshape(-1, *(1,) * (len(axes) - 1 - axis)) for axis, each in enumerate(axes)]
 
 
@@ -51,7 +52,7 @@ class Mesh(NamedTuple):
         return tuple(len(edges) - 1 for edges in self.edges)
 
     def inside(self, cells: Any, shares: Any = (0.5, 0.5)) -> list[Any]:
-        """The targets at these shares of the way through cells, both given by axis."""
+        """The targets at a point in each cell. Give its index and its share for each axis."""
 
         def at(edges: Any, axis: int) -> Any:
             return edges[:-1][cells[axis]] + shares[axis] * widths(edges)[cells[axis]]
@@ -111,7 +112,8 @@ def mesh_on(moments: Moments, frame: Frame, shares: tuple[Array, ...]) -> tuple[
 def _boundary(moments: Moments, side: Array, x: Array) -> Array:
     """At each x, the least (`side` = −1) or the greatest attainable y.
 
-    A chord across x gives way to the corner farthest beyond it, until there is none.
+    Start from a chord that spans x. Replace one of its ends by the attainable corner that lies
+    farthest beyond it, until no corner does.
     """
     xp, ones = moments.xp, moments.xp.ones(len(x))
     left, right = moments.farthest(xp.array([[-1.0, 1.0], [0.0, 0.0]])).T[..., None] * ones
@@ -155,11 +157,11 @@ def diagonals(box: Array) -> Array:
 
 
 def frame_around(box: Array, bands: Array) -> Frame:
-    """From a set's span in each target, and its spans of y − slope · x for the `diagonals`."""
+    """The frame for a set, from its `box` and its spans of y − slope · x for both `diagonals`."""
     xp = namespace(box)
     shares = widths(bands)[:, 0] / widths(box[1])
     thinner = (shares[1] < shares[0]).astype("int32")
-    # A band only saves cells, so the box serves if a band is no number.
+    # A band that is NaN fails these tests and is not used. That is safe: shearing only saves cells.
     creased = (shares.min() < _WIDEST_CREASED) & (shares.max() > _INTO_CORNERS)
     sheared = (shares[thinner] < _THIN) | creased
     spans = xp.where(sheared, xp.stack([box[0], bands[thinner]]), box)

@@ -94,7 +94,7 @@ def _interval(post: PurePosterior, level: Array) -> Array:
 
 def _marginal(post: PurePosterior, index: int) -> PurePosterior:
     mesh, mass = post._grid
-    if index:  # the rows' own edges make the marginal exact wherever the rows are level
+    if index:  # reusing the edges of t is exact where the mesh's rows are horizontal
         line = sum_line(mesh, columns_of(mesh, mass), np.eye(2)[1], mesh.edges[1])
     else:
         line = line_of(mesh.edges[0], mass.sum(axis=1))

@@ -33,7 +33,7 @@ from jaxel.solver.problem import Status
 
 
 class Prepared(NamedTuple):
-    """A target is `offset + scale` times that of `moments`."""
+    """A scaled problem: the user's target is `offset + scale` times the target of `moments`."""
 
     moments: Moments
     offset: Array
@@ -141,7 +141,7 @@ def _with_peak(problem: Problem) -> tuple[Prepared, Peak]:
 
 
 def _or_nan(sound: Array, numbers: Array) -> Array:
-    """A product, so that derivatives are NaN too."""
+    """`numbers`, or NaN unless `sound`. It multiplies, so that derivatives are NaN too."""
     return numbers * namespace(sound).where(sound, 1, np.nan)
 
 

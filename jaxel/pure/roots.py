@@ -17,17 +17,18 @@ Linearised = Callable[[Array], tuple[Array, Array]]
 # From z to the log-likelihood and the dual's multipliers λ.
 Likelihood = Callable[[Array], tuple[Array, Array]]
 
-# A start that leads nowhere, as where exp overflows or a sigmoid is level, is drawn toward zero.
+# Each attempt multiplies the start by one of these. A start can lead nowhere, as where exp
+# overflows or a sigmoid is level, so later attempts begin nearer to zero.
 SHRINKAGES = np.array([1, 1, 1e-1, 1e-2, 1e-3, 0, 0])
 # A careful attempt keeps each parameter's step within its own size. That is slow, but does not
 # leap across a bend, as the step of a variance would while the mean is still wrong.
 _IS_CAREFUL = np.array([False, True, False, False, False, False, True])
 _MOST_ROOT_STEPS, _MOST_STEPS = 100, 300
-# These two are squared lengths of a step, in standard errors.
+# Stop the root's search, and a climb, at a step of this squared length in standard errors.
 _NEAR_THE_ROOT, _SETTLED = 1e-4, 1e-13
-_BLURRED = 1e-8  # what serves if rounding allows no better, as with columns far from centred
+_BLURRED = 1e-8  # accepted in place of `_SETTLED`, as uncentred columns may allow no better
 _UNBOUNDED = 1e8  # standard errors from the maximum, past which an interval has no end
-_MOST_INFLATION = 1e12  # of a variance by the other parameters, past which it is not identified
+_MOST_INFLATION = 1e12  # a parameter whose variance inflation factor passes this is not identified
 
 
 class Point(NamedTuple):
@@ -36,7 +37,7 @@ class Point(NamedTuple):
     theta: Array
     height: Array
     gradient: Array
-    curvature: Array  # Gauss and Newton's, which is never negative
+    curvature: Array  # the Gauss–Newton approximation, which is never negative
 
 
 class _Root(NamedTuple):
@@ -52,7 +53,7 @@ class _Root(NamedTuple):
 class _Climb(NamedTuple):
     point: Point
     step: Array
-    pull: Array  # the tilt, under which the step is Newton's
+    pull: Array  # the strength of the linear tilt; see `_climbed`
     decrement: Array
     length: Array
     steps: Array
@@ -61,7 +62,8 @@ class _Climb(NamedTuple):
 def least_squares_root(linearised: Linearised, counts: Array, start: Array) -> Array:
     """Where the mean terms are nearest to zero, or NaN.
 
-    Far from there the likelihood is zero, and shows no way to go. This misfit does.
+    This starts the climb. Far from the root the likelihood is zero and has no slope, whereas the
+    squared length of the whitened mean terms, the misfit, still shows the way.
     """
     xp, shares = namespace(counts), counts / counts.sum()
 
@@ -96,7 +98,7 @@ def least_squares_root(linearised: Linearised, counts: Array, start: Array) -> A
         found = root.theta + root.step, root.misfit
         return *xp.select(is_best, found, (best, least_misfit)), attempts + 1
 
-    # At the true parameters the misfit is χ². One far past that may be a false bottom.
+    # At the true parameters the misfit is χ². A far larger one may be a local minimum: try again.
     equations = linearised(start)[0].shape[1]
     plausible = xp.minimum(10 + 2 * (equations - len(start)), counts.sum() / 4)
     return xp.while_loop(
@@ -118,9 +120,9 @@ def point_at(linearised: Linearised, likelihood: Likelihood, counts: Array, thet
 
 
 def maximum(at: Callable[[Array], Point], start: Array) -> Point:
-    """From a start with a positive likelihood. NaN if it is not found."""
+    """Climb to the maximum from a start with a positive likelihood. NaN if it is not found."""
     xp = namespace(start)
-    # No point reaches this height, so the search only climbs.
+    # No point reaches an infinite level, so there is no tilt and the search only climbs.
     climb = _climbed(at, start, xp.zeros(len(start)), xp.inf, xp.inf, xp.inf)
     is_found = (climb.decrement < _BLURRED) & _is_identified(climb.point.curvature)
     point = climb.point._replace(theta=climb.point.theta + climb.step)
@@ -130,7 +132,8 @@ def maximum(at: Callable[[Array], Point], start: Array) -> Point:
 def farthest(at: Callable[[Array], Point], top: Point, drop: Array, direction: Array) -> Point:
     """The point farthest in `direction` whose height is within `drop` of the top.
 
-    Its height gives way to that distance itself: infinite if there is no end, and NaN on a failure.
+    The result's `height` holds direction · theta instead: infinite if the interval has no end, and
+    NaN on a failure.
     """
     xp = namespace(top)
     error = xp.sqrt(direction @ _inverse(top.curvature) @ direction)
@@ -146,8 +149,8 @@ def _climbed(
 ) -> _Climb:
     """Each step goes to where the quadratic model's contour at `level` reaches farthest.
 
-    That is Newton's step for the log-likelihood plus a linear tilt, so the tilted log-likelihood
-    judges it. While the model stays below the level, there is no tilt.
+    That is Newton's step for the log-likelihood plus a linear tilt along `direction`, so a step is
+    kept if it raises this tilted function. While the model stays below `level`, there is no tilt.
     """
     xp = namespace(start)
 

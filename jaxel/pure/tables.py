@@ -36,7 +36,7 @@ def _shared_change(columns: Array, fixed: Any, changes: Array) -> Array:
 
 
 def in_whole_chunks(rows: Rows, counts: Array) -> tuple[Rows, Array]:
-    """A row with no count becomes a copy of a real one, so that its logarithm is finite."""
+    """Pad to whole chunks. Rows with no count copy a real one, so that their terms stay finite."""
     xp = namespace(rows, counts)
     counts = xp.pad(counts, (0, -len(counts) % (32 if len(counts) <= SHORT else 512)))
     source = xp.where(counts > 0, xp.arange(len(counts)), xp.least(-counts)[1])
@@ -44,7 +44,7 @@ def in_whole_chunks(rows: Rows, counts: Array) -> tuple[Rows, Array]:
 
 
 def padded_rows(used: int, least: int = SHORT) -> int:
-    """The rows of a compiled table. From 512 the steps are long: a CPU visits only those in use."""
+    """The table size for `used` rows. Sizes are few, since a CPU skips the chunks of padding."""
     rows = least
     while rows < used:
         rows *= 16 if rows == SHORT else 4 if 512 <= rows < 2**19 else 2

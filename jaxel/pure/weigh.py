@@ -9,7 +9,7 @@ from jaxel.pure.mesh import Mesh, crossed, midpoints, widths
 
 _NEAR = 1e-4  # the share of an axis, from an end, on which a density may be taken as a power law
 _POWER_CELLS = 64
-_FALL_BY_ROUNDING = 1e-15  # the log density falls by about 10 across a column
+_FALL_BY_ROUNDING = 1e-15  # float64's rounding, times a fall of about 10 across a column
 
 
 def normalised(log_density: Array, mesh: Mesh) -> Array:
@@ -69,8 +69,8 @@ def with_power_laws(
 def roughness(density: Array, mesh: Mesh) -> list[Array]:
     """For each axis and each of its cells, the mass that the midpoint rule may misplace.
 
-    It comes from how far a density lies off the line through its neighbours. So may a column's
-    height, where the attainable set closes within that column.
+    The estimate is how far a cell's density lies off the line through its neighbours. Columns'
+    heights are tested in the same way, since the attainable set may close within a column.
     """
     xp, errors, sizes = namespace(density), [], mesh.sizes()
     for axis, edges in enumerate(mesh.edges):
@@ -113,7 +113,10 @@ def has_jump(log_prior: Array, mesh: Mesh) -> Array:
 
 
 def misses_ridge(density: Any) -> Any:
-    """A flat prior's columns all cross the Wilks region, but a thin one can slip between rows."""
+    """Whether a thin ridge has slipped between the rows of a flat prior's grid.
+
+    Every column crosses the Wilks region, so a column with next to no density has missed it.
+    """
     if density.ndim == 1 or len(density) < 64:
         return False
     return (density.max(axis=1) < 1e-20 * density.max()).mean() > 0.1

@@ -63,7 +63,7 @@ def crossings(line: Moments, top: Peak, drops: Array) -> Array:
     search = _search(*xp.frozen((line, top, drop, start, edge)))
     solved_at = _point(xp, search.solved_logit, start, edge)
     height, multipliers = attached(line, solved_at[None], search.solved)
-    # The fall is fixed, so the end moves by the fall's change over the slope. An edge stays.
+    # Attach derivatives: an end moves by the fall's change over the slope, unless it is an edge.
     excess = top.log_likelihood - height - drop
     rate = xp.where(xp.isinf(search.logit), xp.inf, xp.frozen(slope(line, multipliers))[0])
     end = _point(xp, search.logit, start, edge)
@@ -77,7 +77,7 @@ def _point(xp: Any, logit: Array, start: Array, edge: Array) -> Array:
 
 
 def _first_guess(line: Moments, top: Peak, drop: Array, way: Array) -> Array:
-    """As far as a normal likelihood would reach, and a little more for unseen events."""
+    """The first t: as far as a normal likelihood would reach, and a bit more for unseen events."""
     xp, seen = line.xp, top.observed / line.xp.maximum(1 - top.mass, 1e-9)
     (errors,) = line.contrast @ line.support.terms(line.rows, seen[:, None])[1]
     reach = xp.sqrt(2 * drop * (line.counts @ errors**2)) / abs(way) + 2 * drop
@@ -119,7 +119,7 @@ def _search(line: Moments, top: Peak, drop: Array, start: Array, edge: Array) ->
         at_edge = short & (t >= farthest)
         logit = xp.where(at_edge, xp.inf, xp.minimum(logit, farthest))
         onward = _Search(logit, inner, outer, settled | at_edge, search.rounds + 1, t, solved)
-        # On a cliff, rounding can defeat the solver when the bracket is already as good as a point.
+        # Where the likelihood drops sharply a solve can fail. If the bracket is tiny, accept it.
         bracket = _point(xp, search.outer, start, edge) - _point(xp, search.inner, start, edge)
         ended = search._replace(logit=search.outer, done=xp.ones_like(short))
         return xp.select(xp.isnan(fall) & (abs(bracket) < _BLUR), ended, onward)
