@@ -19,8 +19,8 @@ from jaxel.pure.dual import Moments, Rows
 from jaxel.pure.hull import CutHull
 from jaxel.pure.tables import SHORT, compiled_shape, padded, padded_rows, padded_vertices
 
-# After about so many logs, compiling would have been quicker: for a posterior, which has a `side`,
-# and for a maximum or a Wilks interval.
+# Compiling pays after about this many logs of one shape: for posteriors (the functions that take a
+# `side`), and for maxima and Wilks intervals.
 _POSTERIORS_ON_NUMPY, _OTHERS_ON_NUMPY = 100, 500
 _ROWS_ON_NUMPY = 4_000_000  # or after so many rows
 # Up to this many rows, compiling another program would cost more than the spare rows do.
@@ -69,7 +69,7 @@ def of_each_log(
     least_rows: int = _LEAST_ROWS,
     **static: Any,
 ) -> Any:
-    """The same for each data set, along a first axis. Equal data sets are computed once.
+    """`function` of each data set, stacked along a first axis. Equal data sets are computed once.
 
     A compiled function sees tables of `least_rows` rows, or of as many more as it needs.
     """
@@ -133,7 +133,7 @@ def _in_batches(
 def _program(function: Callable[..., Any], static: Any, one: Any, _: Any) -> tuple[Any, int]:
     """`function` compiled for a batch, and the batch's size, from the outline of `one` log.
 
-    A log is always computed among the same number of others, so that no digit depends on them.
+    The batch size never depends on how many logs there are, so neither does any digit of a result.
     """
     from jaxel.backends import device
     from jaxel.backends.on_jax import compiled
@@ -201,7 +201,7 @@ def _places(tables: Sequence[Floats], size: int, lanes: int) -> tuple[Any, Any]:
 
 
 def _columns(tables: Sequence[Floats], places: Any) -> Floats:
-    """As (lanes, columns, rows)."""
+    """The rows of the joined tables at `places`, as (lanes, columns, rows)."""
     joined = np.concatenate(tables)
     return np.stack([column[places] for column in joined.reshape(len(joined), -1).T], axis=1)
 

@@ -152,7 +152,7 @@ class BanditData:
         return data
 
     def _split(self, logs: int) -> list["BanditData"]:
-        """A plain log cut into equal stretches. That checks and merges many logs in one pass."""
+        """Cut a plain log into `logs` equal parts, which saves checking and merging each alone."""
         index = np.arange(len(self.counts)) // (len(self.counts) // logs)
         rows, counts = merge_rows(np.column_stack([index, self._rows_to_merge()]), self.counts)
         ends, bounds = np.searchsorted(rows[:, 0], np.arange(logs + 1)).tolist(), self._bounds
@@ -168,7 +168,7 @@ class BanditData:
 
     @classmethod
     def _of_scores(cls, scores: Scores, reward_range: tuple[float, float]) -> "BanditData":
-        """A stand-in for a log that is known only as what the likelihood sees."""
+        """A dummy one-row log whose likelihood is that of `scores`. Its own row means nothing."""
         row = np.ones((1, len(scores.bounds))), reward_range[:1]
         data = cls(*row, scores.bounds, reward_range=reward_range)
         data._atoms = scores
@@ -207,7 +207,7 @@ class BanditData:
 
     @property
     def _is_signed(self) -> bool:
-        """If so, a weighting of the rows can give a value outside the range of the rewards."""
+        """Whether weights can be negative, which lets a value leave the range of the rewards."""
         return bool(self.weight_bounds[:, 0].min() < 0)
 
     @property
@@ -218,12 +218,12 @@ class BanditData:
 
     @property
     def _bounds(self) -> Floats:
-        """A mean of 1 at a bound leaves no other weight."""
+        """The weight bounds, with (1, 1) where either is 1: a mean of 1 then fixes the weight."""
         return np.where((self.weight_bounds == 1).any(axis=1)[:, None], 1.0, self.weight_bounds)
 
     @cached_property
     def _atoms(self) -> Atoms | Scores:
-        """What the likelihood sees."""
+        """The likelihood's input: merged rows for a plain log, and scores for any other."""
         bounds = self._bounds
         if not self._is_plain:
             return units_of(self, bounds).scores(bounds)
@@ -231,7 +231,7 @@ class BanditData:
         return Atoms(rows[:, :-1], rows[:, -1], counts, bounds)
 
     def _rows_to_merge(self) -> Floats:
-        """The reward of a row that no policy would have chosen enters no equation, so it is 0."""
+        """Weights, then rewards on [0, 1]. Where all weights are 0 the reward is unused, so 0."""
         low, high = self.reward_range
         rewards = (self.rewards - low) / (high - low) * self.weights.any(axis=1)
         return np.column_stack([self.weights, rewards])

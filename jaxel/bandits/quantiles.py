@@ -17,7 +17,7 @@ from jaxel.pure.answers import signed_root
 
 _FIRST_GAPS = 7
 _FARTHEST = 1e3  # stands for the root of a likelihood of zero
-_OUT_OF_REACH = 2.5  # a root past which an observed range is wide enough
+_OUT_OF_REACH = 2.5  # on an observed range, the roots at both ends must be past this
 
 
 class QuantileLikelihood:
@@ -74,14 +74,14 @@ class QuantileLikelihood:
         reach = np.sqrt(2 * drop)
         self.refine(lambda _, roots: np.diff(np.searchsorted([-reach, reach], roots)) != 0)
         roots = self.roots
-        # Where the roots leap the whole band at one reward, these both name that reward.
+        # If the roots jump from below −reach to above +reach at one reward, both ends are that one.
         first = np.append(roots >= -reach, True).argmax()
         last = len(roots) - np.append(roots[::-1] <= reach, True).argmax()
         return float(self.ends[first]), float(self.ends[last])
 
     def _solve(self, gaps: np.ndarray) -> None:
         data, thresholds = self.data, np.append(-np.inf, self.ends[1:-1])[gaps]
-        # Predictions are of the reward itself, and say little about the side that it falls on.
+        # Drop the predictions: they are of the reward, and say little about 1[r ≤ θ].
         changes = {"reward_range": (0, 1), "predictions": None}
         logs = [data._with(rewards=data.rewards <= each, **changes) for each in thresholds]
         roots = of_each_log(signed_root, logs, np.ones((1, 1)), np.float64(self.share))

@@ -21,8 +21,10 @@ if TYPE_CHECKING:
 
 _MOST_HULL_DIMENSIONS = 4  # past this, finding the hull costs more than it saves
 _SPENT_BY_CLUSTERS = 2  # degrees of freedom, which widen an interval as Student's t would
-_FADING = 3  # clusters of the most telling kind, past which unseen ones count for less and less
-_LEVEL_REACH = 0.6  # of the way to an end of the range, for a cluster that is extreme in all arms
+# Unseen clusters count for less once more than this many have a heavy weight and unusual reward.
+_FADING = 3
+# An unseen cluster may also be extreme under all policies alike: this share of the way to an end.
+_LEVEL_REACH = 0.6
 _NOTHING = 1e-10  # of the reward range: a smaller spread is rounding
 
 
@@ -37,7 +39,7 @@ class Scores(NamedTuple):
 
 
 class Units(NamedTuple):
-    """The same before merging, so that two outcomes of one log line up."""
+    """Scores with one row for each unit, unmerged, so that two outcomes of one log line up."""
 
     controls: Floats
     outcomes: Floats
@@ -53,20 +55,20 @@ class Units(NamedTuple):
 
 
 def units_of(data: "BanditData", bounds: Floats) -> Units:
-    """Without clusters and predictions, these have the likelihood of the paper."""
+    """A log's units. Without clusters and predictions, they give the paper's likelihood."""
     used, (low, high), fitted = data.counts > 0, data.reward_range, data._is_fitted
     w, counts = data.weights[used], data.counts[used]
     r = (data.rewards[used, None] - low) / (high - low)
 
     def under_policies(values: Floats) -> Floats:
-        # Signed weights may add up to nothing, and these means only centre and scale.
+        # Use |w|, since signed weights may sum to 0. These means serve only to centre and scale.
         return counts @ (abs(w) * values) / np.maximum(counts @ abs(w), 1e-300)
 
     value = under_policies(r)
     q = m = np.broadcast_to(value, w.shape)
     if data.predictions is not None:
         q, m = ((each[used] - low) / (high - low) for each in data.predictions)
-    # Centred, the control owes nothing to the level of the rewards.
+    # Centre the predictions, so that adding a constant to all rewards leaves the control alone.
     centre = value * 0 if fitted and data.clusters is None else under_policies(q)
     q, m = np.where(w != 0, q, m) - centre, m - centre  # q is of an action that the policy takes
     events = np.hstack([w, w * r, w * q - m])
@@ -75,7 +77,9 @@ def units_of(data: "BanditData", bounds: Floats) -> Units:
         return _clusters(events, r[:, 0], counts, clusters, bounds, fitted)
     slopes = np.eye(w.shape[1]) if fitted else _slopes(events, counts)
 
-    # A unit that was not seen has the extreme weights, and lies as far from its prediction as any.
+    # Unseen units have extreme weights. On a known range they pair the highest and the lowest
+    # prediction with the rewards 0 and 1. On an observed range they copy the two rows that the
+    # model missed by most. `likely` is each row's prediction, recalibrated against the rewards.
     spread = q - under_policies(q)
     rise = under_policies(spread * r) / np.maximum(under_policies(spread**2), _NOTHING)
     likely = np.clip(value + rise * spread, 0, 1)
@@ -134,8 +138,9 @@ def _clusters(
     outcomes = _pseudo_values(earned - control @ slopes, weights)
     values, controls = outcomes.mean(axis=0), (means[:, :policies] - 1) * (not fitted)
 
-    # An unseen cluster is as large as a random event's. It may have extreme weights and rewards,
-    # but ever less so as the log shows clusters with both a heavy weight and an unusual reward.
+    # An unseen cluster has the size of the cluster that a random event belongs to. It may have
+    # extreme weights and rewards, but that fades as the log shows more "telling" clusters, which
+    # have both a heavy weight and an unusual reward.
     w, reach = events[:, :policies], number * float(sizes @ sizes)
     if fitted:  # the heaviest fitted weight is an accident, so a typical one stands in
         typical = shares @ w**2 / np.maximum(shares @ w, 1e-300)
@@ -167,7 +172,10 @@ def _pseudo_values(sums: Floats, sizes: np.ndarray) -> Floats:
 
 
 def _slopes(rows: Floats, counts: Floats) -> Floats:
-    """Of each policy's wr on all the controls, beside the weights. They suit every contrast."""
+    """Regress each policy's wr on all weights and controls, and return the controls' slopes.
+
+    Every policy has the same regressors, so the slopes combine linearly for any contrast.
+    """
     weights, earned, controls = np.hsplit(rows, 3)
     columns = np.hstack([weights, controls, earned])
     columns = columns - counts @ columns / counts.sum()
@@ -175,7 +183,7 @@ def _slopes(rows: Floats, counts: Floats) -> Floats:
     products = columns[:, :size].T @ (columns * (counts / counts.sum())[:, None])
     spread = np.sqrt(np.diag(products))
     scale = np.where(spread > _NOTHING, 1 / np.maximum(spread, _NOTHING), 0)
-    # A ridge worth one unit keeps a control that is all but a weight from a huge slope.
+    # Add a ridge of 1/n: a control that is nearly collinear with a weight could get a huge slope.
     ridge = np.repeat([1e-10, max(1 / counts.sum(), 1e-8)], size // 2)
     gram = products[:, :size] * np.outer(scale, scale) + np.diag(ridge)
     slopes = scale[:, None] * np.linalg.solve(gram, scale[:, None] * products[:, size:])

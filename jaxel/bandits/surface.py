@@ -20,7 +20,7 @@ _POINTS_A_TREND = 2**10
 
 
 class Surface:
-    """Points are (targets, points), for rewards on [0, 1]."""
+    """One log's likelihood. Points have the shape (targets, points), for rewards on [0, 1]."""
 
     def __init__(self, atoms: Atoms | Scores, contrast: Floats) -> None:
         self.contrast, self.atoms, self._trend = contrast, atoms, Trend()
@@ -65,7 +65,7 @@ class Surface:
 
     @np.errstate(all="ignore")
     def log_likelihood(self, points: Floats, for_a_posterior: bool = False) -> Floats:
-        """A posterior judges the failures itself, and gets NaN for them."""
+        """Raises on a failed solve, unless `for_a_posterior`, whose caller deals with the NaN."""
         heights = np.empty(points.shape[1])
         for first in range(0, len(heights), _POINTS_AT_ONCE):
             some = points[:, first : first + _POINTS_AT_ONCE]

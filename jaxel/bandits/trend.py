@@ -16,7 +16,7 @@ class Trend:
         self._multipliers = self._coefficients = np.zeros((0, 0))
 
     def add(self, points: Floats, heights: Floats, multipliers: Floats) -> None:
-        """Far out, λ has poles that no polynomial follows, so the lowest fifth is left out."""
+        """Refit with these solutions, less the least likely fifth, where λ nears its poles."""
         solved = np.flatnonzero(np.isfinite(heights))
         best = solved[np.argsort(-heights[solved])[: len(solved) * 4 // 5]]
         points, multipliers = points[:, best], multipliers[:, best]
