@@ -55,7 +55,7 @@ def anchored_prior(data: BanditData) -> AnchoredPrior:
 
 
 def default_prior(data: BanditData) -> AnchoredPrior:
-    """That of `evaluate`'s probabilities: for each value, ⅛ anchored and ⅞ flat.
+    """The prior behind `evaluate`'s probabilities: for each value, ⅛ anchored and ⅞ flat.
 
     With rare rewards the anchored part is far the denser near the logger's value, so unseen weight
     cannot make a policy look good. With common ones the flat part rules, and believes a large gain.
@@ -126,10 +126,13 @@ def _log_odds(value: Any, floor: float) -> Any:
 
 
 def _density(value: Floats, anchor: Any, floor: float) -> Floats:
-    """The floor keeps it finite at the ends, where a grid could not resolve its mass."""
+    """The density of a value whose log odds are the anchor's plus a scaled t with 3 degrees.
+
+    `floor` keeps the log odds finite at 0 and 1, where a grid could not resolve the mass.
+    """
     value, centre = np.clip(value, 0, 1), _log_odds(np.clip(anchor, 0, 1), floor)
     here, low, high = ((_log_odds(x, floor) - centre) / (_SCALE * 3**0.5) for x in (value, 0, 1))
-    # The ends cut off the tails. Dividing by the rest keeps the anchor's own prior as it was.
+    # Normalise by the mass left within [0, 1], so that the anchor's own prior is unchanged.
     kept = np.arctan(high) - np.arctan(low) + high / (1 + high**2) - low / (1 + low**2)
     stretch = (1 + 2 * floor) / ((value + floor) * (1 - value + floor) * _SCALE * 3**0.5)
     return 2 * stretch / ((1 + here**2) ** 2 * kept)

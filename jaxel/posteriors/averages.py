@@ -16,7 +16,7 @@ class Estimate(float):
 class Estimates(np.ndarray):
     """An array that carries its Monte Carlo `standard_error`. Arithmetic gives a plain array."""
 
-    # The values that the errors belong to. An array can be changed in place in many ways.
+    # The values as measured, and their errors. The copy shows if the array was changed in place.
     _measured: tuple[Floats, Floats] | None
 
     def __array_finalize__(self, source: Any) -> None:
@@ -74,7 +74,7 @@ def average(totals: Floats, masses: Floats, least_error: float = 0.0) -> Any:
 
 
 def weighted_mean(values: Floats, weights: Floats) -> Any:
-    """Of values (groups, draws, ...) under weights (groups, draws)."""
+    """The mean of values (groups, draws, ...) under weights (groups, draws), with its error."""
     return average(np.einsum("gn,gn...->g...", weights, values), weights.sum(axis=1))
 
 

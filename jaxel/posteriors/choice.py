@@ -16,7 +16,7 @@ from jaxel.posteriors.empirical import Empirical
 from jaxel.pure.mesh import midpoints
 
 _QUADRATURE_POINTS = 2**18
-_NO_REGRET = 1e-6  # of the runner-up's
+_NO_REGRET = 1e-6  # a regret below this share of the runner-up's is shown as 0
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -199,7 +199,7 @@ def choose(
 
 
 def _band(draws: Floats, weights: Floats, size: float, level: float) -> Floats:
-    """Equal-tailed intervals, with the one tail mass at which they hold `level` together."""
+    """Equal-tailed intervals, all with the same tail mass, chosen so they hold `level` jointly."""
     columns = np.moveaxis(draws, -1, 0)
     lines = [Empirical(column, weights, size) for column in columns]
     outlying = np.max([np.abs(e.cdf(c) - 0.5) for e, c in zip(lines, columns, strict=True)], axis=0)

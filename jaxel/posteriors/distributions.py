@@ -23,7 +23,7 @@ def is_distribution(prior: Any) -> bool:
 
 
 def logpdf_of(law: Any) -> Callable[[Floats], Any]:
-    """A function of points along the first axis."""
+    """A distribution's log density, as a function of points that lie along the first axis."""
     if hasattr(law, "dataset") and hasattr(law, "covariance_factor"):  # a gaussian_kde
         return lambda points: law.logpdf(points.T)
     if hasattr(law, "logpdf"):
@@ -35,7 +35,7 @@ def logpdf_of(law: Any) -> Callable[[Floats], Any]:
     compiled = jax.jit(partial(log_prob, law))
 
     def padded(points: Floats) -> Any:
-        """To a power of two, since each new shape is compiled."""
+        """Pad the points to a power of two, since JAX compiles each new shape."""
         more = np.resize(points, (2 ** len(points).bit_length(), *points.shape[1:]))
         with float64_if_jax():
             return np.asarray(compiled(more))[: len(points)]
@@ -79,7 +79,7 @@ def _factors(law: Any, count: int) -> list[Any]:
 
 
 def _shape(logpdf: Callable[[Floats], Any], columns: int) -> tuple[int, ...]:
-    """Of the result for a matrix of points, or () if it takes no such matrix."""
+    """The shape that `logpdf` returns for points with this many columns, or () if it refuses."""
     try:
         with np.errstate(all="ignore"), float64_if_jax():
             return np.shape(logpdf(np.full((columns + 2, columns), 1 / columns)))

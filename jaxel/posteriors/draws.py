@@ -180,7 +180,7 @@ class DrawsPosterior(Posterior):
         return ax
 
     def __getstate__(self) -> dict[str, Any]:
-        """The density holds device arrays and the user's prior, which may not pickle."""
+        """Drop the density: it holds device arrays and the user's prior, which may not pickle."""
         return {**self.__dict__, "_log_density": None}
 
     @cached_property
@@ -196,7 +196,7 @@ class DrawsPosterior(Posterior):
             )
 
     def _holds(self, event: Event) -> np.ndarray:
-        """A user's function sees only draws that are possible."""
+        """Where `event` holds. The user's function is not called on draws of zero weight."""
         holds, possible = np.zeros(self._weights.shape, bool), self._weights > 0
         holds[possible] = event(*self._draws[possible].T)
         return holds

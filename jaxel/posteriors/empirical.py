@@ -28,7 +28,7 @@ class Empirical:
         return np.interp(values, self._values, self._shares, left=0, right=1)
 
     def quantile(self, shares: Floats) -> Floats:
-        """Less than a tenth of a draw's mass tells nothing of a tail, so the ends stop there."""
+        """Shares are kept a tenth of an effective draw from 0 and 1: the draws tell no more."""
         rim = 0.1 / self._size
         return np.interp(np.clip(shares, rim, 1 - rim), self._shares, self._values)
 
@@ -54,10 +54,10 @@ class Empirical:
         return float(self.quantile(midpoints(_POSITIONS)).std())
 
     def _kernel_estimate(self, spread: float) -> LinePosterior:
-        """Reflected at the ends, where the density need not fall to zero."""
+        """A Gaussian kernel estimate, reflected at the ends, where the density need not be 0."""
         from scipy.ndimage import gaussian_filter1d
 
-        # The far tails of a ratio would leave all the rest in one cell.
+        # Cut off far tails, as of a ratio, which would squeeze the bulk into one cell.
         least, first, last, most = self.quantile(np.array([0, 0.005, 0.995, 1]))
         low, high = max(least, 2 * first - last), min(most, 2 * last - first)
         high = max(high, low + 4 * _CELLS * np.spacing(abs(low) + 1e-290))
@@ -90,7 +90,10 @@ class Empirical:
         return HPDInterval(pieces, level)
 
     def _shortest(self, first: float, last: float, left_out: float) -> tuple[float, float]:
-        """The middle of the intervals that are shortest within noise: central, on a flat top."""
+        """The shortest interval between the shares `first` and `last` that omits `left_out`.
+
+        Of the intervals that tie within noise it takes the middle one, so a flat top is centred.
+        """
         held = max(last - first - left_out, 0)
         starts = first + left_out * _POSITIONS
         widths = self.quantile(starts + held) - self.quantile(starts)

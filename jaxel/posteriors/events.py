@@ -34,9 +34,10 @@ def event_probability(event: Callable[..., Any], mesh: Mesh, mass: Floats) -> fl
 
 
 def _shares_inside(event: Callable[..., Any], mesh: Mesh, cells: Any, pairs: int) -> Floats:
-    """From a lattice that shifts from cell to cell, so that its errors cancel.
+    """The share of each cell in which `event` holds, from `pairs` pairs of test points.
 
-    Its points come in mirrored pairs, so that a boundary through the centre takes exactly half.
+    The points shift from cell to cell, so that errors cancel. Each pair is mirrored about the
+    cell's centre, so that a boundary through the centre takes exactly half.
     """
     lattice, found = np.outer([1 / pairs, _GOLDEN], np.arange(pairs))[: len(mesh.edges)], []
     for some in np.array_split(cells, len(cells) * pairs // 2**16 + 1):

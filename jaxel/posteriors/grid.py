@@ -28,7 +28,7 @@ from jaxel.pure.weigh import blur
 DEFAULT_SIDE = {1: 10_000, 2: 1000}
 _MOST_MISPLACED = {1: 3e-6, 2: 1e-4}  # shares of the posterior, by targets
 _EFFORTS = (2, 4, 8)
-_SCAN = {1: 2**19, 2: 1024}
+_SCAN = {1: 2**19, 2: 1024}  # points along each axis, in a scan for a prior that `follow` missed
 _MOST_BLUR, _MOST_ROUGHNESS = 0.05, 0.02
 _MOST_UNSOLVED = 1e-3  # the share of the posterior that failed solves may leave in doubt
 # In a thin column a point can round onto an end of the range, where a prior may be infinite. So it
@@ -72,7 +72,7 @@ def grid_posterior(data: BanditData, settings: GridSettings) -> LinePosterior | 
 
 
 def _report_roughness(roughness: float, side: int, prior: Prior | None) -> None:
-    """A coarse grid that was asked for is allowed more: even a smooth density is rough on it."""
+    """Warn of a rough grid, or refuse it. A small grid is always rough, so it is allowed more."""
     advice = "Raise grid_size in a call of jaxel.posterior"
     advice += ", give a smoother prior, or put a hard constraint in `given`" * bool(prior)
     sharp = "The posterior changes sharply within cells of the grid, so"
@@ -110,19 +110,22 @@ def _checked_density(data: BanditData, settings: GridSettings) -> tuple[Any, Wei
 
 
 def _flat_grid(moments: Moments, drop: Any, side: int) -> tuple[Peak, Grid]:
-    """One target has cells enough to keep them even."""
+    """The maximum, and a flat prior's grid. One target has enough cells to need no tapering."""
     top = peak(moments)
     return top, flat_grid(moments, top, drop, side, tapered=moments.targets == 2)
 
 
 def _first_attempt(moments: Moments, drop: Any, *, side: int) -> tuple[Peak, Grid, Weighed]:
-    """Under a flat prior, as one function, so that a loop over logs can compile it whole."""
+    """A flat prior's posterior at the least effort, as one function that can be compiled whole."""
     top, grid = _flat_grid(moments, drop, side)
     return top, grid, on_grid(moments, top, grid, _EFFORTS[0])
 
 
 def _under_a_beta(moments: Moments, beta: Any, narrowest: Any, *, side: int) -> Any:
-    """The same for the one prior that either back end can evaluate, and whether it was found."""
+    """Like `_first_attempt`, under a Beta prior, which both back ends can evaluate.
+
+    The last result says whether the search for the posterior's mass succeeded.
+    """
     xp, top, whole = moments.xp, peak(moments), moments.ranges()
 
     def log_prior(points: Any) -> Any:
@@ -132,7 +135,7 @@ def _under_a_beta(moments: Moments, beta: Any, narrowest: Any, *, side: int) -> 
     search = follow(moments, top, log_prior, Hints(whole, np.zeros((1, 0)), narrowest))
     grid = graded_grid(moments, search, side)
     grid = grid._replace(log_prior=log_prior(*grid.mesh.points()))
-    # The first effort is often too little, where a prior's spike draws the grid out to an end.
+    # Start at the second effort: a prior's spike at an end stretches the grid, and needs more.
     return top, grid, on_grid(moments, top, grid, _EFFORTS[1]), search.settled & ~search.empty
 
 
@@ -142,7 +145,11 @@ def _narrowest(targets: Targets) -> Any:
 
 
 def _from_every_point(surface: Surface, top: Peak, grid: Grid) -> Weighed:
-    """A point that defeats the solver is bounded by its neighbours, and must be so tightly."""
+    """The posterior from a solve at every point.
+
+    A failed point gets an upper bound from its neighbours, by concavity. If the bounds leave more
+    than `_MOST_UNSOLVED` of the mass in doubt, this raises.
+    """
     mesh, flat = grid.mesh, flat_set(surface.moments, top)
     points = np.reshape(np.broadcast_arrays(*mesh.points()), (len(mesh.shape), -1))
     falls = surface.log_likelihood(points, for_a_posterior=True) - top.log_likelihood
@@ -161,7 +168,7 @@ def _from_every_point(surface: Surface, top: Peak, grid: Grid) -> Weighed:
 
 
 def _concave_bounds(x: Floats, y: Floats, gaps: Any) -> tuple[Floats, Floats]:
-    """In a gap, a concave y ≤ 0 lies above its chord, and below the chords on either side."""
+    """Bound a concave y ≤ 0 in its `gaps`: below by the chord, above by the neighbouring chords."""
     wanted, x, y = x[gaps], x[np.isfinite(y)], y[np.isfinite(y)]
     if len(x) < 2:
         return np.full(len(wanted), -np.inf), np.zeros(len(wanted))

@@ -25,7 +25,7 @@ class LinePosterior(Posterior):
     _left_out = 1e-6  # at most this share of the mass lies past the grid
 
     def __init__(self, line: Line, name: str, ripple: float = 0.0) -> None:
-        """`ripple` is 0, except for a joint grid's sums. It is 1 if those must have one mode."""
+        """`ripple` is nonzero for a weighted sum from a joint grid, and 1 if it has one mode."""
         self.names, self._line, self._ripple = (name,), line, ripple
         self._mesh, self._mass = Mesh((line.edges,)), widths(line.cumulative)
 

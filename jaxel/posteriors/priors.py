@@ -99,7 +99,7 @@ class Prior:
             )
 
     def __call__(self, *coordinates: Floats) -> Floats:
-        """One array a target. They broadcast against each other."""
+        """The log density, from one array for each target. They broadcast against each other."""
         offset, scale = self._targets.offset, self._targets.scale
         columns = [o + s * c for o, s, c in zip(offset, scale, coordinates, strict=True)]
         shape = np.broadcast_shapes(*(column.shape for column in columns))
@@ -176,7 +176,7 @@ def called_on_targets(function: Callable[..., Any], columns: list[Floats], name:
 
 
 def _is_constant(function: Callable[..., Any], targets: int) -> bool:
-    """Whether it ignores its arguments. If not, a single result was reduced over all points."""
+    """Whether `function` ignores its arguments, as a constant does and a reduction does not."""
     try:
         function(*(object() for _ in range(targets)))
     except Exception:

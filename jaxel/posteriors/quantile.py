@@ -15,7 +15,9 @@ from jaxel.pure.marginals import line_of
 from jaxel.pure.mesh import midpoints
 
 _CELLS = 2048  # over the whole range, so that a prior is followed across a wide gap
-_MOST_DOUBT = 0.01  # a stretch's share of the posterior, times the change of the root along it
+# Solve inside a stretch of gaps until its share of the posterior, times the change of the signed
+# root along it, is below this.
+_MOST_DOUBT = 0.01
 _NEGLIGIBLE = 1e-12
 _LEAST_STEM = 0.02
 
@@ -29,7 +31,7 @@ class SteppedPosterior(LinePosterior):
     kind = "stepped posterior"
 
     def plot(self, *arguments: Any, **options: Any) -> Any:
-        """A reward's own mass is a stem, whose height is that share of the plot's."""
+        """Also draws each point mass as a stem, whose height is about that share of the plot's."""
         ax = super().plot(*arguments, **options)
         is_shown = (np.diff(self._line.edges) == 0) & (self._mass > _LEAST_STEM)
         for place, mass in zip(self.grid[is_shown], self._mass[is_shown], strict=True):
@@ -90,9 +92,10 @@ def quantile_posterior(
 
 
 def _spacings(likelihood: QuantileLikelihood) -> Floats:
-    """A discrete reward's quantile is one of its values, and never lies between two.
+    """For each distinct reward, the width along the axis that each of its events stands for.
 
-    So a reward that recurs gets the mass that it would have if its events lay this far apart.
+    A discrete reward's quantile is one of its values, so a reward that recurs gets a point mass, as
+    if its events lay this far apart. A reward seen once gets none.
     """
     gaps = np.diff(likelihood.ends)
     usual = np.maximum(np.median(gaps[gaps > 0]), midpoints(gaps))
@@ -100,7 +103,10 @@ def _spacings(likelihood: QuantileLikelihood) -> Floats:
 
 
 def _at_each_reward(likelihood: QuantileLikelihood) -> Floats:
-    """The likelihood's sum over a reward's events. The root grows by 1 in √(nq(1 − q)) events."""
+    """For each distinct reward, the likelihood summed over its events, as if they were spread out.
+
+    The signed root grows by 1 every √(nq(1 − q)) events, so the sum is a normal integral.
+    """
     from scipy.special import ndtr
 
     variance = likelihood.events.sum() * likelihood.share * (1 - likelihood.share)

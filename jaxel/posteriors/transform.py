@@ -12,8 +12,8 @@ from jaxel.posteriors.empirical import Empirical
 from jaxel.posteriors.priors import called_on_targets
 from jaxel.pure.mesh import midpoints
 
-_QUANTILES = 2**16  # stand for the function of a grid, as equally weighted draws
-_EFFECTIVE_SIZE = 1e6  # of those, which lie far more evenly than random ones
+_QUANTILES = 2**16  # equally weighted draws, which stand for a function of a grid's posterior
+_EFFECTIVE_SIZE = 1e6  # more than their number, since they lie far more evenly than random draws
 
 
 def transformed(posterior: Any, function: Callable[..., Any], name: str) -> DrawsPosterior:

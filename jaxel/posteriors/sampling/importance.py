@@ -83,7 +83,7 @@ class Streams:
         if len(log_weights) < 100:
             return np.inf
         with np.errstate(all="ignore"):
-            # ArviZ takes the weights of leave-one-out, which are reciprocals.
+            # ArviZ's psislw expects log-likelihoods and negates them, so negate the log weights.
             shape = float(array_stats.psislw(log_weights.max() - log_weights)[1])
         return np.inf if np.isnan(shape) else shape
 
@@ -127,7 +127,8 @@ def refitted(
     if len(values) > 4 * size:
         pooled = [np.log(s.count) + s.proposal.log_density(logits) for s in recent]
         log_weights = values - np.logaddexp.reduce(pooled)
-        # Flattened weights lead part of the way where the true ones rest on a few draws.
+        # If the weights rest on a few draws, flatten them by a power, and move only part of the
+        # way.
         power = greatest_power(log_weights, 40 + 15 * size)
         proposal = fit_mixture(logits, normalised(power * log_weights), generator)
         if cover is not None:

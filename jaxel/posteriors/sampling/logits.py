@@ -19,8 +19,8 @@ _NARROW = 0.6  # two policies with a weight bound this near to 1 have values tha
 class Ranges(NamedTuple):
     """Each target's range on the unit scale. Points and logits have the targets last.
 
-    Under a flat prior, where weight bounds leave only a thin band of values, each range is that
-    which the values before it allow. `pure.box` has the limits.
+    Tight weight bounds leave only a thin band of attainable values. Under a flat prior the ranges
+    are then nested: each target's is what the targets before it allow, by the limits in `pure.box`.
     """
 
     low: Floats
@@ -71,7 +71,7 @@ class Ranges(NamedTuple):
         return 1e30 * (low + width * shares).imag, 1e30 * growth.imag
 
     def shrinking(self, logits: Floats) -> Floats:
-        """The rest of the gradient of `log_stretch`."""
+        """The part of the gradient of `log_stretch` that comes from the logistic function."""
         return -np.tanh(logits / 2)
 
     def _spans(self, given: Any, are_shares: bool = True) -> tuple[Any, Any]:
@@ -91,7 +91,7 @@ class Ranges(NamedTuple):
 
 
 class Straight(Ranges):
-    """The targets stand for their own logits. A thin ridge, which logits bend, stays straight."""
+    """No transform: the "logits" are the targets themselves, so a thin ridge stays straight."""
 
     def points(self, logits: Floats) -> Floats:
         return logits
@@ -110,8 +110,8 @@ class Straight(Ranges):
 class Density:
     """The log posterior of the logits, up to a constant, with the likelihood solved exactly.
 
-    Past the box's reach, the prior and the likelihood go on as the power laws that they are there.
-    That keeps the mass of a prior that is infinite at an end.
+    Past `box.reach`, rounding hides the distance to the end of the range, so the prior and the
+    likelihood are continued as power laws. That keeps the mass of a prior that is infinite there.
     """
 
     def __init__(self, surface: Surface, box: Ranges, prior: Prior | None) -> None:
@@ -123,7 +123,7 @@ class Density:
         return self._evaluate(logits)[0]
 
     def with_gradient(self, logits: Floats) -> tuple[Floats, Floats]:
-        """The gradient means nothing where the density is zero."""
+        """The log density and its gradient. The gradient means nothing where the density is 0."""
         values, gradient = self._evaluate(logits)
         return values, gradient + self._prior_gradient(logits) + self.box.shrinking(logits)
 
@@ -163,7 +163,7 @@ class Density:
         return values, gradient + growth
 
     def _prior_gradient(self, logits: Floats) -> Floats:
-        """By central differences, as a prior is any NumPy function. At a jump to zero it is 0."""
+        """The log prior's gradient by central differences, or 0 where the prior jumps to zero."""
         if self.prior is None:
             return np.zeros_like(logits)
         count, size = logits.shape

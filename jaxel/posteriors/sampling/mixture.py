@@ -76,7 +76,7 @@ class Mixture(NamedTuple):
 
 
 def body_freedom(dimensions: int) -> float:
-    """Tails a little heavier than normal, at a cost in efficiency that is the same in any size."""
+    """Degrees of freedom for mildly heavy tails, at about the same cost in any dimension."""
     return 8.0 + 2 * dimensions
 
 
@@ -143,7 +143,7 @@ def fit_mixture(points: Floats, weights: Floats, generator: np.random.Generator)
         )
         # A pull toward the pooled scatter keeps a component from closing on a few heavy draws.
         pooled = scatters.sum(axis=0) + 1e-10 * np.eye(dimensions)
-        # It fades fast with a component's mass, which leaves a curved ridge as thin as it is.
+        # The pull fades fast as a component gains mass, so a fit to a curved ridge stays thin.
         pulls = (pull * (3 * pull / (shares + 3 * pull)) ** 3)[:, None, None]
         scatters = (scatters + pulls * pooled) / (shares[:, None, None] + pulls)
         mixture = Mixture(

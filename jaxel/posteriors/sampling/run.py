@@ -103,7 +103,10 @@ def draw_posterior(
 def _first_rounds(
     density: Density, fit: Mixture, survey: Survey | None, generator: np.random.Generator
 ) -> tuple[Density, list[Streams]]:
-    """Draws from the fit. If it holds but a piece of a bent ridge, begin again without logits."""
+    """Pilot draws from the fit. If they fail on a thin ridge, begin again without logits.
+
+    Logits bend a straight ridge, and a normal fit then covers only a piece of it.
+    """
     proposal = widened(fit).blended(survey.cover, 0.3) if survey else widened(fit)
     pilot = Streams(density, proposal, generator).extend(_PILOT)
     longest, thinnest = np.linalg.svd(fit.scales[0], compute_uv=False)[[0, -1]]
@@ -124,7 +127,10 @@ def _corrected(
     generator: np.random.Generator,
     reached: Advance,
 ) -> tuple[Sample, SamplerReport]:
-    """Only draws from the last proposal are kept, so that adapting it adds no bias."""
+    """Importance sampling, or Markov chains if that fails its checks.
+
+    Only draws from the last proposal are kept, so that adapting it adds no bias.
+    """
     cover = survey.cover if survey else None
     adapt(rounds, cover, wanted, generator)
     for attempt in range(2):
@@ -222,7 +228,7 @@ def _check_ruled_out(
 
 
 def _require_finite_mass(density: Density, fit: Mixture) -> None:
-    """Under a prior that grows as fast as 1/x toward an end, the density has to fall still."""
+    """Raise if the prior grows as 1/x toward an end and the likelihood does not make up for it."""
     size = fit.dimensions
     outward = np.vstack([np.eye(size), -np.eye(size)])
     near, far = (

@@ -34,7 +34,7 @@ class Survey(NamedTuple):
     log_weights: Floats
 
     def missed_by(self, streams: Streams) -> float:
-        """The mass at which a single draw would outweigh a twentieth of all that were made."""
+        """The posterior mass where one draw would weigh over a twentieth of all those made."""
         if effective_size(self.log_weights) < _FEWEST_DRAWS:
             return 0.0
         total = np.logaddexp.reduce(streams.sample.log_weights, axis=None)
@@ -53,7 +53,8 @@ def survey_prior(density: Density, flat_fit: Mixture, generator: np.random.Gener
     bulk, stretch = (flat_fit.centres - margin, flat_fit.centres + margin), density.box.log_stretch
 
     def rough(logits: Floats) -> Floats:
-        # Without the shrinking of volume toward an end, a prior that is infinite there would win.
+        # Add the shrinking of volume toward an end of the range, which the stand-in lacks.
+        # Otherwise a prior that is infinite at that end would attract every particle.
         shrunk = np.minimum(stretch(logits) - stretch(np.clip(logits, *bulk)), 0).sum(axis=1)
         return stand_in.log_density(logits) + shrunk + density.log_prior(logits)
 

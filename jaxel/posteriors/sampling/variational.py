@@ -11,8 +11,8 @@ from jaxel.posteriors.sampling.mixture import Mixture
 
 _MOST_NEWTON_STEPS = 80
 _GRADIENT_STEPS = 30
-# A flat posterior's logit has a deviation of 1.8. Beside an edge of the attainable set the draws
-# that are left can show no curvature, and the fit would widen for ever.
+# The cap on the fit's deviation, in logits; a uniform posterior's is 1.8. Beside an edge of the
+# attainable set the usable draws may show no curvature, and the fit would widen for ever.
 _WIDEST = 2.5
 _STEP_SHARES = np.append(0, 2.0 ** np.arange(-13, 2))
 
@@ -125,7 +125,7 @@ def _slopes(
 
 
 def _moved(density: Density, centre: Floats, step: Floats) -> Floats:
-    """The centre stays where the density is positive, so that some draws around it do too."""
+    """Shorten the step to keep the centre at a positive density, and so some draws around it."""
     candidates = centre + np.array([[1], [0.5], [0.25]]) * step
     allowed = density.allows(candidates)
     return candidates[allowed.argmax()] if allowed.any() else centre
