@@ -149,7 +149,7 @@ def diagnose_policy(data: BanditData, level: float) -> PolicyDiagnostics:
 
 
 def effective_size(data: BanditData) -> float:
-    """Kish's, for data that holds one policy."""
+    """Kish's effective sample size (Σw)² / Σw², for data that holds one policy."""
     total, squares = data.counts @ data.weights[:, 0], _squares(data, data.weights[:, 0]).sum()
     return float(total * (total / squares)) if squares else 0.0
 
@@ -175,7 +175,7 @@ def _squares(data: BanditData, values: Floats) -> Floats:
 
 
 def _tail_warnings(policy: PolicyDiagnostics, data: BanditData) -> tuple[str, ...]:
-    """Where nothing bounds what was not seen, the interval is as good as the variance seen."""
+    """Warn if a few units carry the answer, when no known bound allows for unseen ones."""
     name, size = repr(policy.name), policy.effective_sample_size
     if not (data.observed_range or data._is_fitted) or not size:
         return ()

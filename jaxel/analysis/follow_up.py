@@ -13,7 +13,10 @@ from jaxel.errors import InputError
 
 
 class FollowUp(NamedTuple):
-    """`scores` has the counts of one unit. `effect` and `deviation` are shares of the range."""
+    """A model of the follow-up, with the counts of `scores` scaled to one unit.
+
+    `effect` and `deviation` are shares of the reward range.
+    """
 
     scores: Scores
     departures: (
@@ -21,17 +24,17 @@ class FollowUp(NamedTuple):
     )
     effect: float
     deviation: float  # of the difference, in one unit
-    variance_error: float  # relative, from the pilot's own chance
+    variance_error: float  # the relative standard error of the pilot's variance
 
     def logs(self, units: float) -> list[BanditData]:
-        """The expected log, then those a standard deviation above it in each way, then below."""
+        """The expected log of `units`, then one a deviation up along each departure, then down."""
         shifts = np.vstack([0 * self.departures[:1], self.departures, -self.departures])
         counts = self.scores.counts * np.maximum(units + units**0.5 * shifts, 1e-3 * units)
         return [BanditData._of_scores(self.scores._replace(counts=c), (0, 1)) for c in counts]
 
 
 def follow_up(pair: BanditData, stretch: float, effect: float) -> FollowUp:
-    """The baseline keeps its value, and the other's scores move. `stretch` scales all errors."""
+    """Move the second policy's scores to `effect` above the first's. `stretch` scales errors."""
     _require_events(pair)
     units, (low, high) = units_of(pair, pair._bounds), pair.reward_range
     drift, slopes, values = _regressed(units)
@@ -44,7 +47,7 @@ def follow_up(pair: BanditData, stretch: float, effect: float) -> FollowUp:
             "rewards, not a percentage."
         )
     scales = np.full(2, stretch)
-    if np.isin(pair.rewards, pair.reward_range).all():  # the spread of a coin follows its mean
+    if np.isin(pair.rewards, pair.reward_range).all():  # binary: the variance follows the mean
         if pair.clusters is None:
             units = _tilted(units, wanted)
             drift, slopes, values = _regressed(units)
@@ -76,8 +79,8 @@ def follow_up(pair: BanditData, stretch: float, effect: float) -> FollowUp:
 def even_split(pair: BanditData) -> tuple[BanditData, float]:
     """The pilot, reweighed as if each policy had half of it, and a `stretch` of its errors.
 
-    Reweighing keeps each cluster's sums, and with them the pilot's own variance. The stretch mends
-    that.
+    Reweighing keeps each cluster's sums, and so the pilot's own variance. The stretch is the ratio
+    of the standard error under a real even split to that one. Without clusters it is 1.
     """
     _require_events(pair)
     weights = pair.weights * (pair.events / (pair.counts @ pair.weights))
@@ -102,7 +105,7 @@ def even_split(pair: BanditData) -> tuple[BanditData, float]:
     else:  # only each event's own part of the variance changes
         own = 2 * (weights * errors**2).sum(axis=1) - np.diff(weights * errors)[:, 0] ** 2
         future = max(pilot + pair.counts @ own, pilot / weights.max())
-    # That is the variance of all the pilot's clusters, but those of other arms have dropped out.
+    # `future` is for all the pilot's clusters, but `even` lacks those that neither policy weighs.
     future *= pair._units / even._units
     return even, float(np.sqrt(future / pilot)) if pilot else 1.0
 

@@ -10,7 +10,7 @@ from jaxel.inference import posterior
 
 
 def joint_changes(pair: BanditData, second: BanditData) -> Any:
-    """Of the second policy's mean less the first's, in each outcome, under a flat prior.
+    """The flat prior's joint posterior of the second policy's gain in each of two outcomes.
 
     Both data sets have the same rows. Each change is a share of its outcome's range.
     """
@@ -29,5 +29,5 @@ def joint_changes(pair: BanditData, second: BanditData) -> Any:
         first.corners,
         extremes,
     )
-    # The changes stand in for two policies' values, which have the same shape.
+    # Pass the two changes off as two policies' values, with dummy weight bounds.
     return posterior(BanditData._of_scores(units.scores(np.array([[0.0, 2], [0, 2]])), (-1, 1)))

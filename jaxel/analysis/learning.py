@@ -253,7 +253,7 @@ def _trainer(policy: PolicyFunction, optimizer: Any, objective: str, steps: int)
 def _as_clusters(
     weights: Array, rewards: Array, used: Array, places: Array, firsts: Array
 ) -> tuple[Array, ...]:
-    """Each cluster as one event with its means. Those that are used count as Kish's size."""
+    """Each cluster as one row of its means. The counts of those used add up to Kish's size."""
     sizes, total, earned = (
         jax.ops.segment_sum(each, places, len(firsts))
         for each in (jnp.ones(len(places)), weights, weights * rewards)

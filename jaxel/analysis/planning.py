@@ -147,7 +147,8 @@ def _beside_the_logger(data: BanditData) -> BanditData:
 def _margins(future: FollowUp, level: float, units: float) -> Floats:
     """How far the interval's ends are expected to lie beyond 0, in their standard deviations.
 
-    The ends come from the expected log, and from logs that depart from it in each way that matters.
+    Each end is taken as quadratic in every departure from the expected log. Its values one
+    deviation up and down then give its mean and its variance.
     """
     grid = ENOUGH[1], "grid", None
     sets = posterior_answers(future.logs(units), [-1, 1], None, grid, [level])[0]

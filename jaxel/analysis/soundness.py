@@ -20,7 +20,7 @@ def wrong_weights(data: BanditData) -> Iterator[Finding]:
     for name, weights in zip(data.names, data.weights.T, strict=True):
         mean = np.average(weights, weights=data.counts)
         variance = np.average((weights - mean) ** 2, weights=data.counts)
-        # The likelihood is far dearer than this look, and finds nothing where it does not.
+        # Solving is slow, so test only a mean weight that is over two standard errors from 1.
         if not data._is_fitted and (mean - 1) ** 2 * data.events > 4 * variance:
             one = data.select(name)
             if evidence := implausible_weight(one, mle(one).log_likelihood):
@@ -28,7 +28,7 @@ def wrong_weights(data: BanditData) -> Iterator[Finding]:
 
 
 def too_few_units(data: BanditData, is_fitted: bool = False) -> Iterator[Finding]:
-    """`is_fitted` says that the propensities are still to be estimated."""
+    """Too few clusters or effective events. `is_fitted`: propensities are yet to be estimated."""
     if data.clusters is not None:
         share = np.bincount(data.clusters, data.counts).max() / data.events
         found = f"There are only {data._units:.0f} clusters, fewer than {FEWEST_CLUSTERS}"

@@ -18,7 +18,9 @@ from jaxel.posteriors.plane import PlanePosterior
 Answer = Literal["better", "worse", "undecided"]
 
 _CELLS = 200**2
-_FITS_AS_WELL = 0.8  # of the greatest likelihood; at a verdict of level 0.5, a normal one is below
+# 0 fits the log if its density is above this share of the greatest. A normal posterior that earns a
+# verdict, even at level 0.5, is below it.
+_FITS_AS_WELL = 0.8
 _LEAST_TAIL = 1e-9
 
 
@@ -31,7 +33,7 @@ class DefaultJoint:
 
     def __init__(self, pair: BanditData, difference: LinePosterior) -> None:
         small, self._pair, self._shift = coarsen(pair), pair, 0.0
-        with collected_warnings():  # they are of errors far below those that merging makes
+        with collected_warnings():  # any error that they report is far below that of merging
             self._joint = posterior(small, prior=default_prior(pair), grid_size=_CELLS)
         if small is not pair:
             exact, merged = (
@@ -41,7 +43,7 @@ class DefaultJoint:
                 self._shift = _probit(exact) - _probit(merged)
 
     def p_better(self, lower_is_better: bool, prior: Any = None) -> float:
-        """Under the default prior, or under one that it is nowhere far below."""
+        """P(better) under the default prior, or reweighed to a `prior` that is never far denser."""
         joint = self._joint if prior is None else self._under(prior)
         above = NormalDist().cdf(_probit(joint.probability_greater(1, 0)) + self._shift)
         return 1 - above if lower_is_better else above
@@ -82,8 +84,8 @@ def lift_interval(joint: PlanePosterior, level: float) -> tuple[float, float] | 
 def verdict(chance: float, risk: float, difference: LinePosterior | None) -> Answer:
     """`chance` is P(better), and each of the two verdicts may err with probability `risk` / 2.
 
-    With 0 at one end of a flat maximum, every smooth prior is sure of a sign that no event shows.
-    So there is no verdict where the flat posterior of the `difference`, if given, is high at 0.
+    If 0 is at one end of a flat maximum, every smooth prior is sure of a sign that no event shows.
+    So there is no verdict where the flat prior's posterior of the `difference` is high at 0.
     """
     if min(chance, 1 - chance) > risk / 2 or (difference is not None and fits_zero(difference)):
         return "undecided"

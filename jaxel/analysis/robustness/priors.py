@@ -99,7 +99,7 @@ def joint_p_better(pair: BanditData, prior: ValuePrior, lower_is_better: bool) -
 
 
 def p_better(post: Any, lower_is_better: bool) -> float:
-    """The same from a posterior of both values, or of the second minus the first."""
+    """P(the second policy is better), from a posterior of both values or of their difference."""
     above = post.probability_greater(1, 0) if post.dimensions == 2 else 1 - post.cdf(0.0)
     return float(1 - above if lower_is_better else above)
 

@@ -1,4 +1,4 @@
-"""The unasked check: does a reward range far wider than the rewards decide the answer?"""
+"""A check in `evaluate`: does a reward range far wider than the rewards decide the answer?"""
 
 import numpy as np
 
