@@ -8,14 +8,17 @@ from jaxel._checks import Floats
 from jaxel.bandits.data import BanditData
 from jaxel.trials.features import Covariate, Features
 
-_FEW_VALUES = 12  # as categories, so few cost next to nothing
+_FEW_VALUES = 12  # up to this many values are cheap enough to add as categories without a test
 _FAR = 3.5  # standard deviations of the test's statistic
 
 
 def as_categories(
     covariates: Mapping[str, Covariate], data: BanditData, actions: np.ndarray
 ) -> dict[str, Covariate]:
-    """A second covariate for each number whose values tell more than a bent line through them."""
+    """A categorical copy of each whole-number covariate that has few values or fits no line.
+
+    The test is whether its values predict the reward, or the commonest action, beyond a bent line.
+    """
     found = {}
     for name, covariate in covariates.items():
         known = covariate.words == 0
@@ -49,6 +52,6 @@ def _is_rough(features: Features, codes: np.ndarray, outcomes: Floats, data: Ban
     if data.clusters is not None:
         cells, places = np.unique_inverse(data.clusters * len(sizes) + codes)
         squares = np.bincount(cells % len(sizes), np.bincount(places, data.counts * errors) ** 2)
-    # Each value's products of two units' errors have a mean of 0, unless they share something.
+    # For two units with the same value, the product of errors has mean 0 unless the value matters.
     products = ((sums**2 - squares) / sizes).sum()
     return bool(products > _FAR * np.sqrt(2 * ((squares / sizes)[sizes > 1] ** 2).sum()) > 0)

@@ -13,7 +13,8 @@ INTERCEPT, LINEAR, BEND, INDICATOR = range(4)
 _MOST_FEATURES = 400
 _KNOTS = (0.1, 0.3, 0.5, 0.7, 0.9)
 _ROWS_A_BLOCK = 2**14
-_FAR = 10  # times the distance from the median that holds four fifths of the other numbers
+# A number is far past this many times the 80th percentile of nonzero distances from the median.
+_FAR = 10
 _FEWEST_UNITS = 10  # of a category whose effect can be learnt
 
 
@@ -34,8 +35,8 @@ class Covariate(NamedTuple):
 class Features:
     """A number gives a line that bends at its quantiles, and a word or a gap an indicator.
 
-    Only the events' shares decide them, so copies of the rows change nothing. Blocks are made when
-    they are asked for, which keeps memory small.
+    The columns depend only on the events' shares, so repeating the rows changes nothing. Blocks are
+    made when they are asked for, which keeps memory small.
     """
 
     def __init__(self, covariates: Mapping[str, Covariate], shares: Floats, units: float) -> None:
@@ -48,7 +49,8 @@ class Features:
                 values, weights = numbers[known], shares[known]
                 least, *knots, most = _quantile(values, [0, *_KNOTS, 1], weights)
                 middle, scale = knots[2], max(abs(least), abs(most))
-                # Scaled over all the rows, a rare flag would escape its penalty.
+                # A flag is scaled by the rows where it is set: scaled over all rows, a rare one
+                # would become large and escape its penalty.
                 is_flag = np.average(values == middle, weights=weights) > 0.85 + 1e-9
                 weights = weights * (values != middle) if is_flag else weights
                 scale *= np.sqrt(np.average(((values - middle) / scale) ** 2, weights=weights))
@@ -86,13 +88,13 @@ class Features:
 
 
 def _quantile(values: Floats, shares: Any, weights: Floats) -> Any:
-    """The nudge keeps the rounding of the weights from deciding between two values."""
+    """Weighted quantiles, nudged up so that rounding in the weights cannot decide a tie."""
     nudged = np.where(np.isin(shares, [0, 1]), shares, np.add(shares, 1e-9))
     return np.quantile(values, nudged, weights=weights, method="inverted_cdf")
 
 
 def _body_and_tails(numbers: Floats, known: np.ndarray, shares: Floats) -> list[Floats]:
-    """Parts that add up to the numbers, and vary.
+    """Split numbers into a body and far tails that add up to them. Constant parts are dropped.
 
     Far numbers, such as -9999 for "unknown", would flatten the line of all the others.
     """
@@ -108,7 +110,8 @@ def _body_and_tails(numbers: Floats, known: np.ndarray, shares: Floats) -> list[
         along = side * (numbers - middle)
         if (far := along > fence).any():
             edge = along[along <= fence].max()
-            # A tail carries on from the others. A code stands apart, and is no more than a gap.
+            # Far numbers that continue the rest are clipped to its edge. Those that stand apart,
+            # such as a code for "unknown", go to the median, as a gap does.
             start = middle + side * edge * (along[far].min() - edge < fence)
             body = np.where(far, start, body)
             tails.append(np.where(far, numbers - start, 0))

@@ -13,14 +13,16 @@ from jaxel.errors import InputError, SolverError
 from jaxel.trials.features import BEND, INDICATOR, INTERCEPT, LINEAR, Features
 
 FOLDS = 5
-# On lines and on bends, against a mean squared error. They run from a supple fit to a constant.
+# The ridge penalties to try, as (on lines, on bends), from a flexible fit to a constant one. They
+# are on the scale of a mean squared error.
 _PENALTIES = (
     *((1e-6, bend) for bend in (1e-5, 1e-3, 1e-2, 1e-1, 1e6)),
     *((0.03, 0.03), (0.1, 1e6), (1, 1e6), (1e6, 1e6)),
 )
-# On the intercept, lines, bends and indicators of a log odds, in units. A line is all but free.
+# The propensity model's penalties on the intercept, lines, bends and indicators, against a
+# log-likelihood summed over units. Lines are hardly shrunk.
 _LOGIT_PENALTIES = np.array([0.01, 0.2, 30, 1])
-_MOST_COPIES = 100_000  # rows made for an estimator that takes no weights, unless it has more
+_MOST_COPIES = 100_000  # the cap on repeating rows for an estimator that takes no weights
 
 
 class Sample(NamedTuple):
@@ -34,7 +36,7 @@ class Sample(NamedTuple):
 
 
 def fit_rewards(sample: Sample, rewards: Floats, actions: int, estimator: Any) -> Floats:
-    """Shape (rows, actions + 1). The last column ignores the action."""
+    """Predicted rewards, as (rows, actions + 1). The last column ignores the action."""
     groups = [*(sample.actions == action for action in range(actions)), np.ones(len(rewards), bool)]
     if estimator is not None:
         found = _by_estimator(sample, rewards, groups, estimator, "reward")[..., 0].T
@@ -47,7 +49,7 @@ def fit_rewards(sample: Sample, rewards: Floats, actions: int, estimator: Any) -
 
 
 def fit_propensities(sample: Sample, actions: int, estimator: Any) -> Floats:
-    """Shape (rows, actions). The default is a multinomial logit."""
+    """Fitted propensities, as (rows, actions). The default model is a multinomial logit."""
     from scipy.optimize import minimize
     from scipy.special import log_softmax, softmax
 
@@ -131,7 +133,7 @@ def _sums(sample: Sample, targets: Floats, chosen: np.ndarray) -> tuple[Floats, 
 
 
 def _ridge(sample: Sample, targets: Floats, chosen: np.ndarray, prior: Floats) -> Floats:
-    """Each fold's coefficients, shrunk toward its `prior` as far as the other folds favour."""
+    """Each fold's coefficients, shrunk toward its `prior` by a cross-validated penalty."""
     grams, crosses = _sums(sample, targets, chosen)
     # Entry (k, l) leaves out the folds k and l. Those with l ≠ k choose the penalty for k.
     single, share = np.eye(FOLDS), grams[:, 0, 0].sum()
@@ -162,14 +164,14 @@ def _held_out(sample: Sample, slopes: Floats) -> Floats:
 def _by_estimator(
     sample: Sample, targets: Any, groups: list[np.ndarray], estimator: Any, role: str
 ) -> Floats:
-    """Shape (groups, rows, outputs), from a fit to each group. NaN where one had no rows."""
+    """Predictions (groups, rows, outputs) from a fit to each group. NaN if it had no rows."""
     plain = sample.features.kinds != BEND
     plain[0] = not plain[1:].any()
     x = np.vstack([block[:, plain] for _, block in sample.features.blocks()])
     outputs = targets.max() + 1 if role == "propensity" else 1
     found = np.full((len(groups), len(x), outputs), np.nan)
-    # A forest's draws follow the order of the rows, so their content must decide that order.
-    # Left sorted, they would mislead an estimator that splits them into folds of its own.
+    # A forest's random draws depend on the order of the rows, so sort them by content. Then shuffle
+    # them, since sorted rows would mislead an estimator that makes folds of its own.
     order = np.lexsort([sample.counts, targets, *x.T])
     order = np.random.default_rng(0).permutation(order)
     for place, chosen in zip(found, groups, strict=True):

@@ -16,7 +16,7 @@ from jaxel.trials.codes import as_categories
 from jaxel.trials.features import Covariate, Features
 from jaxel.trials.models import FOLDS, Sample, fit_propensities, fit_rewards
 
-# Past these, one model serves all the actions.
+# Past this many actions, or rows × actions, one reward model serves all the actions.
 MOST_ACTIONS, _MOST_PREDICTIONS = 100, 50_000_000
 LOGGING = "logging"
 _THIN_SHARE = 0.05  # of the events, from which overlap is poor
@@ -77,7 +77,10 @@ class Trial:
         return _Fit(trial, folds).result()._replace(rows=rows)
 
     def _in_folds(self) -> tuple["Trial", np.ndarray, Any]:
-        """A cluster stays whole. Each fold gets its share of the units of every action."""
+        """The trial, each row's fold, and each row's source row, since merged rows get split.
+
+        A cluster stays whole, and each fold gets its share of the units of every action.
+        """
         data, generator = self.data, np.random.default_rng(0)
         units = np.arange(len(data.counts)) if data.clusters is None else data.clusters
         actions = 0 * units if self.actions is None else self.actions
@@ -93,7 +96,8 @@ class Trial:
         folds = (order.argsort() % FOLDS)[units]
         if data.clusters is not None or data.counts.max() < 2:
             return self, folds, slice(None)
-        # Held out whole, a row of many events would leave a gap that tells the model its reward.
+        # Spread a merged row's events over the folds. Held out whole, its absence from the training
+        # rows would tell the model its reward.
         whole = np.floor(data.counts)
         counts = np.empty((len(whole), FOLDS))
         counts[order] = generator.multinomial(whole[order].astype(int), [1 / FOLDS] * FOLDS)
@@ -103,7 +107,11 @@ class Trial:
 
 
 class _Fit:
-    """Actions are numbered among those that the log holds. One more stands for all the others."""
+    """One fit of a trial's models.
+
+    Actions are renumbered among those that the log holds. The last column of predicted rewards
+    stands for every other action.
+    """
 
     def __init__(self, trial: Trial, folds: np.ndarray | None) -> None:
         self._trial, self._data, self._sample = trial, trial.data, None
@@ -124,7 +132,7 @@ class _Fit:
         self._refuse_rare_actions(FOLDS if trial.covariates else 2)
         self._refuse_leaks()
         if folds is not None:
-            # A line that is wrong about the codes of sites leaves them to confound the values.
+            # Numbers that are really codes, as of sites, would still confound if fitted as a line.
             coded = (
                 as_categories(trial.covariates, trial.data, self._actions) if trial.estimate else {}
             )
@@ -228,7 +236,7 @@ class _Fit:
     def _overlap(
         self, name: str, chances: list[Any], fitted: Floats, thin: Any
     ) -> dict[str, float]:
-        """The fitted propensity of the policy's action, in every event, whatever was logged."""
+        """Summarise the fitted propensity of the policy's action, and note poor overlap."""
         counts = self._data.counts
         own = sum(chance * fitted[:, at] for at, chance in enumerate(chances))
         scarce = sum(chance * (fitted[:, at] < thin[at]) for at, chance in enumerate(chances))
@@ -283,7 +291,7 @@ class _Fit:
                 yield from self._held
 
     def _refuse_leaks(self) -> None:
-        """The reward or the action under another name."""
+        """Refuse a covariate or prediction that is the reward or the action by another name."""
         trial, rewards = self._trial, self._data.rewards
         if len(rewards) < _FEW_ROWS:
             return
@@ -307,9 +315,10 @@ class _Fit:
                 )
 
     def _check_balance(self, q: Floats, m: Floats) -> None:
-        """The control wq − m has a mean of 0 only if the logged action moves nothing that q uses.
+        """Note a finding if the control wq − m has a mean far from 0.
 
-        Otherwise it takes a part of the effect away with it.
+        That happens if q uses something that the logged action changed. Subtracting the control
+        would then remove a part of the effect.
         """
         data = self._data
         shares, level = data.counts / data.events, np.average(m, axis=0, weights=data.counts)
@@ -356,8 +365,9 @@ class _Fit:
                 f"The covariate {name!r} has so many categories that "
                 f"{format_number(100 * share, 2)}% of the events are in those too rare to learn."
             )
-            # What is left of a confounder is a bias, and counts beside the standard error. Beside
-            # the categories that were added to a number, its line still serves the rare ones.
+            # With fitted propensities, rare categories leave a bias, so their share is held against
+            # the standard error. A number that was also coded is allowed more: its line still
+            # serves them.
             if trial.estimate and share > min(0.5 / self._data._units**0.5 + (name in coded), 0.2):
                 advice = (
                     "They are not adjusted for. Merge them into a few that share their chances."
