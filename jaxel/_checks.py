@@ -12,7 +12,8 @@ Floats = NDArray[np.float64]
 
 MAX_POLICIES = 16
 MAX_EFFECTIVE_SIZE = 1_000_000
-# A number and its bound are often one ratio, rounded two ways: (1/3)/(1/30) against 10.
+# The tolerance at a bound. A weight and its bound are often the same ratio, rounded in two ways:
+# (1/3)/(1/30) against 10.
 ROUNDING = 4 * float(np.finfo(np.float64).eps)
 SINGLE_ROUNDING = 4 * float(np.finfo(np.float32).eps)
 

@@ -19,6 +19,7 @@ _VALUE = (
     r"|(?:observed|logging|uniform|cb_adf|cb|_original_label_cost)\b"
 )
 # Quoted text is the user's own, or another program's, so it is matched first and left alone.
+# "--assume has" begins a sentence, and the flags that start with --cb are Vowpal Wabbit's.
 _FLAG = re.compile(
     rf"{_QUOTED}|`[^`]*`|(?<!\S)--assume (?P<check>(?!has)[a-z]+)"
     rf"|(?<!\S)--(?!cb)(?P<flag>[a-z]+(?:-[a-z]+)*)(?: (?P<value>{_VALUE}))?"

@@ -28,7 +28,7 @@ _GRID_METHODS = ("grid", "exact")
 _DRAW_METHODS = ("draws", "variational")
 _WILKS_END = "at an end of the Wilks interval"
 _REFUTED = 13.83 / 2  # a fall of the log-likelihood that chance gives in one log of 10,000
-_SMOOTH = {1: 1e-4, 2: 1e-3}  # by targets, the roughness at which fewer cells may stand in
+_SMOOTH = {1: 1e-4, 2: 1e-3}  # a smaller grid than was asked for serves below this roughness
 
 
 def log_likelihood(data: BanditData, values: ArrayLike, contrast: ArrayLike | None = None) -> Any:
@@ -335,7 +335,7 @@ def _require_interior(targets: Targets, data: BanditData) -> None:
 
 
 def _require_a_value_in_range(data: BanditData) -> None:
-    """Signed weights can put the maximum outside the range, and squeeze an interval on its end."""
+    """Refuse signed weights that put a value far out of range: its interval would be too short."""
     low, high = data.reward_range
     for one in map(data.select, data.names) if data._is_signed else ():
         top = mle(one)

@@ -342,7 +342,7 @@ def _ratio(values: Array, divisors: Array, counts: Array) -> tuple[Array, Array]
 
 @functools.partial(jax.jit, static_argnums=2)
 def _resampled_means(key: Array, values: Array, resamples: int) -> Array:
-    """Shape (datasets, resamples)."""
+    """The bootstrap means, as (datasets, resamples)."""
     events = values.shape[1]
 
     def means(key: Array) -> Array:
