@@ -26,12 +26,12 @@ _ONE_WAY = (
 
 
 class Actions:
-    """Gives each action a code: its place in `labels`."""
+    """Gives each action a code, its index in `labels`, and counts what is logged and picked."""
 
     def __init__(self, missing: Iterable[str] = ()) -> None:
         self.labels: list[str] = []
-        self.held: set[str] = set()
-        self.picks: dict[str, Any] = defaultdict(Counter)  # by policy: how often each
+        self.held: set[str] = set()  # the actions that the log holds so far
+        self.picks: dict[str, Any] = defaultdict(Counter)  # by policy, a count of each action
         self._codes: dict[str | None, int] = dict.fromkeys([None, *missing], MISSING)
         self._respelt: dict[tuple[str, str], str] = {}  # by policy and pick: the log's spelling
 
@@ -88,12 +88,12 @@ class Actions:
         return agrees.astype(np.float64)
 
     def as_logged(self, name: str, chosen: Codes) -> Codes:
-        """A policy's picks, with the log's code for those that it spells in another way."""
+        """A policy's picks as codes, with a respelt action (0.50 for 0.5) given the log's code."""
         spelt = [self._respelt.get((name, label), label) for label in self.labels]
         return np.array([self._codes[label] for label in spelt])[chosen]
 
     def chances(self, screen: Screen, table: dict[str, Floats], codes: Codes, what: str) -> Floats:
-        """The logged action's entry in `table`. A lone entry leaves the rest to the other."""
+        """Each event's entry in `table` for its logged action. One column p gives others 1 − p."""
         first, *others = columns = list(table.values())
         places = {label: at for at, label in enumerate(self.spelt_as_logged(list(table)))}
         found = Column([*self.labels, ""], codes).mapped(lambda label: places.get(label, -1), int)
@@ -109,7 +109,7 @@ class Actions:
         return np.array(columns)[found, np.arange(len(found))]
 
     def spelt_as_logged(self, labels: list[str]) -> list[str]:
-        """The log's spellings, where neither letter case nor final zeros tell two labels apart."""
+        """`labels` as the log spells them, ignoring letter case and zeros that end a decimal."""
 
         def key(label: str) -> object:
             number = label_number(label)
@@ -121,7 +121,10 @@ class Actions:
         return [each if each in self.held else spellings.get(key(each), each) for each in labels]
 
     def _is_respelt(self, name: str, ours: str, theirs: str) -> bool:
-        """The prices 0.5 and 0.50 are one action. The versions 1.1 and 1.10 show side by side."""
+        """Whether the policy's label and the log's are one decimal number, as 0.5 and 0.50 are.
+
+        If either side uses both spellings, they are two actions, such as the versions 1.1 and 1.10.
+        """
         return (
             "." in ours
             and label_number(ours) == label_number(theirs)

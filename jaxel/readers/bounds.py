@@ -9,7 +9,7 @@ from jaxel.readers.actions import Events
 from jaxel.readers.policies import Policy
 from jaxel.readers.rounding import SINGLE
 
-# Nearer to 1 than this, a ratio may be no more than the rounding of the propensities.
+# A ratio of probabilities within 5% of 1 may be no more than the rounding of the propensities.
 _CLEARLY_ABOVE_1 = 1.05
 
 
@@ -27,8 +27,8 @@ def weight_bound(policy: Policy, events: Events, given: float | None) -> tuple[f
         top = top if top / smallest > _CLEARLY_ABOVE_1 else 1.0
         bound = float(max(top / smallest, weights.max()))
         origin = f"a probability of {top:.6g} over the smallest propensity {among}, {smallest:.6g}"
-    # The logger leaves 1 − p to the other actions and the policy 1 − wp, so one of them has at
-    # least the ratio of the two as its weight.
+    # With propensity p and weight w, the actions that were not logged share 1 − p under the logger
+    # and 1 − wp under the policy. So one of them has a weight of at least (1 − wp) / (1 − p).
     others = np.where(chances < 1 - SINGLE, (1 - weights * chances) / (1 - chances), 0)
     if others.max() > bound * _CLEARLY_ABOVE_1:
         origin = (

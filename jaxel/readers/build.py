@@ -34,7 +34,7 @@ _FEWEST_FOR_WEIGHTS = 100
 def build_log(
     chunks: Iterable[Chunk], account: Account, options: Options, files: dict[str, PolicyFile]
 ) -> Log:
-    """Screen every chunk, and check the whole. The log's warnings are given as well as kept."""
+    """Screen every chunk, then check the whole log. Warnings are both issued and kept in it."""
     source, claims, actions = account.name, Claims(options.assume), Actions()
     tally, sample, kept = Tally(options), Sample(), Kept(options, actions, claims)
     numbers, bad_rows, first_bad = None, 0, ""
@@ -134,7 +134,8 @@ def _bounds(events: Events, options: Options, account: Account) -> tuple[Floats,
     is_known = all(isinstance(one, Constant) and not matches(one, account.columns) for one in given)
     bounds, sentences, is_inferred = [], [], False
     for policy in options.policies:
-        if policy.kind == "logging" or options.estimate_propensity:  # the fit will set its own
+        if policy.kind == "logging" or options.estimate_propensity:
+            # With estimated propensities, (0, 2) is a placeholder that their fit replaces.
             bounds.append((1.0, 1.0) if policy.kind == "logging" else (0.0, 2.0))
             continue
         stated = options.max_weight.get(policy.name)
@@ -150,7 +151,7 @@ def _bounds(events: Events, options: Options, account: Account) -> tuple[Floats,
 
 
 def _data(events: Events, options: Options, bounds: Floats) -> BanditData:
-    """The data before any model."""
+    """The events as `BanditData`, before any reward or propensity model is fitted."""
     names, counts = [policy.name for policy in options.policies], events["count"]
     rows: Events = {(name,): events.get(("weight", name), np.ones(len(counts))) for name in names}
     rows |= {"reward": events["reward"], "count": counts}

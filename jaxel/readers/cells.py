@@ -23,7 +23,7 @@ _TWO_READINGS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _WHOLE = re.compile(r"\+?(-?\d+)(?:,0{1,2}|\.0+)?")
 _PLAIN = re.compile(r"-?[0-9]{0,30}\.?[0-9]{1,30}(e-[0-9]+)?")
 _EXPONENT = re.compile(r"-?\d(\.\d+)?[eE][+-]\d+")  # as np.savetxt writes, and no hexadecimal id
-# A cell whose last mark cannot be a thousands separator.
+# By mark, a number in which it must be the decimal mark: 0.123, 1234.5, 1,234.5 or 1.23.
 _PROOF = {
     mark: re.compile(
         rf"^ *[+\-−]?(?:(?:0?|\d{{4,}}|\d+(?:[{other}]\d{{3}})+)[{mark}]\d+"
@@ -35,7 +35,7 @@ _PROOF = {
 
 
 class NumberReader:
-    """Reads the numbers of one file, whose other cells settle whether 1,234 is about 1 or 1,000."""
+    """Reads one file's numbers. Its other cells settle whether 1,234 means 1.234 or 1234."""
 
     def __init__(self, decimal: str | None, usual: str | None) -> None:
         self._given, self._usual = decimal, usual
@@ -62,7 +62,7 @@ class NumberReader:
         return values
 
     def is_ambiguous(self, cell: Any) -> bool:
-        """Whether `cell` went unread only because its mark has two readings."""
+        """Whether a cell that `read` left as NaN is a number with two readings, such as 1,234."""
         return isinstance(cell, str) and not np.isnan(self._value(cell, probability=True))
 
     def _is_decimal(self, mark: str) -> bool:
@@ -114,7 +114,7 @@ def is_missing(cell: Any) -> bool:
 
 def action_label(cell: Any) -> str | None:
     """One spelling for an action, so that 1, 1.0, True and ' 1' agree. None for an empty cell."""
-    if isinstance(cell, str) and cell.isascii() and cell.isdigit():  # ids come by the million
+    if isinstance(cell, str) and cell.isascii() and cell.isdigit():  # a fast path for numeric ids
         return str(cell)
     cell = cell.decode(errors="replace") if isinstance(cell, bytes) else cell
     text = unicodedata.normalize("NFKC", str(cell)).strip("\0").strip()
@@ -136,7 +136,7 @@ def label_number(label: str) -> float:
 
 @lru_cache(maxsize=4096)
 def loose_label(label: str) -> str:
-    """What two labels share if they are probably one action, typed in two ways."""
+    """A key that is equal for labels that may be one action typed in two ways, as 07 and 7 are."""
     return _folded(label).rstrip(".").lstrip("0")
 
 

@@ -1,4 +1,4 @@
-"""What every format's reader hands on, and the account of the lines that it does not."""
+"""The `Chunk` that every reader yields, and the `Account` of skipped and doubtful lines."""
 
 import os
 from collections import Counter
@@ -30,7 +30,7 @@ class Sparse(str):
 
 
 class Constant(Sparse):
-    """A name that stands for a number, unless a column has it."""
+    """Text such as 0.5 or 1/3, which stands for that number unless a column has it as its name."""
 
 
 class Pattern(str):
@@ -38,7 +38,7 @@ class Pattern(str):
 
 
 class Fault(NamedTuple):
-    """Why an event cannot be used. Without a message, the format itself says to skip it."""
+    """Why an event cannot be used. With no message it is no error: the format says to skip it."""
 
     reason: str
     message: str | None = None
@@ -52,7 +52,7 @@ class Decisions(NamedTuple):
     """What Vowpal Wabbit's formats say of each event, beside its cost and propensity."""
 
     action: Floats  # counted from 1
-    actions: Floats  # how many there were; NaN if the format does not say
+    actions: Floats  # how many actions the event has; NaN if the format does not say
     pdrop: Floats
     offered: Floats  # how many the logger chose among; NaN if the event does not say
     apprentice: Floats  # 1 where the action shown was not the logger's own
@@ -69,7 +69,7 @@ class Chunk:
     smallest: Floats | None = None  # each event's least positive propensity, of any action
     # By policy: its probability of the actions to which the logger gives none.
     untried: dict[str, Floats] = field(default_factory=dict)
-    # Gives some rows of the columns that were not asked for.
+    # Takes row indices, and returns those rows of the columns that were not asked for.
     unused: Callable[[np.ndarray], dict[str, Column]] | None = None
     slates: Any = None  # where a row is one slot, the number of its slate
 
@@ -98,7 +98,7 @@ class Account:
         return self.error(place, unsupported(problem, sign))
 
     def doubt(self, place: int, sentence: str, check: str | None = "layout") -> None:
-        """Fail `check` once all is read. With no check, the reading is right and is only told."""
+        """Record a doubt that fails `check` once all is read. With None it is only a note."""
         first, times = self._doubts.get((check, sentence), (place, 0))
         self._doubts[check, sentence] = first, times + 1
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from jaxel._checks import Floats
 
-MANY = 500  # distinct texts, from which Arrow turns them into numbers faster than Python does
+MANY = 500  # from this many distinct texts, Arrow parses numbers faster than Python does
 
 
 class Column:
@@ -70,7 +70,7 @@ class Column:
         return Column(self._cells.take(places), codes, self.is_text)
 
     def inserted(self, rows: np.ndarray, cells: list[Any]) -> "Column":
-        """With more cells, each before the row of that number."""
+        """A copy with `cells` inserted before the given `rows`, as `np.insert` does."""
         more = Column.of(cells)
         codes = np.insert(self.codes, rows, self.variety + more.codes)
         return Column(self.distinct + more.distinct, codes)
@@ -90,7 +90,7 @@ class Column:
 
 
 class Numbers(Column):
-    """A column that came as an array. It is spelt out only if it serves as labels."""
+    """A column that came as a numeric array. It becomes text only if it is used as labels."""
 
     def __init__(self, values: np.ndarray) -> None:
         self._values, self.is_text = values, False

@@ -17,7 +17,7 @@ from jaxel.readers.grid import Grid, Rows
 from jaxel.readers.headers import HEADER_ROWS, best_header, likeness
 from jaxel.readers.source import Block
 
-# Where a line has no separator at all, the first is taken, which leaves decimal commas whole.
+# The first separator wins a tie, so a file of one column is split at tabs and keeps decimal commas.
 SEPARATORS = "\t;,| "
 MAX_COLUMNS = 100_000
 _TEXT = pa.dictionary(pa.int32(), pa.string())
@@ -35,7 +35,8 @@ def read_delimited(
     above = index + 1 + "".join(header).count("\n")
     rows = [row for row in islice(fields(lines[above:], separator), 20) if any(row)]
     example = next(filter(str.strip, lines[above:]), "")
-    # R writes no name above its row names. With commas, the extra field may be half of a number.
+    # R writes no header above its row names, so each row has one field more. With commas that could
+    # also come from a decimal comma, so there the first field must be quoted, as R does.
     if _has_row_names(header, rows) and (separator != "," or example.startswith('"')):
         header = ["", *header]
     grid = Grid(header, index + 1, wanted, account, rows)
@@ -47,7 +48,7 @@ def read_delimited(
 
 
 def fields(lines: list[str], separator: str) -> Iterator[list[str]]:
-    """The rows of a few lines. They end with an empty one, early at a field too long for `csv`."""
+    """Yield the rows of a few lines, then an empty row. A field too long for `csv` ends them."""
     ended = (line.strip(" ") + "\n" for line in lines)
     with suppress(csv.Error):
         yield from csv.reader(ended, delimiter=separator, skipinitialspace=True)
@@ -109,7 +110,8 @@ def split(blocks: Iterator[Block], separator: str, grid: Grid, account: Account)
 
 def _rows(block: Block, separator: str, grid: Grid, account: Account) -> tuple[Rows, int | None]:
     """The whole rows of a block, and the line of a last one whose quote stays open."""
-    # This line of one field too many comes back as a row of its own, unless a quote swallows it.
+    # Append a sentinel line with one field too many. It comes back as a misfit row of its own
+    # unless an open quote swallows it, which is how an unclosed quote is detected.
     end = separator * grid.width
     text, lines = f"{_tidy(block.text, separator)}{end}\n", block.text.count("\n") + 1
     columns, misfits = _parsed(text, separator, grid.width, grid.read)
@@ -149,7 +151,7 @@ def _rows(block: Block, separator: str, grid: Grid, account: Account) -> tuple[R
 def _parsed(
     text: str, separator: str, width: int, read: list[int]
 ) -> tuple[dict[int, Column], dict[int, str]]:
-    """The columns `read` of the rows that have this width, and by index the text of the others."""
+    """The columns `read` of the rows with `width` fields, and the other rows' text by index."""
     misfits = {}
 
     def set_aside(row: arrow_csv.InvalidRow) -> str:
@@ -177,7 +179,7 @@ def _parsed(
 
 
 def _tidy(text: str, separator: str) -> str:
-    """Without the spaces that align columns, or that would hide an opening quote."""
+    """Remove spaces that align columns, or that stand before an opening quote and would hide it."""
     if separator == " ":
         return re.sub(r"(?m)^ +| +$|( ) +", r"\1", text)
     return re.sub(f'{re.escape(separator)} +"', f'{separator}"', text) if '"' in text else text

@@ -25,7 +25,7 @@ _UNKNOWN = (np.nan,) * (len(Decisions._fields) + 1)
 def read_dsjson(
     blocks: Iterator[Block], wanted: Sequence[str], account: Account
 ) -> Iterator[Chunk]:
-    kinds: set[bool] = set()  # whether the events are slates
+    kinds: set[bool] = set()  # for the events so far, whether each is a slate
     for block in blocks:
         places: list[int] = []
         rows, decisions, faults = [], [], {}
@@ -62,7 +62,7 @@ def read_dsjson(
 
 
 def _slots(record: dict[str, Any]) -> list[tuple[dict[str, Any], tuple[float, ...]]]:
-    """For each slot of a slate: a record of its own, and what `_decision` would give."""
+    """Each slot of a slate as a record of its own, with the tuple that `_decision` would give."""
     if record.get("_skipLearn") in (True, "true", "True"):
         raise BadEvent(chunks.SKIP_LEARN)
 

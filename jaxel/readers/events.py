@@ -15,14 +15,16 @@ from jaxel.readers.rounding import SINGLE, slack
 from jaxel.readers.screen import Mask, Screen
 from jaxel.readers.slates import whole_slates
 
-_SLIGHT = 2e-3  # of a weight or of the reward range: less is put back inside its bound unsaid
+# A value past its bound by less than this share, of the bound or the reward range, is clipped with
+# no note if rounding can explain it.
+_SLIGHT = 2e-3
 
 
-@np.errstate(all="ignore")  # rows that are already marked hold anything
+@np.errstate(all="ignore")  # rows marked unusable may hold any value
 def screened_events(
     screen: Screen, options: Options, files: dict[str, PolicyFile], actions: Actions
 ) -> Events:
-    """Every row of the chunk. The screen marks those that cannot be used."""
+    """The events of every row of the chunk, usable or not. `screen` marks the unusable ones."""
     chunk = screen.chunk
     labelled = {options.action, *(p.column for p in options.policies if p.kind == "action")}
     labelled |= {options.cluster, options.by, *options.covariates}
@@ -100,7 +102,8 @@ def _outcome(screen: Screen, options: Options, events: Events, name: str, goal: 
         (sizes == 0) & (values != 0), f"{what} is not 0, but {shown(options.per)} is. Correct it."
     )
     ratios = values / sizes
-    # The ratio of a row with nothing in it counts for nothing, but must not widen the range.
+    # A row whose denominator is 0 carries no weight. Give it another row's ratio, so that it cannot
+    # widen an observed range.
     usual = [*ratios[screen.usable & (sizes > 0)][:1], 0 if isinstance(limits, str) else limits[0]]
     ratios = np.where(sizes > 0, ratios, usual[0])
     return _within_range(screen, ratios, limits, f"{what} over {shown(options.per)}", goal)
@@ -108,7 +111,7 @@ def _outcome(screen: Screen, options: Options, events: Events, name: str, goal: 
 
 def _not_negative(screen: Screen, name: str, role: str) -> Floats:
     values = screen.column(name, role)
-    if role == "weight":  # such a row may be right, and leaving it out would bias the answer
+    if role == "weight":  # a negative weight may be right, so skipping it would bias the answer
         screen.refuse(
             values < 0,
             lambda at: (

@@ -109,7 +109,7 @@ def read_bandit_feedback(
     if (model := estimated_rewards_by_reg_model) is None:
         return build_log([chunk], account, options, {})
     predicted = _predictions(model, list(tables.values()), action, position, logging)
-    # The rounds' numbers pass through as predictions, and so tell which rounds were kept.
+    # Pass each round's index as its "prediction", to learn which rounds survive the screening.
     log = build_log([chunk], account, replace(options, predictions={None: _ROUND}), {})
     kept = np.asarray(log.data.predictions)[0, :, 0].astype(int)
     return replace(log, data=log.data._with(predictions=tuple(predicted[:, kept])))
@@ -118,12 +118,15 @@ def read_bandit_feedback(
 def _are_independent(
     feedback: Mapping[str, Any], chances: Floats, action: Any, slates: Any
 ) -> bool:
-    """Whether the logger drew each slot apart from the others. A ranking never repeats an item."""
+    """Whether the logger drew a slate's slots independently: `pscore` is then their product.
+
+    With no `pscore`, an item that repeats within a slate is the sign, as a ranking never has one.
+    """
     if feedback.get("pscore") is None:
         return len(np.unique(np.column_stack([slates, action]), axis=0)) < len(slates)
     products = np.exp(np.bincount(slates, np.log(np.where(chances > 0, chances, np.nan))))[slates]
     agrees = abs(_column(feedback, "pscore", len(slates)) - products) <= 1e-3 * products
-    return bool(agrees[np.isfinite(products)].all())  # the others are bad rows
+    return bool(agrees[np.isfinite(products)].all())  # a bad propensity is reported later
 
 
 def _read_slates(
@@ -134,7 +137,10 @@ def _read_slates(
     account: Account,
     options: Options,
 ) -> Log:
-    """Pseudo-inverse weights would be biased under dependent slots, so those are weighed apart."""
+    """One event a slate if its slots are independent, and else one a slot, clustered by slate.
+
+    Dependent slots, as in a ranking, would bias a whole slate's pseudo-inverse weight.
+    """
     slots = np.bincount(slates)
     if not isinstance(limits := options.reward_range, str):
         outside, fix = (
@@ -164,7 +170,7 @@ def _read_slates(
 def _predictions(
     given: ArrayLike, tables: list[Floats], action: Any, position: Any, logging: bool
 ) -> Floats:
-    """For the logged action and under each policy, as (2, rounds, policies)."""
+    """Predicted rewards of the logged action and under each policy, as (2, rounds, policies)."""
     name, rounds = "estimated_rewards_by_reg_model", np.arange(len(action))
     model = as_floats(given, name)
     model = model[:, :, None] if model.ndim == 2 else model

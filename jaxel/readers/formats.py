@@ -44,7 +44,7 @@ class Opened:
     format: str
     account: Account
     chunks: Callable[[Wanted], Iterator[Chunk]]
-    blocks: Iterator[Block] | None = None  # delimited text as lines, in place of `chunks`
+    blocks: Iterator[Block] | None = None  # a CSV's raw lines, which a policy file reads itself
 
 
 @contextmanager

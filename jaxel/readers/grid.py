@@ -23,7 +23,7 @@ class Rows(NamedTuple):
 
 
 class Grid:
-    """A table whose header has been found. `first` has a few of its rows."""
+    """A table whose header has been found. `first` holds a few rows, which show its usual width."""
 
     def __init__(
         self, header: list[str], place: int, wanted: Wanted, account: Account, first: Any = ()
@@ -76,10 +76,10 @@ class Grid:
         return Chunk(places, cells, faults, unused=unused)
 
     def _events(self, rows: Rows) -> Rows:
-        """Without empty rows and repeated headers."""
+        """`rows` without the empty ones and repeats of the header, which are counted as skipped."""
         names = {at: self._header[at].strip() for at in self._positions.values()}
         if not np.isnan([label_number(action_label(name) or "") for name in names.values()]).any():
-            names = dict.fromkeys(names, "\n")  # a row of events could equal such a header
+            names = dict.fromkeys(names, "\n")  # match nothing: events could equal such a header
         others = {
             EMPTY: _in_every(rows.columns, lambda at, cell: _is_blank(cell)),
             "repeated header": _in_every(
@@ -109,7 +109,7 @@ class Grid:
         return Fault("wrong number of fields", f"{found} {fix}")
 
     def _last_row(self, columns: dict[int, Column], open_end: bool, place: int) -> dict[int, Fault]:
-        """Its fault, if it is a row of totals."""
+        """The last row's fault if it is a row of totals. Also doubts a value that looks cut off."""
         if open_end and self.width - 1 in self._positions.values():
             column = columns[self.width - 1]
             longer = sum(len(other) > len(column[-1]) for other in column.distinct)
@@ -128,7 +128,7 @@ class Grid:
 
 
 def _in_every(columns: dict[int, Column], test: Callable[[int, Any], bool]) -> np.ndarray:
-    """The rows in which each column has a cell that passes `test`, which no number does."""
+    """Mark the rows whose cells all pass `test`, which must be false for any number."""
     ordered = sorted(columns.items(), key=lambda item: item[1].variety)
     found = np.full(len(ordered[0][1]), ordered[0][1].floats(".") is None)
     for at, column in ordered:

@@ -20,7 +20,7 @@ def _plain(name: str) -> str:
 
 
 def matches(wanted: str, names: Sequence[str]) -> list[int]:
-    """Where `wanted` stands: exactly, or else but for letter case, spaces and underscores."""
+    """The indices of `wanted`: exact matches, or else ignoring letter case, spaces, - and _."""
     if isinstance(wanted, Pattern):
         return [index for index, name in enumerate(names) if action_in(name, wanted)]
     if wanted in names:
@@ -50,7 +50,7 @@ def likeness(names: Sequence[str], wanted: Wanted) -> int:
 
 
 def best_header(rows: Iterable[Sequence[str]], wanted: Wanted) -> int:
-    """The first of the rows that name the most wanted columns, or else the first full one."""
+    """The index of the first row that names the most wanted columns. If none does, the widest."""
     scores, widths = [], []
     for row in rows:
         scores.append(likeness(row, wanted))

@@ -45,7 +45,7 @@ def read_json_lines(blocks: Iterator[Block], wanted: Wanted, account: Account) -
 
 
 def spelt_out(wanted: Wanted, account: Account, place: int) -> list[str]:
-    """The wanted fields, with those of the first object in the place of a pattern."""
+    """The wanted fields, with each pattern replaced by the first object's fields that fit it."""
     names: list[str] = []
     for name in account.columns if wanted is None else wanted:
         names += (
@@ -66,7 +66,7 @@ def _unused(records: list[Any], wanted: Sequence[str], rows: np.ndarray) -> dict
 
 
 def columns_of(rows: list[Any], names: Sequence[str]) -> dict[str, Column]:
-    """Columns from rows, of which the unusable ones are None."""
+    """Turn rows into columns. An unusable row is None, and gives None in each column."""
     return {
         name: Column.of([row[at] if row else None for row in rows], typed=True)
         for at, name in enumerate(names)

@@ -31,11 +31,11 @@ from jaxel.trials.trial import LOGGING, Fitted, Trial
 MOST_SEGMENTS = 100
 FEWEST_UNITS = 10  # of a segment
 _NO_VALUE = "(missing)"
-_NO_ID = {"-", "N/A", "n/a", "None", "<NA>", "NaT"}  # beside those that are no label at all
+_NO_ID = {"-", "N/A", "n/a", "None", "<NA>", "NaT"}  # missing ids, beyond what action_label drops
 
 
 class Kept:
-    """`columns` reads a chunk's further columns, and `log` fits the models to them all."""
+    """`columns` reads each chunk's clusters, segments and covariates, and `log` fits the models."""
 
     def __init__(self, options: Options, actions: Actions, claims: Claims) -> None:
         self._options, self._actions, self._claims = options, actions, claims
@@ -68,7 +68,7 @@ class Kept:
         return found
 
     def _segment(self, cell: Any) -> int:
-        """NA can be North America, so it is a segment apart from the empty cells."""
+        """A cell's segment code. NA may be North America, so here it is not a missing value."""
         word = str(cell).strip()
         code = self._labels["by"].code_of("NA" if word == "NA" else action_label(cell))
         if word.lower() in ("true", "false"):
@@ -77,10 +77,10 @@ class Kept:
 
     def _covariate(self, screen: Screen, name: str) -> Covariate:
         cells, options = screen.chunk.cells[name], self._options
-        # A column of words must not settle the decimal mark of the others, but may settle its own.
+        # Use a copy of the reader, so that a covariate cannot settle other columns' decimal mark.
         reader = deepcopy(screen.numbers)
         reader.observe([cells])
-        # Where even the rewards are text, that says nothing about a column.
+        # Quoted or text-typed cells mark a category, unless the source gives even rewards as text.
         is_text = cells.is_text and not screen.chunk.cells[str(options.reward)].is_text
         is_named = bool(matches(name, options.categorical))
         numbers = np.full(len(cells), np.nan) if is_text or is_named else reader.read(cells)
@@ -97,7 +97,7 @@ class Kept:
         return covariate
 
     def log(self, plain: Log, events: Events, account: Account) -> Log:
-        """`plain` is the log before any model."""
+        """Fit the models to the log `plain`, which has none yet, and again in each segment."""
         options, data = self._options, plain.data
         trial = self._trial(data, events, account)
         whole = self._fitted(plain, trial, events, self._claims)
@@ -126,7 +126,8 @@ class Kept:
             covariates[name] = Covariate(events["numbers", name], events["words", name])
             if (covariates[name].words == 1).all():
                 raise _empty(account, "the covariate", name)
-        if options.estimate_propensity and covariates:  # these may decide the action too
+        # The segment and the survey weight may also have decided the action, so fit on them too.
+        if options.estimate_propensity and covariates:
             if options.by and not matches(options.by, options.covariates):
                 covariates[options.by] = Covariate(data.counts * np.nan, events["by"] + 2)
             if options.sample_weight:
@@ -145,7 +146,7 @@ class Kept:
         )
 
     def _keys(self, events: Events) -> np.ndarray:
-        """A hash of each row, which neither the rows' order nor their clusters' names move."""
+        """Hash each row to [0, 1], to assign folds whatever the rows' order or clusters' names."""
         labels: dict[Any, list[str]] = {
             ("words", name): ["", "", *self._labels[f"words of {name}"].labels]
             for name in self._options.covariates
@@ -219,7 +220,7 @@ def _require_enough(data: BanditData, rows: np.ndarray) -> None:
 
 
 def _is_gap(cell: Any) -> bool:
-    """The word "none" can be a category."""
+    """Whether a covariate's cell is missing or infinite. The word "none" counts as a category."""
     if str(cell).lstrip("-") == "inf":
         return True
     return is_missing(cell) and not (isinstance(cell, str) and cell.strip().lower() == "none")

@@ -51,9 +51,9 @@ class Log:
     assumed: tuple[str, ...] = ()
 
     def _risks(self, level: float) -> tuple[float, float]:
-        """Each comparison's chance of a wrong verdict, in the whole log and in a segment.
+        """Each comparison's allowed chance of a wrong verdict: in the whole log, and in a segment.
 
-        They add up to 1 − `level`. The segments, however many, take only half from the whole log.
+        Over all comparisons they add up to 1 − `level`. If there are segments, they share one half.
         """
         whole = (1 - level) / max(self.data.policies - 1, 1) / (2 if self.segments else 1)
         answered = sum(isinstance(part, Log) for _, part in self.segments.values())

@@ -30,7 +30,7 @@ class SecondOutcome(NamedTuple):
 class Options:
     policies: Sequence[Policy]
     reward: str | None
-    propensity: Mapping[str | None, str]  # by action, or under None that of the logged one
+    propensity: Mapping[str | None, str]  # by action; the key None means the logged action
     max_weight: Mapping[str, float]  # by policy
     reward_range: Range
     costs: bool
@@ -244,7 +244,7 @@ def checked_max_weight(given: Any, policies: Sequence[Policy]) -> dict[str, floa
 
 
 def checked_reward_range(given: Any, flag: str = "--reward-range") -> Range:
-    """The data's own check, with the flag's name in its message."""
+    """`bandits.data.checked_reward_range`, with the flag's name in its message."""
     try:
         return data.OBSERVED if data.is_observed(given) else data.checked_reward_range(given)
     except InputError as error:

@@ -38,7 +38,8 @@ def open_policy(policy: Policy) -> AbstractContextManager[Opened]:
             f"The policy {shown(policy.name)} has shape {array.shape}. Give the probability of "
             "each row's action, as (rows,), or that of every action, as (rows, actions)."
         )
-    # Only whole numbers could as well be chosen actions, so the others are named as what they are.
+    # Only whole numbers could be chosen actions. Name any other array a probability, so that the
+    # check for a second reading, which goes by the name, lets it pass.
     lone = policy.name + " probability" * (array.dtype.kind not in "biu")
     columns = {lone: array} if array.ndim == 1 else dict(enumerate(array.T))
     cells = {
@@ -49,9 +50,10 @@ def open_policy(policy: Policy) -> AbstractContextManager[Opened]:
 
 
 class PolicyFile:
-    """One column holds chosen actions or the logged action's probability. Several, one an action.
+    """Reads a policy's rows in step with the log's events.
 
-    The first rows, beside the log's first events, settle which.
+    A single column holds chosen actions or the logged action's probability, and the first chunk
+    settles which. Several columns hold one probability for each action.
     """
 
     def __init__(self, opened: Opened, policy: Policy, decimal: str | None, flip: bool) -> None:
@@ -62,9 +64,9 @@ class PolicyFile:
         self._table = Table(iter(()))
         self._names: list[str] = []
         self._chooses = self._vw_log = False
-        self._from: int | None = None  # the number of the first action, once that is settled
-        self.header: str | None = None  # of a lone column that may have another reading
-        self._held = np.empty((0, 0))
+        self._from: int | None = None  # 0 or 1, once it is known how the file counts actions
+        self.header: str | None = None  # a single column's name, for the check `two_readings`
+        self._held = np.empty((0, 0))  # rows read from the file, but not yet taken
         self._taken = 0
 
     def target(self, screen: Screen, actions: Actions, events: Events) -> Floats:
@@ -115,7 +117,7 @@ class PolicyFile:
         return from_table(screen, self._policy.name, columns, actions, events, self.account.name)
 
     def finish(self, actions: Actions, log: Account) -> str:
-        """How the file was read. Doubts about that go to its account."""
+        """Refuse leftover rows, record any doubts, and return a sentence on how it was read."""
         events, name = self._taken, os.path.basename(self.account.name)
         if len(extra := self._take(1)):
             raise self.account.error(
@@ -150,6 +152,7 @@ class PolicyFile:
         return self._table.in_doubt and not self._flip
 
     def fits_if_flipped(self, events: int) -> bool:
+        """Whether there is one row an event if the first line is read the other way."""
         rest = sum(len(chunk.places) for chunk in self._table.chunks)
         return self._taken + len(self._held) + rest + (1 if self._table.named else -1) == events
 
@@ -190,7 +193,7 @@ class PolicyFile:
             self.header = self._names[0] * (table.named or self._opened.format == "array")
 
     def _rows(self, screen: Screen) -> tuple[Codes, Floats]:
-        """For each event, the place of its row and the row."""
+        """For each event, the line number of its row in the policy file, and that row's numbers."""
         has_row = np.ones(len(screen.usable), bool)
         if self._table.by_vw:
             faults = screen.chunk.faults.items()
@@ -282,14 +285,14 @@ class PolicyFile:
 
 
 def _is_index(name: str, cells: Column) -> bool:
-    """Whether a column only numbers the rows. From 2 on, these cannot be probabilities."""
+    """Whether a column only numbers the rows. It needs three: 0, 1 could be probabilities."""
     steps = NumberReader(None, ".").read(cells)[:1000] - np.arange(min(len(cells), 1000))
     counts_up = len(steps) > 2 and steps[0] in (0, 1) and (steps == steps[0]).all()
     return bool(counts_up or _INDEX.fullmatch(name))
 
 
 def _are_actions(labels: set[str], held: set[str], vw_log: bool) -> bool:
-    """Whether a column has actions of the log that are no probabilities, and no other fraction."""
+    """Whether a single column holds actions: it has an action that cannot be a probability."""
     numbers = {label: label_number(label) for label in labels}
     if any(0 < number < 1 and label not in held for label, number in numbers.items()):
         return False

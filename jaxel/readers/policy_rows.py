@@ -35,10 +35,10 @@ class Table:
 
     chunks: Iterator[Chunk]
     named: bool = True  # if not, the columns are called 0, 1, ...
-    by_vw: bool = False  # actions count from 0, and events that it skips have no row
-    pairs: bool = False  # chunks differ in width
+    by_vw: bool = False  # written by vw -p: actions count from 0, and skipped events have no row
+    pairs: bool = False  # lines of action:probability, so chunks may differ in width
     top: tuple[int, list[str]] | None = None  # the header, or else the first row
-    in_doubt: bool = False  # the top could be either
+    in_doubt: bool = False  # `top` could be a header or a row, as 0,1 could
 
 
 def read_text(
@@ -50,7 +50,10 @@ def read_text(
     vw_log: bool,
     flip: bool,
 ) -> Table:
-    """`held` has actions of the log. `flip` takes a first line that is in doubt the other way."""
+    """Find a policy file's separator and header. `held` has the actions that the log holds.
+
+    `flip` reverses the guess for a first line that could be a header or a row.
+    """
     first = next(blocks)
     blocks, top = chain([first], blocks), first.lines(HEADER_ROWS)
     lines = [line for line in top if line.strip() and not _COMMENT.match(line)] or [""]
@@ -103,7 +106,7 @@ def read_text(
 def _dialect(
     lines: list[str], by_vw: bool, vw_log: bool
 ) -> tuple[str, Callable[[str], str] | None]:
-    """The separator, and what makes a line fit it. Titles are outvoted by the lower half."""
+    """The separator, and any function to tidy a line. The lower half decides, to avoid titles."""
     body = lines[len(lines) // 2 :]
 
     def most(test: Callable[[str], object]) -> bool:
@@ -116,7 +119,7 @@ def _dialect(
     for mark in "\t;|":
         if most(re.compile(re.escape(mark)).search):
             return mark, None
-    # 0,5 and 1,00 are numbers, but 0,1 and 1,0 are rows, and so is 2,5.
+    # 0,5 and 1,00 have decimal commas. 2,5, or a file of only 0,1 and 1,0, has two columns.
     numeric = [line for line in lines if not re.search(r"[^\W\deE]", line)]
     is_decimal = all(map(_DECIMAL_COMMA.fullmatch, numeric)) and any(
         not re.fullmatch(r"\s*[01],[01]\s*", line) for line in numeric

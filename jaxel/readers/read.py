@@ -185,7 +185,11 @@ def _read(
     given: Options,
     flipped: frozenset[str] = frozenset(),
 ) -> Log:
-    """A policy file's first line may be a header or a row. The number of events settles it."""
+    """Read the log with its policy files.
+
+    A policy file's first line may be a header or a row. If reading fails, and the other guess gives
+    one row an event, read again with that policy in `flipped`.
+    """
     rewind = _rewinder(source)
     with open_log() as opened, ExitStack() as stack:
         options = (_for_vw if opened.format in VW_FORMATS else _for_table)(given, opened)
@@ -212,7 +216,7 @@ def _read(
 
 
 def _rewinder(source: Any) -> Callable[[], object] | None:
-    """What prepares a source to be read once more, or None for a pipe."""
+    """A function that rewinds `source` to be read again, or None if it is a pipe."""
     if isinstance(source, str | os.PathLike):
         path = os.path.expanduser(source)
         return (lambda: None) if os.path.isfile(path) or os.path.isdir(path) else None

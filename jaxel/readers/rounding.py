@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxel._checks import Floats
 
-SINGLE = 1e-6  # a few float32 steps, which logs keep even after a trip through text
+SINGLE = 1e-6  # a few float32 rounding errors, which survive being written as text
 SUM_TOLERANCE = 0.02  # room for probabilities that were rounded for print
 _MOST_PLACES = 12
 
@@ -19,7 +19,10 @@ def decimal_places(values: Floats) -> Floats:
 
 
 def slack(values: Floats) -> Floats:
-    """Half a unit of the last decimal place. Whole numbers, and such as 0.05, count as exact."""
+    """The most that rounding can have moved each value: half a unit of its last decimal place.
+
+    Whole numbers, and values with one significant digit such as 0.05, count as exact.
+    """
     unit = 10 ** -decimal_places(values)
     return np.where((unit < 1) & (abs(values) > 9.5 * unit), unit / 2, 0)
 

@@ -15,7 +15,7 @@ Mask = NDArray[np.bool_]
 
 
 class Screen:
-    """Checks run a column at a time, yet the error that is raised is the earliest line's."""
+    """Marks a chunk's bad rows a column at a time. `settle` then raises for the earliest line."""
 
     def __init__(
         self, chunk: Chunk, account: Account, numbers: NumberReader, skip_bad_rows: bool
@@ -44,7 +44,7 @@ class Screen:
             self.first_bad = _earlier(self.first_bad, rows[0], describe(rows[0]))
 
     def refuse(self, mask: Mask, describe: Callable[[int], str] | str) -> None:
-        """Mark rows that may well be right, so that leaving them out would bias the answer."""
+        """Mark rows that stop the reading. They may be right, so skipping them could bias it."""
         rows = np.flatnonzero(mask & self.usable)
         if len(rows):
             self.usable[rows] = False
@@ -52,7 +52,7 @@ class Screen:
             self._first_fatal = _earlier(self._first_fatal, rows[0], message)
 
     def doubt(self, mask: Mask, sentence: str, check: str | None) -> None:
-        """Mark rows that are used, as `Account.doubt` does."""
+        """Record a doubt about rows that are still used. See `Account.doubt`."""
         for row in np.flatnonzero(mask & self.usable).tolist():
             self.account.doubt(self.chunk.places[row], sentence, check)
 

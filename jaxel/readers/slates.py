@@ -22,7 +22,7 @@ ASSUMPTION = (
 
 
 def whole_slates(screen: Screen, options: Options) -> Floats:
-    """Each row's slate. One that has lost a slot is lost whole."""
+    """Each row's slate. If any slot of a slate is unusable, all its slots are marked so."""
     slates = np.asarray(screen.chunk.slates, float)
     is_of_the_whole = any(one.column or one.by_action or one.always for one in options.policies)
     if options.is_modelled or options.is_ratio or options.count or options.trials:
@@ -42,7 +42,7 @@ def whole_slates(screen: Screen, options: Options) -> Floats:
 def as_slates(slots: Events, options: Options, bounds: Floats) -> tuple[Events, Floats]:
     """One event a slate, and its weights' bounds, from those of the slots."""
     _, firsts, slates, _ = np.unique_all(slots["slate"])
-    counts = slots["count"]  # equal slots of one slate have been merged
+    counts = slots["count"]  # a merged row stands for several equal slots of its slate
     events = rows_of(slots, firsts) | {"count": np.ones(len(firsts))}
     bounds = 1 + np.bincount(slates, counts).max() * (bounds - 1)
     for policy, limits in zip(options.policies, bounds, strict=True):

@@ -89,7 +89,7 @@ class Source:
 
     def blocks(self) -> Iterator[Block]:
         """At least one block. The final one is marked."""
-        # Escapes keep apart the words whose bytes do not fit the encoding of the head.
+        # Bytes that do not fit the encoding become escapes, so that different words stay different.
         file = io.TextIOWrapper(self._file, self._encoding(), "backslashreplace")
         start, text, last = 1, file.read(BLOCK_SIZE), False
         while not last:
@@ -105,7 +105,8 @@ class Source:
 
     def _encoding(self) -> str:
         head = self.head
-        if len(head) == _HEAD_BYTES:  # a cut inside a character would rule its encoding out
+        # The head may end inside a character, which would rule out the right encoding.
+        if len(head) == _HEAD_BYTES:
             head = head if b"\0" in head else head.rstrip(bytes(range(128, 256)))
         fitting = from_bytes(head, cp_isolation=_ENCODINGS, threshold=0.9)
         if not fitting:

@@ -1,4 +1,4 @@
-"""Gather the chunks' events, so that memory follows the distinct rows."""
+"""Gather the chunks' events, merging equal rows so that memory grows only with distinct ones."""
 
 from collections.abc import Sequence
 
@@ -25,11 +25,11 @@ class Tally:
             return
         self._parts.append(merged(events))
         first, *later = (len(part["count"]) for part in self._parts)
-        if sum(later) > 3 * first:  # merging only as they multiply keeps the sorting near n log n
+        if sum(later) > 3 * first:  # merging only after fourfold growth keeps the cost near n log n
             self._parts = [merged(joined(self._parts))]
 
     def whole(self) -> Events:
-        """Every event, which the tally then lets go of."""
+        """Every event. The tally is emptied, to free its memory."""
         return joined([self._parts.pop(0) for _ in range(len(self._parts))])
 
 
@@ -40,7 +40,7 @@ def rows_of(events: Events, rows: np.ndarray) -> Events:
 
 
 def joined(parts: Sequence[Events]) -> Events:
-    """A part may lack a policy's chance of an action that it did not have. That chance is 0."""
+    """Concatenate parts. One that lacks a key, a policy's chance of some action, gets zeros."""
     keys = dict.fromkeys(key for part in parts for key in part)
     return {
         key: np.concatenate([each[key] if key in each else 0 * each["count"] for each in parts])
@@ -50,9 +50,10 @@ def joined(parts: Sequence[Events]) -> Events:
 
 @np.errstate(all="ignore")
 def merged(events: Events) -> Events:
-    """Sorting one mixture of the columns is several times as fast as sorting by each in turn.
+    """Merge equal rows, and add up their counts.
 
-    Where two different rows share a mixture, equal ones may stay apart, which does no harm.
+    Sorting by one mixture of the columns is several times as fast as sorting by each in turn. If
+    different rows share a mixture, equal ones may stay unmerged, which does no harm.
     """
     columns = {key: values for key, values in events.items() if key != "count"}
     varied = [values for values in columns.values() if (values != values[:1]).any()]
@@ -71,10 +72,10 @@ def merged(events: Events) -> Events:
 
 
 def _as_single_events(events: Events, options: Options) -> Events:
-    """A row of successes among trials becomes up to three rows of equal events.
+    """Split each row of successes among trials into three rows of equal events, some empty.
 
-    The row does not say which events had both outcomes. They are paired in the way that makes it
-    least probable that both improve.
+    With a guardrail, the row does not say which events had both outcomes. They are paired in the
+    way that makes it least probable that both improve.
     """
     trials, wins, second = events["trials"], events["reward"], events.get("guardrail", 0)
     together = bool(options.guardrail and options.guardrail.costs != options.costs)

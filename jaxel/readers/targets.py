@@ -39,7 +39,7 @@ def propensities(screen: Screen, given: Mapping[Any, str], actions: Actions, cod
 
 
 def target(screen: Screen, policy: Policy, actions: Actions, events: Events) -> Floats:
-    """Also puts the policy's choices among `events`, where they are known."""
+    """The policy's probability of each logged action. Any known choices are added to `events`."""
     cells, name = screen.chunk.cells, policy.name
     if policy.kind == "uniform":
         return _uniform(screen, policy.actions)
@@ -61,7 +61,7 @@ def target(screen: Screen, policy: Policy, actions: Actions, events: Events) -> 
 def from_table(
     screen: Screen, name: str, table: dict[str, Floats], actions: Actions, events: Events, what: str
 ) -> Floats:
-    """For a policy that is given as the probability of each action."""
+    """The logged action's probability, for a policy given as one column for each action."""
     if len(table) > 1:
         sums = np.sum(list(table.values()), axis=0)
         screen.refuse(

@@ -19,11 +19,15 @@ class Slot(NamedTuple):
     action: float  # counted from 1, among the slot's own
     actions: float
     probability: float
-    smallest: float  # of those listed for any of its actions
+    smallest: float  # the least positive probability listed for the slot
 
 
 def slots_of(slot_ids: Sequence[Any], labels: Sequence[tuple[Any, Sequence[Any]]]) -> list[Slot]:
-    """From each action's slot, and each slot's chosen action with the probabilities, its first."""
+    """Check a slate and return its slots.
+
+    `slot_ids` has each action's slot. `labels` has each slot's chosen action, counted from 0, and
+    its probabilities, with the chosen action's first.
+    """
     try:
         sizes = Counter(map(float, slot_ids))
         read = [(float(action) + 1, [*map(float, listed)]) for action, listed in labels]

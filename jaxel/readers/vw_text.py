@@ -59,7 +59,7 @@ class _Event:
 
 
 def looks_like_vw(lines: list[str]) -> bool:
-    """Tables have bars too, but begin with a header, and their clock times are not labels."""
+    """Whether this is Vowpal Wabbit text, and not a table with bars or times such as 12:30:45."""
     filled = [line for line in lines[:1000] if line.strip()]
     heads = [line.partition("|")[0][:1000] for line in filled if "|" in line]
     return 2 * len(heads) >= len(filled) and bool(

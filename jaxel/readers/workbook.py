@@ -84,7 +84,7 @@ def _choose_sheet(
 
 
 def _check_size(file: IO[bytes], account: Account) -> None:
-    """Refuse what would exhaust memory inside the library, which then ends the process."""
+    """Refuse a workbook so large that calamine would run out of memory and abort the process."""
     with zipfile.ZipFile(file) as archive:
         if not any(name.startswith("xl/") for name in archive.namelist()):
             raise InputError(
@@ -106,7 +106,7 @@ def _cells(archive: zipfile.ZipFile, name: str) -> int:
     with archive.open(name) as part:
         text = b""
         while (block := part.read(1 << 20)) and width * height <= MAX_CELLS:
-            text = text[-32:] + block
+            text = text[-32:] + block  # overlap the blocks, so that no cell reference is cut
             for letters in set(_COLUMN.findall(text)):  # A is 1, and AA is 27
                 width = max(width, sum((c - 64) * 26**k for k, c in enumerate(letters[::-1])))
             height = max([height, *map(int, set(_ROW.findall(text)))])

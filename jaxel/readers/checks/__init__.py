@@ -11,7 +11,7 @@ from jaxel.claims import Finding
 from jaxel.readers.checks import counts, groups, policies, propensities
 from jaxel.readers.checks.evidence import Evidence
 
-# A fault can fail the later checks too, so the more particular causes come first.
+# One fault can fail several checks, and the first failure is reported, so specific ones come first.
 _CHECKS = {
     counts.misread_counts: "counts",
     counts.unused_counts: "counts",

@@ -14,7 +14,7 @@ from jaxel.readers.rounding import decimal_places
 _MEANS = {"rate", "ctr", "cvr", "mean", "avg", "average", "pct", "percent", "ratio", "proportion"}
 _WEIGHT = re.compile("weight|wgt|^wt|wt$|^pw$|^expansion")
 _COUNTS = {"n", "count", "counts", "freq", "frequency", "n rows", "n events", "n obs", "nobs"}
-# These may as well name an outcome of one event.
+# Weaker hints of a count: these words may also name an outcome of a single event.
 _SIZES = {"n", "num", "count", "size", "total", "impressions", "views", "visits", "visitors"}
 _SIZES |= {"users", "sessions", "trials", "events", "sent", "exposed", "patients", "customers"}
 _FOR_MEANS = (
@@ -33,10 +33,11 @@ def misread_counts(seen: Evidence) -> Iterator[str]:
             f"the intervals far too narrow. Give --sample-weight {name} in place of --count."
         )
     elif not (options.trials or options.per or options.cluster) and counts.max(initial=0) > 1:
-        # Single events that are many and exactly alike have a value that other rows have too.
+        # Rows that each count 5 or more events, with fractional rewards that mostly differ, are
+        # means: a value that many single events share would turn up in other rows too.
         lone = (counts >= 5) & (rewards % 1 != 0)
         are_lone = lone.mean() > 0.8 and len(np.unique(rewards)) > max(0.6 * len(rewards), 1)
-        # Nor do all the events of an action, or of its day, have one reward other than 0 or 1.
+        # Unless all are 0 or 1, rows that each cover a whole action, or its day, are means too.
         is_one_each = len(rewards) == len(seen.held) > 1 or _is_grid(seen, most=1)
         are_lone |= is_one_each and (counts >= 5).all() and not np.isin(rewards, [0, 1]).all()
         if are_lone or _are_means(seen, counts):
@@ -75,7 +76,7 @@ def unused_counts(seen: Evidence) -> Iterator[str]:
 
 
 def _are_means(seen: Evidence, sizes: Floats, by_name: bool = True) -> bool:
-    """Whether the rewards are named as means, or times `sizes` give whole numbers."""
+    """Whether the rewards look like means: by their name, or as whole totals over `sizes`."""
     rewards = seen.rows["reward"]
     if by_name and _MEANS & set(words_of(seen.options.reward)):
         return not np.isin(rewards, [0, 1]).all()
@@ -83,14 +84,15 @@ def _are_means(seen: Evidence, sizes: Floats, by_name: bool = True) -> bool:
     room = sizes * max(0.51 * 10 ** -decimal_places(rewards).max(initial=0), 1e-7)
     telling = (sizes > 0) & (room < 0.2)  # else any product is within rounding of a whole number
     is_whole = abs(rewards * sizes - np.round(rewards * sizes)) <= room
+    # Sizes with a common factor, such as 100, would make any rounded reward look like a mean.
     are_round = np.gcd.reduce(sizes[telling].astype(int)) > 1
     return bool(telling.sum() >= 10 and is_whole[telling].mean() > 0.95 and not are_round)
 
 
 def _is_grid(seen: Evidence, most: int = 12) -> bool:
-    """Whether the rows are a grid such as days by arms, with up to `most` rows in each cell.
+    """Whether a column, such as the day, gives each action equally many rows, up to `most`.
 
-    Chance leaves no grid of single events so even.
+    Randomised single events are almost never spread so evenly, so such rows are aggregates.
     """
     arms = len(seen.held)
     for column in seen.columns.values() if 1 < arms <= 100 else ():
@@ -109,7 +111,8 @@ def overdispersed_trials(seen: Evidence) -> Iterator[str]:
     trials, wins, name = seen.rows["trials"], seen.rows["reward"], shown(seen.options.trials)
     if not len(seen.held) or _is_grid(seen):
         return
-    # Rows may differ by a covariate of a few values. One with a value for each row marks units.
+    # Rates may differ by a covariate, so group by it too, unless it has so many values that it
+    # would explain away the variation between rows.
     known = [seen.columns[key].codes for key in (*seen.options.covariates, seen.options.by) if key]
     keys = [seen.arms, *(codes for codes in known if len(np.unique(codes)) < len(codes) / 4)]
     groups = np.unique(keys, axis=1, return_inverse=True)[1].ravel()

@@ -17,9 +17,10 @@ from jaxel.readers.screen import Screen
 from jaxel.readers.tally import joined, rows_of
 
 SAMPLE_ROWS = 100_000
-SEED = 0x9E3779B97F4A7C15  # a small one could be the seed of a simulated log, and follow its draws
+# Not a small seed, which a simulated log might share: the sample would then follow its draws.
+SEED = 0x9E3779B97F4A7C15
 FEW_EVENTS = 30  # below this, a standard error is no guide
-FAR = 4  # standard errors
+FAR = 4  # a check fails at this many standard errors
 DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _ANY_DATE = re.compile(rf"{DATE.pattern}|\d{{1,4}}[./]\d\d?[./]\d{{2,4}}")
 
@@ -27,7 +28,7 @@ _ANY_DATE = re.compile(rf"{DATE.pattern}|\d{{1,4}}[./]\d\d?[./]\d{{2,4}}")
 class Other(NamedTuple):
     """A column that is unused, a covariate or the segment."""
 
-    codes: np.ndarray  # in the order of the values, or MISSING
+    codes: np.ndarray  # each value's rank among the distinct ones, or MISSING
     numbers: Floats | None  # None for words
     is_date: bool = False
 
@@ -42,7 +43,7 @@ class Other(NamedTuple):
 
 
 class Sample:
-    """Rows in their order, each kept with the same chance, which halves as the log grows."""
+    """A random sample of the rows, in order. It is thinned by half whenever it grows too large."""
 
     def __init__(self) -> None:
         self._parts: list[tuple[Events, dict[str, Column]]] = []
@@ -73,7 +74,7 @@ class Sample:
         )
 
     def table(self) -> tuple[Events, dict[str, Other], float]:
-        """The rows, with those that were skipped; their other columns; and the share kept."""
+        """The sampled rows, skipped ones included, their other columns, and the share sampled."""
         pieces = defaultdict(list)
         for _, columns in self._parts:
             for name, column in columns.items():
@@ -97,13 +98,16 @@ class Sample:
 
 @dataclass
 class Evidence:
+    """`events` is the whole log. `rows` and `columns` are the sample, less its skipped rows."""
+
     options: Options
     actions: Actions
     events: Events
     sampled: Events
     sampled_columns: dict[str, Other]
     share: float  # of the rows, in the sample
-    headers: dict[str, str | None]  # by policy: the name above a file that may have two readings
+    # By policy file, the name of its only column, if that was read as probabilities.
+    headers: dict[str, str | None]
 
     def __post_init__(self) -> None:
         used = ~self.sampled["skipped"]
@@ -113,7 +117,7 @@ class Evidence:
         scale = self.events.get("sample weight", 1) / self.events.get("kept", 1)
         self.sizes = self.events["count"] * scale / self.mean(scale, self.events["count"])
         self.size = self.sizes.sum()
-        # One draw may decide the actions of a whole cluster, and uneven weights add variance too.
+        # The factor by which uneven weights, or one action for a whole cluster, raise a variance.
         self.inflation = self.sizes @ (self.sizes / self.events["count"]) / self.size
         if self.options.cluster:
             self.inflation = (
@@ -126,7 +130,7 @@ class Evidence:
 
     @cached_property
     def held(self) -> np.ndarray:
-        """The codes of the logged actions. None if one is unknown, or events were dropped."""
+        """The codes of the logged actions. Empty if any is missing, or events were dropped."""
         codes = self.events.get("action", np.array([MISSING]))
         is_whole = codes.min() > MISSING and np.min(self.events.get("kept", 1)) == 1
         return np.flatnonzero(np.bincount(codes)) if is_whole else codes[:0]

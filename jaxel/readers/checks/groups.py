@@ -14,7 +14,9 @@ _IDS = {"id", "uid", "uuid", "userid", "user", "customer", "visitor", "member", 
 _IDS |= {"cookie", "subject", "patient", "person", "participant", "household", "cluster", "session"}
 _TIMES = {"date", "day", "week", "month", "year", "hour", "period", "wave", "phase", "timestamp"}
 _TIMES |= {"ts", "ds", "dt", "t", "created"}
-_EPOCH = 1e7  # a column of only larger numbers is of times, as in 20250301, or of harmless ids
+# A column whose values all exceed this is taken for times, such as 20250301. It may hold ids, but a
+# right table has the same split in every range of ids.
+_EPOCH = 1e7
 _SEGMENTS = {
     "segment",
     "region",
@@ -43,15 +45,16 @@ _SEGMENTS |= {"tier", "plan", "group", "source", "lang", "language", "campaign",
 _LATER = {"last", "end", "exit", "to", "per", "updated", "closed", "churn", "death", "final"}
 _LATER |= {"conversion", "converted", "purchase", "completed", "followup", "discharge", "next"}
 _LATER |= {"retained", "visited", "active", "orders", "spent", "time", *map(str, range(400))}
-_SURE = np.log(1e6)  # a right table's likelihood ratio passes this once in a million
+# A right table's likelihood ratio exceeds 1e6 with a chance of at most 1e-6.
+_SURE = np.log(1e6)
 
 
 def unnamed_clusters(seen: Evidence) -> Iterator[str]:
-    """Rows that share a value, and agree in their action more often than their chances allow."""
+    """Find a column whose equal values share an action more often than independent rows would."""
     if len(seen.held) < 2 or not seen.columns or len(seen.arms) < FEW_EVENTS:
         return
     order = np.random.default_rng(SEED).permutation(len(seen.arms))
-    if "cluster" in seen.rows:  # one row of each, to find clusters of clusters
+    if "cluster" in seen.rows:  # keep one row a cluster, to find clusters of clusters
         order = order[np.sort(np.unique(seen.rows["cluster"][order], return_index=True)[1])]
     chances = np.bincount(seen.arms)[seen.arms] / len(seen.arms)
     if seen.options.propensity:
@@ -61,12 +64,14 @@ def unnamed_clusters(seen: Evidence) -> Iterator[str]:
         rows = rows[column.codes[rows].argsort(kind="stable")]
         is_repeat = np.diff(column.codes[rows]) == 0
         agrees = (np.diff(seen.arms[rows]) == 0)[is_repeat]
-        # Under the claimed chances, each of these factors has a mean of at most 1.
+        # A likelihood ratio of "95% of repeats copy the action" against independent rows, under
+        # which each factor has a mean of at most 1.
         if np.log(0.95 * agrees / chances[rows[1:][is_repeat]] + 0.05).sum() < _SURE:
             continue
         values = len(rows) - is_repeat.sum()
         is_id = bool(_IDS & set(words_of(name))) and values > 2 * len(seen.held)
-        # A few values, or a number that is no id, may be something that the action caused.
+        # A column with few values, or numbers that are no ids, may be a result of the action. So
+        # unless it is named like an id, it needs many words, or similar rewards within each value.
         are_many = values >= max(8, 3 * len(seen.held))
         are_words = column.numbers is None and not column.is_date and values >= 30
         are_even = np.bincount(column.codes[rows]).max() < len(rows) / 4
@@ -105,7 +110,8 @@ def _by_covariate(seen: Evidence, name: str, least_bias: float) -> str | None:
 
 def changing_split(seen: Evidence) -> Iterator[str]:
     for name, groups in _groupings(seen) if _has_one_split(seen) else ():
-        # Segments get answers of their own, so any gap counts. The rows' order may mean nothing.
+        # Each segment gets its own answer, so any gap between segments counts. The order of the
+        # rows (no name) may mean nothing, so it needs twice the bias that a column does.
         gap = _uneven_shares(seen, groups, 0 if name == seen.options.by else 0.5 if name else 1)
         if gap and name:
             yield (
@@ -124,7 +130,7 @@ def changing_split(seen: Evidence) -> Iterator[str]:
 
 
 def _has_one_split(seen: Evidence) -> bool:
-    """Whether each action is to have one chance in every row: given, or all that a fit can find."""
+    """Whether the propensities, given or fitted, depend on the action alone and not on the row."""
     options, chances = seen.options, seen.rows["propensity"]
     if not 1 < len(seen.held) <= 100 or len(seen.arms) < 4:
         return False
@@ -135,7 +141,7 @@ def _has_one_split(seen: Evidence) -> bool:
 
 
 def _groupings(seen: Evidence) -> Iterator[tuple[str, np.ndarray]]:
-    """Ways to group the rows that were fixed before the action. The rows' order has no name."""
+    """Yield (column, groups) for groupings that precede the action. "" is the rows' order."""
     outcomes = [
         seen.rows[key] for key in ("reward", "guardrail", "denominator") if key in seen.rows
     ]
@@ -157,7 +163,7 @@ def _groupings(seen: Evidence) -> Iterator[tuple[str, np.ndarray]]:
         elif is_known and is_time:
             yield name, _tenths(column.codes)
         elif not words & _IDS and _is_monotone(column.codes):
-            # Sorted by what may be an outcome, unless the column only numbers the rows.
+            # The rows are sorted by this column, which may be an outcome unless it numbers them.
             is_sorted |= not (column.is_whole and np.diff(column.codes).all())
     tenths, arms = _tenths(np.arange(len(seen.arms))), seen.arms
     shares = np.bincount(tenths * len(seen.held) + arms) / (len(arms) / 10)
@@ -180,9 +186,10 @@ def _tenths(codes: np.ndarray) -> np.ndarray:
 
 
 def _uneven_shares(seen: Evidence, groups: np.ndarray, least_bias: float) -> str | None:
-    """The widest gap in an action's share, if a χ² test finds one.
+    """Describe the widest gap between groups in an action's share, if a χ² test finds any.
 
-    It must also move some action's mean reward by `least_bias` standard errors.
+    The gap counts only if giving every group the same split would move some action's mean reward by
+    `least_bias` standard errors.
     """
     rows, arms, groups = seen.rows, seen.arms, np.unique_inverse(groups)[1]
     trials = rows.get("trials", 1)
@@ -230,7 +237,7 @@ def _uneven_shares(seen: Evidence, groups: np.ndarray, least_bias: float) -> str
 
 
 def uneven_skipping(seen: Evidence) -> Iterator[str]:
-    """The skipped rows of one action are more, or are other kinds of row, than another's."""
+    """Find actions whose skipped rows differ, in their share or in another numeric column."""
     rows = seen.sampled
     if not 1 < len(seen.held) <= 100 or rows["skipped"].mean() < 0.1 / seen.size**0.5:
         return
@@ -241,7 +248,7 @@ def uneven_skipping(seen: Evidence) -> Iterator[str]:
     units = rows.get("cluster", np.arange(len(arms))) + 1
 
     def by_arm(values: Floats, among: np.ndarray) -> tuple[Floats, Floats]:
-        """Each action's mean, as if all had been as likely, and its variance."""
+        """Each action's mean of `values`, weighted by 1 / propensity, and that mean's variance."""
         weights = np.where(among & np.isfinite(values), counts / chances, 0)
         values, totals = np.nan_to_num(values), np.bincount(arms, weights, len(seen.held))
         spread = weights @ (values - weights @ values / weights.sum()) ** 2 / weights.sum()

@@ -52,6 +52,8 @@ def picks_never_logged(seen: Evidence) -> Iterator[str]:
                     f"{found} The policy may count from {ours} and the log from {theirs}. "
                     "Number them alike."
                 )
+        # An action that is picked k times goes unlogged with a chance of at most exp(−k × least).
+        # Allow a chance of 1e-4 over all the actions picked.
         if len(absent) == len(picks) or max(absent.values()) * least > np.log(1e4 * len(picks)):
             yield (
                 f"{found} Name actions as the log does. If they were never tried, the log says "
@@ -60,10 +62,11 @@ def picks_never_logged(seen: Evidence) -> Iterator[str]:
 
 
 def two_readings(seen: Evidence) -> Iterator[str]:
-    """A column that was read as the logged action's probability may be one action's, or a choice.
+    """Find a policy's column that may hold its choice, or its chance of treating, of two actions.
 
-    Those were fixed before the action, so they are balanced between the two actions. So is the
-    logged action's probability if the policy treats the two alike, and then only the name can tell.
+    Either is fixed before the action, and so has the same mean under both logged actions. The
+    logged action's probability usually does not, unless the policy favours neither action. A
+    balanced column is therefore judged by its name and its mean weight.
     """
     for policy in seen.options.policies:
         name = policy.column if policy.kind == "column" and not policy.holds else None
@@ -88,6 +91,7 @@ def two_readings(seen: Evidence) -> Iterator[str]:
 
 
 def _is_balanced(seen: Evidence, values: np.ndarray) -> bool:
+    """Whether `values` has the same mean under both logged actions, or the log cannot tell."""
     if not len(seen.held) or np.ptp(values) < 1e-9:
         return True
     is_first, chances = seen.events["action"] == seen.held[0], seen.events["propensity"]

@@ -10,7 +10,7 @@ from jaxel.readers.checks.evidence import FAR, FEW_EVENTS, Evidence
 from jaxel.readers.chunks import Constant
 from jaxel.readers.rounding import SINGLE, decimal_places
 
-_NOTICEABLE = 1e-3  # of the mean weight
+_NOTICEABLE = 1e-3  # a smaller error in a mean weight is let pass
 _COARSE_PLACES = 4
 
 
@@ -26,13 +26,14 @@ def _targets(seen: Evidence) -> list[str]:
 
 
 def chance_of_treatment(seen: Evidence) -> Iterator[str]:
-    """Two actions, whose propensities fit far better as one and the same action's chance."""
+    """Of two actions, find propensities that fit as the chance of treatment in every row."""
     given, chances = seen.options.propensity.get(None), seen.events["propensity"]
     if not (given and len(seen.held) == 2 and _can_be_tested(seen)):
         return
 
     def misfit(logged: np.ndarray) -> float:
-        # The mean of 1/p is 2. The larger of two variances guards against rare actions.
+        # A χ² statistic for the mean of 1/p, which should be 2. The observed variance is too small
+        # when a rare action goes unseen, so take the one that the propensities imply if larger.
         variance = max(seen.mean((1 / logged - 2) ** 2), seen.mean(1 / (logged * (1 - logged))) - 4)
         return seen.size * (seen.mean(1 / logged) - 2) ** 2 / (variance * seen.inflation)
 
@@ -52,6 +53,7 @@ def chance_of_treatment(seen: Evidence) -> Iterator[str]:
 
 
 def wrong_shares(seen: Evidence) -> Iterator[str]:
+    """Find an action that is logged too often or too seldom: its Σ 1/p should equal the events."""
     given, labels = seen.options.propensity, seen.actions.labels
     lone = [each.by_action for each in seen.options.policies] + [given] * (None not in given)
     for named in (list(each) for each in lone if len(each) == 1):
@@ -67,7 +69,8 @@ def wrong_shares(seen: Evidence) -> Iterator[str]:
         np.bincount(codes, seen.sizes / chances**k)[seen.held] for k in range(3)
     )
     is_fixed = all(isinstance(name, Constant) for name in given.values())
-    # An arm's policy needs its action on offer in every event, so then a shortfall counts too.
+    # Fixed chances, or an "always" policy, put each action on offer in every event. Only then is it
+    # a fault for an action to be logged too seldom.
     if is_fixed := is_fixed or (seen.options.has("always") and not np.ptp(chances)):
         # The deviance of each action's binomial count, against a limit for the largest of them.
         shares, claimed = counts / size, (counts / inverses).clip(max=1 - SINGLE)
@@ -95,7 +98,7 @@ def wrong_shares(seen: Evidence) -> Iterator[str]:
 
 
 def unexplored(seen: Evidence) -> Iterator[str]:
-    """Some of a policy's probability lies on actions that the logger could not take."""
+    """Find a policy that puts probability on actions that the logger could not take."""
     is_certain, limits = seen.events["propensity"] >= 1 - SINGLE, seen.options.reward_range
     for name in _targets(seen):
         weights = seen.events["weight", name]
@@ -105,7 +108,7 @@ def unexplored(seen: Evidence) -> Iterator[str]:
             cause = "Some propensities are 1: in those events the logging policy never explores"
         if is_certain.all():
             cause = "Every propensity in the log is 1: the logging policy never explores"
-        # A smaller share moves the value by a small part of its standard error.
+        # A share below `least` moves the value by only a small part of its standard error.
         least = SINGLE if is_certain.all() else np.clip(0.1 / seen.size**0.5, _NOTICEABLE, 0.01)
         if (share := seen.mean(untried)) > least:
             ends = (-np.inf, np.inf) if isinstance(limits, str) else limits
@@ -119,7 +122,7 @@ def unexplored(seen: Evidence) -> Iterator[str]:
 
 
 def coarse_rounding(seen: Evidence) -> Iterator[str]:
-    """A mean weight that is not 1, by no more than the rounding can explain."""
+    """Find a mean weight that differs from 1 by an amount that rounded propensities can explain."""
     places = int(decimal_places(np.unique(seen.rows["propensity"])).max(initial=0))
     for name in _targets(seen) if 0 < places <= _COARSE_PLACES and seen.size >= FEW_EVENTS else ():
         weights = seen.events["weight", name]
