@@ -24,7 +24,7 @@ class Chosen(NamedTuple):
 def choose_among(
     log: Log, prior: ValuePrior, level: float, seed: int, draws: int | None
 ) -> Chosen | None:
-    """None, with a warning, where it cannot be had: the other entries do not depend on it."""
+    """The choice, or None with a warning if it fails, since the other answers still stand."""
     from jaxel.posteriors.choice import choose
 
     data = log.data

@@ -44,7 +44,7 @@ from jaxel.storage import FORMAT_VERSION
 
 _CURVE_CELLS = 400
 _CURVE_TAIL = 1e-4
-_RANKS = 1e-5, 1 - 1e-5  # a grid holds no farther tails
+_RANKS = 1e-5, 1 - 1e-5  # a grid cannot resolve quantiles farther out than these
 
 
 @errors_as_called
@@ -121,7 +121,7 @@ def evaluate(
             analysis.add_sensitivity(prior)
     evaluation = analysis.result()
     for message in evaluation.warnings:
-        if message not in log.warnings:  # the reader has given those
+        if message not in log.warnings:  # `read_log` has already warned of its own
             warn(message)
     return evaluation
 
@@ -140,7 +140,7 @@ class _Analysis:
     ) -> None:
         self._quantile = quantile
         self._log, self._level, self._risk, self._anytime = log, level, risk, anytime
-        self._is_default, self._prior = prior is None, prior or FLAT  # the latter for intervals
+        self._is_default, self._prior = prior is None, prior or FLAT  # intervals default to flat
         self._warnings, self._claims = list(log.warnings), Claims(log.assumed)
         self._arrays: dict[str, Floats] = {}
         self._choice_tables: list[Table] = []
@@ -161,7 +161,7 @@ class _Analysis:
             advance(1)
 
     def add_segments(self, risk: float, advance: Callable[[int], object]) -> None:
-        """One that has no answer says why, and does not stop the rest."""
+        """Analyse each segment. One with no answer records why, and does not stop the rest."""
         whole, entries = self._log, {}
         for value, (events, log) in whole.segments.items():
             entry: dict[str, Any] = {"policies": {}, "comparisons": [], "warnings": []}
@@ -212,7 +212,7 @@ class _Analysis:
             likelihood, priors = QuantileLikelihood(data, share), self._prior.by_name
             post = posterior_of_a_quantile(likelihood, priors and priors[name])
             entry = self._summary(post, f"policy {index}")
-            # The notes say why the mean's interval is wide.
+            # Drop the notes, which explain the width of the mean's interval, not the quantile's.
             diagnostics = replace(diagnose_policy(data, self._level), notes=())
         entry["estimate"] = float(np.clip(likelihood.estimate, *entry["hpd"]))
         entry["wilks"] = likelihood.wilks(wilks_drop(self._level))
@@ -283,7 +283,7 @@ class _Analysis:
     def _verdict(self, pair: BanditData, entry: dict[str, Any], flat: Any) -> dict[str, Any]:
         answer = entry.get("verdict") or verdict(entry["p_better"], self._risk, flat)
         if self._anytime:
-            with collected_warnings():  # the interval at `level` has given them
+            with collected_warnings():  # `_at_any_time` has already given these warnings
                 low, high = guaranteed_interval(pair, 1 - self._risk, [-1, 1], anytime=True)
             is_better = (low > 0) != self._log.lower_is_better
             answer = "undecided" if low <= 0 <= high else "better" if is_better else "worse"
@@ -295,7 +295,7 @@ class _Analysis:
             return {}
         with collected_warnings() as doubts:
             ends = guaranteed_interval(data, self._level, contrast, anytime=True)
-        for doubt in doubts:  # that one is of the whole log, so it gets no policy's name
+        for doubt in doubts:  # INFERRED_BOUND is about the whole log, and not one policy
             self._warnings.append(doubt) if doubt == INFERRED_BOUND else warn(doubt)
         return {"anytime": tuple(ends)}
 
@@ -308,8 +308,9 @@ class _Analysis:
         self._warnings += range_doubts(second, self._level, guardrail.lower_is_better, "guardrail")
         edge = 0.0
         if self._is_default:
-            # Each change keeps its rank in the flat joint posterior, and takes its probability of
-            # passing its limit from its own pair of values under the default prior.
+            # The joint posterior of the two changes is under the flat prior. Move each threshold to
+            # the quantile at which its one-sided probability equals that under the default prior,
+            # so that P(both) is consistent with the P(better) and P(holds) that are reported.
             own = DefaultJoint(second, posterior(second, [-1, 1]))
             limit = change.quantile(np.clip(own.below(limit * span), *_RANKS))
             below = entry["p_better"] if rise < 0 else 1 - entry["p_better"]
@@ -342,7 +343,11 @@ class _Analysis:
         self._warnings += [f"The choice among all the policies: {doubt}" for doubt in doubts]
 
     def _bears_out(self, best: str | None) -> bool:
-        """Whether the verdicts agree that this is the best. P(best) allows for only one look."""
+        """Whether the pairwise verdicts support naming `best`.
+
+        P(best) allows for only one look. So with `anytime` only the baseline can be named, when
+        every other policy is worse.
+        """
         verdicts = {each["policy"]: each["verdict"] for each in self._entries["comparisons"]}
         if best not in verdicts:
             return set(verdicts.values()) == {"worse"}
@@ -446,7 +451,10 @@ def _as_log(log_or_data: Log | BanditData) -> Log:
 
 
 def _change(pair: BanditData, hpd: tuple[float, float]) -> float:
-    """The headline's figure. The maximum gives unseen weight a share, and SNIPS does not."""
+    """The estimated change, kept within `hpd`: by SNIPS for plain data, and else by the MLE.
+
+    SNIPS is preferred because the MLE also puts mass on weights that were never observed.
+    """
     first, second = snips(pair)
     if pair._is_plain and not np.isnan(second - first):
         return float(np.clip(second - first, *hpd))
@@ -458,7 +466,7 @@ def _policy_entry(data: BanditData, diagnostics: PolicyDiagnostics) -> dict[str,
     middle = sum(diagnostics.mle_set) / 2
     return {
         "estimate": middle,
-        # The maximum, too, gives unseen weight a share. SNIPS does not, but it uses no model.
+        # The number to show, chosen as in `_change`: SNIPS for plain data, and else the MLE.
         "figure": normalised if data._is_plain and not np.isnan(normalised) else middle,
         "mle_set": diagnostics.mle_set,
         "wilks": diagnostics.wilks,
@@ -471,7 +479,7 @@ def _policy_entry(data: BanditData, diagnostics: PolicyDiagnostics) -> dict[str,
 def _curve(post: Any) -> Floats:
     """Points in the first row, and the posterior density at them in the second."""
     low, high = post.quantile(_CURVE_TAIL), post.quantile(1 - _CURVE_TAIL)
-    if isinstance(post, SteppedPosterior):  # it may have much of its mass at either point
+    if isinstance(post, SteppedPosterior):  # much of its mass may sit exactly on `low` or `high`
         margin = (high - low or np.ptp(post.grid)) / 20
         low, high = low - margin, high + margin
     edges = np.linspace(low, high, _CURVE_CELLS + 1)

@@ -9,12 +9,12 @@ import numpy as np
 from jaxel.bandits.data import BanditData
 
 _POWER = 0.8
-_MOST_TIMES = 100  # past this the estimate is too near 0 to plan by
-_ROUNDING = 0.02  # of a weight: 0.33 for 1/3, or 0.17 for 1/6
+_MOST_TIMES = 100  # if the log must grow by more than this factor, no factor is quoted
+_ROUNDING = 0.02  # the relative error in a weight from writing 0.33 for 1/3, or 0.17 for 1/6
 
 
 def why_undecided(entry: Mapping[str, Any], pair: BanditData, level: float, risk: float) -> str:
-    """`risk` is the share of 1 − `level` that this comparison has, among all those of its run."""
+    """One sentence of advice. `risk` is this comparison's share of the run's 1 − `level`."""
     first, second = pair.weights[pair.counts > 0].T
     if (first != second).any() and np.allclose(first, second, _ROUNDING, atol=0):
         return (
@@ -27,6 +27,7 @@ def why_undecided(entry: Mapping[str, Any], pair: BanditData, level: float, risk
         return "A change of 0 fits the log about as well as any."
     (low, high), quantile = entry["hpd"], NormalDist().inv_cdf
     error = (high - low) / (2 * quantile((1 + level) / 2))
+    # By the normal approximation, the log must grow by ratio² to reach the power `_POWER`.
     ratio = (
         (quantile(1 - risk / 2) + quantile(_POWER)) * error / max(abs(entry["estimate"]), 1e-300)
     )

@@ -24,7 +24,7 @@ def said_once(texts: Iterable[str], earlier: Iterable[str] = ()) -> list[str]:
 def grouped(
     texts: Iterable[str], policies: Collection[str], earlier: Iterable[str] = ()
 ) -> list[str]:
-    """Of texts that differ only in their policy and figures, the first stands and names the rest.
+    """Merge texts that differ only in their policy and figures: keep the first, and name the rest.
 
     The later texts' figures are lost, so give only texts whose figures a table shows.
     """

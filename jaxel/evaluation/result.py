@@ -139,7 +139,7 @@ class Evaluation(Displayed):
         return [block for block in blocks if isinstance(block, Table) or block.sentences]
 
     def _pairwise(self) -> str:
-        """What a terminal shows while the draws are made. `_after_pairs` is the rest."""
+        """The text that a terminal shows before the slow draws. `_after_pairs` gives the rest."""
         warnings, _ = wording.remarks(self._record, self.diagnostics)
         so_far = [Notes("Warnings", warnings)] if warnings else []
         return "\n\n".join(map(repr, [*self._pair_blocks(), *so_far]))

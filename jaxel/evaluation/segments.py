@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def segment_table(record: Record) -> Table:
-    """The columns are those that the whole log's answers have."""
+    """One row for each answer of each segment, with the columns of the whole log's answers."""
     columns = dict.fromkeys(key for _, each in _answers(record) for key in _cells(each, record))
     rows = []
     for value, segment in record["segments"].items():
@@ -42,7 +42,7 @@ def _cells(entry: Record, record: Record) -> dict[str, Any]:
 
 
 def segment_notes(record: Record) -> Notes:
-    """What holds of several segments is said once."""
+    """The segments' warnings and failures. A sentence that several share is given once."""
     values = defaultdict(list)
     for value, segment in record.get("segments", {}).items():
         for sentence in [segment["reason"]] if "reason" in segment else segment["warnings"]:
@@ -53,7 +53,7 @@ def segment_notes(record: Record) -> Notes:
 
 
 def plot_answers(record: Record, ax: "Axes | None") -> "Axes":
-    """Each comparison with its verdict, or the one policy's value: in all, and in each segment."""
+    """A forest plot of the comparisons, or else the values, in the whole log and each segment."""
     from jaxel.display.plots.forest import plot_forest
 
     rows, several = [], len(_answers(record)) > 1

@@ -56,7 +56,7 @@ def answers(record: Record, with_chances: bool = False) -> list[str]:
 
 
 def _threshold(record: Record) -> str:
-    """What a verdict needs, where several share the risk."""
+    """A sentence on the evidence that a verdict needs when several comparisons share the risk."""
     needed = f"a probability of {format_level(round(record['needed'], 4))}"
     if "anytime" in record["comparisons"][0]:
         level = format_level(round(2 * record["needed"] - 1, 4))
@@ -83,7 +83,7 @@ def assumptions(record: Record) -> list[str]:
 
 
 def columns(record: Record) -> list[str]:
-    """How each column was read. Earlier records do not say."""
+    """How each column was read. A record saved by an earlier release may lack this."""
     return [f"{name}: {reading}." for name, reading in record.get("columns", {}).items()]
 
 
@@ -99,12 +99,12 @@ def interval_prior(record: Record) -> str:
 
 
 def figure(entry: Record) -> float:
-    """One number for a value or a change. A posterior's mean is pulled by its long tails."""
+    """The number to show for a value or a change. The mean, pulled by tails, is a last resort."""
     return float(entry.get("figure", entry.get("estimate", entry["mean"])))
 
 
 def _compared(entry: Record, record: Record, in_full: bool) -> list[str]:
-    """A record of the first release has no verdict."""
+    """The sentences on one comparison. A record saved by the first release has no verdict."""
     level, hpd, answer = format_level(record["level"]), tuple(entry["hpd"]), entry.get("verdict")
     policy, baseline = entry["policy"], entry["baseline"]
     change = (
@@ -149,7 +149,7 @@ def _compared(entry: Record, record: Record, in_full: bool) -> list[str]:
 
 
 def remarks(record: Record, diagnostics: Diagnostics) -> tuple[list[str], list[str]]:
-    """The warnings and the diagnostics' notes, without the causes that were given before them."""
+    """The warnings and the diagnostics' notes, less the sentences that were shown above them."""
     warnings = said_once(record["warnings"], answers(record))
     return warnings, grouped(diagnostics.notes, record["policies"], [*answers(record), *warnings])
 
@@ -194,7 +194,7 @@ def _values(record: Record, diagnostics: Diagnostics, brief: bool) -> Table:
     for name, entry in record["policies"].items():
         own = diagnostics.policies[name]
         if brief:
-            # The differences are taken between the figures, so the two tables agree.
+            # Show the figure that the differences are computed from, so that the two tables agree.
             estimate, more = figure(entry), weight_cells(own)
         else:
             estimate = entry["estimate"]
@@ -265,6 +265,6 @@ def answer_tables(record: Record, diagnostics: Diagnostics, brief: bool = False)
 
 
 def shown_figure(entry: Record) -> float:
-    """The figure, where a symmetric posterior's 0 has no rounding error to show."""
+    """`figure`, with the rounding error around a symmetric posterior's 0 shown as exactly 0."""
     low, high = entry["hpd"]
     return 0.0 if abs(figure(entry)) < 1e-6 * (high - low) else figure(entry)
