@@ -20,7 +20,7 @@ from jaxel.evaluation.segments import forest_rows, plot_answers
 from jaxel.evaluation.wording import Record, figure, interval_prior, quantity_of
 
 _DENSITY_SIZE = (4.8, 3.0)
-_MOST_DENSITIES = 16  # of policies; past that the forest plot alone shows them
+_MOST_DENSITIES = 16  # with more policies than this, no density is drawn
 
 
 class Picture(NamedTuple):
@@ -124,7 +124,7 @@ def _policy(record: Record, name: str, curve: Floats) -> Picture:
 
 
 def _forest_size(rows: int) -> tuple[float, float]:
-    """As wide as a density, and no less tall."""
+    """A forest plot's size: as wide as a density plot, and at least as tall."""
     return _DENSITY_SIZE[0], max(_DENSITY_SIZE[1], forest_size(rows)[1])
 
 
