@@ -66,7 +66,7 @@ def visible_range(x: Floats, density: Floats) -> tuple[float, float]:
 
 
 def visible_height(x: Floats, density: Floats) -> float:
-    """The peak, unless that is a spike at an end, as a Beta prior can make."""
+    """The peak's height, capped if it is a spike at an end, as a Beta prior can make."""
     peak = int(np.argmax(density))
     if len(x) < 3 or 0 < peak < len(x) - 1:
         return float(density[peak])

@@ -44,7 +44,7 @@ def plot_joint(
     key: list[Artist] = []
     for rank, (mass, threshold) in enumerate(sorted(levels.items(), reverse=True)):
         dashes = LINE_STYLES[rank % len(LINE_STYLES)]
-        # A flat top lies at its own threshold, and would be drawn as noise or not at all.
+        # Draw just below the threshold: a flat top lies exactly on it, and would show as noise.
         edge = threshold * (1 - 1e-6)
         ax.contourf(x, y, density, [edge, np.inf], colors=[BLUE], alpha=0.14)
         if density.min() < edge:

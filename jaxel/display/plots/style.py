@@ -95,6 +95,7 @@ def save_figure(figure: Any, path: PathLike) -> None:
 
 @style()
 def render(figure: Any, file: IO[bytes], picture_format: str, **options: Any) -> None:
-    # Users' names may hold any letter. The filter stays, and matches this module's calls alone.
+    # A user's names may have letters that the font lacks. This filter is never removed, so it is
+    # limited to warnings from this module's calls.
     warnings.filterwarnings("ignore", "Glyph .* missing from font", module=__name__)
     figure.savefig(file, format=picture_format, **options)
