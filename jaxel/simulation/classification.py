@@ -94,7 +94,8 @@ class ClassificationBandit:
         return jnp.broadcast_to(context.features, self._examples.shape)
 
     def logging_probabilities(self, context: LabelledRow) -> Array:
-        # Looked up, so that rounding cannot break a tie one way in a log and another in a value.
+        # Look the class up: computed here, rounding could break a tie differently in a simulated
+        # log and in the true value.
         nearest = jnp.asarray(self._nearest)[context.row]
         return epsilon_greedy(jnp.arange(len(self.classes)) == nearest, self.epsilon)
 

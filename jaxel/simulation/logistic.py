@@ -42,7 +42,7 @@ def fit_logistic(features: Floats, outcomes: Floats, place: str = "the data") ->
             f"The {rows} row(s) of {place} cannot determine {terms} logistic coefficients. "
             "Give more rows, or drop a feature that is constant or repeats others."
         )
-    # An orthonormal design makes the problem round, whatever the features' units.
+    # Fit on an orthonormal basis, which is well conditioned whatever the features' units.
     basis, triangle = np.linalg.qr(design)
     separated = _is_separated(basis, outcomes)
     if separated:
@@ -65,7 +65,7 @@ def fit_logistic(features: Floats, outcomes: Floats, place: str = "the data") ->
 
 
 def _is_separated(design: Floats, outcomes: Floats) -> bool:
-    """Whether some direction lowers no row's likelihood, and raises some row's for ever."""
+    """Whether the likelihood has no maximum: some direction raises it and lowers no row's term."""
     from scipy.optimize import linprog
 
     margins = np.concatenate([design[outcomes > 0], -design[outcomes < 1]])

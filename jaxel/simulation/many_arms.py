@@ -58,7 +58,8 @@ class ManyArms:
 
     @property
     def true_values(self) -> dict[str, float]:
-        # By symmetry, it is enough to integrate from one arm's angle halfway to the next arm's.
+        # Integrate over (y, z) in polar coordinates, out to radius 9. By symmetry, the angle need
+        # only run from arm 0 halfway to the next arm, and there arm 0 is the greedy choice.
         nodes, masses = np.polynomial.legendre.leggauss(64)
         radius, angle = np.meshgrid(4.5 * (nodes + 1), np.pi / (2 * self.arms) * (nodes + 1))
         density = np.outer(masses, masses) * radius * np.exp(-(radius**2) / 2)

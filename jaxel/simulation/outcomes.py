@@ -7,7 +7,7 @@ from jaxel.errors import InputError
 
 
 class OneOutcome:
-    """An environment whose rewards are dictionaries, as one that has only the entry `name`.
+    """A view of an environment with several outcomes, in which the outcome `name` is the reward.
 
     A round's key decides all its outcomes, so the logs of two such views line up.
     """

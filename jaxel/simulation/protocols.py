@@ -1,7 +1,8 @@
 """What a simulation needs of an environment and a policy. A class need not inherit from these.
 
-But for a table's, each method sees one round. It must be pure JAX, because it is compiled and
-mapped over many rounds. A context is any array, or any tuple or dict of arrays.
+An `Environment`'s or a `Policy`'s methods see one round at a time. They must be pure JAX, because
+they are compiled and mapped over many rounds. A context is any array, or any tuple or dict of
+arrays.
 """
 
 from collections.abc import Mapping

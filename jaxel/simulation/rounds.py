@@ -1,4 +1,4 @@
-"""Rounds of a bandit, each drawn from a key that depends only on its address."""
+"""Rounds of a bandit. A round's random key depends only on its seed, stream and position."""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -16,7 +16,7 @@ from jaxel.backends.precision import float64
 from jaxel.errors import InputError
 from jaxel.simulation.protocols import Environment
 
-# Rounds are drawn in blocks of one shape, so that no number depends on how many were asked for.
+# Rounds are drawn in blocks of this size, so a round is the same however many are asked for.
 BLOCK_ROUNDS = 256
 
 

@@ -26,7 +26,8 @@ from jaxel.simulation.rounds import (
     stream_key,
 )
 
-# Replicate i always takes lane i % LANES of a device call, whatever else was asked for.
+# One device call plays this many replicates. Replicate i always takes lane i % LANES, so its
+# numbers do not depend on which others were asked for.
 LANES = 8
 
 # Probabilities made in float32 sum to 1 about this closely.
@@ -66,7 +67,8 @@ class Logs:
             reward_range=self.reward_range,
         )._split(len(self.rewards))
         for data, address in zip(datasets, self._addresses, strict=True):
-            # A random interval method draws from it: apart from the data, and alike in any shard.
+            # A randomised interval method seeds itself from this address, so that its draws are
+            # independent of the data and the same in any shard.
             vars(data)["_address"] = address
         return datasets
 
@@ -79,7 +81,7 @@ class Logs:
         """
         if name not in DETAILS:
             raise InputError(f"There is no detail {name!r}. Give one of {list(DETAILS)}.")
-        if name not in self._details:  # the rounds are played again, so that none need be kept
+        if name not in self._details:  # replay the rounds, so that logs need not store details
             self._details[name] = self._simulator._replicates(name, *self._address())
         return jax.tree.map(lambda part: part[:, : self._checked(size)], self._details[name])
 
@@ -106,8 +108,8 @@ class _Scored(NamedTuple):
     reward: Any
     surprise: Any  # the reward less its stated mean
     values: Any  # (policies,): expected rewards given the context
-    improper: Any  # (1 + policies,): the logging policy first
-    overweight: Any  # (policies,)
+    improper: Any  # (1 + policies,): whether the chances are no distribution, the logger's first
+    overweight: Any  # (policies,): whether some arm's weight would exceed max_weight
 
 
 def check_problem(environment: Environment, policies: Mapping[str, Policy | Learner]) -> None:
@@ -199,7 +201,7 @@ class Simulator:
         return getattr(self.environment, "reward_range", (0.0, 1.0))
 
     def _judge(self, context: Any) -> tuple[Array, Array, Array]:
-        """Every policy's probabilities and value in a context, and the arms' mean rewards."""
+        """In one context: the chances (the logger's first), policies' values and arms' means."""
         logging = jnp.asarray(self.environment.logging_probabilities(context), dtype=float)
 
         def by_arm(given: Any, source: str) -> Array:
@@ -220,9 +222,10 @@ class Simulator:
         return chances, (chances[1:] * means).sum(axis=1), means
 
     def _round(self, part: str, key: Array) -> Any:
-        """One of `DETAILS`, or the "scores" of a log, or those with the "values" too.
+        """Play one round, and return `part`: one of `DETAILS`, "scores" or "values".
 
-        The compiler drops whatever the part that is asked for does not need.
+        "scores" gives a `_Scored` with what a log needs, and "values" also fills in what true
+        values need. The compiler drops the work that `part` does not use.
         """
         context, action, propensity, reward = play_round(self.environment, key)
         chances, values, means = self._judge(context)
@@ -302,7 +305,7 @@ class Simulator:
 def _require_centred(surprises: Floats, span: float) -> None:
     """True values come from `mean_rewards` and logs from `reward`, so the two must agree."""
     gap = surprises.mean()
-    # Wide enough for chance never to trip it, even where rewards are so rare that none is seen.
+    # Seven standard errors, plus 50 events' worth for rewards so rare that none may be seen.
     allowed = 7 * surprises.std() / np.sqrt(surprises.size) + 50 * span / surprises.size
     if not abs(gap) <= allowed:
         raise InputError(

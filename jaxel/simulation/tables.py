@@ -260,7 +260,7 @@ class ClickLog:
         return {"propensity": np.tile(chances, 2), "click": np.repeat([0, 1], 10), "count": counts}
 
     def _items(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each item's propensity and chance of a click, which is linear in its rank."""
+        """Each item's propensity, geometric in its rank, and its click rate, linear in its rank."""
         from scipy.optimize import brentq
 
         ranks, total = np.arange(10), 10 * self.max_weight

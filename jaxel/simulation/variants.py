@@ -38,7 +38,7 @@ class SoftmaxBandit(PaperBandit):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        # At the least, the weight bound is 5e8 an arm.
+        # At a temperature of 0.05, the weight bound is already about 5e8 for each arm.
         check_number(self.temperature, "temperature", least=0.05, as_is=True)
 
     @property
