@@ -80,7 +80,8 @@ def evaluate(arguments: Namespace, words: list[str]) -> None:
             quantile=quantile,
         )
 
-    # The tables end with the warnings, which a reader of both streams should not get twice.
+    # The printed tables end with the warnings. Repeat them on standard error only for JSON, or if
+    # the two streams go to different places.
     if arguments.json or stream_identity(sys.stdout) != stream_identity(sys.stderr):
         for message in result.warnings:
             tell("warning", message)
@@ -95,7 +96,7 @@ def evaluate(arguments: Namespace, words: list[str]) -> None:
                     word.replace(path, os.path.basename(os.path.normpath(path))) for word in words
                 ]
             write_report(result, outputs["--report"], shlex.join(["jaxel", *words]))
-    finally:  # a full disk should not cost the answer, nor a closed pipe the files
+    finally:  # print even if saving failed, and last, so that a closed pipe cannot stop the files
         text = result._after_pairs(len(shown.warnings)) if shown else result
         print(json.dumps(result.to_dict(), indent=2) if arguments.json else text)
 

@@ -27,7 +27,7 @@ _ARMS = 5
 class Work(NamedTuple):
     name: str
     run: Callable[[], Any]
-    tolerance: float  # on a gap over 1 + |answer|
+    tolerance: float  # the largest allowed |device − CPU| / (1 + |CPU|)
 
 
 def _log(events: int, policies: int, seed: int = 0) -> BanditData:
@@ -40,7 +40,7 @@ def _log(events: int, policies: int, seed: int = 0) -> BanditData:
 
 
 def _shard(kind: Any, replicates: int, *arrays: str) -> Callable[[], Floats]:
-    """Some arrays of a shard of this kind of study, from simulating its logs to scoring them."""
+    """A function that computes one shard of a study of class `kind`, and returns its `arrays`."""
 
     @cache
     def study_on(_device: Any) -> Any:
@@ -94,7 +94,7 @@ def standard_work(logs: int = 1024) -> list[Work]:
 
 def _timed(work: Work, device: Any) -> tuple[Floats, float]:
     with jax.default_device(device), use_backend("jax"):
-        work.run()
+        work.run()  # compile, so that the second run times only the work
         began = time.perf_counter()
         return np.asarray(work.run()), time.perf_counter() - began
 

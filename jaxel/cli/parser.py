@@ -58,7 +58,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 class _Once(argparse.Action):
-    """A second value would otherwise replace the first in silence."""
+    """Refuses a flag given twice with different values, where argparse would keep the last."""
 
     def __call__(self, parser: Any, namespace: Any, values: Any, flag: str | None = None) -> None:
         values = "observed" if values == ["observed"] * 2 else values
@@ -88,7 +88,10 @@ def parse(words: list[str]) -> argparse.Namespace:
 
 
 def _with_two_ends(words: list[str]) -> list[str]:
-    """A range takes two words. And argparse takes -1e3 for a flag, unless a space leads it."""
+    """Rewrite a range's words for argparse: double `observed`, since the flag takes two values.
+
+    A negative end gets a leading space, without which argparse takes -1e3 for a flag.
+    """
     found: list[str] = []
     for word in words:
         flag, _, value = word.partition("=")

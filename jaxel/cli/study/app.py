@@ -28,7 +28,7 @@ from jaxel.studies import runner, sweep
 from jaxel.studies.store import Store, read_json
 from jaxel.studies.swept import RECORD, Swept, by_key, saved_config, sweep_runs, swept_values
 
-_FOLDER = "_folder"  # the key that a resumed sweep's jobs are told apart by
+_FOLDER = "_folder"  # the key that numbers the folders of a resumed sweep, one a job
 
 
 def start(name: str, words: Sequence[str]) -> None:
@@ -110,7 +110,7 @@ class App:
             self._plan([(run := self._build(config), overrides)], str(hydra_config.job.config_name))
         if run.computes:
             run.compute(rechecked=run.store.folder == self.rechecked)
-        # The job that ends a run summarises it, so that a sweep can be collected as it goes.
+        # Whichever job completes a run summarises it, so that a sweep can be collected as it goes.
         if run.config.job is None or run.is_complete():
             run.merge()
 
@@ -148,7 +148,7 @@ class App:
         for run in runs:
             run.store.check()
         if runs[0].computes:
-            # One started run shows whether the code has changed, before new runs join old ones.
+            # Before adding runs to a sweep, recheck one started run, in case the code has changed.
             if started := next((run for run in (*runs, *others) if run.store.started), None):
                 runner.verify(started.study, started.store)
                 self.rechecked = started.store.folder
@@ -157,7 +157,7 @@ class App:
             for run in others:
                 if run.store.started or fits(run, run.store.folder):
                     run.record()
-                else:  # It has not begun, so it follows a setting that was mended.
+                else:  # Nothing is computed yet, so overwrite its settings with the new ones.
                     run.save()
         self.runs = runs
 
@@ -190,7 +190,7 @@ class App:
         roots = [run.root for run in self.runs if run.swept is not None]
         if self.runs and len(self.resumed) > 1:
             roots.append(Path(os.path.commonpath(self.resumed)))
-        # A run that was extended by itself must not leave its sweep's table behind.
+        # If a run of a sweep was extended on its own, bring the sweep's table up to date too.
         folders = [run.store.folder for run in self.runs if swept_values(run.store.folder)]
         around = (each for folder in folders for each in (folder, folder.resolve().parent))
         roots += [each for each in around if (each / "sweep.csv").exists()]
@@ -206,7 +206,7 @@ class App:
             raise failure
 
     def __getstate__(self) -> dict[str, Any]:
-        # A job may find other code on its node, so it checks its folder itself.
+        # A job's node may have other code, so forget the recheck and let each job do its own.
         return vars(self) | {"runs": [], "rechecked": None}
 
 

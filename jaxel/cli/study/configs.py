@@ -23,7 +23,10 @@ _FileSource: Any = next(source for source in _SOURCES if source.scheme() == "fil
 
 
 class WorkingFolder(_FileSource):
-    """Has only jaxel's groups. Hydra would take `out=x` for a group if a folder were called out."""
+    """The working folder as a source of configs, in which only jaxel's group names are groups.
+
+    Otherwise Hydra would read `out=x` as a choice of group whenever a folder is called out.
+    """
 
     @staticmethod
     def scheme() -> str:
@@ -53,4 +56,5 @@ def register() -> None:
 
 
 def _unless(value: Any, *rivals: Any) -> Any:
+    """The resolver `jaxel.unless`: a default, dropped if any option that excludes it is set."""
     return value if all(rival is None for rival in rivals) else None

@@ -27,7 +27,8 @@ def place(
     if not swept_keys and folders.get(cells[0][0], root) == root and not wanted[cells[0][0]]:
         return []  # a study of its own, beside a sweep
 
-    # A key that was never swept had one value, so one run that is found again tells it for all.
+    # A key that is swept for the first time had one value in all earlier runs. A run that matches
+    # one of their folders reveals that value, which then labels the other folders too.
     constant: Swept = {}
     for run, values in wanted.items():
         if run in folders:

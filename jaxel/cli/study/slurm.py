@@ -5,7 +5,7 @@ import os
 from omegaconf import DictConfig
 from submitit.slurm.slurm import SlurmInfoWatcher, SlurmJob
 
-# These say how to reach the cluster, and nothing about an allocation.
+# These variables only say how to reach the cluster, so `prepare` keeps them.
 _CONNECTION = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_CLUSTERS", "SLURM_JWT")
 _ENDED = (
     *("BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL", "OUT_OF_MEMORY"),
@@ -30,7 +30,7 @@ class QueueWatcher(SlurmInfoWatcher):
         return {job: {"State": states.get(job, "GONE")} for job in self._registered}
 
     def is_done(self, job_id: str, mode: str = "standard") -> bool:
-        # Hydra stops waiting at the first job without a result, so none ends before the rest.
+        # Hydra stops waiting at the first job without a result, so report none done until all are.
         self.update_if_long_enough(mode)
         return all(self.get_state(job, "cache") in _ENDED for job in self._registered)
 
