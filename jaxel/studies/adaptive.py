@@ -157,7 +157,7 @@ class AdaptiveStudy:
         return logs, contrast[used], contrast[:2] @ means + contrast[2] * logging
 
     def _intervals(self, logs: list[BanditData], contrast: Floats) -> Floats:
-        """As (logs, methods, 2). A flat prior's HPD set is in one piece."""
+        """Each method's ends, as (logs, methods, 2). A flat prior's HPD set is one interval."""
         hpd = self.inference._answers(logs, contrast, None, [self.level])[0]
         wilks = wilks_intervals(logs, [self.level], contrast)
         with collected_warnings():  # by chance, a log can refute every value
@@ -169,7 +169,7 @@ class AdaptiveStudy:
         return np.stack([np.reshape(each, (len(logs), 2)) for each in found], 1)
 
     def _anytime_misses(self, logs: list[BanditData], contrast: Floats, values: Floats) -> Any:
-        """After each event, whether the true value is rejected. That needs no search for ends."""
+        """After each event, whether the anytime interval misses: testing the truth is enough."""
         with float64():
             box = Box(*logs[0].weight_bounds.T)
             bets = betting.place_bets(box, contrast, np.float64(1), np.True_)
@@ -182,7 +182,7 @@ class AdaptiveStudy:
 
 @jax.jit
 def _log_wealths(bets: betting.Bets, weights: Array, rewards: Array, values: Array) -> Array:
-    """The richer side's, after each event."""
+    """After each event, the larger log wealth of the bets above and below `values`."""
     events = jax.vmap(betting.winnings, (None, 0, 0, None))
     each = events(bets, weights[:, None], rewards[:, None], np.ones(1))
     running = jax.lax.scan(lambda won, more: (won + more,) * 2, 0 * each[0], each)[1]

@@ -103,7 +103,9 @@ class ApproximationStudy:
         return dict(zip(SCORES, scores, strict=True))
 
     def _score(self, data: BanditData, seeds: list[int]) -> Floats:
-        """The reference comes first, so that it and not a method pays for compiling the solver."""
+        """Each method's scores on one log, as (scores, methods)."""
+        # The imports and the reference come first, so that no method's time includes loading
+        # modules or compiling the solver.
         for module in ("optax", "arviz_stats.base", "scipy.stats"):
             import_module(module)
         if on_a_grid := data.policies == 2:

@@ -199,9 +199,9 @@ class CalibrationStudy:
         values, errors = [], []
         for environment, _, row in self._cases:
             terms = row * parts[environment]["true_value"]
-            # Between equal policies, rounding must not make either verdict right.
+            # Round a difference of equal policies to 0, so that every verdict counts as wrong.
             values.append(terms.sum() if abs(terms.sum()) > 1e-12 * abs(terms).sum() else 0.0)
-            errors.append(abs(row) @ parts[environment]["true_value_se"])  # at most
+            errors.append(abs(row) @ parts[environment]["true_value_se"])  # an upper bound
         names = ("environments", "policies", "true_value", "true_value_se")
         columns = *zip(*self.cases, strict=True), values, errors
         return dict(zip(names, map(np.array, columns), strict=True))
@@ -227,7 +227,7 @@ class CalibrationStudy:
         return {**dict(zip(Scores._fields, scores, strict=True)), "estimate": estimates}
 
     def _cohorts(self, replicates: range) -> Iterator[tuple[int, int, int, Cohort]]:
-        """Each case's place, each size's place and value, and the logs of the case's policies."""
+        """Yield a case's index, a size's index, that size, and the logs of the case's policies."""
         for name, problem in self._problems.items():
             logs = None if isinstance(problem, TabledProblem) else problem.logs(replicates)
             for size, events in enumerate(problem.sizes):

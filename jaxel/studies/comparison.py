@@ -49,7 +49,7 @@ class ComparisonStudy(SimulatedStudy):
             raise InputError(f"margins is {self.margins!r}. Give distinct numbers: [0, 0.05].")
 
     def prepare(self) -> Arrays:
-        with use_backend("numpy"):  # one log is done long before its programs would be compiled
+        with use_backend("numpy"):  # NumPy finishes one log long before JAX would have compiled
             return {**super().prepare(), **self._example()}
 
     def compute(self, replicates: range, constants: Arrays) -> Arrays:
@@ -60,14 +60,15 @@ class ComparisonStudy(SimulatedStudy):
         return dict(zip(map("_".join, QUESTIONS), found, strict=True))
 
     def _probabilities(self, datasets: Sequence[BanditData], margins: Sequence[float]) -> Floats:
-        """As (questions, data sets, margins)."""
+        """The posterior probability of each of `QUESTIONS`, as (questions, data sets, margins)."""
+        # A question (a, b, t) to the joint posterior asks for P(a × baseline + b × new > t).
         joint = [(-1.0, 1.0, m) for m in margins] + [(-1 - m, 1.0, 0.0) for m in margins]
         asked = (None, joint), (DIFFERENCE, [(1, margin) for margin in margins])
         found = [self.inference._answers(datasets, row, None, (), some)[2] for row, some in asked]
         return np.array(np.split(np.hstack(found), len(QUESTIONS), axis=1))
 
     def tolerances(self, arrays: Arrays) -> dict[str, float]:
-        # The example's curves only draw the posteriors that give its two probabilities.
+        # The example's arrays are only for drawing, so a recheck skips all but its probabilities.
         drawn = {name: np.inf for name in arrays if name.startswith("example_")}
         return drawn | dict.fromkeys([*map("_".join, QUESTIONS), "example_p_better"], 1e-3)
 

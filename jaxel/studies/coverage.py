@@ -70,10 +70,10 @@ class CoverageStudy(SimulatedStudy):
         return dict(zip(Scores._fields, np.moveaxis(scores, 3, 1), strict=True))
 
     def _scores(self, name: str, cohorts: list[Cohort], truths: Floats) -> Floats:
-        """As (scores, the cohorts' data sets in turn, levels)."""
+        """One method's `Scores`, as (fields, data sets of all the cohorts in turn, levels)."""
         method, found = self.methods[name], []
         by_dataset = list(np.repeat(truths[:, None], len(cohorts[0].datasets), axis=1))
-        # These need no logs of one size, and a whole shard at once fills a device's batches.
+        # These methods accept logs of mixed sizes, so pass them all at once to fill the batches.
         if type(method) in (HPDMethod, WilksMethod, JaxMethod):
             datasets = [data for each in cohorts for data in each.datasets]
             cohorts, by_dataset = [Cohort(datasets, {}, cohorts[0].given)], [np.ravel(by_dataset)]

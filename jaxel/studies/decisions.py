@@ -1,4 +1,4 @@
-"""What people act on, as interval methods: the guaranteed intervals and the verdict."""
+"""The guaranteed intervals and the verdict of `evaluate`, as interval methods for studies."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -87,13 +87,14 @@ class AnyVerdictMethod(VerdictMethod):
 
 
 def _verdicts(pair: BanditData, line: Any, shares: Sequence[float]) -> list[Answer]:
-    if fits_zero(line):  # there is then none, so the joint posterior can be spared
+    if fits_zero(line):  # then no verdict is given, so skip the costly joint posterior
         return ["undecided"] * len(shares)
     chance = DefaultJoint(pair, line).p_better(lower_is_better=False)
     return [verdict(chance, risk, line) for risk in shares]
 
 
 def _left_open(answers: list[list[Answer]], data: BanditData) -> Floats:
+    """Each verdict as an interval: the differences that it does not rule out."""
     span, least = np.ptp(data.reward_range), np.finfo(float).tiny
     left = {"better": (least, span), "worse": (-span, -least), "undecided": (-span, span)}
     return np.array([[left[answer] for answer in by_level] for by_level in answers])

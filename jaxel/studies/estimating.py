@@ -18,11 +18,11 @@ _MORE = dict.fromkeys(DETAILS, "a bandit") | {"tables": "an environment that dra
 
 
 class Cohort(NamedTuple):
-    """One data set a replicate, and what more a method may ask for by naming it as an argument."""
+    """One data set a replicate, with extras that a method gets by naming them as parameters."""
 
     datasets: list[BanditData]
     more: Mapping[str, Callable[[], Any]]  # each gives one entry a data set
-    given: Mapping[str, Any] = {}  # what a method must take, to answer the right question
+    given: Mapping[str, Any] = {}  # arguments that every method must take, such as `quantile`
 
     @classmethod
     def of(cls, logs: Logs, size: int, *policies: int) -> "Cohort":
@@ -44,12 +44,12 @@ class Cohort(NamedTuple):
         return {name: give() for name, give in self.more.items() if name in named} | {**self.given}
 
     def runs(self, method: IntervalMethod) -> Iterator[tuple[slice, dict[str, Any]]]:
-        """Neighbours that share their bounds, as one batch must, and what `method` asks of them."""
+        """Yield each run of consecutive data sets with equal bounds, and its extra arguments."""
         asked, first = self.asked_by(method), 0
         bounds = ((data.reward_range, data.weight_bounds.tobytes()) for data in self.datasets)
         for _, run in groupby(bounds):
             some = slice(first, first := first + len(list(run)))
-            # What a bandit gives is never cut, since its logs share their bounds.
+            # Only tables need slicing: a bandit's logs share their bounds, and so form one run.
             yield some, asked | ({"tables": asked["tables"][some]} if "tables" in asked else {})
 
 
@@ -68,13 +68,16 @@ def intervals_and_estimates(
 
 
 def answers(method: IntervalMethod, several: bool) -> bool:
-    """Whether a method has an interval for a contrast of several policies, or else for a value."""
+    """Whether `method` applies to a case, which is a contrast if `several` and else one value.
+
+    It takes contrasts if it has a parameter `contrast`, and values unless that is required.
+    """
     contrast = _parameters(method).get("contrast")
     return not several if contrast is None else several or contrast.default is not contrast.empty
 
 
 def changed(data: BanditData, *policies: int, **changes: Any) -> BanditData:
-    """A simulated log with some of its policies or other arguments, and the same coins."""
+    """Select `policies`, or else apply `changes`. Keep the address that seeds random methods."""
     result = data.select(*policies) if policies else data._with(**changes)
     vars(result)["_address"] = vars(data).get("_address")  # see Logs.datasets
     return result

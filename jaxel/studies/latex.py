@@ -14,7 +14,7 @@ from typing import Any
 from jaxel.display.tables import printable
 from jaxel.studies.protocols import Row
 
-_Line = tuple[int, str]  # a line's index among a column's cells, and the title of its block
+_Line = tuple[int, str]  # a row's index in `_Column.cells`, and the title of its block
 
 # What fits on a page of LaTeX's article class.
 ROWS_A_PAGE = 36
@@ -33,7 +33,7 @@ _COLUMN_NAMES = {
 _INITIALS = ("cdf", "cpu", "dr", "hpd", "ips", "snips")
 _SPECIAL = {
     **{char: f"\\{char}" for char in "#$%&_{}"},
-    # After a row's end, LaTeX would take these for its options. Two hyphens would be a dash.
+    # After \\, LaTeX would read [ or * as an option. Braces also keep -- from becoming a dash.
     **{char: f"{{{char}}}" for char in "[*-`"},
     "–": "{--}",
     "\\": r"\textbackslash{}",
@@ -203,7 +203,7 @@ def _column_name(name: str) -> str:
 def _method_name(name: str) -> str:
     from jaxel.studies.figures.common import method_label  # This loads Matplotlib.
 
-    # The figures would escape and shorten any other name, in Matplotlib's way.
+    # `method_label` escapes and shortens text for Matplotlib, so give it only short plain names.
     return _in_words(method_label(name) if re.fullmatch(r"[a-z_]{1,20}", name) else name)
 
 
@@ -230,6 +230,7 @@ def _number(row: Row, column: str, whole: bool) -> str:
         return _ABSENT
     if not math.isfinite(value):
         return str(value)
+    # Decimals: at least three, and enough for two digits of the value and one of its error.
     size = min(filter(None, (abs(value), 10 * (error or 0))), default=1)
     digits = 0 if whole else max(3, 1 - math.floor(math.log10(size)))
     return f"{value:.{digits}f}" + ("" if error is None else f" ({error:.{digits}f})")

@@ -18,7 +18,7 @@ _PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 
 
 def core_count() -> int:
-    """The CPU cores of this process. A site need not confine a Slurm job to those it was given."""
+    """The CPU cores to use, capped by Slurm's count, as a job may see more than it was given."""
     given = _number("SLURM_CPUS_PER_TASK") or _number("SLURM_CPUS_ON_NODE")
     return min(filter(None, (given, int(joblib.cpu_count()))))
 
@@ -30,7 +30,7 @@ def device_count() -> int:
         # Other accelerators cannot be shared out among processes.
         return jax.local_device_count() if backend == "gpu" else 1
     cores = core_count()
-    # With --mem=0, which means all of the node's memory, both are 0.
+    # Slurm's --mem=0 means all of the node's memory. Both variables are then 0: no limit.
     megabytes = _number("SLURM_MEM_PER_NODE") or cores * _number("SLURM_MEM_PER_CPU")
     return max(1, min(cores, megabytes // PROCESS_MEGABYTES - 1)) if megabytes else cores
 

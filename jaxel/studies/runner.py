@@ -25,7 +25,7 @@ from jaxel.studies.swept import as_text, swept_values, value_text
 from jaxel.studies.workers import Recorder, compute_in_workers, method_axis
 
 LARGEST_DEFAULT_SHARD = 250
-ACCELERATOR_SHARD = 512  # its batches hold more logs, and should be full
+ACCELERATOR_SHARD = 512  # larger on an accelerator, so that its bigger batches are full
 # Enough shards to keep workers evenly busy, and to lose little when killed.
 SHARDS_A_WORKER = 10
 
@@ -97,7 +97,7 @@ def fill(
     workers = workers or machine.device_count()
     store.check()
     if dataclasses.is_dataclass(study):
-        # A copy has nothing fitted or compiled for an environment that has since been changed.
+        # A copy drops the fitted policies and compiled code, in case the environment has changed.
         study = dataclasses.replace(study)  # type: ignore[type-var]
     forget_traces(getattr(study, "methods", None))
     lacking = sum(len(gap.replicates) for gap in store.missing(wanted))
@@ -117,7 +117,7 @@ def fill(
     else:
         parts = compute_in_workers(study, constants, shards, workers, run)
     label = f"{study.name.capitalize()} study"
-    # The check may have found a stored method stale, so more can be lacking by now.
+    # Count again: the recheck may have marked a stored method as outdated.
     done = len(wanted) - sum(len(gap.replicates) for gap in store.missing(wanted))
     with (
         closing(parts),
@@ -165,7 +165,7 @@ def _default_shard(lacking: int, workers: int) -> int:
 
 
 def _missing_shards(store: Store, wanted: range, size: int) -> Iterator[Shard]:
-    """Looks again before each shard, to skip what another process has stored meanwhile."""
+    """The shards to compute. The store is read before each, to skip what others have written."""
     while gaps := store.missing(wanted):
         yield Shard(replicates := gaps[0].replicates[:size], gaps[0].methods)
         wanted = range(replicates.stop, wanted.stop)

@@ -17,7 +17,7 @@ class Scores(NamedTuple):
 
     low: Floats  # of the hull, if the region is in pieces
     high: Floats
-    width: Floats  # of the union
+    width: Floats  # the total over its pieces
     miss: Floats  # the distance from the true value to the region: 0 where it is covered
 
 
@@ -40,7 +40,7 @@ def score_intervals(
     levels: Sequence[float],
     true_values: Any,
 ) -> Scores:
-    """Of what the method `name` returned for a batch, with one true value or one a data set.
+    """Score what the method `name` returned, against one true value or one for each data set.
 
     A result that is no interval is an error.
     """

@@ -59,7 +59,8 @@ def describe(value: Any, _within: tuple[int, ...] = ()) -> Any:
 def differences(stored: Any, asked: Any, place: str = "") -> Iterator[str]:
     """Where two descriptions differ. The order of names counts: it is the order of results."""
     if isinstance(stored, dict) and isinstance(asked, dict):
-        # What is recorded of a function, or of one of jaxel's classes, varies with the release.
+        # A folder from another release may record other keys for a function or a jaxel class, so
+        # for these compare only the keys that both descriptions have.
         varies = "closure" in stored and "defaults" in stored and "defaults" in asked
         varies |= str(stored.get("class")).startswith("jaxel.")
         if list(stored) != list(asked) and stored.get("class") == asked.get("class") and not varies:
@@ -188,7 +189,7 @@ def _function(function: FunctionType) -> dict[str, Any]:
         "defaults": [function.__defaults__, function.__kwdefaults__],
         "closure": _closure(function),
     }
-    if function.__name__ != "<lambda>":  # A lambda's source is its whole line.
+    if function.__name__ != "<lambda>":  # A lambda's source would include the rest of its line.
         with suppress(OSError, SyntaxError):
             source = ast.parse(textwrap.dedent(inspect.getsource(function)))
             return {"code": _digest(ast.unparse(source)), **parts}
@@ -210,7 +211,7 @@ def _is_users(thing: Any) -> bool:
 
 
 def _name(thing: Any) -> str:
-    # Only the package is named, so that moving a class between its modules strands no folder.
+    # Leave out the module, so that stored studies still match after a class moves within a package.
     package = "" if _is_users(thing) else thing.__module__.partition(".")[0] + "."
     return package + thing.__qualname__
 

@@ -21,7 +21,7 @@ from jaxel.studies.protocols import Arrays
 
 @dataclass(frozen=True)
 class TabledProblem:
-    """Stands where a `SimulatedStudy` does. Each replicate and size has a table of its own."""
+    """A `SimulatedStudy`'s counterpart for tables. Each replicate and size draws its own table."""
 
     environment: TableEnvironment
     sizes: Sequence[int]
@@ -40,7 +40,7 @@ class TabledProblem:
         return self.environment.true_values
 
     def prepare(self) -> Arrays:
-        # One table's doubts show a wrong option. Those of every table would be noise.
+        # Warn of only one table's doubts, which is enough to reveal a wrong option.
         log = self._read(0, max(self.sizes))
         for doubt in (*log.warnings, *(each for each in log.assumptions if FAILS in each)):
             warn(f"In a table of {type(self.environment).__name__}: {doubt}")

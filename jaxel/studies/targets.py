@@ -77,7 +77,8 @@ class Ratio:
         both = simulator, simulator.of_outcome(self.per)
         (top, top_error), (bottom, bottom_error) = (each.true_values(points) for each in both)
         ratio = top / bottom
-        return TrueValues(ratio, (top_error + abs(ratio) * bottom_error) / abs(bottom))  # at most
+        # The error is an upper bound, which holds however the two estimates are correlated.
+        return TrueValues(ratio, (top_error + abs(ratio) * bottom_error) / abs(bottom))
 
     def cohort(self, logs: Logs, size: int, policy: int) -> Cohort:
         datasets, sizes = [], logs.outcome(self.per)[:, :size]
@@ -87,7 +88,8 @@ class Ratio:
                 "where it is 0 so is the total."
             )
         for data, each in zip(logs.datasets(size, policy), sizes, strict=True):
-            # A round with nothing in it counts for nothing, but must not widen the range.
+            # A round whose denominator is 0 carries no weight. Give it another round's ratio, so
+            # that it cannot widen an observed range.
             ratios = np.divide(data.rewards, each, out=np.zeros(size), where=each > 0)
             ratios[each == 0] = ratios[each.argmax()]
             trial = Trial(data._with(rewards=ratios, reward_range=self.reward_range))

@@ -35,7 +35,7 @@ def draw_calibration(summary: Sequence[Row], priors: str) -> dict[str, Figure]:
     }
     figures = {}
     for name, (measure, label) in measures.items():
-        # Between equal policies no verdict is right.
+        # No verdict is right between equal policies, so leave them out of the figure "right".
         if shown := [r for r in rows if measure in r and (name != "right" or r["true_value"])]:
             figures[name] = _panels(shown, methods, measure, label)
     notes = "Titles: environment, target and true value", f"Replicates: {rows[0]['replicates']:,}"
@@ -64,7 +64,7 @@ def _panels(rows: Sequence[Row], methods: list[str], measure: str, label: str) -
         values = [cell[measure] for cells in by_method.values() for cell in cells]
         low, high = ax.dataLim.intervaly
         if measure == "coverage" and low < 0.8:
-            # Stretches the top, where the differences that matter are.
+            # Stretch the axis near 1, where the differences that matter are.
             ax.set_yscale("function", functions=(lambda y: -np.log(1.05 - y), _unstretched))
             ax.set_yticks(_COVERAGE_TICKS, [f"{tick:g}" for tick in _COVERAGE_TICKS])
             ax.set_ylim(low - 0.1 * (1 - low), 1.005)

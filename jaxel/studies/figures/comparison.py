@@ -34,7 +34,8 @@ def draw_comparison(
         levels={level: ranked[np.searchsorted(ranked.cumsum(), level)] for level in (0.5, 0.95)},
         marginals=[first, second],
         labels=[base, new],
-        shaded=0.5 + (y - x) / (4 * np.abs(y - x).max()),  # a mask's edge would be jagged
+        # A ramp that crosses 0.5 where y = x gives a smooth edge, where a mask's would be jagged.
+        shaded=0.5 + (y - x) / (4 * np.abs(y - x).max()),
         shade_label=f"{names[1]} better: {p_joint:.2f}",
         ax=axes[0, 0],
     )

@@ -31,7 +31,7 @@ def draw_widths(
     for (level, column), ax in np.ndenumerate(axes):
         policy, size = divmod(int(worst[column]), len(sizes))
         cell = widths[:, policy, size, :, level]
-        # A coarse range keeps the bins apart even where all widths are equal but for rounding.
+        # Pad the range, so that the bins have a width even if the intervals are all equally wide.
         pad = 0.01 * cell.max() or 0.01
         bins = np.linspace(cell.min() - pad, cell.max() + pad, 26)
         for method, name in enumerate(methods):

@@ -31,7 +31,7 @@ def draw_facets(
 ) -> Figure:
     """`value` against `x`: a curve for each of `lines`, and a panel for each of `facets`."""
     rows = [row for row in rows if value in row]
-    # The first keys run across, until the figure is as wide as a page allows.
+    # The first facets go across, as far as _MOST_COLUMNS allows, and the rest go down.
     first: list[str] = []
     for key in facets:
         fits = len(_settings(rows, [*first, key])) <= _MOST_COLUMNS
@@ -69,14 +69,14 @@ def draw_facets(
 def draw_curves(
     ax: Axes, curves: dict[int, tuple[str, list[Row]]], value: str, x: str, ticks: list[Any]
 ) -> None:
-    """Named curves by the index of their look, set side by side so that no bar hides another."""
+    """Draw (label, rows) curves, keyed by style index and shifted so that no bar hides another."""
     numeric = all(isinstance(tick, int | float) for tick in ticks)
     ticks = sorted(ticks) if numeric else ticks
     places = np.log(ticks) if x == "n" and numeric and ticks[0] > 0 else np.arange(len(ticks))
     gap = np.diff(places).min() if len(ticks) > 1 else 1
     step = min(0.12, 0.5 / len(curves)) * gap
     if joined := numeric and len(ticks) > 1:
-        # A shift makes equal curves look unequal where they slope, as all but coverage do.
+        # Shifting sloped curves makes equal ones look unequal, so only coverage is shifted much.
         step = min(
             0.5 * gap / len(curves), np.ptp(places) * (0.025 if value == "coverage" else 0.008)
         )
@@ -107,7 +107,7 @@ def draw_curves(
 
 def add_legend(figure: Figure, rows: Sequence[Row], value: str) -> None:
     """One key below the panels, to the curves of them all."""
-    # Matplotlib would drop a name that starts with an underscore, so the artists are asked.
+    # Collect labels by hand, since Matplotlib's legend drops any that start with an underscore.
     drawn: list[Any] = [each for ax in figure.axes for each in (*ax.containers, *ax.lines)]
     named = {
         str(each.get_label()): each
