@@ -94,7 +94,7 @@ def wilks_interval(
     if quantile is not None:
         _refuse_unused("a quantile", contrast=contrast)
         return Interval(*QuantileLikelihood(data, quantile).wilks(drops[0]))
-    _require_a_value_in_range(data)
+    _require_values_in_range([data])
     (ends,) = of_one_log(wilks_ends, moments_of(data._atoms, targets.matrix), drops)
     return Interval(*map(_plain, targets.to_user(checked(ends, _WILKS_END))))
 
@@ -144,7 +144,6 @@ def posterior(
         unused |= {"effective_size": effective_size, "method": None if method == "auto" else method}
         _refuse_unused("a quantile", **unused)
         return posterior_of_a_quantile(QuantileLikelihood(data, quantile), prior)
-    _require_a_value_in_range(data)
     if method == "auto":
         method = "grid" if len(targets.names) in DEFAULT_SIDE else "draws"
     if method not in _GRID_METHODS + _DRAW_METHODS:
@@ -162,6 +161,7 @@ def posterior(
     from jaxel.posteriors.sampling.run import draw_posterior
 
     _require_interior(targets, data)
+    _require_values_in_range([data])
     drawn = draw_posterior(
         data._atoms,
         targets,
@@ -196,6 +196,7 @@ def wilks_intervals(
 ) -> Floats:
     """`wilks_interval` of each data set at each level, as (datasets, levels, 2[, targets])."""
     targets = shared_targets(datasets, contrast)
+    _require_values_in_range(datasets)
     ends = of_each_log(wilks_ends, datasets, targets.matrix, _drops(levels))
     result = targets.to_user(checked(ends, _WILKS_END))
     return result[..., 0] if len(targets.names) == 1 else result
@@ -279,6 +280,7 @@ def _grid_settings(
         )
     first, side = datasets[0], DEFAULT_SIDE[dimensions]
     _require_interior(targets, first)
+    _require_values_in_range(datasets)
     if dimensions == 2 and isinstance(first._atoms, Scores):
         side = ENOUGH[2]  # their likelihood can have creases, and then every point is solved
     level = None if sub_support is None else check_level(sub_support, "sub_support")
@@ -334,10 +336,11 @@ def _require_interior(targets: Targets, data: BanditData) -> None:
         )
 
 
-def _require_a_value_in_range(data: BanditData) -> None:
+def _require_values_in_range(datasets: Sequence[BanditData]) -> None:
     """Refuse signed weights that put a value far out of range: its interval would be too short."""
-    low, high = data.reward_range
-    for one in map(data.select, data.names) if data._is_signed else ():
+    low, high = datasets[0].reward_range
+    signed = datasets if datasets[0]._is_signed else ()  # they share their bounds
+    for one in (data.select(name) for data in signed for name in data.names):
         top = mle(one)
         nearest = np.clip(top.value, low + 1e-9 * (high - low), high - 1e-9 * (high - low))
         if nearest != top.value and top.log_likelihood - log_likelihood(one, nearest) > _REFUTED:

@@ -288,6 +288,8 @@ class _Analysis:
             is_better = (low > 0) != self._log.lower_is_better
             answer = "undecided" if low <= 0 <= high else "better" if is_better else "worse"
         why = why_undecided(entry, pair, self._level, self._risk) if answer == "undecided" else None
+        if "verdict" in entry and why and not self._anytime:
+            why = "The posterior under the default prior could not be computed."
         return {"verdict": answer, "why_undecided": why}
 
     def _at_any_time(self, data: BanditData, contrast: Any) -> dict[str, Any]:

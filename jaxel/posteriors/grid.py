@@ -27,7 +27,7 @@ from jaxel.pure.weigh import blur
 
 DEFAULT_SIDE = {1: 10_000, 2: 1000}
 _MOST_MISPLACED = {1: 3e-6, 2: 1e-4}  # shares of the posterior, by targets
-_EFFORTS = (2, 4, 8)
+_EFFORTS = [2, 4, 8]
 _SCAN = {1: 2**19, 2: 1024}  # points along each axis, in a scan for a prior that `follow` missed
 _MOST_BLUR, _MOST_ROUGHNESS = 0.05, 0.02
 _MOST_UNSOLVED = 1e-3  # the share of the posterior that failed solves may leave in doubt
@@ -67,7 +67,7 @@ def grid_posterior(data: BanditData, settings: GridSettings) -> LinePosterior | 
     line = line_of(mesh.edges[0], mass, found.density / targets.scale)
     built = LinePosterior(line, targets.names[0])
     if prior is None:
-        built._left_out = min(built._left_out, float(np.exp(-drop)))
+        built._left_out = float(np.exp(-drop))
     return built
 
 
@@ -85,13 +85,15 @@ def _report_roughness(roughness: float, side: int, prior: Prior | None) -> None:
 def _checked_density(data: BanditData, settings: GridSettings) -> tuple[Any, Weighed]:
     targets, prior, side, exact, drop = settings
     surface = Surface(data._atoms, targets.matrix)
-    moments, found = surface.moments, None
+    moments, found, efforts = surface.moments, None, _EFFORTS
     if prior:
         is_placed = False
         if prior.beta is not None and not exact:
             arguments = moments, prior.beta, _narrowest(targets)
             top, grid, found, is_placed = of_one_log(_under_a_beta, *arguments, side=side)
-        if not is_placed:
+        if is_placed:
+            efforts = _EFFORTS[1:]
+        else:
             top, found = checked(peak(moments), "at the maximum"), None
             grid = _followed(data, surface, top, settings, prior)
     elif exact:
@@ -99,8 +101,8 @@ def _checked_density(data: BanditData, settings: GridSettings) -> tuple[Any, Wei
     else:
         top, grid, found = of_one_log(_first_attempt, moments, drop, side=side)
     checked(top, "at the maximum"), checked(grid.mesh, "in placing the grid")
-    for effort in () if exact else _EFFORTS:
-        if found is None or effort > _EFFORTS[0]:
+    for effort in () if exact else efforts:
+        if found is None or effort > efforts[0]:
             found = on_grid(moments, top, grid, effort)
         if found.misplaced < _MOST_MISPLACED[moments.targets]:
             return grid.mesh, found

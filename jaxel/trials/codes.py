@@ -24,7 +24,8 @@ def as_categories(
         known = covariate.words == 0
         if not known.any() or (covariate.numbers[known] % 1).any():
             continue
-        values, codes = np.unique_inverse(covariate.numbers)
+        values, codes = np.unique(covariate.numbers, return_inverse=True)  # gaps share a code
+        values = values[~np.isnan(values)]
         if not 2 < len(values) <= data.events / 2:
             continue
         features = Features({name: covariate}, data.counts / data.events, data._units)

@@ -55,7 +55,15 @@ def test_a_long_log_gets_the_classical_interval_and_the_right_verdict(more):
     assert result.comparisons[0]["verdict"] == "better"
 
 
-@pytest.mark.parametrize("call", [jaxel.posterior, jaxel.wilks_interval, jaxel.evaluate])
+@pytest.mark.parametrize(
+    "call",
+    [
+        jaxel.posterior,
+        jaxel.wilks_interval,
+        jaxel.evaluate,
+        lambda data: jaxel.inference.wilks_intervals([data], [0.9]),
+    ],
+)
 @pytest.mark.parametrize("rewards", [[1, 0, 0], [0, 1, 1]])
 def test_a_value_far_outside_the_range_gives_no_interval(call, rewards):
     with pytest.raises(InputError, match="far outside"):

@@ -197,6 +197,12 @@ def test_nearly_equal_policies_are_filled_from_few_solves(monkeypatch):
     assert_allclose(jaxel.posterior(data).probability_best(), exact, atol=1e-4)
 
 
+def test_a_sub_support_too_narrow_for_an_interval_says_so():
+    data = BanditData([2, 2, 0], [1, 0, 0], (0, 2), counts=[71, 40, 99])
+    with pytest.warns(jaxel.JaxelWarning, match="leave out"):
+        jaxel.posterior(data, sub_support=0.9).hpd(0.95)
+
+
 def test_paper_sub_support_is_the_wilks_interval():
     data = typical_data(0, 40, 1)
     post = jaxel.posterior(data, sub_support=0.9999, grid_size=500)
