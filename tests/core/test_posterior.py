@@ -198,7 +198,7 @@ def test_nearly_equal_policies_are_filled_from_few_solves(monkeypatch):
 
 
 def test_a_sub_support_too_narrow_for_an_interval_says_so():
-    data = BanditData([2, 2, 0], [1, 0, 0], (0, 2), counts=[71, 40, 99])
+    data = jaxel.BanditData([2, 2, 0], [1, 0, 0], (0, 2), counts=[71, 40, 99])
     with pytest.warns(jaxel.JaxelWarning, match="leave out"):
         jaxel.posterior(data, sub_support=0.9).hpd(0.95)
 

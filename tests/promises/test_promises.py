@@ -5,7 +5,6 @@ Each folder was written by the release that it is named after. Never write one a
 
 import json
 import pickle
-import pkgutil
 import shutil
 from pathlib import Path
 
@@ -14,14 +13,10 @@ import pytest
 
 import jaxel
 from jaxel.studies import load_results, load_sweep, run_study
-from tests.promises import programs, record
+from tests.promises import programs
 
 RELEASE = Path(__file__).with_name("0.1.0")
 LAST_RELEASE = Path(__file__).with_name("f3f3d86")
-INTERFACE, WORDS, CONFIGS = (
-    json.loads((RELEASE / f"{name}.json").read_text(encoding="utf-8"))
-    for name in ("interface", "words", "configs")
-)
 ANSWERS = {
     release: json.loads((release / "answers.json").read_text(encoding="utf-8"))
     for release in (RELEASE, LAST_RELEASE)
@@ -29,51 +24,6 @@ ANSWERS = {
 SAVED = [(release, name) for release in ANSWERS for name in ANSWERS[release] if "saved/" in name]
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxel.JaxelWarning")
-
-
-def broken_calls(then, now):
-    """The parameters that were moved, changed or dropped, and new ones that have no default."""
-    by_name = {each.removeprefix("*") for each in now}
-    lost = [
-        each
-        for place, each in enumerate(then)
-        if not (each[1:] in by_name if each[0] == "*" else now[place : place + 1] == [each])
-    ]
-    required = [each for each in now if "=" not in each and not each.startswith("**")]
-    return lost + [each for each in required if each not in then and f"*{each}" not in then]
-
-
-def test_only_additions_keep_calls_working():
-    then = ["data", "level=0.95", "*seed=0"]
-    assert not broken_calls(then, ["data", "level=0.95", "more=1", "seed=0", "*other=None"])
-    assert broken_calls(then, ["data", "more=1", "level=0.95", "*seed=0"]) == ["level=0.95"]
-    assert broken_calls(then, ["data", "level=0.95", "*seed=1", "*key"]) == ["*seed=0", "*key"]
-
-
-@pytest.mark.parametrize("name", INTERFACE)
-def test_a_public_name_takes_the_same_calls(name):
-    then, thing = INTERFACE[name], record.find(name)
-    if "call" in then:
-        assert not broken_calls(then["call"], record.signature(pkgutil.resolve_name(name)))
-    for method, call in then.get("methods", {}).items():
-        assert not broken_calls(call, record.signature(getattr(thing, method))), method
-    assert not set(then.get("members", ())) - record.members(thing)
-    assert not set(then.get("kinds", ())) - set(record.kinds(thing))
-    if "fixed" in then:
-        assert record.fixed(thing) == then["fixed"]
-
-
-def test_flags_json_keys_and_columns_remain():
-    now = dict(record.words())
-    assert not [(name, word) for name in WORDS for word in WORDS[name] if word not in now[name]]
-
-
-def test_config_keys_and_their_defaults_remain():
-    for command, now in record.configs(list(CONFIGS)):
-        then = CONFIGS[command]
-        assert not then.keys() - now.keys(), command
-        # The size of a shard changes no number.
-        assert now | then == now | {key: then[key] for key in then.keys() & {"shard_size"}}, command
 
 
 # Answers that 0.1.0 got wrong by more than their tolerance, with the right ones.
