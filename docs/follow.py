@@ -2,6 +2,7 @@
 
 Every `python` block runs, and every `sh` block that a `text` block follows. A `text` block gets the
 output of the block before it, and `pictures/NAME` the file of that name which the page made.
+A `text` block that ends in the paragraph `...` keeps its number of paragraphs, and omits the rest.
 """
 
 import contextlib
@@ -32,7 +33,13 @@ def followed(text: str) -> str:
             elif shown:
                 command, environment = ["bash", "-ec", code], os.environ | {"PATH": path}
                 print(subprocess.check_output(command, text=True, env=environment), end="")
-        return f"{whole}\n```text\n{printed.getvalue().rstrip()}\n```\n" if shown else whole
+        if not shown:
+            return whole
+        paragraphs = printed.getvalue().rstrip().split("\n\n")
+        if shown.endswith("\n\n...\n```\n"):
+            paragraphs[shown.count("\n\n") :] = ["..."]
+        output = "\n\n".join(paragraphs)
+        return f"{whole}\n```text\n{output}\n```\n"
 
     return BLOCK.sub(run, text)
 
