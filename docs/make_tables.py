@@ -4,16 +4,14 @@ import csv
 import json
 import re
 from collections.abc import Callable, Iterable, Iterator
-from itertools import groupby, product
+from itertools import combinations, groupby, product
 from pathlib import Path
-from statistics import geometric_mean
+from statistics import fmean, geometric_mean
 
 DOCS = Path(__file__).parent
-PAGES = [
-    DOCS / f"{name}.md"
-    for name in ("calibration", "guarantees", "paper-results", "learning", "trials", "recipes")
-]
+PAGES = [DOCS / "calibration.md", DOCS / "recipes.md"]
 SUITES = ("values", "decisions", "verdicts", "nulls", "anchored", "trials", "models")
+STUDIES = ("adaptive", "approximation", "learning", "policies", "coverage", "comparison", "bmi")
 
 Row = dict[str, str]
 Cells = dict[tuple[str, str, str], dict[str, Row]]  # by environment, n and policy; then by method
@@ -99,15 +97,13 @@ def models() -> Table:
 
 
 def runs() -> Table:
-    yield "`suite`", "Replicates", "Core-seconds", "Processor", "JAX", "Files"
-    for suite in SUITES:
-        record = json.loads((folder(suite) / "runs.json").read_text())
-        files = [folder(suite) / "summary.csv", *sorted(folder(suite).glob("*.png"))]
-        links = ", ".join(f"[{f.stem}]({f.relative_to(DOCS).as_posix()})" for f in files)
-        counts = int(summary(suite)[0]["replicates"]), round(record["core_seconds"])
-        used = dict.fromkeys((run["device"], run["versions"]["jax"]) for run in record["runs"])
-        machine = ("; ".join(dict.fromkeys(each)) for each in zip(*used, strict=True))
-        yield f"`{suite}`", *(f"{count:,}" for count in counts), *machine, links
+    yield "`NAME`", "Replicates", "Core-seconds", "Processor"
+    for study in SUITES + STUDIES:
+        record = json.loads((folder(study) / "runs.json").read_text())
+        link = f"[`{study}`](results/{folder(study).name}/summary.csv)"
+        replicates = summary(study)[0].get("replicates") or record["runs"][-1]["replicates"]
+        devices = "; ".join(dict.fromkeys(run["device"] for run in record["runs"]))
+        yield link, f"{int(replicates):,}", f"{record['core_seconds']:,.0f}", devices
 
 
 def policies() -> Table:
@@ -165,17 +161,50 @@ def adaptive() -> Table:
         yield *cell, *(shown(row, "coverage") for row in rows)
 
 
+def approximation() -> Table:
+    """Each row pools the study's numbers of policies."""
+    errors = "Variational error: mean (worst)", "Corrected error: mean (worst)"
+    yield "Policies", "n", *errors, "Variational held", "Corrected held"
+    for family, n in dict.fromkeys((row["family"], row["n"]) for row in summary("approximation")):
+        error, held = [], []
+        for method in ("variational", "draws"):
+            rows = summary("approximation", family=family, n=n, method=method)
+            mean = fmean(float(row["error_cdf_mean"]) for row in rows)
+            worst = max(float(row["error_cdf_max"]) for row in rows)
+            error.append(f"{mean:.3f} ({worst:.3f})")
+            held.append(f"{fmean(float(row['held_mean']) for row in rows):.3f}")
+        yield family, f"{int(n):,}", *error, *held
+
+
 def benchmark(part: str) -> Table:
     text = (DOCS / "results" / "benchmarks" / f"{part}.md").read_text(encoding="utf-8")
     return (line.split(" | ") for line in re.findall(r"(?m)^\| (?!---)(.*) \|$", text))
 
 
+def chosen(rows: list[list[str]], phrases: list[str]) -> list[list[str]]:
+    """The rows that hold one of the phrases, as a cell or as neighbouring cells."""
+
+    def holds(row: list[str], phrase: str) -> bool:
+        cells = [cell.strip("`") for cell in row]
+        return phrase in (" ".join(cells[a:b]) for a, b in combinations(range(len(row) + 1), 2))
+
+    if unmatched := [each for each in phrases if not any(holds(row, each) for row in rows)]:
+        raise ValueError(f"No row of the table holds {unmatched}. Correct the marker's rows.")
+    return [row for row in rows if any(holds(row, each) for each in phrases)]
+
+
 def filled(text: str) -> str:
-    """Put under each `<!-- table: FUNCTION ARGUMENTS -->` the table that the function gives."""
+    """Put under each `<!-- table: FUNCTION ARGUMENTS -->` the table that the function gives.
+
+    A marker that ends in `; rows: revenue 30, pairs` keeps only the rows with those cells.
+    """
 
     def table(found: re.Match[str]) -> str:
-        function, *arguments = found[1].split()
+        call, _, phrases = found[1].partition("; rows: ")
+        function, *arguments = call.split()
         head, *rows = (list(map(str, row)) for row in globals()[function](*arguments))
+        if phrases:
+            rows = chosen(rows, phrases.split(", "))
         rule = ["---:" if re.match(r"-?\d", cell) else "---" for cell in rows[0]]
         lines = (f"| {' | '.join(row)} |\n" for row in (head, rule, *rows))
         return f"<!-- table: {found[1]} -->\n\n{''.join(lines)}"

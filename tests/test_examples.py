@@ -105,7 +105,7 @@ def test_the_tables_are_those_of_the_result_files():
         assert read(page) == script["filled"](read(page)), "run: python docs/make_tables.py"
 
 
-@pytest.mark.parametrize("name", ["paper-map.md", "architecture.md"])
+@pytest.mark.parametrize("name", ["method.md", "architecture.md"])
 def test_the_maps_name_code_that_exists(name):
     text = prose(ROOT / "docs" / name)
     names = re.findall(r"`(jaxel(?:\.\w+)+)", text)

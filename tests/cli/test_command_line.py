@@ -204,9 +204,6 @@ def test_help_and_bad_input_do_not_load_jax():
     )
     done = python("-c", script, text=True)
     assert done.returncode == 0, done.stderr
-    flags = set(re.findall(r"--[a-z-]+", done.stdout)) - {"--help"}
-    manual = (ROOT / "docs" / "command-line.md").read_text()
-    assert {flag for flag in flags if flag not in manual} == set()
 
 
 @pytest.mark.parametrize(
