@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxel.errors import InputError
 
-# The names that `assume` takes. `docs/checks.md` says what each one tests.
+# The names that `assume` takes. `docs/logs.md` says what each one tests.
 CHECKS = (
     *("layout", "skipped", "counts", "independence", "rewards"),
     *("propensities", "split", "rounding", "weights", "exploration", "actions", "policy"),

@@ -3,7 +3,7 @@
 A policy's score is wr, less what the control wq − m accounts for: q is the predicted reward of the
 logged action, and m its mean under the policy. With known propensities a regression finds how much
 that is, and w − 1 stays a control. With fitted ones neither need have mean zero, so the score is
-the doubly robust wr − (wq − m) alone. `docs/trials.md` gives the reasons.
+the doubly robust wr − (wq − m) alone. `docs/method.md` gives the reasons.
 """
 
 from contextlib import suppress

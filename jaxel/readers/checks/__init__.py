@@ -1,4 +1,4 @@
-"""Hold what the options claim against the whole log. `docs/checks.md` gives each test.
+"""Hold what the options claim against the whole log. `docs/logs.md` gives each test.
 
 The thresholds are set so that, all together, they stop well under 1% of right tables.
 """
