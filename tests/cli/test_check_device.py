@@ -4,7 +4,7 @@ import sys
 
 from jaxel.cli import main
 
-# A second CPU device stands in for a GPU of 1 GB, and so gets a GPU's batches.
+# A second CPU device stands in for a GPU of 32 MB, and so gets a GPU's batches.
 PROGRAM = """
 import sys
 absent = "arviz_stats filelock hydra jaxopt jinja2 joblib matplotlib narwhals"
@@ -15,7 +15,7 @@ from jaxel.backends import device
 from jaxel.cli.device import Work, check_device, standard_work
 
 other = jax.devices()[1]
-device.memory = lambda: 2**30 if device.current() == other else None
+device.memory = lambda: 2**25 if device.current() == other else None
 check_device(other, standard_work(logs=16)[:3])
 check_device(other, [Work("layout", lambda: 1.0 * device.is_accelerator(), 0.5)])
 """
