@@ -23,6 +23,7 @@ from jaxel.pure import bandit
 OBJECTIVES = ("lower_bound", "ips")
 MAX_STEPS = 10_000_000
 LEARNING_RATE = 0.05
+_HELD_OUT = 0.25
 # Probabilities made in float32 sum to 1 about this closely.
 _SLACK = 1e-5
 
@@ -118,7 +119,7 @@ def learn_policy(
     level: float = 0.95,
     optimizer: Any = None,
     steps: int = 200,
-    held_out: float | ArrayLike | None = None,
+    held_out: float | ArrayLike = _HELD_OUT,
     seed: int = 0,
     clusters: ArrayLike | None = None,
     folds: int | None = None,
@@ -137,7 +138,6 @@ def learn_policy(
             the rewards rescaled to [0, 1].
         optimizer: An optax optimizer; by default Adam with a learning rate of 0.05.
         held_out: The share of the rows to hold out, chosen by `seed`; or their indices or mask.
-            By default a quarter.
         clusters: One id a row. A cluster is then held out whole or not at all, and the held-out
             intervals and the lower bound of training allow for clusters.
         folds: In place of `held_out`, cross-fit in this many folds: every row is evaluated by a
@@ -167,7 +167,7 @@ def learn_policy(
     log, (low, high) = log._replace(rewards=logged.rewards), logged.reward_range
     seed = check_whole(seed, "seed", least=0)
     if folds is None:
-        fold, kept = None, _held_out_mask(0.25 if held_out is None else held_out, logged, seed)
+        fold, kept = None, _held_out_mask(held_out, logged, seed)
     else:
         fold, kept = _folds(folds, held_out, logged, seed), np.ones(len(log.rewards), bool)
     for doubt in logged._with(kept)._cluster_doubts():
@@ -337,7 +337,7 @@ def _context_rows(part: Any) -> NDArray[Any]:
 def _folds(folds: int, held_out: Any, log: BanditData, seed: int) -> NDArray[np.intp]:
     """Each row's fold. A cluster stays whole."""
     count = int(log._units)
-    if held_out is not None:
+    if held_out is not _HELD_OUT:
         raise InputError("With folds, every row is held out in turn. Leave out held_out.")
     if check_whole(folds, "folds", least=2) > count:
         raise InputError(f"folds is {folds}, but the log has {count} {log._unit}s. Give fewer.")

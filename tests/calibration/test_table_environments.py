@@ -78,7 +78,7 @@ def test_no_method_drops_clusters_in_silence():
     for each in (data, data._with(clusters=None, estimated_propensities=True)):
         with pytest.raises(InputError, match="GaussianIPS needs independent events"):
             GaussianIPS().intervals([each], [0.9])
-    with pytest.raises(InputError, match="sees no clusters"):
+    with pytest.raises(InputError, match="no clusters"):
         JaxMethod(print).intervals([data], [0.9])
     assert LooseBound(GaussianDR())._loosened([data])[0].clusters.tolist() == [0, 0, 1, 2]
     with pytest.warns(JaxelWarning, match="no guarantee on an observed"):

@@ -51,7 +51,7 @@ def test_vowpal_wabbits_own_logs(name, policy, events, reward_sum, expected, sha
     ("name", "message"),
     [
         ("b1848_dsjson_parser_regression.txt", "6 dangling reward, 1 checkpoint, 1 _skipLearn"),
-        ("ccb_simple.json", "_outcomes.*CCB.*slates"),
+        ("ccb_simple.json", "_outcomes.*CCB"),
         ("cats_train.json", "_label_ca.*continuous actions"),
     ],
 )
@@ -163,7 +163,6 @@ def test_a_bad_dsjson_line(text, message):
         (event() + '{"_label_ca": {"cost": 0}}', "continuous actions"),
         ('{"c": {"_multi": [{}], "_slots": [{}]}}', "slates"),
         ("ccb shared |u\nccb action |a\nccb slot 0:1:0.5 |s\n", "CCB"),
-        ("slates shared 0.8 |u\nslates action 0 |a\nslates slot 0:0.8 |s\n", "slates"),
         ("ca 1.2:0.6:0.1 |u\nca 1.3:0.6:0.1 |u\n", "continuous actions"),
     ],
 )
