@@ -49,9 +49,11 @@ def loop_trips() -> Iterator[Row]:
     works: dict[str, Callable[[], Any]] = {
         f"One posterior of {rows:,} rows": partial(_one_posterior, rows) for rows in (10**3, 10**6)
     }
-    works["A coverage shard of 512 replicates"] = partial(
-        CoverageStudy().compute, range(512), {"true_value": np.full(2, 0.5)}
-    )
+    study = CoverageStudy()
+    # The policies are fitted and valued once for the whole study, so that is no part of a shard.
+    with jax.enable_x64(True):
+        constants = study.prepare()
+    works["A coverage shard of 512 replicates"] = partial(study.compute, range(512), constants)
     as_a_gpu = patch.object(device, "memory", lambda: _H100_BYTES)
     trips: list[None] = []
     with nullcontext() if device.is_accelerator() else as_a_gpu, _counted(trips):
