@@ -3,7 +3,6 @@
 import os
 import sys
 import warnings
-from pathlib import Path
 
 CACHE_WARNING = "persistent compilation cache"
 
@@ -18,10 +17,12 @@ def enable_compilation_cache() -> None:
     folder = jax.config.values["jax_compilation_cache_dir"] if jax else None
     folder = folder or os.environ.get("JAX_COMPILATION_CACHE_DIR")
     if not folder:
+        from platformdirs import user_cache_path
+
         try:
-            default = _user_cache_folder() / "jaxel"
+            default = user_cache_path("jaxel", appauthor=False)
             default.mkdir(mode=0o700, parents=True, exist_ok=True)  # its entries are run as code
-        except (OSError, RuntimeError):
+        except OSError:
             return
         folder = str(default)
     # JAX reads these when it is imported, which a small question never does.
@@ -31,10 +32,3 @@ def enable_compilation_cache() -> None:
         jax.config.update("jax_compilation_cache_dir", folder)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", float(least))
     warnings.filterwarnings("ignore", f".*{CACHE_WARNING}")
-
-
-def _user_cache_folder() -> Path:
-    chosen = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME", "")
-    if os.path.isabs(chosen):
-        return Path(chosen)
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")

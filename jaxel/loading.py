@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxel import posteriors, storage
+from jaxel import migrations, posteriors, storage
 from jaxel.errors import InputError
 from jaxel.evaluation.result import KIND, Evaluation
 
@@ -15,8 +15,8 @@ def load(path: storage.PathLike) -> Any:
     kind, meta, arrays = storage.read(path)
     try:
         if kind == KIND:
-            return Evaluation._restored(meta, arrays)
-        return posteriors.restore(kind, meta, arrays)
+            return Evaluation._restored(migrations.saved_evaluation(meta), arrays)
+        return posteriors.restore(kind, *migrations.saved_posterior(kind, meta, arrays))
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:

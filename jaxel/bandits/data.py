@@ -58,12 +58,6 @@ class BanditData:
     BanditData(3 events in 3 rows; weights of 'new' in [0, 2]; rewards in [0, 1])
     """
 
-    # A pickle from an earlier release lacks these.
-    clusters: np.ndarray | None = None
-    predictions: tuple[Floats, Floats] | None = None
-    estimated_propensities: bool = False
-    observed_range: bool = False
-    lower_is_better: bool = False
     _inferred_bounds = False  # a reader took the weight bounds from the log
     _is_ratio = False  # the weights were scaled to a mean of 1, as in `trials/ratios.py`
     _is_of_parts = False  # a row is a part of what was logged: one of its slots, or of its trials

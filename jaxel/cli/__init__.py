@@ -4,6 +4,7 @@ import io
 import os
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 
 from jaxel.cli.parser import parse
@@ -23,25 +24,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = parse(words)
     except SystemExit as stop:  # argparse has printed the help, or its complaint
         return int(stop.code or 0)
-    try:
-        from jaxel.cli import commands
+    from jaxel.cli.outputs import tell
 
+    try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", JaxelWarning)
-            warnings.showwarning = lambda message, *_, **__: commands.tell("warning", message)
-            if arguments.command == "demo":
-                commands.demo(arguments)
-            elif arguments.command == "check-device":
-                commands.check_device()
-            elif arguments.command == "study":
-                from jaxel.cli.study import study
-
-                study(arguments.name, arguments.words)
-            else:
-                commands.evaluate(arguments, words)
+            warnings.showwarning = lambda message, *_, **__: tell("warning", message)
+            _run(arguments, words)
         sys.stdout.flush()
     except JaxelError as error:
-        commands.tell("error", error)
+        tell("error", error)
         return NO_ANSWER if isinstance(error, SolverError) else BAD_INPUT
     except MemoryError:
         print("jaxel: error: out of memory. Use fewer policies or rows.", file=sys.stderr)
@@ -57,6 +49,26 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"jaxel: error: {error}", file=sys.stderr)
         return NO_ANSWER
     return 0
+
+
+def _run(arguments: Namespace, words: list[str]) -> None:
+    if arguments.command == "demo":
+        from jaxel.cli.demo import demo
+
+        demo(arguments)
+    elif arguments.command == "check-device":
+        from jaxel.backends.device import current
+        from jaxel.cli.device import check_device, standard_work
+
+        check_device(current(), standard_work())
+    elif arguments.command == "study":
+        from jaxel.cli.study import study
+
+        study(arguments.name, arguments.words)
+    else:
+        from jaxel.cli.evaluate import evaluate
+
+        evaluate(arguments, words)
 
 
 def study_script(name: str) -> None:

@@ -1,10 +1,14 @@
 """The paper's BMI analysis, computed from its four counts."""
 
+from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+from jaxel._cache import enable_compilation_cache
 from jaxel.bandits.data import BanditData
+from jaxel.cli.outputs import checked_outputs
 from jaxel.display.tables import Table
+from jaxel.errors import InputError
 from jaxel.inference import mle, posterior
 
 _INTRODUCTION = """\
@@ -26,6 +30,19 @@ def bmi_data() -> BanditData:
         weight_bounds=[(1, 1), (0, 2)],
         names=["baseline", "new"],
     )
+
+
+def demo(arguments: Namespace) -> None:
+    outputs = checked_outputs({"--plot": None if arguments.no_plot else arguments.plot}, [])
+    path = outputs.get("--plot")
+    if path and path.suffix:
+        from matplotlib.backend_bases import FigureCanvasBase
+
+        formats = sorted(FigureCanvasBase.get_supported_filetypes())
+        if path.suffix[1:].lower() not in formats:
+            raise InputError(f"--plot {path} is not a picture. End it in one of {formats}.")
+    enable_compilation_cache()
+    run_demo(path)
 
 
 def run_demo(plot_path: Path | None) -> None:

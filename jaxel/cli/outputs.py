@@ -1,4 +1,4 @@
-"""Check output paths before the work, so that neither a result nor an input is lost."""
+"""Where a command writes. Paths are checked first, so that no result or input is lost."""
 
 import os
 import sys
@@ -8,7 +8,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
+from jaxel.display.tables import printable
 from jaxel.errors import InputError
+
+
+def tell(kind: str, message: object) -> None:
+    """One line on standard error. Text from a user's file cannot drive the terminal."""
+    print(f"jaxel: {kind}: {printable(str(message))}", file=sys.stderr, flush=True)
 
 
 def checked_outputs(outputs: Mapping[str, str | None], inputs: Sequence[str]) -> dict[str, Path]:

@@ -168,7 +168,7 @@ def _frame_rows(part: Mapping[str, Any]) -> list[dict[str, Any]]:
         row["difference"] = wording.figure(entry)
         row["difference hpd"] = entry["hpd"]
         row["posterior"] = entry["posterior"]
-        row["verdict"] = entry.get("verdict")  # a record of the first release has none
+        row["verdict"] = entry["verdict"]
         if "anytime" in entry:
             row["difference anytime"] = entry["anytime"]
         if second := entry.get("guardrail"):

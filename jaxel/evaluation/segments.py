@@ -27,7 +27,7 @@ def segment_table(record: Record) -> Table:
 
 def _cells(entry: Record, record: Record) -> dict[str, Any]:
     cells, level = {"estimate": shown_figure(entry)}, format_level(record["level"])
-    if "verdict" in entry:
+    if entry.get("verdict"):
         cells = {
             "verdict": entry["verdict"],
             "P(better)": Probability(entry["p_better"]),
@@ -60,7 +60,7 @@ def plot_answers(record: Record, ax: "Axes | None") -> "Axes":
     for value, segment in [("All", record), *record.get("segments", {}).items()]:
         for name, entry in _answers(segment):
             label = (f"{value}: {name}" if several else value) if "segments" in record else name
-            label += f" ({entry['verdict']})" if "verdict" in entry else ""
+            label += f" ({entry['verdict']})" if entry.get("verdict") else ""
             rows.append((label, entry, segment is record and "segments" in record))
         if "reason" in segment:
             nothing = {"mean": float("nan"), "hpd": [float("nan")] * 2}

@@ -33,7 +33,7 @@ def answers(record: Record, with_chances: bool = False) -> list[str]:
     quantity = quantity_of(record)
     entries = record["comparisons"]
     # Of many comparisons, only those with a verdict get sentences. The table has the rest.
-    told = [each for each in entries if len(entries) == 1 or each.get("verdict") != "undecided"]
+    told = [each for each in entries if len(entries) == 1 or each["verdict"] != "undecided"]
     sentences = [text for entry in told for text in _compared(entry, record, len(entries) == 1)]
     if rest := [each["policy"] for each in entries if each not in told]:
         sentences.append(f"Undecided: {listed(rest)}, against {entries[0]['baseline']!r}.")
@@ -83,8 +83,8 @@ def assumptions(record: Record) -> list[str]:
 
 
 def columns(record: Record) -> list[str]:
-    """How each column was read. A record saved by an earlier release may lack this."""
-    return [f"{name}: {reading}." for name, reading in record.get("columns", {}).items()]
+    """How each column was read."""
+    return [f"{name}: {reading}." for name, reading in record["columns"].items()]
 
 
 def quantity_of(record: Record) -> str:
@@ -104,8 +104,8 @@ def figure(entry: Record) -> float:
 
 
 def _compared(entry: Record, record: Record, in_full: bool) -> list[str]:
-    """The sentences on one comparison. A record saved by the first release has no verdict."""
-    level, hpd, answer = format_level(record["level"]), tuple(entry["hpd"]), entry.get("verdict")
+    """The sentences on one comparison. A migrated record may have no verdict."""
+    level, hpd, answer = format_level(record["level"]), tuple(entry["hpd"]), entry["verdict"]
     policy, baseline = entry["policy"], entry["baseline"]
     change = (
         f"The change in {quantity_of(record)} lies in {format_cell(hpd)} with probability {level}."
@@ -221,7 +221,7 @@ def answer_tables(record: Record, diagnostics: Diagnostics, brief: bool = False)
         ],
         (
             [
-                *(entry["policy"], entry.get("verdict"), Probability(entry["p_better"])),
+                *(entry["policy"], entry["verdict"], Probability(entry["p_better"])),
                 *(shown_figure(entry), tuple(entry["hpd"])),
                 *(
                     (lift["estimate"], tuple(lift["interval"]))

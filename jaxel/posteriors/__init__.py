@@ -19,6 +19,5 @@ def restore(kind: str, meta: dict[str, Any], arrays: dict[str, Any]) -> Any:
         raise InputError(f"The file holds a {kind!r}, which is not a posterior or an evaluation.")
     module, name = _CLASSES[kind]
     posterior = getattr(import_module(f"{__name__}.{module}"), name)._restored(meta, arrays)
-    posterior._of_values = meta.get("of_values", True)
-    posterior._of_costs = meta.get("of_costs", False)
+    posterior._of_values, posterior._of_costs = meta["of_values"], meta["of_costs"]
     return posterior

@@ -91,11 +91,7 @@ class LinePosterior(Posterior):
 
     @classmethod
     def _restored(cls, meta: dict[str, Any], arrays: dict[str, Any]) -> "LinePosterior":
-        edges, density = arrays["edges"], arrays["density"]
-        line = line_of(edges, density * widths(edges), density)
-        if "cumulative" in arrays:
-            line = Line(edges, arrays["cumulative"], density)
-        return cls(line, meta["names"][0], meta.get("ripple", 0.0))
+        return cls(Line(**arrays), meta["names"][0], meta["ripple"])
 
     def _title(self) -> str:
         return f"Posterior on a grid of {len(self._mass):,} points"

@@ -115,7 +115,7 @@ class PlanePosterior(Posterior):
     @classmethod
     def _restored(cls, meta: dict[str, Any], arrays: dict[str, Any]) -> "PlanePosterior":
         mesh = Mesh((arrays["x"], arrays["t"]), arrays["floor"], arrays["height"])
-        return cls(mesh, arrays["mass"], tuple(meta["names"]), meta.get("log_concave", False))
+        return cls(mesh, arrays["mass"], tuple(meta["names"]), meta["log_concave"])
 
     def _title(self) -> str:
         return "Joint posterior on a grid of {:,} × {:,} points".format(*self._mesh.shape)

@@ -4,20 +4,16 @@ The data is `bmiData` of the CRAN package iqLearn 1.5 (Linn, Laber and Stefanski
 """
 
 import hashlib
-import http.client
-import urllib.request
-from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxel._cache import _user_cache_folder
 from jaxel._checks import Floats, as_floats, require_finite
 from jaxel._extras import import_extra
 from jaxel.errors import InputError, JaxelError, warn
-from jaxel.storage import PathLike, atomic_write
+from jaxel.storage import PathLike
 
 URL = (
     "https://raw.githubusercontent.com/cran/iqLearn/"
@@ -27,7 +23,6 @@ SHA256 = "097172658a15931479eff0928538c23cb013233b68aad8712f67a3c59740dadb"
 TREATMENTS = ("CD", "MR")
 COVARIATES = ("gender", "race", "parent_BMI", "baseline_BMI")
 _LARGEST_BYTES = 1_000_000
-_TIMEOUT_SECONDS = 30
 _ELSEWHERE = (
     "The file is data/bmiData.RData in the CRAN package iqLearn 1.5, and is also at "
     f"{URL}. Fetch it on any machine and give data=FILE."
@@ -44,26 +39,12 @@ class Trial(NamedTuple):
 
 def fetch_bmi(url: str = URL, cache: PathLike | None = None, sha256: str = SHA256) -> Path:
     """The path of a checked copy of the file, which is downloaded unless `cache` holds one."""
-    folder = _user_cache_folder() / "jaxel-data" if cache is None else Path(cache).expanduser()
-    path = folder / "bmiData.RData"
-    with suppress(OSError):
-        if hashlib.sha256(path.read_bytes()).hexdigest() == sha256:
-            return path
+    pooch = import_extra("pooch", "bmi", "Fetching the BMI data")
+    folder = pooch.os_cache("jaxel-data") if cache is None else Path(cache).expanduser()
     try:
-        with urllib.request.urlopen(url, timeout=_TIMEOUT_SECONDS) as response:
-            content = response.read(_LARGEST_BYTES)
-    except (OSError, ValueError, http.client.HTTPException) as error:
+        return Path(pooch.retrieve(url, sha256, "bmiData.RData", folder))
+    except (OSError, ValueError) as error:
         raise JaxelError(f"Could not download {url}: {error}. {_ELSEWHERE}") from error
-    if (found := hashlib.sha256(content).hexdigest()) != sha256:
-        raise JaxelError(
-            f"The download from {url} has SHA-256 {found}, not {sha256}, so it was not kept. "
-            + _ELSEWHERE
-        )
-    with suppress(OSError):  # writing reports a folder that cannot be made
-        folder.mkdir(parents=True, exist_ok=True)
-    with atomic_write(path) as file:
-        file.write(content)
-    return path
 
 
 def read_bmi(path: PathLike) -> Trial:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxel.errors import InputError, warn
+from jaxel.errors import InputError
 from jaxel.studies.protocols import Arrays, Study
 from jaxel.studies.store import Shard, Store
 from jaxel.studies.workers import Recorder
@@ -18,7 +18,6 @@ def recheck(recorder: Recorder, store: Store, prepared: Arrays | None = None) ->
     constants = recorder.discard(recorder.constants()) if prepared is None else prepared
     if (stored := store.constants()) is not None:
         _compare(recorder.study, store, "the constants", stored, constants)
-    superseded = _supersede_old_coins(recorder, store, constants)
     for shard in store.samples():
         arrays = store.arrays(shard)
         # A log with no reward gives the same few numbers under many edits.
@@ -30,29 +29,6 @@ def recheck(recorder: Recorder, store: Store, prepared: Arrays | None = None) ->
         one = Shard(range(index, index + 1), shard.methods)
         fresh = recorder.discard(recorder.shard(one, constants if stored is None else stored))
         _compare(recorder.study, store, f"replicate {index}", store.arrays(one), fresh)
-    for name in sorted(store.outdated - {n for shard in store.samples() for n in shard.methods}):
-        warn(
-            f"In {store.folder}, {name} was stored before it could fit a model, so it is run again."
-        )
-    for name in superseded:
-        warn(f"In {store.folder}, {name} has the coins of jaxel 0.1.0, so it is computed again.")
-
-
-def _supersede_old_coins(recorder: Recorder, store: Store, constants: Arrays) -> tuple[str, ...]:
-    """jaxel 0.1.0 seeded ClopperPearson's coins by the data, which voids its guarantee."""
-    if store.old_shard is None:
-        return ()
-    replicates, held = store.old_shard
-    described = {name: str(store.settings["methods"][name]) for name in store.methods if name}
-    names = tuple(n for n in described if n in held and "jaxel.ClopperPearson" in described[n])
-    if names:
-        fresh = recorder.discard(recorder.shard(shard := Shard(replicates, names), constants))
-        try:
-            _compare(recorder.study, store, "", store.arrays(shard), fresh)
-        except InputError:
-            store.supersede(names)
-            return names
-    return ()  # No coin decides anything in these logs.
 
 
 def _compare(study: Study, store: Store, place: str, stored: Arrays, fresh: Arrays) -> None:

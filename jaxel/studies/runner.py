@@ -117,8 +117,7 @@ def fill(
     else:
         parts = compute_in_workers(study, constants, shards, workers, run)
     label = f"{study.name.capitalize()} study"
-    # Count again: the recheck may have marked a stored method as outdated.
-    done = len(wanted) - sum(len(gap.replicates) for gap in store.missing(wanted))
+    done = len(wanted) - lacking
     with (
         closing(parts),
         progress(label, len(wanted), unit="replicates", done=done, show=show_progress) as advance,

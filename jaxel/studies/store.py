@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from filelock import SoftFileLock, Timeout
 
-from jaxel import storage
+from jaxel import migrations, storage
 from jaxel.errors import InputError, JaxelError, warn
 from jaxel.storage import FORMAT_VERSION, PathLike, atomic_write
 from jaxel.studies.protocols import Arrays, Results, Row
@@ -42,7 +42,7 @@ class Part(NamedTuple):
     run: Row  # which run computed it, with its versions and device
     core_seconds: float
     warnings: Sequence[str]
-    method_seconds: Mapping[str, float] = {}  # shards of earlier releases have none
+    method_seconds: Mapping[str, float]
 
 
 class Store:
@@ -57,10 +57,10 @@ class Store:
         self.folder, self.study, self.settings = Path(folder), study, settings
         self._axis = method_axis
         self.methods = self._methods_in(settings)
-        self._first = settings
-        self._superseded: list[str] = []
-        self.old_shard: Shard | None = None  # one that jaxel 0.1.0 wrote, if there is any
-        self.outdated: set[str] = set()  # methods that are stored, but to be computed again
+        self._first = settings  # those that the folder was begun with
+        # The methods whose outdated shards are passed over, and the reason for each that has any.
+        self._superseded: Sequence[str] = self.methods
+        self._outdated: dict[str, str] = {}
         self._parts: dict[Path, Part] = {}
         self._damaged: set[Path] = set()
 
@@ -89,7 +89,6 @@ class Store:
         manifest = _read_manifest(self.folder)
         if manifest is not None and self.started:
             self._first = manifest["first_settings"]
-            self.supersede(manifest["superseded"])
             if manifest["study"] != self.study:
                 raise self._refusal([f"it holds the {manifest['study']} study"])
         if self._scan():
@@ -105,16 +104,14 @@ class Store:
         with self._locked():
             self.check()
             manifest = {"study": self.study, "settings": self.settings, "method_axis": self._axis}
-            past = {"first_settings": self._first, "superseded": self._superseded}
+            known = (_read_manifest(self.folder) or {}).get("superseded", [])
+            new = [name for name in self._outdated if name not in known]
+            for name in new:
+                warn(f"In {self.folder}, {name} {self._outdated[name]}, so it is computed again.")
+            past = {"first_settings": self._first, "superseded": [*known, *new]}
             self.write_json("study.json", manifest | past)
             if constants is not None and self.constants() is None:
                 self.write(constants)
-
-    def supersede(self, methods: Iterable[str]) -> None:
-        """Count what jaxel 0.1.0 stored of `methods` as not computed. The files stay."""
-        if new := [name for name in methods if name not in self._superseded]:
-            self._superseded += new
-            self._parts, self.old_shard = {}, None
 
     def write_json(self, name: str, content: Mapping[str, Any]) -> None:
         self.write_text(name, json.dumps({"format_version": FORMAT_VERSION, **content}, indent=1))
@@ -126,10 +123,10 @@ class Store:
     def write(self, part: Part) -> None:
         replicates, methods = part.shard
         name = f"{replicates[0]:08d}-{replicates[-1]:08d}" if replicates else "constants"
-        replacing = self._superseded or self.outdated
-        if replicates and (replacing or methods != self._methods_in(self._first)):
-            name += f"-{_hash(methods)[:12]}"
         settings = self._only(self.settings, methods)
+        # Shards of the same replicates but of other methods, or of outdated ones, must stay.
+        if replicates and (self._outdated or methods != self._methods_in(self._first)):
+            name += f"-{_hash(settings if self._outdated else methods)[:12]}"
         meta = {
             "replicates": [replicates.start, replicates.stop],
             "settings": settings,
@@ -234,35 +231,20 @@ class Store:
                     self._damaged.add(path)
                     warn(f"{path} is cut off or damaged, so it counts as not yet computed.")
                 continue
-            # A shard of jaxel 0.1.0 has only the hash of its folder's first settings.
-            settings = meta.get("settings", self._first)
+            meta = migrations.shard_meta(meta, self._first)
+            settings = meta["settings"]
             if meta.get("settings_hash") != _hash([self.study, settings]):
                 raise self._refusal([f"shards/{path.name} is from another study"])
             if found := self.conflicts(settings):
                 raise self._refusal(found)
-            self.outdated |= (outdated := self._without_a_model(settings))
-            old = "settings" not in meta
-            outdated |= set(self._superseded if old else ())
-            names = ("" if name in outdated else name for name in self._methods_in(settings))
-            shard = Shard(range(*meta["replicates"]), tuple(names))
-            if old and shard.replicates:
-                self.old_shard = self.old_shard or shard
-            recorded = {field: meta[field] for field in _RECORDED if field in meta}
-            self._parts[path] = Part(arrays, shard, **recorded)
+            held = self._methods_in(settings)
+            outdated = set(meta["outdated"]).intersection(held, self._superseded)
+            self._outdated |= {name: meta["outdated"][name] for name in sorted(outdated)}
+            # A blank keeps an outdated method's place along the arrays' axis of methods.
+            names = tuple("" if name in outdated else name for name in held)
+            shard = Shard(range(*meta["replicates"]), names)
+            self._parts[path] = Part(arrays, shard, **{field: meta[field] for field in _RECORDED})
         return sorted(self._parts.values(), key=lambda part: part.shard.replicates.start)
-
-    def _without_a_model(self, stored: Mapping[str, Any]) -> set[str]:
-        """The methods whose stored numbers are from a `GaussianDR` that had no model to fit.
-
-        They still open. Only a study that has the present one counts them as not computed.
-        """
-
-        def lacks_one(settings: Mapping[str, Any], name: str) -> bool:
-            described = str(settings["methods"][name])
-            return "jaxel.GaussianDR" in described and "'folds'" not in described
-
-        shared = set(self.methods) & set(self._methods_in(stored)) - set(_WHOLE)
-        return {name for name in shared if lacks_one(stored, name) > lacks_one(self.settings, name)}
 
     def _methods_in(self, settings: Mapping[str, Any]) -> tuple[str, ...]:
         return _WHOLE if self._axis is None else tuple(settings.get("methods", ()))
@@ -326,8 +308,7 @@ def read_json(path: Path, *keys: str) -> dict[str, Any] | None:
 def _read_manifest(folder: Path) -> dict[str, Any] | None:
     # The shards carry their settings too, so a damaged manifest mixes nothing.
     manifest = read_json(folder / "study.json", "study", "settings")
-    absent: Row = {"method_axis": None, "superseded": []}  # from the manifests of jaxel 0.1.0
-    return manifest and {**absent, "first_settings": manifest["settings"], **manifest}
+    return manifest and migrations.study_manifest(manifest)
 
 
 def _hash(content: Any) -> str:

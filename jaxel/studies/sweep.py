@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from jaxel import migrations
 from jaxel.display.tables import Table
 from jaxel.errors import InputError, warn
 from jaxel.storage import PathLike, atomic_write
@@ -127,7 +128,7 @@ def load_sweep(folder: PathLike) -> Sweep:
     stores = {path: Store.existing(path) for path in runs}
     if len(studies := sorted({store.study for store in stores.values()})) > 1:
         raise InputError(f"{folder} holds the studies {studies}. Give each a folder of its own.")
-    values = _without_twins(_swept_values(runs))
+    values = migrations.without_twin_runs(_swept_values(runs))
     keys = columns_of(list(values.values()))
     pairs = [
         (swept, row)
@@ -193,28 +194,14 @@ def _swept_values(runs: Mapping[Path, Swept]) -> dict[Path, Row]:
     return {path: values[path] for path in sorted(values, key=order)}
 
 
-def _without_twins(values: Mapping[Path, Row]) -> dict[Path, Row]:
-    """Of runs with equal values, the one summarised last. Narrowing in jaxel 0.1.0 made these."""
-
-    def summarised(path: Path) -> float:
-        return max((each.stat().st_mtime for each in path.glob("summary.csv")), default=0)
-
-    latest = {tuple(values[path].values()): path for path in sorted(values, key=summarised)}
-    for path, swept in values.items():
-        if (twin := latest[tuple(swept.values())]) != path:
-            warn(f"{path} is left out: it has the swept values of {twin}, which is newer.")
-    return {path: swept for path, swept in values.items() if path in latest.values()}
-
-
 def _lack(store: Store) -> str | None:
     """What the run's summary lacks of what was last asked for."""
     summarised = read_json(store.folder / "runs.json") or {}
     config = saved_config(store.folder) or summarised
     asked: Row = {"replicates": config.get("replicates"), "methods": list(store.methods)}
     has_summary = (store.folder / "summary.csv").exists()
-    if has_summary and asked.items() <= summarised.items():
-        return None
     gaps = store.name_gaps(store.missing(range(asked["replicates"] or 0)))
-    if has_summary and not gaps and "replicates" not in summarised:
-        return None  # jaxel 0.1.0 did not record what a summary covers.
+    covered = migrations.summary_scope(summarised, {} if gaps else asked)
+    if has_summary and asked.items() <= covered.items():
+        return None
     return f"lacks {gaps or 'its last summary'}" + ", and shows its earlier summary" * has_summary

@@ -6,11 +6,11 @@ import re
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
 
 from omegaconf import DictConfig, OmegaConf
 from yaml import YAMLError
 
+from jaxel import migrations
 from jaxel.errors import InputError
 from jaxel.studies.rows import as_number
 from jaxel.studies.store import read_json
@@ -20,7 +20,6 @@ Swept = dict[str, str]
 
 RECORD = "command.json"
 _LONGEST_NAME = 120
-_NEXT_OVERRIDE = re.compile(r",(?=[+~]*[\w.@/]+=)")
 
 
 def by_key(overrides: Collection[str]) -> Swept:
@@ -46,9 +45,8 @@ def recorded(folder: Path) -> Swept | None:
 
 
 def swept_values(folder: Path) -> Swept:
-    """A run's swept values. Where none are recorded, a name such as `slope=3,seed=1` gives them."""
-    named = _NEXT_OVERRIDE.split(unquote(folder.name)) if "=" in folder.name else []
-    return recorded(folder) or by_key(named)
+    """A run's swept values. They are empty for a study that is in no sweep."""
+    return recorded(folder) or by_key(migrations.overrides_in_name(folder))
 
 
 def find_runs(root: Path) -> dict[Path, Swept]:

@@ -7,10 +7,11 @@ from jaxel.cli import main
 # A second CPU device stands in for a GPU of 32 MB, and so gets a GPU's batches.
 PROGRAM = """
 import sys
-absent = "arviz_stats filelock hydra jaxopt jinja2 joblib matplotlib narwhals"
-sys.modules.update(dict.fromkeys([*absent.split(), "optax", "threadpoolctl", "tqdm"]))
+absent = "arviz_stats charset_normalizer filelock hydra jaxopt jinja2 joblib matplotlib narwhals "
+absent += "optax platformdirs pyarrow sklearn threadpoolctl tqdm xopen"
+sys.modules.update(dict.fromkeys(absent.split()))
 import jax
-import jaxel.cli.commands
+import jaxel.cli.outputs
 from jaxel.backends import device
 from jaxel.cli.device import Work, check_device, standard_work
 

@@ -24,7 +24,7 @@ ROOT = Path(__file__).resolve().parents[2]
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("jaxel.cli.commands.enable_compilation_cache", lambda: None)
+    monkeypatch.setattr("jaxel.cli.evaluate.enable_compilation_cache", lambda: None)
     Path("log.csv").write_text(LOG)
 
 
@@ -162,7 +162,7 @@ def test_a_bad_output_path_fails_before_the_log_is_read(words, message, capsys, 
     os.link("log.csv", "hard")
     Path("q.csv").write_text("q\n1\n1\n1\n1\n")
     before = sorted(os.listdir())
-    monkeypatch.setattr("jaxel.cli.commands.read_log", lambda *_, **__: pytest.fail("it was read"))
+    monkeypatch.setattr("jaxel.cli.evaluate.read_log", lambda *_, **__: pytest.fail("it was read"))
     assert main([*ONE, *words]) == 2
     assert message in capsys.readouterr().err
     assert (Path("log.csv").read_text(), sorted(os.listdir())) == (LOG, before)
@@ -189,7 +189,7 @@ def test_other_endings(error, status, capsys, monkeypatch):
     def fail(*_, **__):
         raise error
 
-    monkeypatch.setattr("jaxel.cli.commands.read_log", fail)
+    monkeypatch.setattr("jaxel.cli.evaluate.read_log", fail)
     assert main(ONE) == status
     assert capsys.readouterr().err.count("\n") == 1
 

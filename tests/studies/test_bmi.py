@@ -46,7 +46,7 @@ def test_a_download_is_cached_and_a_damaged_copy_replaced(server, tmp_path):
     assert fetch_bmi(server.url, tmp_path / "new", DIGEST).read_bytes() == CONTENT
 
 
-@pytest.mark.parametrize(("content", "cause"), [(b"other", "has SHA-256"), (b"", "404")])
+@pytest.mark.parametrize(("content", "cause"), [(b"other", "SHA256 hash"), (b"", "404")])
 def test_a_bad_download_is_not_kept(server, tmp_path, content, cause):
     server.content = content
     with pytest.raises(JaxelError, match=f"{cause}.*iqLearn.*data=FILE"):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
-from jaxel import storage
+from jaxel import migrations, storage
 from jaxel.errors import InputError, JaxelError, JaxelWarning, SolverError
 from jaxel.rivals import ClopperPearson, GaussianDR
 from jaxel.studies import CalibrationStudy, load_results, run_study, settings
@@ -145,7 +145,7 @@ def test_the_first_releases_coins_are_flipped_again_and_the_rest_is_kept(
         storage.write(path, kind, {key: meta[key] for key in meta if key != "settings"}, arrays)
     before = contents(out / "shards")
     journal()
-    with pytest.warns(JaxelWarning, match="exact has the coins of jaxel 0.1.0"):
+    with pytest.warns(JaxelWarning, match="exact has coins that were seeded"):
         np.testing.assert_array_equal(run(study, out).arrays["low"], fresh)
     assert journal() == [("a",)] and before.items() < contents(out / "shards").items()
     np.testing.assert_array_equal(load_results(out).arrays["low"], fresh)
@@ -157,6 +157,8 @@ def test_a_doubly_robust_rival_that_had_no_model_opens_and_is_run_again(tmp_path
     with pytest.MonkeyPatch.context() as patch:  # as the rival was before it had `folds`
         patch.setattr(GaussianDR, "_with_a_model", lambda _, data, *__: data)
         patch.setattr(settings, "_parts", _without_folds(settings._parts))
+        read = migrations.shard_meta
+        patch.setattr(migrations, "shard_meta", lambda *given: read(*given) | {"outdated": {}})
         old = run(study, out).arrays["low"]
     assert (old != fresh).any()
     np.testing.assert_array_equal(load_results(out).arrays["low"], old)

@@ -28,7 +28,7 @@ class Run:
     """One study and its folder, checked but not yet started."""
 
     def __init__(self, config: DictConfig, study: str | None = None) -> None:
-        """`study` is for a config that names none, as those saved by jaxel 0.1.0 do not."""
+        """`study` names the study if the config does not."""
         given: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
         # A config of the user's own may have no schema, and a saved one lacks the passing keys.
         usual: Any = OmegaConf.to_container(OmegaConf.load(CONF / "run.yaml"))

@@ -1,4 +1,4 @@
-"""What each command does."""
+"""`jaxel evaluate`."""
 
 import json
 import os
@@ -12,8 +12,7 @@ from typing import Any
 from jaxel._cache import enable_compilation_cache
 from jaxel._checks import check_level, check_whole
 from jaxel._keywords import command_line
-from jaxel.cli.outputs import checked_outputs, stream_identity
-from jaxel.display.tables import printable
+from jaxel.cli.outputs import checked_outputs, stream_identity, tell
 from jaxel.errors import InputError, collected_warnings
 from jaxel.readers import read_log
 from jaxel.readers.options import checked_reward_range
@@ -31,11 +30,6 @@ _PRIORS = (
     r"mean:(?P<mean>[^,]+),strength:(?P<strength>[^,]+)",
     r"strength:(?P<strength>[^,]+),mean:(?P<mean>[^,]+)",
 )
-
-
-def tell(kind: str, message: object) -> None:
-    """One line on standard error. Text from a user's file cannot drive the terminal."""
-    print(f"jaxel: {kind}: {printable(str(message))}", file=sys.stderr, flush=True)
 
 
 @command_line()
@@ -99,29 +93,6 @@ def evaluate(arguments: Namespace, words: list[str]) -> None:
     finally:  # print even if saving failed, and last, so that a closed pipe cannot stop the files
         text = result._after_pairs(len(shown.warnings)) if shown else result
         print(json.dumps(result.to_dict(), indent=2) if arguments.json else text)
-
-
-def demo(arguments: Namespace) -> None:
-    outputs = checked_outputs({"--plot": None if arguments.no_plot else arguments.plot}, [])
-    path = outputs.get("--plot")
-    if path and path.suffix:
-        from matplotlib.backend_bases import FigureCanvasBase
-
-        formats = sorted(FigureCanvasBase.get_supported_filetypes())
-        if path.suffix[1:].lower() not in formats:
-            raise InputError(f"--plot {path} is not a picture. End it in one of {formats}.")
-    enable_compilation_cache()
-    from jaxel.cli.demo import run_demo
-
-    run_demo(path)
-
-
-def check_device() -> None:
-    import jax
-
-    from jaxel.cli import device
-
-    device.check_device(jax.local_devices()[0], device.standard_work())
 
 
 def _prior(spec: str | None, reward_range: tuple[float, float]) -> Any:
