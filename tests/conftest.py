@@ -10,6 +10,8 @@ from tests.xla_flags import FLAGS
 ROOT = Path(__file__).resolve().parents[1]
 SHARED_DATA = ROOT.parent / "shared" / "data"
 
+pytest_plugins = ["tests.two_arms"]
+
 
 @pytest.fixture(scope="session")
 def shared_data():

@@ -17,7 +17,7 @@ from jaxel.errors import SolverError
 from jaxel.pure.box import Box
 from jaxel.pure.dual import Moments, Rows
 from jaxel.pure.hull import CutHull
-from jaxel.pure.tables import SHORT, compiled_shape, padded, padded_rows, padded_vertices
+from jaxel.pure.rows import SHORT, compiled_shape, padded, padded_rows, padded_vertices
 
 # Compiling pays after about this many logs of one shape: for posteriors (the functions that take a
 # `side`), and for maxima and Wilks intervals.

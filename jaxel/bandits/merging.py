@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxel._checks import Floats
-from jaxel.pure.tables import merged
+from jaxel.pure.rows import merged
 
 
 def merge_rows(rows: Floats, counts: Floats) -> tuple[Floats, Floats]:

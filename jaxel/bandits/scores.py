@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxel._checks import Floats
 from jaxel.bandits.merging import merge_rows, sums_by
-from jaxel.pure.tables import FEW_VERTICES
+from jaxel.pure.rows import FEW_VERTICES
 
 if TYPE_CHECKING:
     from jaxel.bandits.data import BanditData

@@ -15,7 +15,7 @@ from jaxel.backends.on_numpy import NUMPY
 from jaxel.backends.trees import leaves, tree_map
 from jaxel.pure.dual import Moments
 from jaxel.pure.likelihood import Solved, clearly_inside_and_outside, is_bounded, solve_block
-from jaxel.pure.tables import SHORT, compiled_shape, padded
+from jaxel.pure.rows import SHORT, compiled_shape, padded
 from jaxel.solver.algebra import Vector
 from jaxel.solver.newton import MOST_STEPS, TOLERANCE, Limits
 

@@ -16,7 +16,7 @@ from jaxel.pure.calling import as_array
 from jaxel.pure.dual import Moments, Rows
 from jaxel.pure.hull import Hull
 from jaxel.pure.problem import Prepared, Problem
-from jaxel.pure.tables import in_whole_chunks
+from jaxel.pure.rows import in_whole_chunks
 
 
 def bandit(

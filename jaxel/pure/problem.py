@@ -26,7 +26,7 @@ from jaxel.pure.marginals import line_of, plane_mean
 from jaxel.pure.maximum import Peak, flat_set, peak
 from jaxel.pure.mesh import widths
 from jaxel.pure.posterior import PurePosterior
-from jaxel.pure.tables import merged
+from jaxel.pure.rows import merged
 from jaxel.pure.weigh import has_jump
 from jaxel.pure.wilks import profiles, wilks_drop
 from jaxel.solver.problem import Status

@@ -6,7 +6,7 @@ from jaxel.bandits.data import ROUNDING
 from jaxel.display.quoting import shown
 from jaxel.errors import InputError
 from jaxel.readers.actions import Events
-from jaxel.readers.policies import Policy
+from jaxel.readers.policies import PolicySpec
 from jaxel.readers.rounding import SINGLE
 
 # A ratio of probabilities within 5% of 1 may be no more than the rounding of the propensities.
@@ -14,7 +14,7 @@ _CLEARLY_ABOVE_1 = 1.05
 
 
 @np.errstate(all="ignore")
-def weight_bound(policy: Policy, events: Events, given: float | None) -> tuple[float, str]:
+def weight_bound(policy: PolicySpec, events: Events, given: float | None) -> tuple[float, str]:
     """The bound, and where it comes from."""
     weights, chances = events["weight", policy.name], events["propensity"]
     if given:

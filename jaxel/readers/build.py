@@ -16,7 +16,7 @@ from jaxel.readers import checks, slates
 from jaxel.readers.actions import Actions, Events
 from jaxel.readers.bounds import weight_bound
 from jaxel.readers.cells import NumberReader
-from jaxel.readers.checks.evidence import Evidence, Sample
+from jaxel.readers.checks.evidence import Evidence, SampledRows
 from jaxel.readers.chunks import Account, Chunk, Constant
 from jaxel.readers.events import screened_events
 from jaxel.readers.headers import matches
@@ -36,7 +36,7 @@ def build_log(
 ) -> Log:
     """Screen every chunk, then check the whole log. Warnings are both issued and kept in it."""
     source, claims, actions = account.name, Claims(options.assume), Actions()
-    tally, sample, kept = Tally(options), Sample(), Kept(options, actions, claims)
+    tally, sample, kept = Tally(options), SampledRows(), Kept(options, actions, claims)
     numbers, bad_rows, first_bad = None, 0, ""
     for chunk in chunks:
         numbers = numbers or NumberReader(options.decimal, account.usual_decimal)

@@ -13,8 +13,8 @@ from pyarrow import csv as arrow_csv
 from jaxel.readers import source
 from jaxel.readers.chunks import Account, Chunk, Wanted
 from jaxel.readers.column import Column
-from jaxel.readers.grid import Grid, Rows
 from jaxel.readers.headers import HEADER_ROWS, best_header, likeness
+from jaxel.readers.sheet import Sheet, SheetRows
 from jaxel.readers.source import Block
 
 # The first separator wins a tie, so a file of one column is split at tabs and keeps decimal commas.
@@ -39,12 +39,12 @@ def read_delimited(
     # also come from a decimal comma, so there the first field must be quoted, as R does.
     if _has_row_names(header, rows) and (separator != "," or example.startswith('"')):
         header = ["", *header]
-    grid = Grid(header, index + 1, wanted, account, rows)
-    grid.count_above(line.split(separator) for line in lines[:index])
+    sheet = Sheet(header, index + 1, wanted, account, rows)
+    sheet.count_above(line.split(separator) for line in lines[:index])
     words = example.split(separator)
-    if len(words) == grid.width:
-        grid.quoted = {at for at, word in enumerate(words) if word.startswith('"')}
-    yield from split(chain([first.below(above)], blocks), separator, grid, account)
+    if len(words) == sheet.width:
+        sheet.quoted = {at for at, word in enumerate(words) if word.startswith('"')}
+    yield from split(chain([first.below(above)], blocks), separator, sheet, account)
 
 
 def fields(lines: list[str], separator: str) -> Iterator[list[str]]:
@@ -85,14 +85,16 @@ def _has_row_names(header: list[str], rows: list[list[str]]) -> bool:
     )
 
 
-def split(blocks: Iterator[Block], separator: str, grid: Grid, account: Account) -> Iterator[Chunk]:
+def split(
+    blocks: Iterator[Block], separator: str, sheet: Sheet, account: Account
+) -> Iterator[Chunk]:
     """The events of the lines below a header."""
     unfinished = ""  # a row whose quote is still open at the end of a block
     for block in blocks:
         block = block._replace(
             start=block.start - unfinished.count("\n"), text=unfinished + block.text
         )
-        rows, open_at = _rows(block, separator, grid, account)
+        rows, open_at = _rows(block, separator, sheet, account)
         unfinished = "" if open_at is None else block.below(open_at - block.start).text
         if open_at and len(unfinished) > source.MAX_LINE:
             raise source.too_long(account.name, open_at)
@@ -102,27 +104,31 @@ def split(blocks: Iterator[Block], separator: str, grid: Grid, account: Account)
                 "a quote opens here and is not closed, so the lines after it cannot be told apart. "
                 "Close or remove it, or copy the file again if it is cut off.",
             )
-        yield grid.chunk(rows, block.last and not open_at, block.open_end)
+        yield sheet.chunk(rows, block.last and not open_at, block.open_end)
         if open_at and block.last:  # the file ends inside a field, so the row is a short one
-            cells = {at: Column.of([unfinished[:30] * (at == 0)]) for at in grid.read}
-            yield grid.chunk(Rows(np.array([open_at]), cells, np.zeros(1, int)), True, open_at)
+            cells = {at: Column.of([unfinished[:30] * (at == 0)]) for at in sheet.read}
+            yield sheet.chunk(
+                SheetRows(np.array([open_at]), cells, np.zeros(1, int)), True, open_at
+            )
 
 
-def _rows(block: Block, separator: str, grid: Grid, account: Account) -> tuple[Rows, int | None]:
+def _rows(
+    block: Block, separator: str, sheet: Sheet, account: Account
+) -> tuple[SheetRows, int | None]:
     """The whole rows of a block, and the line of a last one whose quote stays open."""
     # Append a sentinel line with one field too many. It comes back as a misfit row of its own
     # unless an open quote swallows it, which is how an unclosed quote is detected.
-    end = separator * grid.width
+    end = separator * sheet.width
     text, lines = f"{_tidy(block.text, separator)}{end}\n", block.text.count("\n") + 1
-    columns, misfits = _parsed(text, separator, grid.width, grid.read)
+    columns, misfits = _parsed(text, separator, sheet.width, sheet.read)
     size = len(columns[0]) + len(misfits)
     spans = np.ones(size, int)
     if size < lines:  # some field holds a line break, and it may be in any column
-        columns, misfits = _parsed(text, separator, grid.width, list(range(grid.width)))
+        columns, misfits = _parsed(text, separator, sheet.width, list(range(sheet.width)))
     is_closed = misfits.get(size - 1) == end
     misfits.pop(size - 1, None)
 
-    widths = np.full(size, grid.width)
+    widths = np.full(size, sheet.width)
     if misfits:
         odd = [next(fields(text.split("\n"), separator)) or [text] for text in misfits.values()]
         widths[list(misfits)] = list(map(len, odd))
@@ -139,13 +145,13 @@ def _rows(block: Block, separator: str, grid: Grid, account: Account) -> tuple[R
     places = block.start + np.cumsum(spans) - spans
     for row in np.flatnonzero(spans > 1):
         cells = (column[row] for column in columns.values())
-        if any("\n" in cell and cell.count(separator) >= grid.width - 1 > 0 for cell in cells):
+        if any("\n" in cell and cell.count(separator) >= sheet.width - 1 > 0 for cell in cells):
             account.doubt(
                 places[row],
                 "a quoted field runs over several lines and holds what look like other rows. "
                 "If its quotes are stray, remove them: those rows were not read.",
             )
-    return Rows(places[:-1], columns, widths[:-1]), None if is_closed else int(places[-1])
+    return SheetRows(places[:-1], columns, widths[:-1]), None if is_closed else int(places[-1])
 
 
 def _parsed(

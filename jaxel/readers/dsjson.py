@@ -10,7 +10,7 @@ import numpy as np
 from jaxel.display.quoting import shown
 from jaxel.readers import chunks
 from jaxel.readers.chunks import Account, BadEvent, Chunk, Decisions, Fault
-from jaxel.readers.json_lines import columns_of, field, numbered_lines, parse_object, refuse_repeats
+from jaxel.readers.json_lines import as_columns, field, numbered_lines, parse_object, refuse_repeats
 from jaxel.readers.source import Block
 from jaxel.readers.vw_slates import slots_of
 
@@ -57,7 +57,7 @@ def read_dsjson(
                 decisions.append(decision)
         if places:
             *known, smallest = np.array(decisions).T
-            cells, slates = columns_of(rows, wanted), places if True in kinds else None
+            cells, slates = as_columns(rows, wanted), places if True in kinds else None
             yield Chunk(places, cells, faults, Decisions(*known), smallest, slates=slates)
 
 

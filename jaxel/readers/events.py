@@ -9,7 +9,7 @@ from jaxel.readers.actions import Actions, Events
 from jaxel.readers.column import Column
 from jaxel.readers.dsjson import COST, REAL_COST
 from jaxel.readers.options import Options, Range
-from jaxel.readers.policies import Policy
+from jaxel.readers.policies import PolicySpec
 from jaxel.readers.policy_file import PolicyFile
 from jaxel.readers.rounding import SINGLE, slack
 from jaxel.readers.screen import Mask, Screen
@@ -175,7 +175,12 @@ def _within_range(screen: Screen, values: Floats, limits: Range, what: str, goal
 
 
 def _within_bound(
-    screen: Screen, policy: Policy, weights: Floats, given: Floats, chances: Floats, bound: float
+    screen: Screen,
+    policy: PolicySpec,
+    weights: Floats,
+    given: Floats,
+    chances: Floats,
+    bound: float,
 ) -> Floats:
     """Lower the weights that only rounding has lifted above the bound, and refuse the others."""
     if not (weights > bound).any():

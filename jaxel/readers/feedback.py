@@ -16,7 +16,7 @@ from jaxel.readers.column import Column
 from jaxel.readers.columnar import ROW_FROM_0
 from jaxel.readers.log import Log
 from jaxel.readers.options import Options, checked_max_weight, checked_reward_range
-from jaxel.readers.policies import Policy
+from jaxel.readers.policies import PolicySpec
 from jaxel.readers.rounding import SUM_TOLERANCE
 
 _ACTION, _ROUND = "feedback['action']", "feedback's round"
@@ -77,8 +77,8 @@ def read_bandit_feedback(
             given = np.asarray(given)[slates]
         tables[str(name)] = _distribution(given, f"action_dist of {name!r}", action, position)
         cells[str(name)] = tables[str(name)][rounds, action, position]
-    policies = [Policy("logging", "logging")] * bool(logging)
-    policies += [Policy("column", name, name, holds="column") for name in map(str, named)]
+    policies = [PolicySpec("logging", "logging")] * bool(logging)
+    policies += [PolicySpec("column", name, name, holds="column") for name in map(str, named)]
     limits = checked_max_weight(max_weight, policies), checked_reward_range(reward_range)
     switches = bool(costs), bool(skip_bad_rows)
     options = Options(policies, "reward", {None: "pscore"}, *limits, *switches, assume, _ACTION)

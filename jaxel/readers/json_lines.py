@@ -41,7 +41,7 @@ def read_json_lines(blocks: Iterator[Block], wanted: Wanted, account: Account) -
             records.append(record)
             rows.append(row)
         unused = partial(_unused, records, wanted or ())
-        yield Chunk(places, columns_of(rows, wanted or ()), faults, unused=unused)
+        yield Chunk(places, as_columns(rows, wanted or ()), faults, unused=unused)
 
 
 def spelt_out(wanted: Wanted, account: Account, place: int) -> list[str]:
@@ -65,7 +65,7 @@ def _unused(records: list[Any], wanted: Sequence[str], rows: np.ndarray) -> dict
     return {name: Column.of(cells[name], typed=True) for name in plain}
 
 
-def columns_of(rows: list[Any], names: Sequence[str]) -> dict[str, Column]:
+def as_columns(rows: list[Any], names: Sequence[str]) -> dict[str, Column]:
     """Turn rows into columns. An unusable row is None, and gives None in each column."""
     return {
         name: Column.of([row[at] if row else None for row in rows], typed=True)

@@ -21,7 +21,7 @@ from jaxel.readers.chunks import Account
 from jaxel.readers.headers import matches
 from jaxel.readers.log import Guardrail, Log
 from jaxel.readers.options import Options
-from jaxel.readers.policies import Policy
+from jaxel.readers.policies import PolicySpec
 from jaxel.readers.screen import Screen
 from jaxel.readers.tally import rows_of
 from jaxel.trials.features import Covariate
@@ -166,7 +166,7 @@ class Kept:
             keys ^= keys >> np.uint64(29)
         return keys / 2.0**64
 
-    def _picks(self, policy: Policy, events: Events) -> Any:
+    def _picks(self, policy: PolicySpec, events: Events) -> Any:
         if ("pick", policy.name) in events:
             return self._actions.as_logged(policy.name, events["pick", policy.name])
         chances = {key[2]: events[key] for key in events if key[:2] == ("chance", policy.name)}

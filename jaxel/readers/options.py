@@ -13,7 +13,7 @@ from jaxel.display.quoting import listed, shown
 from jaxel.errors import InputError
 from jaxel.readers.chunks import Sparse
 from jaxel.readers.headers import matches
-from jaxel.readers.policies import Policy, by_action, column_or_number
+from jaxel.readers.policies import PolicySpec, by_action, column_or_number
 from jaxel.trials.features import MOST_COVARIATES
 
 Range = tuple[float, float] | str  # or "observed"
@@ -28,7 +28,7 @@ class SecondOutcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Options:
-    policies: Sequence[Policy]
+    policies: Sequence[PolicySpec]
     reward: str | None
     propensity: Mapping[str | None, str]  # by action; the key None means the logged action
     max_weight: Mapping[str, float]  # by policy
@@ -221,7 +221,7 @@ def one_or_by_action(value: Any, flag: str) -> dict[str | None, str]:
     return {} if value is None else {None: column_or_number(value, flag)}
 
 
-def checked_max_weight(given: Any, policies: Sequence[Policy]) -> dict[str, float]:
+def checked_max_weight(given: Any, policies: Sequence[PolicySpec]) -> dict[str, float]:
     """By policy, from a number for all, a dictionary, or texts such as 50 and new=20."""
     names = [policy.name for policy in policies if policy.kind != "logging"]
     if isinstance(given, list) and all(isinstance(item, str) for item in given):

@@ -20,7 +20,7 @@ _PREFIXES = ("column", "action", "weight", "file", "always", "chance")
 
 
 @dataclass(frozen=True)
-class Policy:
+class PolicySpec:
     """A target policy: where its probability of the logged action, or its weight, comes from."""
 
     kind: str  # "logging", "uniform", or one of _PREFIXES
@@ -33,7 +33,7 @@ class Policy:
     by_action: Mapping[Any, str] = field(default_factory=dict)
 
 
-def as_policies(given: Any) -> list[Policy]:
+def as_policies(given: Any) -> list[PolicySpec]:
     """Texts, a dictionary of texts or arrays by name, or a list of those."""
     if isinstance(given, str) and given.strip():
         return [parse_policy(given)]
@@ -46,43 +46,45 @@ def as_policies(given: Any) -> list[Policy]:
     )
 
 
-def _named(name: str, value: Any) -> Policy:
+def _named(name: str, value: Any) -> PolicySpec:
     if isinstance(value, str):
         return replace(parse_policy(value), name=name)
     if isinstance(value, Mapping):
-        return Policy("chance", name, by_action=by_action(value, "--policy"))
-    return Policy("file", name, source=value)
+        return PolicySpec("chance", name, by_action=by_action(value, "--policy"))
+    return PolicySpec("file", name, source=value)
 
 
-def parse_policy(spec: str) -> Policy:
+def parse_policy(spec: str) -> PolicySpec:
     kind, colon, rest = spec.partition(":")
     if spec in ("logging", "uniform"):
-        return Policy(spec, spec)
+        return PolicySpec(spec, spec)
     if kind == "uniform":
         if not re.fullmatch(r"0*[1-9]\d{0,14}", rest.strip()):
             raise InputError(
                 f"--policy {shown(spec)}: K in uniform:K is the number of actions, "
                 "a whole number of at least 1."
             )
-        return Policy(kind, kind, actions=int(rest))
+        return PolicySpec(kind, kind, actions=int(rest))
     if not colon or kind not in _PREFIXES:
         return (
-            Policy("chance", spec, Pattern(spec)) if "*" in spec else Policy("column", spec, spec)
+            PolicySpec("chance", spec, Pattern(spec))
+            if "*" in spec
+            else PolicySpec("column", spec, spec)
         )
     if not rest.strip():
         raise InputError(f"--policy {shown(spec)} needs a name after the colon.")
     if kind in ("action", "column") and rest.startswith("file:"):
         return replace(parse_policy(rest), holds=kind)
     if kind == "always":
-        return Policy(kind, spec, always=rest)
+        return PolicySpec(kind, spec, always=rest)
     if kind == "chance":
-        return Policy(kind, rest, by_action=by_action(rest, "--policy"))
+        return PolicySpec(kind, rest, by_action=by_action(rest, "--policy"))
     if kind != "file":
-        return Policy(kind, rest, rest, holds=kind)
+        return PolicySpec(kind, rest, rest, holds=kind)
     path, _, column = rest.rpartition("#")
     if not path or not column.strip() or os.path.exists(rest):
-        return Policy(kind, Path(Path(rest).name.removesuffix(".gz")).stem, source=rest)
-    return Policy(kind, column, column, source=path)
+        return PolicySpec(kind, Path(Path(rest).name.removesuffix(".gz")).stem, source=rest)
+    return PolicySpec(kind, column, column, source=path)
 
 
 def by_action(given: Any, flag: str) -> dict[Any, str]:

@@ -17,8 +17,8 @@ from jaxel.readers.chunks import EMPTY, UNPREDICTED, Account, Chunk
 from jaxel.readers.column import Column
 from jaxel.readers.columnar import ROW_FROM_0
 from jaxel.readers.formats import VW_FORMATS, Opened, open_table
-from jaxel.readers.policies import Policy
-from jaxel.readers.policy_rows import Table, read_text
+from jaxel.readers.policies import PolicySpec
+from jaxel.readers.policy_rows import PolicyRows, read_text
 from jaxel.readers.rounding import as_probabilities
 from jaxel.readers.screen import Screen
 from jaxel.readers.targets import from_table
@@ -26,7 +26,7 @@ from jaxel.readers.targets import from_table
 _INDEX = re.compile(r"__index_level_\d+__|Unnamed: 0")
 
 
-def open_policy(policy: Policy) -> AbstractContextManager[Opened]:
+def open_policy(policy: PolicySpec) -> AbstractContextManager[Opened]:
     if isinstance(policy.source, str | os.PathLike) or hasattr(policy.source, "columns"):
         return open_table(policy.source)
     array, account = (
@@ -56,12 +56,12 @@ class PolicyFile:
     settles which. Several columns hold one probability for each action.
     """
 
-    def __init__(self, opened: Opened, policy: Policy, decimal: str | None, flip: bool) -> None:
+    def __init__(self, opened: Opened, policy: PolicySpec, decimal: str | None, flip: bool) -> None:
         self.account, self._opened, self._policy = opened.account, opened, policy
         if opened.format in VW_FORMATS:
             raise InputError(f"{self.account.name} is a log, not a table of probabilities.")
         self._decimal, self._flip = decimal, flip
-        self._table = Table(iter(()))
+        self._table = PolicyRows(iter(()))
         self._names: list[str] = []
         self._chooses = self._vw_log = False
         self._from: int | None = None  # 0 or 1, once it is known how the file counts actions
@@ -160,7 +160,7 @@ class PolicyFile:
         column, self._vw_log = self._policy.column, screen.chunk.decisions is not None
         if self._opened.blocks is None:
             chunks = self._opened.chunks([column] if column else None)
-            self._table = Table(chunks, named=self._opened.format != "array")
+            self._table = PolicyRows(chunks, named=self._opened.format != "array")
         else:
             blocks, account = self._opened.blocks, self.account
             self._table = read_text(

@@ -13,9 +13,9 @@ from jaxel.readers.cells import NumberReader, action_label, is_missing
 from jaxel.readers.chunks import Account, Chunk
 from jaxel.readers.column import Column
 from jaxel.readers.delimited import fields, split
-from jaxel.readers.grid import Grid
 from jaxel.readers.headers import HEADER_ROWS, best_header, matches
 from jaxel.readers.rounding import SUM_TOLERANCE
+from jaxel.readers.sheet import Sheet
 from jaxel.readers.source import Block
 
 _COMMENT = re.compile(r"^(#( .*)?| +)$", re.MULTILINE)  # or a line of spaces
@@ -30,7 +30,7 @@ _LEGACY = re.compile(r"((?:\d\.\d{6} )+)(?: \S+)?|\d+ [^\d\s.%]\S*")
 
 
 @dataclass
-class Table:
+class PolicyRows:
     """The rows under a policy file's header, and how they were found."""
 
     chunks: Iterator[Chunk]
@@ -49,7 +49,7 @@ def read_text(
     *,
     vw_log: bool,
     flip: bool,
-) -> Table:
+) -> PolicyRows:
     """Find a policy file's separator and header. `held` has the actions that the log holds.
 
     `flip` reverses the guess for a first line that could be a header or a row.
@@ -58,7 +58,7 @@ def read_text(
     blocks, top = chain([first], blocks), first.lines(HEADER_ROWS)
     lines = [line for line in top if line.strip() and not _COMMENT.match(line)] or [""]
     if _PAIRS.fullmatch(lines[0].strip()) and (vw_log or "," in lines[0]) and not column:
-        return Table(
+        return PolicyRows(
             (_pairs(block, account) for block in blocks), named=False, by_vw=True, pairs=True
         )
     is_spaced = len(top) > 1 and not any(a.strip() and b.strip() for a, b in pairwise(top))
@@ -73,7 +73,7 @@ def read_text(
     filled = [at for at, row in enumerate(found) if _width(row)]
     if not (rows := [found[at] for at in filled]):
         raise InputError(f"{account.name} names no column and holds no rows. Check its export.")
-    table = Table(iter(()), by_vw=by_vw and vw_log)
+    table = PolicyRows(iter(()), by_vw=by_vw and vw_log)
     comment = ["", *top][filled[0]]  # np.savetxt writes its header as a comment
     names = next(fields([comment[2:]], separator)) if comment[:2] == "# " else []
     if column and matches(column, names):
@@ -97,9 +97,9 @@ def read_text(
     if not header:
         index = int(_has_index(rows[start:]))
         header = [""] * index + [*map(str, range(_usual_width(rows) - index))]
-    grid = Grid(header, table.top[0], [column] if column else None, account, rows[start:])
+    sheet = Sheet(header, table.top[0], [column] if column else None, account, rows[start:])
     below = chain([next(blocks).below(above)], blocks)
-    table.chunks = split(map(cleaned, below), separator, grid, account)
+    table.chunks = split(map(cleaned, below), separator, sheet, account)
     return table
 
 

@@ -15,7 +15,7 @@ from jaxel.display.quoting import shown
 from jaxel.errors import InputError
 from jaxel.readers.log import Log
 from jaxel.readers.options import Options, as_text, one_or_by_action
-from jaxel.readers.policies import Policy, as_policies
+from jaxel.readers.policies import PolicySpec, as_policies
 
 _ASSUMPTION = (
     "A row's weight is the product of its {} stages' weights, and so is its bound unless one is "
@@ -26,7 +26,7 @@ _ASSUMPTION = (
 class Stage(NamedTuple):
     action: str | None
     propensity: Mapping[str | None, str]
-    policies: list[Policy]
+    policies: list[PolicySpec]
 
 
 def stages_of(action: Any, propensity: Any, policy: Any) -> list[Stage]:

@@ -13,7 +13,7 @@ from jaxel.readers.cells import action_label, is_missing
 from jaxel.readers.chunks import Constant, Pattern
 from jaxel.readers.column import Column
 from jaxel.readers.headers import action_in
-from jaxel.readers.policies import Policy, constant_of
+from jaxel.readers.policies import PolicySpec, constant_of
 from jaxel.readers.rounding import SUM_TOLERANCE, as_probabilities
 from jaxel.readers.screen import Screen
 
@@ -38,7 +38,7 @@ def propensities(screen: Screen, given: Mapping[Any, str], actions: Actions, cod
     return values
 
 
-def target(screen: Screen, policy: Policy, actions: Actions, events: Events) -> Floats:
+def target(screen: Screen, policy: PolicySpec, actions: Actions, events: Events) -> Floats:
     """The policy's probability of each logged action. Any known choices are added to `events`."""
     cells, name = screen.chunk.cells, policy.name
     if policy.kind == "uniform":

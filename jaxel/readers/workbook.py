@@ -13,8 +13,8 @@ from jaxel.display.quoting import listed, shown
 from jaxel.errors import InputError
 from jaxel.readers.chunks import CHUNK_ROWS, Account, Chunk, Wanted
 from jaxel.readers.column import Column
-from jaxel.readers.grid import Grid, Rows
 from jaxel.readers.headers import HEADER_ROWS, absent, best_header, likeness, matches
+from jaxel.readers.sheet import Sheet, SheetRows
 from jaxel.readers.source import Source
 
 # A sheet is held whole, as a rectangle from A1 to its farthest cell.
@@ -36,16 +36,16 @@ def read_workbook(
             title, rows = _choose_sheet(book, wanted, account, sheet)
         account.name, account.place = f"{account.name}, sheet {shown(title)}", "row {}"
     index = best_header(_top(rows), wanted)
-    grid = Grid([_name(cell) for cell in rows[index]], index + 1, wanted, account)
-    grid.count_above(rows[:index])
+    table = Sheet([_name(cell) for cell in rows[index]], index + 1, wanted, account)
+    table.count_above(rows[:index])
     if len(rows) == _EXCEL_ROWS:
         account.doubt(len(rows), "the sheet is full. Check that Excel did not cut the log off.")
     for start in range(index + 1, len(rows), CHUNK_ROWS):
         some = rows[start : start + CHUNK_ROWS]
-        columns = {at: Column.of([row[at] for row in some]) for at in grid.read}
+        columns = {at: Column.of([row[at] for row in some]) for at in table.read}
         places = start + 1 + np.arange(len(some))
-        yield grid.chunk(
-            Rows(places, columns, np.full(len(some), grid.width)), some[-1] is rows[-1]
+        yield table.chunk(
+            SheetRows(places, columns, np.full(len(some), table.width)), some[-1] is rows[-1]
         )
 
 

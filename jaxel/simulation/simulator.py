@@ -112,7 +112,7 @@ class _Scored(NamedTuple):
     overweight: Any  # (policies,): whether some arm's weight would exceed max_weight
 
 
-def check_problem(environment: Environment, policies: Mapping[str, Policy | Learner]) -> None:
+def check_scenario(environment: Environment, policies: Mapping[str, Policy | Learner]) -> None:
     """Raise unless the environment and the policies follow their protocols."""
     require_members(environment, Environment, "environment")
     check_number(environment.max_weight, "The environment's max_weight", least=1, as_is=True)
@@ -138,7 +138,7 @@ class Simulator:
         policies: Mapping[str, Policy | Learner],
         learning_seed: int = 0,
     ) -> None:
-        check_problem(environment, policies)
+        check_scenario(environment, policies)
         seed = check_seed(learning_seed, "learning_seed")
         self.environment = environment
         self.policies: dict[str, Policy] = {}

@@ -10,12 +10,12 @@ if TYPE_CHECKING:
     from jaxel.studies.bmi_data import fetch_bmi as fetch_bmi
     from jaxel.studies.bmi_data import read_bmi as read_bmi
     from jaxel.studies.calibration import CalibrationStudy as CalibrationStudy
+    from jaxel.studies.cohorts import LooseBound as LooseBound
     from jaxel.studies.comparison import ComparisonStudy as ComparisonStudy
     from jaxel.studies.coverage import CoverageStudy as CoverageStudy
     from jaxel.studies.decisions import AnyVerdictMethod as AnyVerdictMethod
     from jaxel.studies.decisions import GuaranteedMethod as GuaranteedMethod
     from jaxel.studies.decisions import VerdictMethod as VerdictMethod
-    from jaxel.studies.estimating import LooseBound as LooseBound
     from jaxel.studies.labelled_table import table_bandit as table_bandit
     from jaxel.studies.learning import LearningStudy as LearningStudy
     from jaxel.studies.methods import HPDMethod as HPDMethod
@@ -48,7 +48,7 @@ _HOMES = {
     "AnyVerdictMethod": "decisions",
     "GuaranteedMethod": "decisions",
     "VerdictMethod": "decisions",
-    "LooseBound": "estimating",
+    "LooseBound": "cohorts",
     "table_bandit": "labelled_table",
     "LearningStudy": "learning",
     "HPDMethod": "methods",

@@ -9,7 +9,7 @@ from jaxel._checks import check_number
 from jaxel.bandits.data import BanditData
 from jaxel.inference import mle
 from jaxel.simulation.logistic import fit_logistic
-from jaxel.studies.bmi_data import TREATMENTS, Trial
+from jaxel.studies.bmi_data import TREATMENTS, BmiTrial
 from jaxel.studies.comparison import DIFFERENCE, density_curve
 from jaxel.studies.methods import Inference
 from jaxel.studies.protocols import Arrays, Results, Row
@@ -37,7 +37,7 @@ class BmiStudy:
 
     name: ClassVar[str] = "bmi"
 
-    trial: Trial
+    trial: BmiTrial
     threshold: float = 2.6
     inference: Inference = field(default_factory=Inference)
 

@@ -29,7 +29,7 @@ _ELSEWHERE = (
 )
 
 
-class Trial(NamedTuple):
+class BmiTrial(NamedTuple):
     """The trial's first stage, one row a patient."""
 
     covariates: Floats  # (patients, 4)
@@ -47,7 +47,7 @@ def fetch_bmi(url: str = URL, cache: PathLike | None = None, sha256: str = SHA25
         raise JaxelError(f"Could not download {url}: {error}. {_ELSEWHERE}") from error
 
 
-def read_bmi(path: PathLike) -> Trial:
+def read_bmi(path: PathLike) -> BmiTrial:
     """The trial in an RData file."""
     rdata = import_extra("rdata", "bmi", "Reading the BMI data")
     path = Path(path).expanduser()
@@ -68,4 +68,4 @@ def read_bmi(path: PathLike) -> Trial:
     require_finite(columns, f"{path}")
     if digest != SHA256:
         warn(f"{path} is not the paper's file (its SHA-256 differs), so results may differ too.")
-    return Trial(columns[:, :-1], treatment, columns[:, -2] - columns[:, -1])
+    return BmiTrial(columns[:, :-1], treatment, columns[:, -2] - columns[:, -1])

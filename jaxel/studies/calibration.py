@@ -26,15 +26,15 @@ from jaxel.simulation import (
     paper_policies,
 )
 from jaxel.simulation.classification import BUNDLED
+from jaxel.studies.cohorts import Cohort, LooseBound, changed, intervals_and_estimates, takes_case
 from jaxel.studies.decisions import VerdictMethod
-from jaxel.studies.estimating import Cohort, LooseBound, answers, changed, intervals_and_estimates
 from jaxel.studies.methods import HPDMethod, Inference, WilksMethod
 from jaxel.studies.protocols import Arrays, IntervalMethod, Results, Row
-from jaxel.studies.scoring import Scores, check_methods, coverage_columns, score_intervals
+from jaxel.studies.scoring import IntervalScores, check_methods, coverage_columns, score_intervals
 from jaxel.studies.settings import name_priors
 from jaxel.studies.simulated import SimulatedStudy, check_sizes
 from jaxel.studies.stopwatch import timed
-from jaxel.studies.tabled import TabledProblem
+from jaxel.studies.tabled import TableScenario
 
 Policies = Mapping[str, Policy | Learner]
 Environments = Mapping[str, Environment | TableEnvironment]
@@ -140,9 +140,9 @@ class CalibrationStudy:
                 )
         check_methods(self.methods, self.levels)
         object.__setattr__(self, "sizes", check_sizes(self.sizes))
-        kinds = {case.several for case in self._cases}  # each problem checks its own settings
+        kinds = {case.several for case in self._cases}  # each scenario checks its own settings
         for name, method in self.methods.items():
-            if not any(answers(method, several) for several in kinds):
+            if not any(takes_case(method, several) for several in kinds):
                 raise InputError(
                     f"The method {name!r} takes none of the cases, which are all "
                     f"{'contrasts' if True in kinds else 'values'}. Drop it, or change `contrasts`."
@@ -156,9 +156,9 @@ class CalibrationStudy:
     @cached_property
     def _cases(self) -> list[_Case]:
         cases = []
-        for environment, problem in self._problems.items():
-            count = len(problem.policies)
-            values = dict(zip(problem.policies, np.eye(count), strict=True))
+        for environment, scenario in self._scenarios.items():
+            count = len(scenario.policies)
+            values = dict(zip(scenario.policies, np.eye(count), strict=True))
             for name, given in (self.contrasts or values).items():
                 require_finite(row := as_floats(given, f"contrasts.{name}"), f"contrasts.{name}")
                 if row.shape != (count,) or not row.any():
@@ -170,21 +170,21 @@ class CalibrationStudy:
         return cases
 
     @cached_property
-    def _problems(self) -> dict[str, SimulatedStudy | TabledProblem]:
-        problems = {}
+    def _scenarios(self) -> dict[str, SimulatedStudy | TableScenario]:
+        scenarios = {}
         for name, environment in self.environments.items():
             try:
-                problems[name] = self._problem(name, environment)
+                scenarios[name] = self._scenario(name, environment)
             except InputError as error:
                 raise InputError(f"In the environment {name!r}: {error}") from None
-        return problems
+        return scenarios
 
-    def _problem(self, name: str, environment: Any) -> SimulatedStudy | TabledProblem:
+    def _scenario(self, name: str, environment: Any) -> SimulatedStudy | TableScenario:
         sizes = check_sizes(self.sizes_in.get(name, self.sizes))
         if hasattr(environment, "table") and not hasattr(environment, "context"):
             if name in (self.policies_in or ()):
                 raise InputError("A table's options name its policies. Take it out of policies_in.")
-            return TabledProblem(environment, sizes, self.seed)
+            return TableScenario(environment, sizes, self.seed)
         return SimulatedStudy(
             environment=environment,
             policies=(self.policies_in or {}).get(name, self.policies),
@@ -195,7 +195,7 @@ class CalibrationStudy:
         )
 
     def prepare(self) -> Arrays:
-        parts = {name: problem.prepare() for name, problem in self._problems.items()}
+        parts = {name: scenario.prepare() for name, scenario in self._scenarios.items()}
         values, errors = [], []
         for environment, _, row in self._cases:
             terms = row * parts[environment]["true_value"]
@@ -207,15 +207,15 @@ class CalibrationStudy:
         return dict(zip(names, map(np.array, columns), strict=True))
 
     def compute(self, replicates: range, constants: Arrays) -> Arrays:
-        sizes = max(len(problem.sizes) for problem in self._problems.values())
+        sizes = max(len(scenario.sizes) for scenario in self._scenarios.values())
         shape = (len(replicates), len(self.cases), sizes, len(self.methods))
-        scores = np.full((len(Scores._fields), *shape, len(self.levels)), np.nan)
+        scores = np.full((len(IntervalScores._fields), *shape, len(self.levels)), np.nan)
         estimates = np.full(shape, np.nan)
         for index, size, events, cohort in self._cohorts(replicates):
             case, truth = self._cases[index], float(constants["true_value"][index])
             asked = {"contrast": case.row[case.row != 0]} if case.several else {}
             for column, (name, method) in enumerate(self.methods.items()):
-                if answers(method, case.several):
+                if takes_case(method, case.several):
                     cell = np.s_[:, index, size, column]
                     with _at(f"{name!r} for {case.name!r} in {case.environment!r} at n = {events}"):
                         found = [
@@ -224,16 +224,16 @@ class CalibrationStudy:
                         ]
                     scores[:, *cell] = np.concatenate([each for each, _ in found], axis=1)
                     estimates[cell] = np.concatenate([each for _, each in found])
-        return {**dict(zip(Scores._fields, scores, strict=True)), "estimate": estimates}
+        return {**dict(zip(IntervalScores._fields, scores, strict=True)), "estimate": estimates}
 
     def _cohorts(self, replicates: range) -> Iterator[tuple[int, int, int, Cohort]]:
         """Yield a case's index, a size's index, that size, and the logs of the case's policies."""
-        for name, problem in self._problems.items():
-            logs = None if isinstance(problem, TabledProblem) else problem.logs(replicates)
-            for size, events in enumerate(problem.sizes):
+        for name, scenario in self._scenarios.items():
+            logs = None if isinstance(scenario, TableScenario) else scenario.logs(replicates)
+            for size, events in enumerate(scenario.sizes):
                 with _at(f"{name!r} at n = {events}"):
                     if logs is None:
-                        cohort = problem.cohort(replicates, events)  # type: ignore[union-attr]
+                        cohort = scenario.cohort(replicates, events)  # type: ignore[union-attr]
                     else:
                         cohort = Cohort.of(logs, events)
                 for index, case in enumerate(self._cases):
@@ -244,7 +244,7 @@ class CalibrationStudy:
 
     def _score(
         self, name: str, datasets: list[BanditData], truth: float, asked: Mapping[str, Any]
-    ) -> tuple[Scores, Floats]:
+    ) -> tuple[IntervalScores, Floats]:
         method = self.methods[name]
         with timed(name):
             ends, given = intervals_and_estimates(method, datasets, tuple(self.levels), **asked)
@@ -260,7 +260,7 @@ class CalibrationStudy:
         arrays, methods, rows = results.arrays, list(self.methods.items()), []
         for cell in np.ndindex(arrays["width"].shape[1:]):
             index, size, column, level = cell
-            low, high, width, miss = (arrays[name][:, *cell] for name in Scores._fields)
+            low, high, width, miss = (arrays[name][:, *cell] for name in IntervalScores._fields)
             if np.isnan(width).all():
                 continue
             case, (name, method) = self._cases[index], methods[column]
@@ -269,7 +269,7 @@ class CalibrationStudy:
             row = {
                 "environment": case.environment,
                 "policy": case.name,
-                "n": self._problems[case.environment].sizes[size],
+                "n": self._scenarios[case.environment].sizes[size],
                 "method": name,
                 "level": float(self.levels[level]),
                 "replicates": len(miss),

@@ -117,7 +117,9 @@ class ComparisonStudy(SimulatedStudy):
 
 def density_curve(posterior: Any) -> tuple[Floats, Floats]:
     """Points and density of a one-dimensional posterior, few enough to store for a figure."""
-    edges = np.linspace(posterior.quantile(1e-5), posterior.quantile(1 - 1e-5), _CURVE_CELLS + 1)
+    # The public `quantile` would warn that tails this far out are inexact, which no picture shows.
+    low, high = posterior._quantile(np.array([1e-5, 1 - 1e-5]))
+    edges = np.linspace(low, high, _CURVE_CELLS + 1)
     return (edges[1:] + edges[:-1]) / 2, np.diff(posterior.cdf(edges)) / np.diff(edges)
 
 

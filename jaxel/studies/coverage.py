@@ -11,10 +11,10 @@ from jaxel._checks import Floats
 from jaxel.errors import InputError
 from jaxel.simulation.outcomes import OneOutcome
 from jaxel.simulation.simulator import Simulator, TrueValues
-from jaxel.studies.estimating import Cohort
+from jaxel.studies.cohorts import Cohort
 from jaxel.studies.methods import HPDMethod, JaxMethod, WilksMethod
 from jaxel.studies.protocols import Arrays, IntervalMethod, Results, Row
-from jaxel.studies.scoring import Scores, check_methods, coverage_columns, score_intervals
+from jaxel.studies.scoring import IntervalScores, check_methods, coverage_columns, score_intervals
 from jaxel.studies.settings import name_priors
 from jaxel.studies.simulated import SimulatedStudy
 from jaxel.studies.stopwatch import timed
@@ -67,10 +67,10 @@ class CoverageStudy(SimulatedStudy):
         truths = constants["true_value"].repeat(len(self.sizes))
         scores = np.stack([self._scores(name, cohorts, truths) for name in self.methods], axis=2)
         scores = scores.reshape(len(scores), *cells, len(replicates), *scores.shape[2:])
-        return dict(zip(Scores._fields, np.moveaxis(scores, 3, 1), strict=True))
+        return dict(zip(IntervalScores._fields, np.moveaxis(scores, 3, 1), strict=True))
 
     def _scores(self, name: str, cohorts: list[Cohort], truths: Floats) -> Floats:
-        """One method's `Scores`, as (fields, data sets of all the cohorts in turn, levels)."""
+        """One method's scores, as (fields, data sets of all the cohorts in turn, levels)."""
         method, found = self.methods[name], []
         by_dataset = list(np.repeat(truths[:, None], len(cohorts[0].datasets), axis=1))
         # These methods accept logs of mixed sizes, so pass them all at once to fill the batches.

@@ -27,7 +27,7 @@ from jaxel.inference import (
 from jaxel.posteriors.anchored import anchored_prior
 from jaxel.posteriors.priors import beta_prior
 from jaxel.pure.wilks import wilks_drop
-from jaxel.studies.estimating import LooseBound
+from jaxel.studies.cohorts import LooseBound
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,11 @@ from jaxel._checks import check_whole
 from jaxel.simulation import Learner, Oracle, Policy, Simulator, paper_policies
 from jaxel.simulation.rounds import Stream, draw_rounds
 from jaxel.studies.protocols import Arrays, Results, Row
-from jaxel.studies.simulated import Problem
+from jaxel.studies.simulated import Scenario
 
 
 @dataclass(frozen=True, kw_only=True)
-class PoliciesStudy(Problem):
+class PoliciesStudy(Scenario):
     """Each policy's true value at `learning_seed`, and its spread over other learning seeds.
 
     Replicate i learns from seed `learning_seed + 1 + i`, and is valued on `spread_points` contexts.

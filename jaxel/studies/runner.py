@@ -18,10 +18,10 @@ from jaxel.studies import machine
 from jaxel.studies.methods import forget_traces
 from jaxel.studies.protocols import Results, Study
 from jaxel.studies.recheck import recheck
-from jaxel.studies.rows import as_csv
 from jaxel.studies.settings import describe
 from jaxel.studies.store import Shard, Store
-from jaxel.studies.swept import as_text, swept_values, value_text
+from jaxel.studies.summary_csv import as_csv
+from jaxel.studies.swept import swept_caption, swept_values, value_text
 from jaxel.studies.workers import Recorder, compute_in_workers, method_axis
 
 LARGEST_DEFAULT_SHARD = 250
@@ -54,7 +54,7 @@ def run_study(
     """
     store = open_store(study, out)
     replicates = check_whole(replicates, "replicates")
-    fill(study, store, range(replicates), workers, shard_size, show_progress)
+    compute_missing(study, store, range(replicates), workers, shard_size, show_progress)
     return merge(study, store, replicates)
 
 
@@ -77,7 +77,7 @@ def verify(study: Study, store: Store) -> None:
     recheck(Recorder(study, {}, since=0.0), store)
 
 
-def fill(
+def compute_missing(
     study: Study,
     store: Store,
     wanted: range,
@@ -151,7 +151,7 @@ def merge(study: Study, store: Store, replicates: int) -> Results:
     swept = {key: value_text(line) for key, line in swept_values(store.folder).items()}
     with style():
         for name, figure in study.draw(results).items():
-            caption(figure, as_text(swept))
+            caption(figure, swept_caption(swept))
             for suffix in ("png", "pdf"):
                 save_figure(figure, store.folder / f"{name}.{suffix}")
     return results

@@ -12,7 +12,7 @@ from jaxel.simulation.protocols import require_members
 from jaxel.studies.protocols import IntervalMethod, Row
 
 
-class Scores(NamedTuple):
+class IntervalScores(NamedTuple):
     """Each has shape (datasets, levels)."""
 
     low: Floats  # of the hull, if the region is in pieces
@@ -39,7 +39,7 @@ def score_intervals(
     datasets: Sequence[BanditData],
     levels: Sequence[float],
     true_values: Any,
-) -> Scores:
+) -> IntervalScores:
     """Score what the method `name` returned, against one true value or one for each data set.
 
     A result that is no interval is an error.
@@ -65,7 +65,7 @@ def score_intervals(
             "finite ends, the lower first, such as the reward range where the method has no answer."
         )
     true_value = np.reshape(true_values, (-1, 1, 1))
-    return Scores(
+    return IntervalScores(
         np.nanmin(low, axis=2),
         np.nanmax(high, axis=2),
         np.nansum(high - low, axis=2),

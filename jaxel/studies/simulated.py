@@ -11,14 +11,14 @@ from jaxel._checks import check_whole
 from jaxel.errors import InputError
 from jaxel.simulation import Environment, Learner, PaperBandit, Policy, Simulator, paper_policies
 from jaxel.simulation.rounds import check_seed
-from jaxel.simulation.simulator import Logs, TrueValues, check_problem
+from jaxel.simulation.simulator import Logs, TrueValues, check_scenario
 from jaxel.studies.protocols import Arrays
 
 PAPER_SIZES = (8, 14, 24, 40, 69, 118, 203, 348, 597, 1024)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Problem:
+class Scenario:
     """An environment and its policies. The defaults are the paper's.
 
     Args:
@@ -32,7 +32,7 @@ class Problem:
     true_value_points: int = 1_000_000
 
     def __post_init__(self) -> None:
-        check_problem(self.environment, self.policies)
+        check_scenario(self.environment, self.policies)
         check_seed(self.learning_seed, "learning_seed")
         check_whole(self.true_value_points, "true_value_points", least=2)
 
@@ -57,8 +57,8 @@ class Problem:
 
 
 @dataclass(frozen=True, kw_only=True)
-class SimulatedStudy(Problem):
-    """A problem with one log a replicate, drawn from `seed`; `sizes` are its nested prefixes."""
+class SimulatedStudy(Scenario):
+    """A scenario with one log a replicate, drawn from `seed`; `sizes` are its nested prefixes."""
 
     sizes: Sequence[int] = PAPER_SIZES
     seed: int = 0

@@ -11,10 +11,17 @@ from jaxel.errors import InputError, warn
 from jaxel.storage import PathLike, atomic_write
 from jaxel.studies import latex
 from jaxel.studies.protocols import Row
-from jaxel.studies.rows import as_csv, as_number, columns_of, read_csv, varying
 from jaxel.studies.settings import name_priors
 from jaxel.studies.store import Store, read_json
-from jaxel.studies.swept import Swept, as_text, same_value, saved_config, sweep_runs, value_text
+from jaxel.studies.summary_csv import as_csv, as_number, keys_of, read_csv, varying
+from jaxel.studies.swept import (
+    Swept,
+    same_value,
+    saved_config,
+    sweep_runs,
+    swept_caption,
+    value_text,
+)
 
 # The summaries' columns that say what a row is about, though they hold numbers.
 _NUMERIC_LABELS = ("n", "level", "margin", "policies")
@@ -37,7 +44,7 @@ class Sweep:
 
     def to_frame(self) -> Any:
         """A pandas data frame, with the columns of sweep.csv."""
-        columns = columns_of(self.rows)
+        columns = keys_of(self.rows)
         return Table(columns, ([row.get(key) for key in columns] for row in self.rows)).to_frame()
 
     def plot(self, value: str | None = None, where: Mapping[str, Any] | None = None) -> Any:
@@ -72,7 +79,7 @@ class Sweep:
         """The rows that `where` picks, the columns that tell them apart, and those to show."""
         if not self.rows:
             raise InputError("No run of the sweep has finished, so there is nothing to show yet.")
-        columns, labels = columns_of(self.rows), self._labels()
+        columns, labels = keys_of(self.rows), self._labels()
         numbers = [key for key in columns if key not in labels and not self._is_text(key)]
         plain = [key for key in numbers if key != "replicates" and not key.endswith("_se")]
         usual = next((each for each in _HEADLINES if set(each) <= set(numbers)), plain[:4])
@@ -91,7 +98,7 @@ class Sweep:
 
     def _labels(self) -> list[str]:
         """The columns that tell the rows apart."""
-        columns = [key for key in columns_of(self.rows) if key != "estimator"]
+        columns = [key for key in keys_of(self.rows) if key != "estimator"]
         labels = [k for k in columns if k in (*self.keys, *_NUMERIC_LABELS) or self._is_text(k)]
         # A study of the user's own may number its rows in any of its first columns.
         for key in [key for key in columns if key not in labels]:
@@ -109,7 +116,7 @@ class Sweep:
         fixed = [key for key in labels if key in rows[0] and key not in varying(rows, labels)]
         counts = sorted({row["replicates"] for row in rows if "replicates" in row})
         notes = [
-            as_text({key: rows[0][key] for key in fixed}),
+            swept_caption({key: rows[0][key] for key in fixed}),
             self._priors,
             f"Replicates: {' or '.join(map(str, counts))}" if counts else "",
             f"Unfinished runs: {len(self.missing)}" if self.missing else "",
@@ -129,7 +136,7 @@ def load_sweep(folder: PathLike) -> Sweep:
     if len(studies := sorted({store.study for store in stores.values()})) > 1:
         raise InputError(f"{folder} holds the studies {studies}. Give each a folder of its own.")
     values = migrations.without_twin_runs(_swept_values(runs))
-    keys = columns_of(list(values.values()))
+    keys = keys_of(list(values.values()))
     pairs = [
         (swept, row)
         for path, swept in values.items()
@@ -182,7 +189,7 @@ def collect(root: Path) -> list[Path]:
 def _swept_values(runs: Mapping[Path, Swept]) -> dict[Path, Row]:
     """Each run's values, in their order. One value has one spelling, and numbers are numbers."""
     values: dict[Path, Row] = {path: {} for path in runs}
-    for key in columns_of(list(runs.values())):
+    for key in keys_of(list(runs.values())):
         lines = list(dict.fromkeys(swept[key] for swept in runs.values() if key in swept))
         spelt = {line: next(each for each in lines if same_value(each, line)) for line in lines}
         for path, swept in runs.items():

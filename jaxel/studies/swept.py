@@ -12,8 +12,8 @@ from yaml import YAMLError
 
 from jaxel import migrations
 from jaxel.errors import InputError
-from jaxel.studies.rows import as_number
 from jaxel.studies.store import read_json
+from jaxel.studies.summary_csv import as_number
 
 # Hydra's overrides by key, such as {"environment.bias": "+environment.bias=0.1"}.
 Swept = dict[str, str]
@@ -105,5 +105,5 @@ def free_folder(root: Path, swept: Swept, taken: Collection[Path]) -> Path:
     return root / next(name for name in numbered if name.lower() not in names)
 
 
-def as_text(values: Mapping[str, Any]) -> str:
+def swept_caption(values: Mapping[str, Any]) -> str:
     return ", ".join(f"{key} = {value}" for key, value in values.items())

@@ -15,12 +15,12 @@ from jaxel.readers.log import Log
 from jaxel.readers.read import read_log
 from jaxel.simulation.protocols import TableEnvironment, require_members
 from jaxel.simulation.rounds import check_seed
-from jaxel.studies.estimating import Cohort
+from jaxel.studies.cohorts import Cohort
 from jaxel.studies.protocols import Arrays
 
 
 @dataclass(frozen=True)
-class TabledProblem:
+class TableScenario:
     """A `SimulatedStudy`'s counterpart for tables. Each replicate and size draws its own table."""
 
     environment: TableEnvironment

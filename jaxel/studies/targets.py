@@ -11,7 +11,7 @@ from jaxel.errors import InputError
 from jaxel.simulation import Simulator
 from jaxel.simulation.rounds import BLOCK_ROUNDS
 from jaxel.simulation.simulator import Logs, TrueValues
-from jaxel.studies.estimating import Cohort
+from jaxel.studies.cohorts import Cohort
 from jaxel.trials.ratios import fit_ratio
 from jaxel.trials.trial import Trial
 

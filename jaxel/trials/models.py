@@ -25,7 +25,7 @@ _LOGIT_PENALTIES = np.array([0.01, 0.2, 30, 1])
 _MOST_COPIES = 100_000  # the cap on repeating rows for an estimator that takes no weights
 
 
-class Sample(NamedTuple):
+class TrainingRows(NamedTuple):
     """The rows that models are fitted to."""
 
     features: Features
@@ -35,7 +35,7 @@ class Sample(NamedTuple):
     units: float
 
 
-def fit_rewards(sample: Sample, rewards: Floats, actions: int, estimator: Any) -> Floats:
+def fit_rewards(sample: TrainingRows, rewards: Floats, actions: int, estimator: Any) -> Floats:
     """Predicted rewards, as (rows, actions + 1). The last column ignores the action."""
     groups = [*(sample.actions == action for action in range(actions)), np.ones(len(rewards), bool)]
     if estimator is not None:
@@ -48,7 +48,7 @@ def fit_rewards(sample: Sample, rewards: Floats, actions: int, estimator: Any) -
     return (level + _held_out(sample, np.stack(fits, -1))).clip(rewards.min(), rewards.max())
 
 
-def fit_propensities(sample: Sample, actions: int, estimator: Any) -> Floats:
+def fit_propensities(sample: TrainingRows, actions: int, estimator: Any) -> Floats:
     """Fitted propensities, as (rows, actions). The default model is a multinomial logit."""
     from scipy.optimize import minimize
     from scipy.special import log_softmax, softmax
@@ -120,7 +120,7 @@ def checked_estimator(given: Any, flag: str) -> Any:
     )
 
 
-def _sums(sample: Sample, targets: Floats, chosen: np.ndarray) -> tuple[Floats, Floats]:
+def _sums(sample: TrainingRows, targets: Floats, chosen: np.ndarray) -> tuple[Floats, Floats]:
     """XᵀX and Xᵀy of each fold's `chosen` rows, as shares of all the events."""
     size, shares = len(sample.features.kinds), sample.counts / sample.counts.sum()
     grams, crosses = np.zeros((FOLDS, size, size)), np.zeros((FOLDS, size))
@@ -132,7 +132,7 @@ def _sums(sample: Sample, targets: Floats, chosen: np.ndarray) -> tuple[Floats, 
     return grams, crosses
 
 
-def _ridge(sample: Sample, targets: Floats, chosen: np.ndarray, prior: Floats) -> Floats:
+def _ridge(sample: TrainingRows, targets: Floats, chosen: np.ndarray, prior: Floats) -> Floats:
     """Each fold's coefficients, shrunk toward its `prior` by a cross-validated penalty."""
     grams, crosses = _sums(sample, targets, chosen)
     # Entry (k, l) leaves out the folds k and l. Those with l ≠ k choose the penalty for k.
@@ -152,7 +152,7 @@ def _ridge(sample: Sample, targets: Floats, chosen: np.ndarray, prior: Floats) -
     return np.array(fits)[np.argmin(losses, axis=0), np.arange(FOLDS)]
 
 
-def _held_out(sample: Sample, slopes: Floats) -> Floats:
+def _held_out(sample: TrainingRows, slopes: Floats) -> Floats:
     """Each row's features times its fold's (features, outputs)."""
     found = np.empty((len(sample.folds), slopes.shape[-1]))
     for fold in range(FOLDS):
@@ -162,7 +162,7 @@ def _held_out(sample: Sample, slopes: Floats) -> Floats:
 
 
 def _by_estimator(
-    sample: Sample, targets: Any, groups: list[np.ndarray], estimator: Any, role: str
+    sample: TrainingRows, targets: Any, groups: list[np.ndarray], estimator: Any, role: str
 ) -> Floats:
     """Predictions (groups, rows, outputs) from a fit to each group. NaN if it had no rows."""
     plain = sample.features.kinds != BEND

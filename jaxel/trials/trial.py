@@ -14,7 +14,7 @@ from jaxel.display.tables import format_number
 from jaxel.errors import InputError
 from jaxel.trials.codes import as_categories
 from jaxel.trials.features import Covariate, Features
-from jaxel.trials.models import FOLDS, Sample, fit_propensities, fit_rewards
+from jaxel.trials.models import FOLDS, TrainingRows, fit_propensities, fit_rewards
 
 # Past this many actions, or rows × actions, one reward model serves all the actions.
 MOST_ACTIONS, _MOST_PREDICTIONS = 100, 50_000_000
@@ -139,7 +139,7 @@ class _Fit:
             features = Features(
                 {**trial.covariates, **coded}, counts / counts.sum(), trial.data._units
             )
-            self._sample = Sample(features, folds, self._actions, counts, trial.data._units)
+            self._sample = TrainingRows(features, folds, self._actions, counts, trial.data._units)
             self._describe(features, list(coded))
 
     def result(self) -> Fitted:

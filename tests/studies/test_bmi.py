@@ -9,7 +9,7 @@ from scipy import stats
 
 from jaxel import InputError, JaxelError
 from jaxel.studies import BmiStudy, fetch_bmi, read_bmi, run_study
-from jaxel.studies.bmi_data import Trial
+from jaxel.studies.bmi_data import BmiTrial
 
 CONTENT = b"a stand-in for the file"
 DIGEST = hashlib.sha256(CONTENT).hexdigest()
@@ -75,7 +75,7 @@ def test_a_trial_with_a_plain_best_treatment_matches_the_closed_form(tmp_path):
     generator = np.random.default_rng(0)
     treatment = generator.integers(2, size=200)
     reward = generator.random(200) < np.where(treatment, 0.8, 0.2)
-    trial = Trial(generator.uniform(size=(200, 1)), treatment, 5.0 * reward)
+    trial = BmiTrial(generator.uniform(size=(200, 1)), treatment, 5.0 * reward)
     summary = run_study(BmiStudy(trial), tmp_path, 1).summary
     found = {row["quantity"]: row["value"] for row in summary}
     wins, losses = reward[treatment == 1].sum(), (~reward[treatment == 1]).sum()

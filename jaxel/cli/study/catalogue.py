@@ -10,7 +10,7 @@ from jaxel.errors import InputError
 from jaxel.studies.bmi_data import URL
 
 
-class Stage(Enum):
+class RunStage(Enum):
     all = "all"
     merge = "merge"
 
@@ -22,7 +22,7 @@ class RunConfig:
     study: str
     out: str
     replicates: int
-    stage: Stage
+    stage: RunStage
     workers: int | None
     shard_size: int | None
     jobs: int

@@ -11,7 +11,7 @@ from omegaconf import MISSING, DictConfig, OmegaConf
 
 from jaxel._checks import check_whole
 from jaxel.backends.precision import float64
-from jaxel.cli.study.catalogue import STUDIES, RunConfig, Stage
+from jaxel.cli.study.catalogue import STUDIES, RunConfig, RunStage
 from jaxel.cli.study.compat import instantiate
 from jaxel.cli.study.configs import BARE_DEFAULTS, CONF
 from jaxel.errors import InputError
@@ -47,7 +47,7 @@ class Run:
 
     @property
     def computes(self) -> bool:
-        return self.config.stage is Stage.all
+        return self.config.stage is RunStage.all
 
     def save(self) -> None:
         """Store all that `jaxel study resume` needs, before anything is computed."""
@@ -74,7 +74,7 @@ class Run:
             )
         job = config.job or 0
         share = range(*(config.replicates * end // config.jobs for end in (job, job + 1)))
-        runner.fill(
+        runner.compute_missing(
             self.study, self.store, share, config.workers, config.shard_size, rechecked=rechecked
         )
 

@@ -9,14 +9,14 @@ import numpy as np
 
 from jaxel._checks import Floats
 from jaxel.errors import SolverError
-from jaxel.posteriors.sampling.importance import Sample
+from jaxel.posteriors.sampling.importance import Draws
 from jaxel.posteriors.sampling.logits import Density
 from jaxel.posteriors.sampling.mixture import (
     Mixture,
+    centre_and_scale,
     fit_mixture,
     greatest_power,
-    moments,
-    normalised,
+    weights_from_logs,
 )
 
 CHAINS = 64
@@ -41,7 +41,7 @@ def temper(
     for _ in range(_MOST_TEMPERATURES):
         rise = greatest_power(target - base, count / 2, 1 - heat)
         heat = 1.0 if rise == 1 - heat else heat + rise
-        shares = np.cumsum(normalised(rise * (target - base)))
+        shares = np.cumsum(weights_from_logs(rise * (target - base)))
         kept = np.searchsorted(shares / shares[-1], (np.arange(count) + generator.random()) / count)
         particles, base, target = particles[kept], base[kept], target[kept]
         for _ in range(6 + size):
@@ -84,9 +84,9 @@ class Chains:
             self._kept.append((self._logits.copy(), self._values.copy()))
 
     @property
-    def sample(self) -> Sample:
+    def sample(self) -> Draws:
         logits, values = (np.stack(part, axis=1) for part in zip(*self._kept, strict=True))
-        return Sample(logits, values, np.zeros_like(values))
+        return Draws(logits, values, np.zeros_like(values))
 
     def diagnostics(self) -> tuple[float, float]:
         """The least bulk effective size and the greatest R̂, over the targets and the density."""
@@ -100,7 +100,7 @@ class Chains:
 
     def _tune(self, draws: Floats) -> None:
         weights = np.full(len(draws), 1 / len(draws))
-        self._scale = moments(draws, weights)[1]
+        self._scale = centre_and_scale(draws, weights)[1]
         self._mixture = fit_mixture(draws, weights, self._generator)
 
     def _advance(self) -> float:

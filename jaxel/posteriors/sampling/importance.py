@@ -11,7 +11,7 @@ from jaxel.posteriors.sampling.mixture import (
     effective_size,
     fit_mixture,
     greatest_power,
-    normalised,
+    weights_from_logs,
 )
 
 STREAMS = 32
@@ -22,7 +22,7 @@ _MOST_NARROWINGS = 100
 _GOOD_EFFICIENCY = 0.6
 
 
-class Sample(NamedTuple):
+class Draws(NamedTuple):
     """Draws in independent groups, along the first two axes. Within a group they may depend."""
 
     logits: Floats
@@ -44,7 +44,7 @@ class Streams:
         self.proposal, self._density = proposal, density
         size = proposal.dimensions
         self._sequences = [Sobol(size + 2, rng=child) for child in generator.spawn(STREAMS)]
-        self.sample = Sample(np.empty((STREAMS, 0, size)), *np.empty((2, STREAMS, 0)))
+        self.sample = Draws(np.empty((STREAMS, 0, size)), *np.empty((2, STREAMS, 0)))
 
     def extend(self, count: float) -> "Streams":
         """Add at least `count` draws, in a power of two a stream."""
@@ -54,7 +54,7 @@ class Streams:
         # Solves run in blocks, each as long as its slowest point: keep the outlying ones together.
         order, values = np.argsort(proposed), np.empty(len(logits))
         values[order] = self._density(logits[order])
-        self.sample = Sample(
+        self.sample = Draws(
             *(
                 np.concatenate([old, new.reshape(STREAMS, each, *new.shape[1:])], axis=1)
                 for old, new in zip(self.sample, (logits, values, values - proposed), strict=True)
@@ -130,7 +130,7 @@ def refitted(
         # If the weights rest on a few draws, flatten them by a power, and move only part of the
         # way.
         power = greatest_power(log_weights, 40 + 15 * size)
-        proposal = fit_mixture(logits, normalised(power * log_weights), generator)
+        proposal = fit_mixture(logits, weights_from_logs(power * log_weights), generator)
         if cover is not None:
             proposal = proposal.blended(cover, 0.1)
     return Streams(earlier[0]._density, proposal, generator)

@@ -80,7 +80,7 @@ def body_freedom(dimensions: int) -> float:
     return 8.0 + 2 * dimensions
 
 
-def normalised(log_weights: Floats) -> Floats:
+def weights_from_logs(log_weights: Floats) -> Floats:
     weights = np.exp(log_weights - log_weights.max())
     return weights / weights.sum()
 
@@ -89,7 +89,7 @@ def effective_size(log_weights: Floats) -> float:
     """Kish's effective sample size."""
     if not np.isfinite(log_weights).any():
         return 0.0
-    return float(1 / np.square(normalised(log_weights)).sum())
+    return float(1 / np.square(weights_from_logs(log_weights)).sum())
 
 
 def greatest_power(log_weights: Floats, size: float, most: float = 1.0) -> float:
@@ -106,7 +106,7 @@ def greatest_power(log_weights: Floats, size: float, most: float = 1.0) -> float
     return float(np.exp(low))
 
 
-def moments(points: Floats, weights: Floats) -> tuple[Floats, Floats]:
+def centre_and_scale(points: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """The mean, and a square root of the covariance that keeps the precision of a thin ridge."""
     centre = weights @ points
     rows = np.sqrt(weights)[:, None] * (points - centre)
@@ -121,7 +121,7 @@ def fit_mixture(points: Floats, weights: Floats, generator: np.random.Generator)
     points, weights = points[weights > 0], weights[weights > 0]
     size, dimensions = 1 / (weights @ weights), points.shape[1]
     count = int(np.clip(size / (30 + 1.5 * dimensions * (dimensions + 3)), 1, _MOST_COMPONENTS))
-    centre, scale = moments(points, weights)
+    centre, scale = centre_and_scale(points, weights)
     white = np.asarray(np.linalg.solve(scale, (points - centre).T).T, dtype=np.float64)
     freedom, pull = body_freedom(dimensions), (dimensions + 2) / size
 

@@ -19,14 +19,14 @@ from jaxel.posteriors.priors import Prior, infinite_mass, warn_if_ruled_out
 from jaxel.posteriors.sampling.chains import CHAINS, WORST_R_HAT, Chains, temper
 from jaxel.posteriors.sampling.importance import (
     WORST_PARETO_K,
-    Sample,
+    Draws,
     Streams,
     adapt,
     close_in,
     refitted,
 )
 from jaxel.posteriors.sampling.logits import Density, Ranges, Straight
-from jaxel.posteriors.sampling.mixture import Mixture, moments, normalised, widened
+from jaxel.posteriors.sampling.mixture import Mixture, centre_and_scale, weights_from_logs, widened
 from jaxel.posteriors.sampling.survey import Survey, survey_prior
 from jaxel.posteriors.sampling.variational import approach, first_guess, settle
 
@@ -76,7 +76,7 @@ def draw_posterior(
         sample, report = _uncorrected(density, fit, effective_size, generator)
         log_density = partial(_cut_to_support, density, fit)
 
-    box, weights = density.box, normalised(sample.log_weights)
+    box, weights = density.box, weights_from_logs(sample.log_weights)
     doubts = report.doubts
     # Even at their upper bounds, unsettled solves may move no probability by a fifth of its error.
     unsettled = weights[np.isin(sample.log_density, density.bounded)].sum()
@@ -115,7 +115,7 @@ def _first_rounds(
     straight = Density(density.surface, Straight(*density.box), None)
     straight.solves = density.solves
     points = density.box.points(generator.logistic(size=(_PILOT, fit.dimensions)))
-    everywhere = Mixture.single(*moments(points, np.full(_PILOT, 1 / _PILOT)))
+    everywhere = Mixture.single(*centre_and_scale(points, np.full(_PILOT, 1 / _PILOT)))
     return straight, close_in(Streams(straight, widened(everywhere), generator), generator)
 
 
@@ -126,7 +126,7 @@ def _corrected(
     wanted: int,
     generator: np.random.Generator,
     reached: Advance,
-) -> tuple[Sample, SamplerReport]:
+) -> tuple[Draws, SamplerReport]:
     """Importance sampling, or Markov chains if that fails its checks.
 
     Only draws from the last proposal are kept, so that adapting it adds no bias.
@@ -161,7 +161,7 @@ def _corrected(
 
 def _from_chains(
     density: Density, failed: Streams, wanted: int, generator: np.random.Generator, reached: Advance
-) -> tuple[Sample, SamplerReport]:
+) -> tuple[Draws, SamplerReport]:
     proposal = failed.proposal
     particles = temper(proposal, density, proposal.sample(_PARTICLES, generator), generator)
     chains, size, r_hat = Chains(density, particles, generator), 0.0, np.inf
@@ -189,7 +189,7 @@ def _from_chains(
 
 def _uncorrected(
     density: Density, fit: Mixture, wanted: int, generator: np.random.Generator
-) -> tuple[Sample, SamplerReport]:
+) -> tuple[Draws, SamplerReport]:
     shape = Streams(density, fit, generator).extend(_PILOT).pareto_k
     streams = Streams(partial(_cut_to_support, density, fit), fit, generator).extend(
         max(wanted, _PILOT)
@@ -223,7 +223,7 @@ def _check_ruled_out(
         adapt(rounds, None, _PILOT, generator)
         logits, _, log_weights = rounds[-1].sample
         excluded = np.isneginf(whole.log_prior(logits.reshape(-1, fit.dimensions)))
-        warn_if_ruled_out(normalised(log_weights).ravel()[excluded].sum())
+        warn_if_ruled_out(weights_from_logs(log_weights).ravel()[excluded].sum())
     density.solves += flat.solves
 
 

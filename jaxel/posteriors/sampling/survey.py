@@ -12,11 +12,11 @@ from jaxel.posteriors.sampling.logits import Density
 from jaxel.posteriors.sampling.mixture import (
     HEAVY,
     Mixture,
+    centre_and_scale,
     effective_size,
     fit_mixture,
     greatest_power,
-    moments,
-    normalised,
+    weights_from_logs,
     widened,
 )
 
@@ -39,7 +39,7 @@ class Survey(NamedTuple):
             return 0.0
         total = np.logaddexp.reduce(streams.sample.log_weights, axis=None)
         heavy = self.log_density - streams.proposal.log_density(self.logits) > total - np.log(20)
-        return float(normalised(self.log_weights)[heavy].sum())
+        return float(weights_from_logs(self.log_weights)[heavy].sum())
 
 
 def survey_prior(density: Density, flat_fit: Mixture, generator: np.random.Generator) -> Survey:
@@ -70,9 +70,9 @@ def survey_prior(density: Density, flat_fit: Mixture, generator: np.random.Gener
         if np.isfinite(values).sum() > 4 * size:
             log_weights = values - rough(logits)
             power = greatest_power(log_weights, _PARTICLES / 4)
-            weights = normalised(power * log_weights)
+            weights = weights_from_logs(power * log_weights)
             return Survey(
-                Mixture.single(logits[values.argmax()], moments(logits, weights)[1]),
+                Mixture.single(logits[values.argmax()], centre_and_scale(logits, weights)[1]),
                 fit_mixture(logits, weights, generator).blended(stand_in, 0.1),
                 logits,
                 values,

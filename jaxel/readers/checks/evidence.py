@@ -42,7 +42,7 @@ class Other(NamedTuple):
         return self.numbers is not None and not (self.numbers % 1 > 0).any()
 
 
-class Sample:
+class SampledRows:
     """A random sample of the rows, in order. It is thinned by half whenever it grows too large."""
 
     def __init__(self) -> None:

@@ -8,7 +8,7 @@ from jaxel.display.quoting import listed, shown
 from jaxel.readers.cells import label_number
 from jaxel.readers.checks.evidence import FAR, FEW_EVENTS, Evidence
 from jaxel.readers.headers import words_of
-from jaxel.readers.policies import Policy
+from jaxel.readers.policies import PolicySpec
 
 _COSTS = {"cost", "costs", "loss", "regret", "latency", "delay", "error", "errors", "failure"}
 _COSTS |= {"churn", "churned", "death", "died", "mortality"}
@@ -111,7 +111,7 @@ def _distance(seen: Evidence, terms: np.ndarray) -> float:
     )
 
 
-def _both_readings(policy: Policy, treated: str, is_binary: bool) -> str:
+def _both_readings(policy: PolicySpec, treated: str, is_binary: bool) -> str:
     name = shown(policy.name)
     found = f"{name} was read as the probability of the logged action, but it may hold"
     if policy.kind == "file" and isinstance(policy.source, str):

@@ -1,4 +1,4 @@
-"""Point estimates from interval methods, and a method run under a loose weight bound."""
+"""The logs that an interval method is given at once, and the ways in which it is called."""
 
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -67,7 +67,7 @@ def intervals_and_estimates(
     return found if both else (found, None)
 
 
-def answers(method: IntervalMethod, several: bool) -> bool:
+def takes_case(method: IntervalMethod, several: bool) -> bool:
     """Whether `method` applies to a case, which is a contrast if `several` and else one value.
 
     It takes contrasts if it has a parameter `contrast`, and values unless that is required.

@@ -4,7 +4,14 @@ from scipy import stats
 
 import jaxel
 from jaxel.posteriors.sampling.survey import Survey
-from tests.draws.logs import assert_within_error, betas, contextual, exact_best, one_policy, trial
+from tests.posteriors.sampling.logs import (
+    assert_within_error,
+    betas,
+    contextual,
+    exact_best,
+    one_policy,
+    trial,
+)
 
 SHARES = np.array([0.02, 0.2, 0.5, 0.8, 0.98])
 

@@ -7,7 +7,7 @@ from jaxel import BanditData, InputError, JaxelWarning, read_log
 from jaxel.rivals import ClopperPearson, DeltaSNIPS, GaussianDR, GaussianIPS
 from jaxel.simulation import ClickLog, ConfoundedTrial, RandomisedTrial
 from jaxel.studies import CalibrationStudy, JaxMethod, LooseBound, Results
-from jaxel.studies.tabled import TabledProblem
+from jaxel.studies.tabled import TableScenario
 
 BOTH = {"treated": [0, 1], "difference": [-1, 1]}
 
@@ -30,7 +30,7 @@ def summary_of(study, replicates):
     ],
 )
 def test_a_large_table_shows_its_true_values(environment, size):
-    (data,) = TabledProblem(environment, [size], 0).cohort(range(1), size).datasets
+    (data,) = TableScenario(environment, [size], 0).cohort(range(1), size).datasets
     for name, value in environment.true_values.items():
         low, high = GaussianDR().intervals([data.select(name)], [0.999])[0, 0]
         assert low < value < high < low + 0.35
@@ -49,7 +49,7 @@ def test_a_trial_has_the_stated_scores():
 def test_gaussian_dr_matches_statsmodels(modelled):
     sm = pytest.importorskip("statsmodels.api")
     trial = RandomisedTrial(rewards="normal", cluster_size=3, explained=0.5 * modelled)
-    (data,) = TabledProblem(trial, [25], 0).cohort(range(1), 25).datasets
+    (data,) = TableScenario(trial, [25], 0).cohort(range(1), 25).datasets
     data = data._with(counts=1 + np.arange(len(data.counts)) % 3)
     rows = np.repeat(np.arange(len(data.counts)), data.counts.astype(int))
     y, x = data.rewards, sm.add_constant(data.weights[:, 1] / 2)
@@ -134,11 +134,11 @@ def test_a_table_is_read_as_a_users_is():
     mine = Mine(values, as_frame=True)
     expected = read_log(mine.table(np.random.default_rng([5, 2, 40]), 40), **mine.options).data
     for environment in (mine, Mine(values)):
-        (data,) = TabledProblem(environment, [40], 5).cohort(range(2, 3), 40).datasets
+        (data,) = TableScenario(environment, [40], 5).cohort(range(2, 3), 40).datasets
         np.testing.assert_array_equal(data.weights, expected.weights[:, ::-1])
         np.testing.assert_array_equal(data.counts, expected.counts)
     with pytest.warns(JaxelWarning, match="only 12 clusters"):
-        TabledProblem(RandomisedTrial(cluster_size=3), [12], 0).prepare()
+        TableScenario(RandomisedTrial(cluster_size=3), [12], 0).prepare()
 
 
 @pytest.mark.parametrize(

@@ -17,11 +17,11 @@ from jaxel.studies import (
     Inference,
     VerdictMethod,
 )
-from jaxel.studies.tabled import TabledProblem
+from jaxel.studies.tabled import TableScenario
 
 
 def clicks(size, replicates=1, **settings):
-    return TabledProblem(ClickLog(**settings), [size], 0).cohort(range(replicates), size).datasets
+    return TableScenario(ClickLog(**settings), [size], 0).cohort(range(replicates), size).datasets
 
 
 @pytest.mark.filterwarnings("ignore::jaxel.JaxelWarning")
@@ -42,7 +42,7 @@ def test_the_verdict_is_that_of_evaluate():
 @pytest.mark.usefixtures("on_numpy")
 @pytest.mark.parametrize("settings", [{"arms": 3}, {"segments": 2}])
 def test_any_verdict_is_the_first_of_evaluate(settings):
-    cohort = TabledProblem(NullTrial(**settings), [300], 0).cohort(range(5), 300)
+    cohort = TableScenario(NullTrial(**settings), [300], 0).cohort(range(5), 300)
     method, level = AnyVerdictMethod(), 0.1  # at which about half of the tables have one
     ends = method.intervals(cohort.datasets, [level], [-1, 1], **cohort.asked_by(method))[:, 0]
     expected = []

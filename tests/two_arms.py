@@ -1,3 +1,5 @@
+"""Two-arm trials whose answers are known, as fixtures for the tests of every folder."""
+
 import warnings
 
 import numpy as np

@@ -15,7 +15,7 @@ from scipy import stats
 import jaxel
 from jaxel import pure
 from jaxel.backends.precision import in_float64
-from tests.core.cases import typical_data
+from tests.cases import typical_data
 
 
 def logs(count, policies):

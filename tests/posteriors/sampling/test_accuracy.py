@@ -5,7 +5,7 @@ from scipy import stats
 import jaxel
 from jaxel.bandits.surface import Surface
 from jaxel.posteriors.sampling import run as sampling
-from tests.draws.logs import assert_within_error, betas, contextual, exact_best, trial
+from tests.posteriors.sampling.logs import assert_within_error, betas, contextual, exact_best, trial
 
 EVENTS = [
     lambda a, b: b > a,

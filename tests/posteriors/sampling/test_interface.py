@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxel
 from jaxel.posteriors.empirical import Empirical
-from tests.draws.logs import assert_within_error, betas, exact_best, one_policy, trial
+from tests.posteriors.sampling.logs import assert_within_error, betas, exact_best, one_policy, trial
 
 COUNTS = [12, 20, 7], [9, 11, 3]
 LAWS = betas(*COUNTS)

@@ -5,7 +5,7 @@ from scipy import optimize, stats
 
 import jaxel
 from jaxel.pure import blocks
-from tests.core.cases import (
+from tests.cases import (
     DIFFERENCE,
     attainable_values,
     greedy_data,

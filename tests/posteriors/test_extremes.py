@@ -11,7 +11,7 @@ from scipy import stats
 import jaxel
 from jaxel.bandits.surface import Surface
 from jaxel.errors import collected_warnings
-from tests.core.cases import greedy_data, regret_of
+from tests.cases import greedy_data, regret_of
 
 LOGS = int(os.environ.get("JAXEL_EXTREME_LOGS", 12))
 BMI = jaxel.BanditData(

@@ -11,7 +11,7 @@ from jaxel import InputError, storage
 from jaxel.readers.log import Log
 from jaxel.report import write_report
 
-VERSION_1 = Path(__file__).parents[1] / "promises" / "0.1.0" / "saved"
+VERSION_1 = Path(__file__).parent / "promises" / "0.1.0" / "saved"
 NEW = stats.beta(72, 41)  # the new policy's posterior on the BMI counts, which the files hold
 
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import jaxel
 from jaxel import pure
 from jaxel.backends.logarithm import log1p
-from tests.core.cases import DIFFERENCE, attainable_values, typical_data
+from tests.cases import DIFFERENCE, attainable_values, typical_data
 
 DATA = typical_data(0, 40)
 PAIR = DATA.weights, DATA.rewards, (0, 10)

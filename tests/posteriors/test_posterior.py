@@ -7,7 +7,7 @@ import jaxel
 from jaxel.bandits.surface import Surface
 from jaxel.inference import grid_posteriors, wilks_intervals
 from jaxel.studies import HPDMethod
-from tests.core.cases import DIFFERENCE, greedy_data, random_data, typical_data
+from tests.cases import DIFFERENCE, greedy_data, random_data, typical_data
 
 SHARES = np.array([0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99])
 SILENT = jaxel.BanditData([[0, 0]], [1], (0, 10), counts=[1e-12], names=["base", "new"])

@@ -16,7 +16,7 @@ _NUMBER = re.compile(r"-?((0|[1-9]\d*)(\.\d*)?|\.\d+)([eE][-+]?\d+)?|nan|-?inf")
 _NAMES = ("environment", "policy", "method")
 
 
-def columns_of(rows: Sequence[Row]) -> list[str]:
+def keys_of(rows: Sequence[Row]) -> list[str]:
     return list(dict.fromkeys(column for row in rows for column in row))
 
 
@@ -25,7 +25,7 @@ def varying(rows: Sequence[Row], columns: Sequence[str]) -> list[str]:
 
 
 def as_csv(rows: Sequence[Row], first: Sequence[str] = ()) -> str:
-    text, columns = io.StringIO(), columns_of([dict.fromkeys(first), *rows])
+    text, columns = io.StringIO(), keys_of([dict.fromkeys(first), *rows])
     lines: list[list[Any]] = [columns, *([row.get(column) for column in columns] for row in rows)]
     csv.writer(text, lineterminator="\n").writerows(map(_as_cell, line) for line in lines)
     return text.getvalue()
@@ -43,7 +43,7 @@ def read_csv(path: Path) -> list[Row]:
         ) from error
     numeric = [
         column
-        for column in columns_of(rows)
+        for column in keys_of(rows)
         if column not in _NAMES and all(_NUMBER.fullmatch(row[column] or "0") for row in rows)
     ]
     return [

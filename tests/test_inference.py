@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxel
-from tests.core.cases import typical_data
+from tests.cases import typical_data
 
 GOOD = {"weights": [0, 2, 1], "rewards": [0, 1, 1], "weight_bounds": (0, 2)}
 PAIR = typical_data(0, 30)

@@ -16,13 +16,13 @@ from jaxel.readers.headers import locate, unused_columns
 _TOTALS = re.compile(r"(grand |sub)?totals?:?|(sum|summe|gesamt|average):?", re.IGNORECASE)
 
 
-class Rows(NamedTuple):
+class SheetRows(NamedTuple):
     places: np.ndarray
     columns: dict[int, Column]  # by position
     widths: np.ndarray  # how many fields each row had
 
 
-class Grid:
+class Sheet:
     """A table whose header has been found. `first` holds a few rows, which show its usual width."""
 
     def __init__(
@@ -55,7 +55,7 @@ class Grid:
                     "If it is one, move the header to the top.",
                 )
 
-    def chunk(self, rows: Rows, is_last: bool, open_end: int | None = None) -> Chunk:
+    def chunk(self, rows: SheetRows, is_last: bool, open_end: int | None = None) -> Chunk:
         places, columns, widths = self._events(rows)
         for at in self.quoted & set(columns):
             columns[at].is_text = True
@@ -75,7 +75,7 @@ class Grid:
         cells = {name: columns[at] for name, at in self._positions.items()}
         return Chunk(places, cells, faults, unused=unused)
 
-    def _events(self, rows: Rows) -> Rows:
+    def _events(self, rows: SheetRows) -> SheetRows:
         """`rows` without the empty ones and repeats of the header, which are counted as skipped."""
         names = {at: self._header[at].strip() for at in self._positions.values()}
         if not np.isnan([label_number(action_label(name) or "") for name in names.values()]).any():
@@ -93,7 +93,7 @@ class Grid:
         if len(kept) == len(rows.places):
             return rows
         columns = {at: column.take(kept) for at, column in rows.columns.items()}
-        return Rows(rows.places[kept], columns, rows.widths[kept])
+        return SheetRows(rows.places[kept], columns, rows.widths[kept])
 
     def _misfit(self, width: int, first: Any, open_end: bool) -> Fault:
         found = (

@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxel
 from jaxel import pure
-from tests.core.cases import maximised, typical_data, vertices
+from tests.cases import maximised, typical_data, vertices
 
 pytestmark = pytest.mark.usefixtures("float64", "each_backend")
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxel
 from jaxel.pure import blocks
-from tests.core.cases import attainable_values, typical_data
+from tests.cases import attainable_values, typical_data
 
 SMALL_QUESTIONS = """
 import sys, jaxel, numpy

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxel
-from tests.core.cases import greedy_data
+from tests.cases import greedy_data
 
 ONE = greedy_data(7, 3)
 SILENT = jaxel.BanditData([[0, 0]], [1], (0, 10), counts=[1e-12])
