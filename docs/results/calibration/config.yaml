@@ -1,7 +1,31 @@
 # format_version: 1
+defaults:
+- run
+- _self_
+- launcher: local
+study: calibration
 replicates: 2000
-workers: null
+workers: 1
 shard_size: 500
+policy:
+  new:
+    _target_: jaxel.simulation.RidgeLearner
+    size: 4096
+    temperature: 0.0
+learning_seed: 0
+true_value_points: 250000
+inference:
+  _target_: jaxel.studies.Inference
+  method: grid
+  grid_size: 1000
+  joint_grid_size: 1000000
+  sub_support: null
+sizes:
+- 16
+- 64
+- 256
+- 1024
+seed: 0
 environments:
   paper:
     _target_: jaxel.simulation.PaperBandit
@@ -54,11 +78,6 @@ environments:
     training_share: 0.5
     split_seed: 0
 only: null
-policy:
-  new:
-    _target_: jaxel.simulation.RidgeLearner
-    size: 4096
-    temperature: 0.0
 policies_in:
   paper:
     baseline:
@@ -82,12 +101,6 @@ policies_in:
       _target_: jaxel.simulation.RidgeLearner
       size: 4096
       temperature: 0.0
-inference:
-  _target_: jaxel.studies.Inference
-  method: grid
-  grid_size: 1000
-  joint_grid_size: 1000000
-  sub_support: null
 methods:
   hpd:
     _target_: jaxel.studies.HPDMethod
@@ -133,11 +146,5 @@ methods:
 levels:
 - 0.9
 - 0.95
-sizes:
-- 16
-- 64
-- 256
-- 1024
-seed: 0
-learning_seed: 0
-true_value_points: 250000
+sizes_in: {}
+contrasts: null

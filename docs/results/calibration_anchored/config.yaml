@@ -80,8 +80,6 @@ methods:
   anytime:
     _target_: jaxel.studies.GuaranteedMethod
     anytime: true
-  verdict:
-    _target_: jaxel.studies.VerdictMethod
   hpd_anchored:
     _target_: jaxel.studies.HPDMethod
     prior: anchored
