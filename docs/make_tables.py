@@ -1,4 +1,4 @@
-"""Write the tables of the pages that report studies, from the files in docs/results/."""
+"""Write the tables of the pages that report measurements, from the files in docs/results/."""
 
 import csv
 import json
@@ -9,7 +9,7 @@ from pathlib import Path
 from statistics import fmean, geometric_mean
 
 DOCS = Path(__file__).parent
-PAGES = [DOCS / "calibration.md", DOCS / "recipes.md"]
+PAGES = [DOCS / "calibration.md", DOCS / "performance.md"]
 SUITES = ("values", "decisions", "verdicts", "nulls", "anchored", "trials", "models")
 STUDIES = ("adaptive", "approximation", "learning", "policies", "coverage", "comparison", "bmi")
 

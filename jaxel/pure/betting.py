@@ -86,9 +86,10 @@ def place_bets(box: Box, contrast: Array, events: Array, anytime: Array) -> Bets
 
 def winnings(bets: Bets, weights: Array, rewards: Array, counts: Array) -> Array:
     """Each bet's log numerator over these rows, as (2, bets). It adds up over parts of a log."""
-    xp, baselines = namespace(bets, weights), bets.baselines[:, :, None]
-    terms = weights * (rewards[:, None] - baselines) + baselines
-    gains = xp.einsum("sbrp,sp->sbr", terms, bets.direction) - bets.floor[:, None, None]
+    xp, leaning = namespace(bets, weights), bets.baselines * bets.direction[:, None]
+    # Each row's g as Σⱼ tⱼwⱼr − Σⱼ tⱼcⱼ(wⱼ − 1), so that the bets share one matrix product.
+    plain = bets.direction @ weights.T * rewards - bets.floor[:, None]
+    gains = plain[:, None] - leaning @ (weights.T - 1)
     return xp.log1p(bets.stakes[..., None] * gains) @ counts
 
 

@@ -11,7 +11,7 @@ from jaxel.display.plots.style import GREY, plain, style
 from jaxel.errors import InputError
 from jaxel.studies.figures.common import caption, method_label, series
 from jaxel.studies.protocols import Row
-from jaxel.studies.swept import as_text
+from jaxel.studies.swept import swept_caption
 
 MOST_PANELS = 100
 _MOST_COLUMNS = 4
@@ -149,8 +149,8 @@ def _settings(rows: Sequence[Row], keys: Sequence[str]) -> list[Row]:
 def _name(key: str | None, name: Any) -> str:
     if key is None:
         return "_nolegend_"
-    return method_label(str(name)) if key == "method" else plain(as_text({key: name}), 40)
+    return method_label(str(name)) if key == "method" else plain(swept_caption({key: name}), 40)
 
 
 def _title(setting: Row) -> str:
-    return "\n".join(plain(as_text({key: value}), width=32) for key, value in setting.items())
+    return "\n".join(plain(swept_caption({key: value}), width=32) for key, value in setting.items())
