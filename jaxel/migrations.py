@@ -18,6 +18,12 @@ from jaxel.errors import warn
 Json = dict[str, Any]
 
 _NEXT_OVERRIDE = re.compile(r",(?=[+~]*[\w.@/]+=)")
+_CHANGED_METHODS = {
+    "GaussianDR": "was stored before it could fit a model",
+    "VerdictMethod": "was stored when a verdict needed two priors to agree",
+}
+# In a study's settings: a built-in trial, or a user's class with the method `table`.
+_DRAWS_TABLES = re.compile(r"'jaxel\.(Randomised|Confounded)Trial'|'table': \{")
 
 
 def saved_posterior(kind: str, meta: Json, arrays: Json) -> tuple[Json, Json]:
@@ -38,25 +44,26 @@ def saved_evaluation(meta: Json) -> Json:
 
 
 def study_manifest(manifest: Json) -> Json:
-    """A study.json. In the first release, a folder's methods could not be added to or replaced."""
-    absent = {"method_axis": None, "superseded": [], "first_settings": manifest["settings"]}
-    return absent | manifest
+    """A study.json. In the first release, a folder's methods could not be added to."""
+    return {"method_axis": None, "first_settings": manifest["settings"]} | manifest
 
 
 def shard_meta(meta: Json, first_settings: Mapping[str, Any]) -> Json:
-    """A shard's metadata, and under "outdated" each method that is no longer computed as it was.
-
-    Such a method's numbers still open, but a study that goes on in the folder computes them again.
-    """
+    """A shard's metadata, and under "outdated" why any method is no longer computed as it was."""
+    if "method_seconds" in meta:  # Every shard has had this since those methods last changed.
+        return meta | {"outdated": {}}
     settings = meta.get("settings", first_settings)  # The first release stored only their hash.
+    reasons = dict(_CHANGED_METHODS)
+    if "settings" not in meta:
+        reasons["ClopperPearson"] = "has coins that were seeded by the data, so it has no guarantee"
     methods, outdated = settings.get("methods"), {}
     for name, method in methods.items() if isinstance(methods, Mapping) else ():
-        described = str(method)
-        if "'class': 'jaxel.ClopperPearson'" in described and "settings" not in meta:
-            outdated[name] = "has coins that were seeded by the data, which voids its guarantee"
-        if "'class': 'jaxel.GaussianDR'" in described and "'folds'" not in described:
-            outdated[name] = "was stored before it could fit a model"
-    return {"method_seconds": {}} | meta | {"settings": settings, "outdated": outdated}
+        if _DRAWS_TABLES.search(str(settings.get("environments"))):
+            outdated[name] = "was stored before clusters and models had their present recipe"
+        for kind, reason in reasons.items():
+            if f"'class': 'jaxel.{kind}'" in str(method):
+                outdated[name] = reason
+    return meta | {"settings": settings, "method_seconds": {}, "outdated": outdated}
 
 
 def summary_scope(runs_record: Json, stored: Json) -> Json:

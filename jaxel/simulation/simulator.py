@@ -83,7 +83,12 @@ class Logs:
             raise InputError(f"There is no detail {name!r}. Give one of {list(DETAILS)}.")
         if name not in self._details:  # replay the rounds, so that logs need not store details
             self._details[name] = self._simulator._replicates(name, *self._address())
-        return jax.tree.map(lambda part: part[:, : self._checked(size)], self._details[name])
+        # Copy, so that a method that changes its details in place spoils no other's.
+        first = jax.tree.map(
+            lambda part: part[:, : self._checked(size)].copy(), self._details[name]
+        )
+        # JAX sorts a dictionary's keys, so put the policies back in their order.
+        return {each: first[each] for each in self.names} if name == "probabilities" else first
 
     def outcome(self, name: str) -> Floats:
         """Another outcome of the same rounds, shaped as `rewards`."""

@@ -74,6 +74,7 @@ def open_store(study: Study, out: PathLike) -> Store:
 
 def verify(study: Study, store: Store) -> None:
     """Raise if the present code does not repeat the folder's numbers. Nothing is written."""
+    store.replace_outdated()
     recheck(Recorder(study, {}, since=0.0), store)
 
 
@@ -96,6 +97,9 @@ def compute_missing(
         machine.leave_gpus_to_workers()
     workers = workers or machine.device_count()
     store.check()
+    store.replace_outdated()
+    for name, why in store.outdated().items():
+        warn(f"In {store.folder}, {name} {why}, so it is computed again.")
     if dataclasses.is_dataclass(study):
         # A copy drops the fitted policies and compiled code, in case the environment has changed.
         study = dataclasses.replace(study)  # type: ignore[type-var]

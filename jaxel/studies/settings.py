@@ -66,6 +66,9 @@ def differences(stored: Any, asked: Any, place: str = "") -> Iterator[str]:
         if list(stored) != list(asked) and stored.get("class") == asked.get("class") and not varies:
             yield f"{place or 'the study'} has {list(stored)} there and {list(asked)} here"
             return
+        if not place and ("target" in stored) != ("target" in asked):  # the default is not recorded
+            there, here = (each.get("target", "the mean") for each in (stored, asked))
+            yield f"target is {there} there and {here} here"
         for key in (key for key in stored if key in asked):
             yield from differences(stored[key], asked[key], f"{place}.{key}".lstrip("."))
     elif stored != asked:

@@ -58,10 +58,10 @@ class Store:
         self._axis = method_axis
         self.methods = self._methods_in(settings)
         self._first = settings  # those that the folder was begun with
-        # The methods whose outdated shards are passed over, and the reason for each that has any.
-        self._superseded: Sequence[str] = self.methods
-        self._outdated: dict[str, str] = {}
+        self._replaces_outdated = False
         self._parts: dict[Path, Part] = {}
+        # By path, why any of its methods is no longer computed as it was. See `migrations`.
+        self._outdated: dict[Path, dict[str, str]] = {}
         self._damaged: set[Path] = set()
 
     @classmethod
@@ -71,7 +71,7 @@ class Store:
         if manifest is None:
             raise InputError(f"{folder} has no readable study.json. Give a study's `out` folder.")
         store = cls(folder, manifest["study"], manifest["settings"], manifest["method_axis"])
-        store._first, store._superseded = manifest["first_settings"], manifest["superseded"]
+        store._first = manifest["first_settings"]
         return store
 
     @property
@@ -104,14 +104,27 @@ class Store:
         with self._locked():
             self.check()
             manifest = {"study": self.study, "settings": self.settings, "method_axis": self._axis}
-            known = (_read_manifest(self.folder) or {}).get("superseded", [])
-            new = [name for name in self._outdated if name not in known]
-            for name in new:
-                warn(f"In {self.folder}, {name} {self._outdated[name]}, so it is computed again.")
-            past = {"first_settings": self._first, "superseded": [*known, *new]}
-            self.write_json("study.json", manifest | past)
+            self.write_json("study.json", manifest | {"first_settings": self._first})
             if constants is not None and self.constants() is None:
                 self.write(constants)
+
+    def outdated(self) -> dict[str, str]:
+        """The methods whose numbers are still an earlier release's, each with how it has changed.
+
+        Such numbers are served until every replicate of them has been computed again.
+        """
+        self._read_new_files()
+        reasons = {name: why for each in self._outdated.values() for name, why in each.items()}
+        return {
+            name: why
+            for name, why in reasons.items()
+            if name in self.methods
+            and not self._held(name, old=True) <= self._held(name, old=False)
+        }
+
+    def replace_outdated(self) -> None:
+        """From now on, count outdated numbers as not yet computed. Their files stay."""
+        self._replaces_outdated = True
 
     def write_json(self, name: str, content: Mapping[str, Any]) -> None:
         self.write_text(name, json.dumps({"format_version": FORMAT_VERSION, **content}, indent=1))
@@ -125,8 +138,9 @@ class Store:
         name = f"{replicates[0]:08d}-{replicates[-1]:08d}" if replicates else "constants"
         settings = self._only(self.settings, methods)
         # Shards of the same replicates but of other methods, or of outdated ones, must stay.
-        if replicates and (self._outdated or methods != self._methods_in(self._first)):
-            name += f"-{_hash(settings if self._outdated else methods)[:12]}"
+        replacing = any(self._outdated.values())
+        if replicates and (replacing or methods != self._methods_in(self._first)):
+            name += f"-{_hash([methods, 'again'] if replacing else methods)[:12]}"
         meta = {
             "replicates": [replicates.start, replicates.stop],
             "settings": settings,
@@ -206,6 +220,8 @@ class Store:
             )
         parts = [part for part in parts if part.shard.replicates.start < replicates]
         _repeat_warnings(parts)
+        for name, why in self._served_outdated().items():
+            warn(f"In {self.folder}, {name} {why}. Running the study again computes it afresh.")
         arrays = self.arrays(Shard(range(replicates), self.methods))
         return Results(self.study, replicates, arrays, constants, self.settings, _runs(parts))
 
@@ -218,7 +234,31 @@ class Store:
         return {name: seconds[name] / count for name, count in replicates.items() if count}
 
     def _scan(self) -> list[Part]:
-        """The sound parts, in order of their first replicate."""
+        """The sound parts, in order of their first replicate. No method mixes old and new ones."""
+        self._read_new_files()
+        served, parts = self._served_outdated(), []
+        for path, part in self._parts.items():
+            # A blank keeps a method's place along the arrays' axis of methods.
+            old, (replicates, held) = self._outdated[path], part.shard
+            names = tuple(name if (name in old) == (name in served) else "" for name in held)
+            parts.append(part._replace(shard=Shard(replicates, names)))
+        return sorted(parts, key=lambda part: part.shard.replicates.start)
+
+    def _served_outdated(self) -> dict[str, str]:
+        if self._replaces_outdated or not any(self._outdated.values()):
+            return {}
+        return self.outdated()
+
+    def _held(self, method: str, old: bool) -> set[int]:
+        """The replicates of a method that are in outdated shards or, if not `old`, in others."""
+        return {
+            index
+            for path, part in self._parts.items()
+            if method in part.shard.methods and (method in self._outdated[path]) == old
+            for index in part.shard.replicates
+        }
+
+    def _read_new_files(self) -> None:
         for path in sorted(self.folder.glob("shards/[!.]*.npz")):
             if path in self._parts:
                 continue
@@ -237,14 +277,9 @@ class Store:
                 raise self._refusal([f"shards/{path.name} is from another study"])
             if found := self.conflicts(settings):
                 raise self._refusal(found)
-            held = self._methods_in(settings)
-            outdated = set(meta["outdated"]).intersection(held, self._superseded)
-            self._outdated |= {name: meta["outdated"][name] for name in sorted(outdated)}
-            # A blank keeps an outdated method's place along the arrays' axis of methods.
-            names = tuple("" if name in outdated else name for name in held)
-            shard = Shard(range(*meta["replicates"]), names)
+            shard = Shard(range(*meta["replicates"]), self._methods_in(settings))
             self._parts[path] = Part(arrays, shard, **{field: meta[field] for field in _RECORDED})
-        return sorted(self._parts.values(), key=lambda part: part.shard.replicates.start)
+            self._outdated[path] = meta["outdated"] if shard.replicates else {}
 
     def _methods_in(self, settings: Mapping[str, Any]) -> tuple[str, ...]:
         return _WHOLE if self._axis is None else tuple(settings.get("methods", ()))

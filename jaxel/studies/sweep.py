@@ -137,8 +137,9 @@ def load_sweep(folder: PathLike) -> Sweep:
         raise InputError(f"{folder} holds the studies {studies}. Give each a folder of its own.")
     values = migrations.without_twin_runs(_swept_values(runs))
     keys = keys_of(list(values.values()))
+    renamed = _outdated_names({path: stores[path] for path in values})
     pairs = [
-        (swept, row)
+        (swept, row | renamed.get((path, row.get("method")), {}))
         for path, swept in values.items()
         if (path / "summary.csv").exists()
         for row in read_csv(path / "summary.csv")
@@ -199,6 +200,17 @@ def _swept_values(runs: Mapping[Path, Swept]) -> dict[Path, Row]:
         return [(isinstance(value, str), value) for value in values[path].values()]
 
     return {path: values[path] for path in sorted(values, key=order)}
+
+
+def _outdated_names(stores: Mapping[Path, Store]) -> dict[tuple[Path, Any], Row]:
+    """A name of its own for a method's outdated numbers, where other runs have present ones."""
+    outdated, names = {path: store.outdated() for path, store in stores.items()}, {}
+    for path, reasons in outdated.items():
+        for name, why in reasons.items():
+            if not all(name in others for others in outdated.values()):
+                warn(f"In {path}, {name} {why}. It is shown apart until that run is resumed.")
+                names[path, name] = {"method": f"{name} (outdated)"}
+    return names
 
 
 def _lack(store: Store) -> str | None:

@@ -1,5 +1,6 @@
 """Stored work is used again where it still holds, and refused where it does not."""
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,19 @@ import pytest
 from jaxel import migrations, storage
 from jaxel.errors import InputError, JaxelError, JaxelWarning, SolverError
 from jaxel.rivals import ClopperPearson, GaussianDR
-from jaxel.studies import CalibrationStudy, load_results, run_study, settings
+from jaxel.simulation import PaperBandit, RandomisedTrial
+from jaxel.studies import (
+    CalibrationStudy,
+    CoverageStudy,
+    Quantile,
+    VerdictMethod,
+    WilksMethod,
+    load_results,
+    load_sweep,
+    run_study,
+    runner,
+)
+from jaxel.studies.settings import describe
 from tests.studies.toys import HIDDEN, Coins, Hidden, Line, Noted, Undrawn, untimed
 
 SMALL = {"policies": {"p": Hidden()}, "sizes": [30], "true_value_points": 2000}
@@ -131,6 +144,14 @@ def test_what_counts_as_the_same_number(tmp_path, monkeypatch, then, now, holds)
             run(Echo(), tmp_path, 2)
 
 
+def as_stored_earlier(out, *absent):
+    """Take from each shard what an earlier release did not record."""
+    for path in out.glob("shards/0*.npz"):
+        kind, meta, arrays = storage.read(path)
+        kept = {key: meta[key] for key in meta if key not in ("method_seconds", *absent)}
+        storage.write(path, kind, kept, arrays)
+
+
 def test_the_first_releases_coins_are_flipped_again_and_the_rest_is_kept(
     tmp_path, monkeypatch, journal, contents
 ):
@@ -140,9 +161,7 @@ def test_the_first_releases_coins_are_flipped_again_and_the_rest_is_kept(
     with monkeypatch.context() as patch:
         patch.setattr(ClopperPearson, "_own_key", lambda *_: np.zeros(2, np.uint32))
         assert (run(study, out).arrays["low"] != fresh).any()
-    for path in out.glob("shards/0*.npz"):  # That release's shards do not hold their settings.
-        kind, meta, arrays = storage.read(path)
-        storage.write(path, kind, {key: meta[key] for key in meta if key != "settings"}, arrays)
+    as_stored_earlier(out, "settings")
     before = contents(out / "shards")
     journal()
     with pytest.warns(JaxelWarning, match="exact has coins that were seeded"):
@@ -151,23 +170,60 @@ def test_the_first_releases_coins_are_flipped_again_and_the_rest_is_kept(
     np.testing.assert_array_equal(load_results(out).arrays["low"], fresh)
 
 
-def test_a_doubly_robust_rival_that_had_no_model_opens_and_is_run_again(tmp_path, journal):
-    study = Undrawn(environment=Coins(), methods={"a": Noted("a"), "dr": GaussianDR()}, **SMALL)
-    fresh, out = run(study, tmp_path / "fresh").arrays["low"], tmp_path / "old"
-    with pytest.MonkeyPatch.context() as patch:  # as the rival was before it had `folds`
+WITH_DR = Undrawn(environment=Coins(), methods={"a": Noted("a"), "dr": GaussianDR()}, **SMALL)
+
+
+def without_a_model(out):
+    """Store the study as a release did whose doubly robust rival fitted nothing."""
+    with pytest.MonkeyPatch.context() as patch:
         patch.setattr(GaussianDR, "_with_a_model", lambda _, data, *__: data)
-        patch.setattr(settings, "_parts", _without_folds(settings._parts))
-        read = migrations.shard_meta
-        patch.setattr(migrations, "shard_meta", lambda *given: read(*given) | {"outdated": {}})
-        old = run(study, out).arrays["low"]
+        low = run(WITH_DR, out).arrays["low"]
+    as_stored_earlier(out)
+    return low
+
+
+def test_an_outdated_method_opens_whole_until_all_of_it_is_computed_again(tmp_path, journal):
+    fresh, out = run(WITH_DR, tmp_path / "fresh").arrays["low"], tmp_path / "old"
+    old = without_a_model(out)
     assert (old != fresh).any()
-    np.testing.assert_array_equal(load_results(out).arrays["low"], old)
-    journal()
+    with pytest.warns(JaxelWarning, match="dr was stored before.*computes it afresh"):
+        merged = runner.merge(WITH_DR, runner.open_store(WITH_DR, out), len(old))
+    np.testing.assert_array_equal(merged.arrays["low"], old)
     with pytest.warns(JaxelWarning, match="dr was stored before"):
-        np.testing.assert_array_equal(run(study, out).arrays["low"], fresh)
+        np.testing.assert_array_equal(run(WITH_DR, out, 2).arrays["low"], fresh[:2])
+        np.testing.assert_array_equal(load_results(out).arrays["low"], old)
+        journal()
+        np.testing.assert_array_equal(run(WITH_DR, out).arrays["low"], fresh)
     assert journal() == [("a",)]
     np.testing.assert_array_equal(load_results(out).arrays["low"], fresh)
 
 
-def _without_folds(parts):
-    return lambda value: {key: part for key, part in parts(value).items() if key != "folds"}
+@pytest.mark.filterwarnings("ignore::jaxel.JaxelWarning")
+def test_a_sweep_keeps_outdated_numbers_apart_from_present_ones(tmp_path):
+    def methods():
+        return {(row["copy"], row["method"]) for row in load_sweep(tmp_path).rows}
+
+    for copy in (1, 2):
+        without_a_model(tmp_path / f"copy={copy}")
+    assert methods() == {(1, "a"), (1, "dr"), (2, "a"), (2, "dr")}
+    run(WITH_DR, tmp_path / "copy=1")
+    assert methods() == {(1, "a"), (1, "dr"), (2, "a"), (2, "dr (outdated)")}
+
+
+@pytest.mark.parametrize(
+    ("environment", "outdated"),
+    [(PaperBandit(), {"verdict"}), (RandomisedTrial(), {"verdict", "w"})],
+)
+def test_earlier_verdicts_and_trials_are_outdated(environment, outdated):
+    methods = {"verdict": VerdictMethod(), "w": WilksMethod()}
+    stored = {"settings": describe({"environments": {"one": environment}, "methods": methods})}
+    assert set(migrations.shard_meta(stored, {})["outdated"]) == outdated
+    assert not migrations.shard_meta(stored | {"method_seconds": {}}, {})["outdated"]
+
+
+def test_a_folder_of_means_is_not_taken_for_one_of_quantiles(tmp_path):
+    study = CoverageStudy(environment=Coins(), methods={"a": Noted("a")}, **SMALL)
+    run(study, tmp_path, 1)
+    median = dataclasses.replace(study, target=Quantile(0.5))
+    with pytest.raises(InputError, match="target is the mean there"):
+        runner.merge(median, runner.open_store(median, tmp_path), 1)
