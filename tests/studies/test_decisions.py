@@ -100,7 +100,7 @@ def test_a_suite_builds_and_narrows(suite, kept, sizes):
     settings = compat.instantiate({key: config[key] for key in keys})
     assert len(CalibrationStudy(**settings).cases) == 2 * len(settings["environments"])
     study = STUDIES["calibration"][1](only=[kept], **settings)
-    assert list(study._problems[kept].sizes) == sizes and len(study.cases) == 2
+    assert list(study._scenarios[kept].sizes) == sizes and len(study.cases) == 2
 
 
 def test_a_click_log_has_the_stated_weights_and_values():
