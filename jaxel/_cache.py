@@ -1,9 +1,8 @@
 """JAX's persistent compilation cache, for the command line, scripts and worker processes."""
 
 import os
+import sys
 import warnings
-
-from jaxel._extras import loaded_jax
 
 CACHE_WARNING = "persistent compilation cache"
 
@@ -14,7 +13,7 @@ def enable_compilation_cache() -> None:
     The folder is JAX's own setting (`JAX_COMPILATION_CACHE_DIR`) if there is one, else `jaxel` in
     the user's cache folder. The cache only saves time: one that cannot be used is passed over.
     """
-    jax = loaded_jax()
+    jax = sys.modules.get("jax")
     folder = jax.config.values["jax_compilation_cache_dir"] if jax else None
     folder = folder or os.environ.get("JAX_COMPILATION_CACHE_DIR")
     if not folder:

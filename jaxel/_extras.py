@@ -1,9 +1,7 @@
 """Optional packages, imported on first use."""
 
-import sys
 from importlib import import_module
 from types import ModuleType
-from typing import Any
 
 from jaxel.errors import JaxelError
 
@@ -21,11 +19,3 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
             f"{purpose} needs {module}, which could not be imported ({error}). "
             f"Install jaxel with its '{extra}' extra: pip install 'jaxel[{extra}]'"
         ) from error
-
-
-def loaded_jax() -> Any:
-    """JAX if it has been imported, and else None.
-
-    ArviZ leaves a stand-in under the name "jax", which would import it at the first touch.
-    """
-    return sys.modules["jax"] if "jax.numpy" in sys.modules else None

@@ -5,10 +5,10 @@ and so on. On NumPy arrays it runs at once. On JAX arrays it is a pure function 
 compiled. JAX is imported only when one of its arrays appears.
 """
 
+import sys
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
-from jaxel._extras import loaded_jax
 from jaxel.backends.on_numpy import NUMPY
 from jaxel.backends.trees import leaves
 
@@ -17,7 +17,7 @@ Array = Any  # of NumPy or of JAX
 
 def namespace(*trees: Any) -> Any:
     """JAX's if any array in these nested tuples is JAX's, and otherwise NumPy's."""
-    jax_array = getattr(loaded_jax(), "Array", None)
+    jax_array = getattr(sys.modules.get("jax"), "Array", None)
     if jax_array and any(isinstance(leaf, jax_array) for leaf in leaves(trees)):
         from jaxel.backends.on_jax import JAX
 
@@ -27,4 +27,4 @@ def namespace(*trees: Any) -> Any:
 
 def float64_if_jax() -> AbstractContextManager[Any]:
     """A scope for calling a user's function, which computes in float64 if it is written in JAX."""
-    return jax.enable_x64(True) if (jax := loaded_jax()) else nullcontext()
+    return sys.modules["jax"].enable_x64(True) if "jax" in sys.modules else nullcontext()

@@ -18,7 +18,7 @@ arms = jaxel.BanditData(3 * numpy.eye(3).repeat(2, 0), [1, 0] * 3, (0, 3), [40] 
 jaxel.evaluate(arms, anytime=True, draws=1000)
 jaxel.posterior(pair, prior=jaxel.beta_prior(2, 9)).probability_best()
 jaxel.plan(pair, effect=0.02)
-sys.exit("jaxlib" in sys.modules)
+sys.exit("jax" in sys.modules)
 """
 
 

@@ -1,7 +1,7 @@
 """Importance sampling against the exact likelihood, in independent quasi-random streams."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -77,15 +77,33 @@ class Streams:
     @property
     def pareto_k(self) -> float:
         """The shape of the weights' upper tail. Past 0.7, their averages cannot be trusted."""
-        from arviz_stats.base import array_stats
+        return pareto_shape(self.sample.log_weights[np.isfinite(self.sample.log_weights)])
 
-        log_weights = self.sample.log_weights[np.isfinite(self.sample.log_weights)]
-        if len(log_weights) < 100:
-            return np.inf
-        with np.errstate(all="ignore"):
-            # ArviZ's psislw expects log-likelihoods and negates them, so negate the log weights.
-            shape = float(array_stats.psislw(log_weights.max() - log_weights)[1])
-        return np.inf if np.isnan(shape) else shape
+
+@np.errstate(all="ignore")
+def pareto_shape(log_weights: Floats) -> float:
+    """The k of a generalised Pareto fit to the largest weights, by Zhang and Stephens (2009).
+
+    ArviZ has the same figure, but loading it takes longer than a small posterior and can load JAX.
+    """
+    if (count := len(log_weights)) < 100:
+        return np.inf
+    size = int(min(3 * count**0.5, count / 5))
+    threshold, *largest = np.exp(np.sort(log_weights)[-size - 1 :] - log_weights.max())
+    excess = np.array(largest) - threshold
+
+    def shape_at(rate: Any) -> Floats:
+        """The likeliest k, if −k over the scale is `rate`."""
+        return np.log1p(-np.multiply.outer(rate, excess)).mean(axis=-1)
+
+    # Average the rate over quantiles of their prior, each weighed by its profile likelihood.
+    nodes, quartile = 30 + int(size**0.5), excess[(size + 2) // 4 - 1]
+    levels = (np.arange(nodes) + 0.5) / nodes
+    rates = 1 / excess[-1] + (1 - levels**-0.5) / (3 * quartile)
+    shapes = shape_at(rates)
+    fitted = shape_at(weights_from_logs(size * (np.log(-rates / shapes) - shapes)) @ rates)
+    shrunk = (size * fitted + 5) / (size + 10)  # by ten draws' worth toward ½, as Vehtari et al. do
+    return np.inf if np.isnan(shrunk) else float(shrunk)
 
 
 def adapt(
