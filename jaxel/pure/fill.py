@@ -28,6 +28,8 @@ _SOLVED_WITHIN = {1: 1e-12, 2: 1e-8}
 _LINES = {1: 40, 2: 48}
 _SPARE_ROUNDS = 4
 _SHARPEST_BEND = 2.0  # log units; past this an interval could hide a peak
+# For appending to int32 arrays, which NumPy warns of if it is given a plain integer.
+_ZERO, _ONE = np.int32(0), np.int32(1)
 
 
 class Grid(NamedTuple):
@@ -117,7 +119,7 @@ def _outer_lines(xp: Any, axis: Axis, mesh: Mesh, flat: Array, room: int) -> Arr
     """The starting lines: the axis's ends, and each side of one target's maximum (maybe a kink)."""
     inner = _beside_the_maximum(xp, mesh, flat) if len(flat) == 1 else ()
     cells = xp.stack([axis.first, *inner, axis.last]).clip(axis.first, axis.last)
-    cells = xp.where(xp.append(1, widths(cells)) > 0, cells, axis.last)
+    cells = xp.where(xp.append(_ONE, widths(cells)) > 0, cells, axis.last)
     return xp.pad(xp.sort(cells), (0, room - len(cells)), mode="edge").astype("int32")
 
 
@@ -145,11 +147,11 @@ def _cut(xp: Any, lines: Array, cuts: Array, spare: Array) -> tuple[Array, Array
     steps = 12 * (fewer(12.0 * xp.arange(1, 10)).sum(axis=1) > spare).sum()
     steps += (fewer(steps + xp.arange(12.0)).sum(axis=1) > spare).sum()
     cuts = fewer(1.0 * steps).astype("int32")
-    pieces, slots = xp.append(cuts, 0) + 1, xp.arange(len(lines))
+    pieces, slots = xp.append(cuts, _ZERO) + 1, xp.arange(len(lines))
     firsts = xp.cumsum(pieces) - pieces
     parents = xp.searchsorted(firsts, slots, "right") - 1
     shares = (slots - firsts[parents]) / pieces[parents].astype(float)
-    way = xp.floor(shares * xp.append(widths(lines), 0)[parents] + 0.5)
+    way = xp.floor(shares * xp.append(widths(lines), _ZERO)[parents] + 0.5)
     return (lines[parents] + way).astype("int32"), parents, shares
 
 
@@ -167,7 +169,7 @@ def _spread(
 
 
 def _used(xp: Any, lines: list[Array]) -> Array:
-    first, *others = crossed(*(xp.append(1, widths(each)) > 0 for each in lines))
+    first, *others = crossed(*(xp.append(_ONE, widths(each)) > 0 for each in lines))
     return first & others[0] if others else first
 
 
@@ -196,7 +198,9 @@ def _errors(
 
     # A node stands for the cells halfway to its neighbours.
     gaps = [widths(each) for each in lines]
-    spans = crossed(*(xp.quick_log((xp.append(1, gap) + xp.append(gap, 1)) / 2.0) for gap in gaps))
+    spans = crossed(
+        *(xp.quick_log((xp.append(_ONE, gap) + xp.append(gap, _ONE)) / 2.0) for gap in gaps)
+    )
     sides = (side.ravel()[at] for side, at in zip(grid.mesh.sides(), cells, strict=True))
     log_mass = heights + sum(map(xp.log, sides)) + sum(spans)
     log_mass += 0 if grid.log_prior is None else grid.log_prior[*cells]
