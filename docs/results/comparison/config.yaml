@@ -1,13 +1,12 @@
 # format_version: 1
+defaults:
+- run
+- _self_
+- launcher: local
+study: comparison
 replicates: 500
-workers: null
+workers: 1
 shard_size: null
-environment:
-  _target_: jaxel.simulation.PaperBandit
-  arms: 10
-  dimension: 12
-  intercept: 0.0
-  slope: 3.0
 policy:
   baseline:
     _target_: jaxel.simulation.UpperBoundLearner
@@ -41,6 +40,12 @@ sizes:
 - 597
 - 1024
 seed: 0
+environment:
+  _target_: jaxel.simulation.PaperBandit
+  arms: 10
+  dimension: 12
+  intercept: 0.0
+  slope: 3.0
 margins:
 - 0.0
 - 0.05
