@@ -6,7 +6,7 @@ defaults:
 study: adaptive
 replicates: 500
 workers: 1
-shard_size: 125
+shard_size: null
 means:
 - 0.5
 - 0.6

@@ -1,6 +1,11 @@
 # format_version: 1
+defaults:
+- run
+- _self_
+- launcher: local
+study: approximation
 replicates: 3
-workers: null
+workers: 1
 shard_size: 1
 policy_counts:
 - 2
