@@ -2,13 +2,17 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test lint bench paper notebooks manual versions oldest newest
+.PHONY: demo test test-long lint bench paper notebooks manual versions oldest newest
 
 demo: $(READY)
 	$(BIN)/jaxel demo
 
 test: $(READY)
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 2 --dist worksteal -m "not long"
+
+# The rest of the tests, which CI has no time for. Run them before a change to the numerics lands.
+test-long: $(READY)
+	$(BIN)/pytest -n 2 --dist worksteal -m long
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -1,14 +1,20 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
 
 from jaxel._cache import enable_compilation_cache
 from jaxel.backends import choice
-from tests.xla_flags import FLAGS
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED_DATA = ROOT.parent / "shared" / "data"
+
+# The tests' own programs compile faster under these flags; the package's keep their own settings.
+# `XLA_FLAGS=` runs the tests under the flags that users have.
+FLAGS = "--xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.10."):  # later versions stop at a flag that they have dropped
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
 
 pytest_plugins = ["tests.two_arms"]
 

@@ -17,6 +17,7 @@ import jaxel
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LONG_PAGES = ("start-jax.md", "decisions.md", "recipes.md")
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 SOURCES = sorted((ROOT / "jaxel").rglob("*.py"))
 PYTHON_BLOCK = re.compile(r"^( *)```python\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
@@ -72,7 +73,15 @@ def test_blocks_keep_their_line_numbers_and_lose_their_indent():
     assert python_blocks(text) == ["\na\n", "\n" * 8 + "if c:\n    d\n"]
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if "```python" in read(p)], ids=relative)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.long] if page.name in LONG_PAGES else [])
+        for page in PAGES
+        if "```python" in read(page)
+    ],
+    ids=relative,
+)
 def test_a_pages_examples_run_and_print_what_it_shows(page, empty_folder, monkeypatch, capsys):
     blocks = python_blocks(read(page))
     assert len(blocks) == read(page).count("```python")

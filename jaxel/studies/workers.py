@@ -50,7 +50,9 @@ class Recorder:
     def shard(self, shard: Shard, constants: Arrays) -> Part:
         study, replicates = self._with_only(shard.methods), shard.replicates
         try:
-            part = self._record(lambda: study.compute(replicates, constants), shard)
+            # A choice of back end by the work done so far would make digits depend on the shards.
+            with use_backend("numpy" if chosen_backend() == "numpy" else "jax"):
+                part = self._record(lambda: study.compute(replicates, constants), shard)
         except JaxelError as error:
             error.args = (f"In replicates {span(replicates)} of the {study.name} study: {error}",)
             raise
@@ -79,15 +81,12 @@ class Recorder:
     def _record(self, compute: Callable[[], Arrays], shard: Shard) -> Part:
         # Stored with the numbers, a warning reaches the user from any worker and after any resume.
         # A threaded BLAS sums in an order that depends on its number of threads.
-        # A choice of back end by the work done so far would make digits depend on the shards.
-        backend = use_backend("numpy" if chosen_backend() == "numpy" else "jax")
         with (
             _TURN,
             _every_warning() as caught,
             float64(),
             threadpool_limits(1),
             silenced(),
-            backend,
             stopwatch() as method_seconds,
         ):
             arrays = {name: np.asarray(array) for name, array in compute().items()}

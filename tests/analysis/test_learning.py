@@ -36,6 +36,7 @@ def learn(policy=linear, **changes):
     return jaxel.learn_policy(policy, **arguments), arguments
 
 
+@pytest.mark.long
 def test_learned_digits_policy_beats_the_logging_policy(tmp_path):
     pytest.importorskip("sklearn")
     study = LearningStudy(sizes=[500], held_out=500, steps=60)

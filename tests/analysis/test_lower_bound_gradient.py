@@ -36,6 +36,7 @@ def test_value_matches_the_wilks_interval(seed, value_and_gradient):
 
 
 @pytest.mark.parametrize("seed", range(24))
+@pytest.mark.long
 def test_gradient_matches_finite_differences_of_the_wilks_interval(seed, value_and_gradient):
     weights, rewards, bounds, level = log = random_log(seed)
     step = 1e-4

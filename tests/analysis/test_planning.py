@@ -26,7 +26,7 @@ def pilot(*rates, events=10**6):
 @pytest.mark.parametrize(
     ("before", "after", "split"),
     [
-        ((0.1, 0.1), (0.1, 0.4), "logged"),
+        pytest.param((0.1, 0.1), (0.1, 0.4), "logged", marks=pytest.mark.long),
         ((0.005, 0.005), (0.005, 0.01), "logged"),
         ((0.2, 0.25, 0.1), (0.2, 0.1, 0.1), "logged"),
         ((0.2, 0.25, 0.1), (0.2, 0.25), "even"),

@@ -39,7 +39,13 @@ def extreme_data(seed, policies):
 
 @pytest.mark.parametrize(
     ("policies", "prior", "share"),
-    [(1, None, 4), (1, (0.5, 0.5), 2), (2, None, 1), (2, (0.5, 0.5), 0.5), (3, None, 0.25)],
+    [
+        (1, None, 4),
+        *(
+            pytest.param(*case, marks=pytest.mark.long)
+            for case in [(1, (0.5, 0.5), 2), (2, None, 1), (2, (0.5, 0.5), 0.5), (3, None, 0.25)]
+        ),
+    ],
 )
 @pytest.mark.usefixtures("each_backend")
 def test_extreme_logs_give_numbers_that_mirror_with_the_rewards(policies, prior, share):
@@ -113,6 +119,7 @@ def test_mass_in_a_sharp_corner_has_the_closed_forms_marginal(prior):
 
 
 @pytest.mark.parametrize("seed", [5, 29, 30, 53])
+@pytest.mark.long
 def test_a_thin_ridge_under_a_uniform_prior_is_that_of_the_flat_one(seed):
     flat, uniform = (
         jaxel.posterior(extreme_data(seed, 2), prior=prior, grid_size=300**2)

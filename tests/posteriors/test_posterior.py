@@ -147,6 +147,7 @@ def test_both_modes_of_a_joint_prior_are_kept(spread):
     )
 
 
+@pytest.mark.long
 def test_infinite_prior_keeps_its_nodes_off_a_slanting_edge():
     data, prior = random_data(36, 2, extreme=True), jaxel.beta_prior(0.5, 0.5)
     post, top = jaxel.posterior(data, prior=prior, grid_size=400**2), jaxel.mle(data)
@@ -188,6 +189,7 @@ def test_thin_ridge_of_identical_policies_is_resolved():
     assert_allclose(tuple(post.combination(DIFFERENCE).hpd()), tuple(profile), rtol=0.02)
 
 
+@pytest.mark.long
 def test_nearly_equal_policies_are_filled_from_few_solves(monkeypatch):
     rng = np.random.default_rng(0)
     weights = np.minimum(rng.exponential(size=(1000, 1)) * rng.uniform(0.99, 1.01, (1000, 2)), 10)

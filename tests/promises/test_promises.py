@@ -72,14 +72,25 @@ def test_a_sweep_opens_whole():
 
 @pytest.mark.parametrize("name", programs.STUDIES)
 @pytest.mark.parametrize("release", ANSWERS, ids=lambda release: release.name)
-def test_a_study_opens_and_resumes(release, name, tmp_path):
+@pytest.mark.parametrize(
+    "each_backend", ["numpy", pytest.param("jax", marks=pytest.mark.long)], indirect=True
+)
+def test_a_study_opens_and_resumes(each_backend, release, name, tmp_path):
     out = shutil.copytree(release / name, tmp_path / name)
     stored = load_results(out)
     assert_as_recorded(programs.study_answers(stored), release, name, programs.STORED_REPLICATES)
 
     resumed = run_study(programs.STUDIES[name], out, programs.RESUMED_REPLICATES, workers=1)
     assert_as_recorded(programs.study_answers(resumed), release, name)
-    assert resumed.runs[0] == stored.runs[0]  # nothing was computed twice
-    assert resumed.runs[1]["replicates"] == resumed.replicates - stored.replicates
+    assert resumed.runs[0] == stored.runs[0]
+    # The first release's ClopperPearson, the last of the methods, is replaced in every replicate.
+    # Nothing else is computed twice.
+    replaced = (release, name) == (RELEASE, "coverage")
+    assert resumed.runs[1]["replicates"] == resumed.replicates - (
+        0 if replaced else stored.replicates
+    )
+    kept = np.s_[: stored.replicates, ..., :-1, :] if replaced else np.s_[: stored.replicates]
+    for key, array in stored.arrays.items():
+        np.testing.assert_array_equal(resumed.arrays[key][kept], array[kept])
     columns = (release / name / "summary.csv").read_text().partition("\n")[0].split(",")
     assert not set(columns) - set(resumed.summary[0])

@@ -135,6 +135,7 @@ def test_under_jit_and_vmap_it_gives_the_same_and_nan_for_a_bad_log():
     assert np.isfinite(found[1]).all() and np.isnan(found[2]).all()
 
 
+@pytest.mark.long
 def test_derivatives_are_those_of_differences(float64):
     counts = np.random.default_rng(1).poisson(3, 40)
 

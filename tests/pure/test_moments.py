@@ -102,6 +102,7 @@ def many_heights(problem, points):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.long
 def test_two_targets_agree_with_the_primal_and_a_plain_sum(seed):
     given = random_problem(seed, targets=2)
     problem, (height, target, constraints) = padded(*given), primal(*given)

@@ -10,15 +10,23 @@ import jaxel
 
 JOINT = [23, 25, 27, 29, 31, 33, 35, 37]  # the cases with two targets
 
+SLOW_TO_COMPILE = [17, 24, 40, 41, 43, 44]  # each needs programs that no other case does
+ON_JAX = [
+    pytest.param("jax", index, marks=[pytest.mark.long] if index in SLOW_TO_COMPILE else [])
+    for index in range(45)
+]
 
-@pytest.fixture(params=range(45))
+
+@pytest.fixture
 def case(request, shared_data):
     lines = (shared_data / "reference-cases.jsonl").read_text().splitlines()
     return json.loads(lines[request.param])
 
 
-@pytest.mark.usefixtures("each_backend")
-def test_reference_case_agrees(case):
+@pytest.mark.parametrize(
+    ("each_backend", "case"), [("numpy", index) for index in range(45)] + ON_JAX, indirect=True
+)
+def test_reference_case_agrees(each_backend, case):
     data = jaxel.BanditData(case["weights"], case["rewards"], case["weight_bounds"], case["counts"])
     contrast = case["contrast"]
     found = jaxel.log_likelihood(data, case["values"] + case["unattainable"], contrast)
@@ -47,6 +55,7 @@ def test_reference_case_agrees(case):
 
 
 @pytest.mark.parametrize("case", JOINT, indirect=True)
+@pytest.mark.long
 def test_a_joint_reference_case_is_filled_as_if_every_point_were_solved(case):
     data = jaxel.BanditData(case["weights"], case["rewards"], case["weight_bounds"], case["counts"])
     assert data.policies == 2 and case["contrast"] is None

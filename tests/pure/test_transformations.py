@@ -41,7 +41,8 @@ def two_policies(weights, rewards, counts):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
-    ("answers", "policies", "count"), [(one_policy, 1, 100), (two_policies, 2, 12)]
+    ("answers", "policies", "count"),
+    [(one_policy, 1, 100), pytest.param(two_policies, 2, 12, marks=pytest.mark.long)],
 )
 def test_many_logs_in_one_call_agree_with_solving_every_point(answers, policies, count):
     """Float64 is off, as it is by default."""
@@ -111,6 +112,7 @@ def test_gradients_of_one_target_match_finite_differences():
 
 
 @pytest.mark.usefixtures("float64")
+@pytest.mark.long
 def test_gradients_of_two_targets_match_finite_differences():
     def answers(weights, rewards, counts):
         post = pure.bandit(weights, rewards, (0, 5), counts).posterior()
@@ -136,6 +138,7 @@ def test_hessian_in_the_value_matches_differences_of_the_gradient(seed):
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.long
 def test_priors_are_followed_and_differentiated_without_float64():
     """The posterior is Beta(a + 7, b + 3), however far or infinite the prior."""
 
@@ -183,6 +186,7 @@ def test_a_narrow_posterior_far_from_zero_keeps_its_gradient_in_float32():
 
 
 @pytest.mark.usefixtures("float64")
+@pytest.mark.long
 def test_priors_with_a_kernel_estimate_or_a_moving_end():
     """Rows with no count are padding, whatever they hold."""
     problem = pure.bandit([1, 1, 0], [1, 0, np.nan], (1, 1), [7, 3, 0])

@@ -328,6 +328,7 @@ def test_evaluate_checks_data_that_no_reader_has_seen():
         assert jaxel.evaluate(data, assume=["weights"]).to_dict()["assumed"] == ["weights"]
 
 
+@pytest.mark.long
 def test_under_one_right_table_in_a_hundred_is_stopped():
     stops = [stopped_by(design, seed) for design in DESIGNS for seed in range(15)]
     assert sum(map(bool, stops)) < len(stops) / 100, stops

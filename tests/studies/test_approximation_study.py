@@ -4,6 +4,7 @@ import jaxel
 from jaxel.studies import ApproximationStudy, run_study
 
 
+@pytest.mark.long
 def test_the_study_ranks_the_methods_on_a_small_log(tmp_path):
     study = ApproximationStudy(policy_counts=[2], sizes=[14], effective_size=10_000)
     rows = run_study(study, tmp_path, 1, workers=1, show_progress=False).summary

@@ -147,6 +147,7 @@ def test_the_config_and_python_have_the_same_defaults(kind):
 
 
 @pytest.mark.usefixtures("on_numpy")
+@pytest.mark.long
 def test_a_labelled_table_runs_through_the_config(tmp_path):
     pytest.importorskip("sklearn")
     rows = "".join(f"{row};{'low' if row < 30 else 'high'}\n" for row in range(60))

@@ -49,6 +49,7 @@ def test_three_policies_agree_with_a_brute_force_grid():
 
 
 @pytest.mark.parametrize("method", ["importance sampling", "Markov chains"])
+@pytest.mark.long
 def test_standard_errors_match_the_errors_over_seeds(method, request):
     if method == "Markov chains":
         request.getfixturevalue("chains_only")
@@ -117,6 +118,7 @@ def test_chains_keep_to_a_prior_with_a_hard_edge(chains_only):
     assert_within_error(found.mean, [first[second > first].mean(), second[second > first].mean()])
 
 
+@pytest.mark.long
 def test_no_number_is_given_when_the_chains_fail_too(chains_only, monkeypatch):
     monkeypatch.setattr(sampling, "WORST_R_HAT", 0.5)
     monkeypatch.setattr(sampling, "_LEAST_CHAIN_STEPS", 10)
