@@ -17,7 +17,7 @@ import jaxel
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LONG_PAGES = ("start-jax.md", "decisions.md", "recipes.md")
+LONG_PAGES = ("start-jax.md", "decisions.md", "recipes.md", "studies.md")
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 SOURCES = sorted((ROOT / "jaxel").rglob("*.py"))
 PYTHON_BLOCK = re.compile(r"^( *)```python\n(.*?)^\1```", re.MULTILINE | re.DOTALL)

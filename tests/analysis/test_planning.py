@@ -26,12 +26,13 @@ def pilot(*rates, events=10**6):
 @pytest.mark.parametrize(
     ("before", "after", "split"),
     [
-        pytest.param((0.1, 0.1), (0.1, 0.4), "logged", marks=pytest.mark.long),
+        ((0.1, 0.1), (0.1, 0.4), "logged"),
         ((0.005, 0.005), (0.005, 0.01), "logged"),
         ((0.2, 0.25, 0.1), (0.2, 0.1, 0.1), "logged"),
         ((0.2, 0.25, 0.1), (0.2, 0.25), "even"),
     ],
 )
+@pytest.mark.long
 def test_the_power_is_delivered_in_simulation(before, after, split):
     events = jaxel.plan(pilot(*before), after[1] - after[0], split=split).events
     chances, log = arms(*after)
@@ -90,6 +91,7 @@ def test_one_policy_meets_the_logger(trial):
     )
 
 
+@pytest.mark.long
 def test_a_plan_of_few_clusters_is_doubted():
     rewards, weights = (
         np.random.default_rng(0).normal(size=400),

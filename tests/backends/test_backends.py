@@ -26,6 +26,7 @@ def test_small_questions_import_no_jax():
     assert subprocess.run([sys.executable, "-c", SMALL_QUESTIONS]).returncode == 0
 
 
+@pytest.mark.long
 def test_large_work_is_compiled_at_once_unless_numpy_is_forced(monkeypatch):
     calls, run = [], blocks.run_compiled
     monkeypatch.setattr(blocks, "run_compiled", lambda *given: calls.append(1) or run(*given))

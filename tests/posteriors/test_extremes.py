@@ -129,6 +129,7 @@ def test_a_thin_ridge_under_a_uniform_prior_is_that_of_the_flat_one(seed):
     assert_allclose(uniform.marginal(0).cdf(flat.marginal(0).quantile(shares)), shares, atol=5e-3)
 
 
+@pytest.mark.long
 def test_a_ridge_that_the_grid_cannot_find_gives_no_wrong_number():
     data = regret_of(extreme_data(197, 2))  # the likelihood is level from 0 to 0.489
     with suppress(jaxel.SolverError):

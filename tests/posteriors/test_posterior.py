@@ -236,6 +236,7 @@ def test_filled_plane_is_within_1e4_of_solving_every_point():
             assert_allclose(filled.combination(weights).cdf(thresholds), SHARES, atol=1e-4)
 
 
+@pytest.mark.long
 def test_fill_does_not_overshoot_at_the_cliff_around_a_flat_top():
     weights = [[1.18, 1], [3, 3], [1, 0.5], [1.59, 3]]
     data = jaxel.BanditData(weights, [1, 1, 0, 0], (0.5, 3), [5e6, 5e6, 6e6, 3e6])
@@ -244,6 +245,7 @@ def test_fill_does_not_overshoot_at_the_cliff_around_a_flat_top():
     assert len(filled.marginal(1).hpd(0.5).intervals) == 1
 
 
+@pytest.mark.long
 def test_marginals_under_a_flat_prior_are_never_split():
     no_overlap = jaxel.BanditData([[1, 0], [1, 0]], [0, 1], [(1, 1), (0, 10)], [20, 20])
     for prior in (None, [stats.beta(2, 2), None]):
@@ -268,6 +270,7 @@ def test_prior_that_jumps_across_cells_warns_and_a_constant_one_is_flat():
 
 
 @pytest.mark.usefixtures("each_backend")
+@pytest.mark.long
 def test_a_result_does_not_depend_on_its_batch():
     datasets = [typical_data(seed % 40, 5 + 9 * (seed % 40), 1) for seed in range(45)]
     together = list(grid_posteriors(datasets))

@@ -95,6 +95,7 @@ def test_wilks_interval_of_a_deterministic_policy_is_the_binomial_one():
 
 
 @pytest.mark.parametrize(("policies", "contrast"), SHAPES)
+@pytest.mark.long
 def test_value_and_regret_agree_on_extreme_data(policies, contrast):
     matrix = matrix_of(policies, contrast)
     for seed in range(80):
@@ -106,6 +107,7 @@ def test_value_and_regret_agree_on_extreme_data(policies, contrast):
 
 
 @pytest.mark.parametrize(("policies", "contrast"), [(1, None), (2, DIFFERENCE)])
+@pytest.mark.long
 def test_wilks_intervals_of_value_and_regret_agree_on_extreme_data(policies, contrast):
     total = matrix_of(policies, contrast).sum()
     for seed in range(100):
@@ -203,6 +205,7 @@ def test_warm_started_grid_equals_points_solved_from_zero(policies, contrast):
 
 
 @pytest.mark.parametrize("policies", [1, 2, 3])
+@pytest.mark.long
 def test_compiled_solver_equals_the_one_on_numpy(policies):
     datasets = [random_data(seed, policies, extreme=True) for seed in range(30)]
 

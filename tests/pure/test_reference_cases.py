@@ -10,9 +10,9 @@ import jaxel
 
 JOINT = [23, 25, 27, 29, 31, 33, 35, 37]  # the cases with two targets
 
-SLOW_TO_COMPILE = [17, 24, 40, 41, 43, 44]  # each needs programs that no other case does
+# From case 17 on, every few cases have a new shape, which is slow to compile.
 ON_JAX = [
-    pytest.param("jax", index, marks=[pytest.mark.long] if index in SLOW_TO_COMPILE else [])
+    pytest.param("jax", index, marks=[pytest.mark.long] if index >= 17 else [])
     for index in range(45)
 ]
 

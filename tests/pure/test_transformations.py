@@ -176,6 +176,7 @@ def test_operations_that_jax_traces_while_lowering_keep_float64():
     assert_allclose(jax.jit(lambda: step(1.0))(), 1, rtol=1e-3)
 
 
+@pytest.mark.long
 def test_a_narrow_posterior_far_from_zero_keeps_its_gradient_in_float32():
     def upper(sample):
         return pure.moments(sample, counts=np.full(20, 500.0)).posterior().hpd(0.95)[1]
@@ -204,6 +205,7 @@ def test_priors_with_a_kernel_estimate_or_a_moving_end():
 
 
 @pytest.mark.usefixtures("float64")
+@pytest.mark.long
 def test_a_derivative_in_the_place_of_a_priors_jump_is_nan():
     """The prior is 3 below the place and 1 above it, or else bends there without a jump."""
 

@@ -62,6 +62,7 @@ def coverages(name):
 
 
 @pytest.mark.parametrize("name", DROPPING)
+@pytest.mark.long
 def test_coverage_holds(name):
     least = LEVEL - 3 * np.sqrt(LEVEL * (1 - LEVEL) / REPLICATES)
     ours, rescaled, kish = coverages(name)

@@ -39,6 +39,7 @@ def study_of(methods, sizes=(3, 40), environment=None):
     )
 
 
+@pytest.mark.long
 def test_a_compiled_shard_gives_the_intervals_of_numpy(float64):
     methods = {"hpd": HPDMethod(), "wilks": WilksMethod(), "mine": JaxMethod(hoeffding)}
     study = study_of(methods, environment=Paid())
@@ -85,6 +86,7 @@ def test_a_jax_method_that_fails_is_named(interval, message, float64):
         study_of({"mine": JaxMethod(interval)}).compute(range(2), {"true_value": np.zeros(2)})
 
 
+@pytest.mark.long
 def test_the_comparisons_coarse_grids_give_the_full_grids_probabilities(float64):
     settings = {"environment": Coins(), "sizes": [6, 20, 200], "margins": [0, 0.1]}
     settings["policies"] = {"soft": Soft(), "hard": Threshold(0.5)}

@@ -41,6 +41,7 @@ def test_the_verdict_is_that_of_evaluate():
 @pytest.mark.filterwarnings("ignore::jaxel.JaxelWarning")
 @pytest.mark.usefixtures("on_numpy")
 @pytest.mark.parametrize("settings", [{"arms": 3}, {"segments": 2}])
+@pytest.mark.long
 def test_any_verdict_is_the_first_of_evaluate(settings):
     cohort = TableScenario(NullTrial(**settings), [300], 0).cohort(range(5), 300)
     method, level = AnyVerdictMethod(), 0.1  # at which about half of the tables have one

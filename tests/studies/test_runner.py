@@ -89,6 +89,7 @@ def test_a_killed_study_takes_its_workers_along_and_resumes(tmp_path, journal, m
     np.testing.assert_array_equal(results.arrays["rolls"], rolls(12))
 
 
+@pytest.mark.long
 def test_two_processes_share_a_folder(tmp_path):
     others = [start_script(tmp_path, replicates=300, workers=1, shard_size=size) for size in (2, 3)]
     assert [other.wait() for other in others] == [0, 0]

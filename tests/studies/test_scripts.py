@@ -31,6 +31,7 @@ OWN_CLASSES = [
 
 
 @pytest.mark.usefixtures("on_numpy")
+@pytest.mark.long
 def test_own_classes_run_as_a_job_array_and_match_python(script, tmp_path, contents):
     pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
     out = tmp_path / "out"

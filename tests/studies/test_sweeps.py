@@ -77,6 +77,7 @@ def test_the_template_ends_in_a_table_a_figure_and_latex(command, monkeypatch):
     plt.close(figure)
 
 
+@pytest.mark.long
 def test_narrowing_and_widening_find_their_runs_again(line, journal):
     line()
     line("--multirun", "slope=1.0,2")

@@ -67,6 +67,7 @@ def test_sample_weights_add_no_events(users):
 @pytest.mark.parametrize(
     "kind", [{"per": "views"}, {"sample_weight": "w", "reward_range": (0, 30)}]
 )
+@pytest.mark.long
 def test_a_ratio_takes_covariates_segments_and_a_guardrail(users, kind):
     plain, adjusted = interval(users, **kind), interval(users, **kind, covariates=["x"])
     assert np.ptp(adjusted) < 0.8 * np.ptp(plain)

@@ -1,6 +1,11 @@
 # format_version: 1
+defaults:
+- run
+- _self_
+- launcher: local
+study: learning
 replicates: 20
-workers: null
+workers: 1
 shard_size: null
 environment:
   _target_: jaxel.simulation.bundled_bandit

@@ -1,13 +1,12 @@
 # format_version: 1
+defaults:
+- run
+- _self_
+- launcher: local
+study: policies
 replicates: 30
-workers: null
+workers: 1
 shard_size: 5
-environment:
-  _target_: jaxel.simulation.PaperBandit
-  arms: 10
-  dimension: 12
-  intercept: 0.0
-  slope: 3.0
 policy:
   baseline:
     _target_: jaxel.simulation.UpperBoundLearner
@@ -25,4 +24,10 @@ policy:
     _target_: jaxel.simulation.Oracle
 learning_seed: 0
 true_value_points: 1000000
+environment:
+  _target_: jaxel.simulation.PaperBandit
+  arms: 10
+  dimension: 12
+  intercept: 0.0
+  slope: 3.0
 spread_points: 100000

@@ -18,6 +18,6 @@ policy:
     _target_: template.Greedy
 methods:
   hpd:
-    beta: [1, 1]  # a flat prior; [0.5, 0.5] is Jeffreys's
+    beta: null  # the flat prior; [0.5, 0.5] is Jeffreys's
   # hoeffding:
   #   _target_: template.Hoeffding

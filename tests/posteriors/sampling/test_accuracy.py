@@ -35,6 +35,7 @@ def test_two_policies_agree_with_the_grid(events):
     assert_within_error(draws.mean, grid.mean)
 
 
+@pytest.mark.long
 def test_three_policies_agree_with_a_brute_force_grid():
     data, side = contextual(30, 3), 40
     points = (np.indices((side,) * 3).reshape(3, -1).T + 0.5) / side
@@ -94,6 +95,7 @@ def test_identical_policies_among_five_are_equally_likely_to_be_best():
         ([[1, 0.5], [0.5, 1.2]], [1, 0], (0, 1e4), [4e3, 5e3]),  # a wide flat top
     ],
 )
+@pytest.mark.long
 def test_hard_shapes_agree_with_the_grid(weights, rewards, bounds, counts):
     data, shares = jaxel.BanditData(weights, rewards, bounds, counts), np.array([0.05, 0.5, 0.95])
     grid, draws = jaxel.posterior(data), jaxel.posterior(data, method="draws", effective_size=4000)
@@ -109,6 +111,7 @@ def test_contrasts_are_on_the_scale_of_the_rewards():
         assert_within_error(draws.mean, jaxel.posterior(data, contrast).mean)
 
 
+@pytest.mark.long
 def test_chains_keep_to_a_prior_with_a_hard_edge(chains_only):
     data, prior = trial([3, 7], [1, 5]), lambda a, b: np.where(b > a, 0, -np.inf)
     with pytest.warns(jaxel.JaxelWarning, match="rules out"):

@@ -52,6 +52,7 @@ def test_priors_infinite_at_the_ends_in_three_dimensions():
     ],
     ids=["narrow and far", "narrow box", "four modes", "edge in the tail", "ridge"],
 )
+@pytest.mark.long
 def test_awkward_priors_agree_with_the_grid(prior):
     data = contextual(118, 2)
     grid, draws = jaxel.posterior(data, prior=prior), drawn(data, prior)
