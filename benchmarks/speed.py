@@ -126,23 +126,30 @@ def long_logs() -> Iterator[Row]:
 
 
 def vmapped() -> Iterator[Row]:
-    """1,000 one-policy posteriors with their HPD interval, at n = 118, in one `jit(vmap(...))`."""
+    """1,000 one-policy posteriors with their HPD interval, at n = 118, in one compiled call.
+
+    They are all side by side, as under `vmap`, or in batches, by `lax.map`.
+    """
     logs = paper_logs(1000)
 
     arrays, ends = (logs.weights[:, :118, 0], logs.rewards[:, :118]), []
-    for cells in (2048, 512):
+    for cells, batch in ((2048, 1000), (512, 1000), (2048, 20)):
 
         def interval(weights: Any, rewards: Any, cells: int = cells) -> Any:
             problem = pure.bandit(weights, rewards, (0, logs.max_weight))
             return problem.posterior(grid_size=cells).hpd(0.95)
 
-        compiled = partial(jax.jit(jax.vmap(interval)), *arrays)
+        def in_batches(*arrays: Any, batch: int = batch) -> Any:
+            return jax.lax.map(lambda log: interval(*log), arrays, batch_size=batch)
+
+        compiled = partial(jax.jit(jax.vmap(interval) if batch == 1000 else in_batches), *arrays)
         with jax.enable_x64(True):
             ours = seconds(partial(lambda run: run().block_until_ready(), compiled)) / 1000
             ends.append(np.asarray(compiled()))
         theirs, _ = baseline(logs.datasets(118, 0)[0], unit_grid(_BASELINE_POINTS, 1))
         yield {
             "grid_size": cells,
+            "side by side": batch,
             "µs a posterior": ours * 1e6,
             "posteriors in one baseline point": theirs / ours,
             "largest gap from the first, in widths": (
