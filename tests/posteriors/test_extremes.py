@@ -37,15 +37,10 @@ def extreme_data(seed, policies):
     return jaxel.BanditData(weights, rewards[rng.integers(4)], np.column_stack([low, high]), counts)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("policies", "prior", "share"),
-    [
-        (1, None, 4),
-        *(
-            pytest.param(*case, marks=pytest.mark.long)
-            for case in [(1, (0.5, 0.5), 2), (2, None, 1), (2, (0.5, 0.5), 0.5), (3, None, 0.25)]
-        ),
-    ],
+    [(1, None, 4), (1, (0.5, 0.5), 2), (2, None, 1), (2, (0.5, 0.5), 0.5), (3, None, 0.25)],
 )
 @pytest.mark.usefixtures("each_backend")
 def test_extreme_logs_give_numbers_that_mirror_with_the_rewards(policies, prior, share):

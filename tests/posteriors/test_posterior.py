@@ -225,6 +225,7 @@ def test_filled_line_is_within_2e5_of_solving_every_point(policies, contrast):
             )
 
 
+@pytest.mark.long
 def test_filled_plane_is_within_1e4_of_solving_every_point():
     for seed in range(8):
         data = random_data(seed, 2) if seed % 2 else typical_data(seed, 8 * (seed + 1))
@@ -283,6 +284,7 @@ def test_a_result_does_not_depend_on_its_batch():
 
 
 @pytest.mark.usefixtures("each_backend")
+@pytest.mark.long
 def test_a_studys_intervals_are_those_of_solving_every_point():
     datasets = [typical_data(seed, 5 + 9 * seed, 1) for seed in range(30)]
     datasets.append(jaxel.BanditData([0, 2, 2], [0, 0, 1], (0, 10), [3e9, 5e8, 5e8]))  # cliffs

@@ -126,6 +126,7 @@ def test_search_for_a_wilks_end_does_not_bounce_between_two_points():
 
 
 @pytest.mark.parametrize(("policies", "contrast"), SHAPES)
+@pytest.mark.long
 def test_log_likelihood_is_concave(policies, contrast):
     for seed in range(40):
         data = random_data(seed, policies)

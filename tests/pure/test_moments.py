@@ -126,6 +126,7 @@ def test_two_targets_agree_with_the_primal_and_a_plain_sum(seed):
         ([1.0, 2.0], None, [1.0, -1.0]),
     ],
 )
+@pytest.mark.long
 def test_a_problem_with_no_answer_gives_a_flag_and_no_number(given):
     problem = padded(*given)
     post = problem.posterior()

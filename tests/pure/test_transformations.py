@@ -61,6 +61,7 @@ def test_many_logs_in_one_call_agree_with_solving_every_point(answers, policies,
 
 
 @pytest.mark.parametrize("target", [0, 1])
+@pytest.mark.long
 def test_a_joint_interval_that_ends_at_a_cliff_agrees_with_a_fine_grid(target):
     weights = np.roll([[0, 0], [3.3, 0], [3.3, 0], [3.3, 10]], target, axis=1)
     log = weights, np.array([0, 0, 1, 1]), (0, 10), np.array([47, 1, 15, 6])
@@ -70,6 +71,7 @@ def test_a_joint_interval_that_ends_at_a_cliff_agrees_with_a_fine_grid(target):
 
 
 @pytest.mark.parametrize(("answers", "policies"), [(one_policy, 1), (two_policies, 2)])
+@pytest.mark.long
 def test_posteriors_lower_for_cuda_with_no_host_calls(answers, policies):
     exported = jax.export.export(jax.jit(jax.vmap(answers)), platforms=["cuda"])(*logs(4, policies))
     # Older versions of JAX export plain arithmetic, such as cosh, as a call to `mhlo`.
@@ -129,6 +131,7 @@ def test_gradients_of_two_targets_match_finite_differences():
 
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.long
 def test_hessian_in_the_value_matches_differences_of_the_gradient(seed):
     weights, rewards, counts = smooth_log(seed, 2)
     height = pure.bandit(weights, rewards, (0, 5), counts).log_likelihood

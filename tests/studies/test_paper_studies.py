@@ -59,6 +59,7 @@ def test_the_new_policys_coverage_is_its_exact_value(tmp_path):
         assert 0.82 < row["true_value"] < 0.838
 
 
+@pytest.mark.long
 def test_shards_workers_and_resuming_change_no_bit(tmp_path):
     study = Undrawn(
         environment=Coins(), policies={"soft": Soft()}, sizes=[12], true_value_points=1000
@@ -73,6 +74,7 @@ def test_shards_workers_and_resuming_change_no_bit(tmp_path):
 
 
 @pytest.mark.usefixtures("on_numpy")
+@pytest.mark.long
 def test_the_comparison_agrees_with_sums_over_the_likelihood(tmp_path):
     study = ComparisonStudy(
         environment=Coins(),

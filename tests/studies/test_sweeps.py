@@ -37,6 +37,7 @@ def new_work(journal):
     return sorted(entry for entry in journal() if entry[2] > 0)
 
 
+@pytest.mark.usefixtures("on_numpy")
 def test_the_template_ends_in_a_table_a_figure_and_latex(command, monkeypatch):
     command("new", "coins_of_mine")
     monkeypatch.setitem(sys.modules, "coins_of_mine", None)
@@ -57,7 +58,7 @@ def test_the_template_ends_in_a_table_a_figure_and_latex(command, monkeypatch):
     command(
         *("coins_of_mine", "--multirun", "environment=fair", "environment.scale=0.2,1"),
         *("~methods.wilks", "+methods.mine._target_=coins_of_mine.Hoeffding", "out=out"),
-        *("replicates=4", "sizes=[16,32]", "true_value_points=20000", "workers=1"),
+        *("replicates=4", "sizes=[16,32]", "true_value_points=20000", "methods.hpd.beta=[1,1]"),
     )
     assert "Prior: Beta(1, 1). Replicates: 4.\nenvironment.scale = 1." in captions
     assert {path.suffix for path in Path("out").glob("sweep.*")} == {".csv", ".tex", ".png", ".pdf"}

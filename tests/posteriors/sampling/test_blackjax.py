@@ -7,6 +7,7 @@ from scipy import stats
 from jaxel import pure
 
 
+@pytest.mark.long
 def test_nuts_through_the_pure_likelihood_finds_the_beta_posterior():
     blackjax = pytest.importorskip("blackjax")
 
