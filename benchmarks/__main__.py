@@ -12,7 +12,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
     parser.add_argument("--out", type=Path, default=Path("outputs/benchmarks"))
-    parser.add_argument("--log", default="../shared/data/obd/bts-men.csv", help="for real_log")
+    parser.add_argument("--log", default="", help="the Open Bandit sample, for real_log")
     parser.add_argument("--joint-points", type=int, default=400**2, help="for the accuracy parts")
     parser.add_argument("--logs", type=int, default=100, help="a size, for the accuracy parts")
     parser.add_argument("--against", help="another checkout, for the parts in new processes")

@@ -43,7 +43,7 @@ class Choice(Displayed):
     def tables(self) -> list[Table]:
         """The summary, the rank probabilities and the pairwise probabilities."""
         sampled = self.sampler is not None
-        # A sure winner's regret, such as 1e-38, comes from a few draws of no weight.
+        # Show a sure winner's regret as 0, since one like 1e-38 is noise from very light draws.
         regrets = np.asarray(self.expected_regret)
         regrets = np.where(regrets < _NO_REGRET * np.sort(regrets)[1], 0, regrets)
         summary = [

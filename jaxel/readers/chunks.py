@@ -83,7 +83,8 @@ class Account:
     usual_decimal: str | None = "."
     skipped: Counter[str] = field(default_factory=Counter)
     columns: Sequence[str] = ()
-    parts: list[tuple[int, str]] = field(default_factory=list)  # each file's first place and name
+    # For each file of a folder: the place at which it starts, and its name.
+    parts: list[tuple[int, str]] = field(default_factory=list)
     _doubts: dict[tuple[str | None, str], tuple[int, int]] = field(default_factory=dict)
 
     def at(self, place: int, *, short: bool = False) -> str:

@@ -64,7 +64,7 @@ class PolicyFile:
         self._table = PolicyRows(iter(()))
         self._names: list[str] = []
         self._chooses = self._vw_log = False
-        self._from: int | None = None  # 0 or 1, once it is known how the file counts actions
+        self._from: int | None = None  # whether the file numbers actions from 0 or 1, once known
         self.header: str | None = None  # a single column's name, for the check `two_readings`
         self._held = np.empty((0, 0))  # rows read from the file, but not yet taken
         self._taken = 0
