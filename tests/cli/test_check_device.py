@@ -27,7 +27,10 @@ check_device(other, [Work("layout", lambda: 1.0 * device.is_accelerator(), 0.5)]
 
 @pytest.mark.parametrize(
     "works",
-    [pytest.param("0", id="points"), pytest.param("12", id="studies", marks=pytest.mark.long)],
+    [
+        pytest.param(["0"], id="points"),
+        pytest.param(["1", "2"], id="studies", marks=pytest.mark.long),
+    ],
 )
 def test_a_gpus_layout_gives_the_cpus_answers_and_a_gap_is_an_error(works):
     flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=2"
