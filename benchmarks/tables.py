@@ -21,7 +21,7 @@ def reading() -> Iterator[Row]:
 
     generator, rows = np.random.default_rng(0), 5_000_000
     action = generator.choice(3, rows, p=[0.5, 0.3, 0.2])
-    few = {"action": action, "click": 1 * (generator.random(rows) < 0.1)}
+    few: dict[str, np.ndarray] = {"action": action, "click": 1 * (generator.random(rows) < 0.1)}
     few |= {"p": np.array([0.5, 0.3, 0.2])[action], "new": np.array([0.2, 0.3, 0.5])[action]}
     chances = generator.uniform(0.2, 0.8, (2, rows)).round(6)
     is_second = generator.random(rows) < chances[0]

@@ -82,7 +82,7 @@ class _Rival(ABC):
             members = np.flatnonzero(lengths == length)
             size = int(np.clip(_ROWS_A_CALL // length, 1, _DATASETS_A_CALL))
             for chosen in np.split(members, range(size, len(members), size)):
-                fields = zip(*(self._fields(datasets[index]) for index in chosen), strict=True)
+                fields = zip(*(self._fields(datasets[at]) for at in chosen.tolist()), strict=True)
                 padded = np.arange(size) % len(chosen)
                 block = _Block(*(np.array(field)[padded] for field in (*fields, keys[chosen])))
                 with float64():

@@ -32,7 +32,8 @@ class BetaPrior:
     def logpdf(self, value: ArrayLike) -> Floats:
         low, high = self.reward_range
         x = np.asarray(value, dtype=np.float64)
-        result = lgamma(self.a + self.b) - lgamma(self.a) - lgamma(self.b) - np.log(high - low)
+        scale = lgamma(self.a + self.b) - lgamma(self.a) - lgamma(self.b) - np.log(high - low)
+        result = np.full(x.shape, scale)
         with np.errstate(divide="ignore", invalid="ignore"):
             for power, distance in ((self.a - 1, x - low), (self.b - 1, high - x)):
                 result = result + (power * np.log(distance / (high - low)) if power else 0)

@@ -198,7 +198,7 @@ class PolicyFile:
         if self._table.by_vw:
             faults = screen.chunk.faults.items()
             has_row[[at for at, fault in faults if fault.reason in UNPREDICTED]] = False
-        taken = self._take(has_row.sum())
+        taken = self._take(int(has_row.sum()))
         if len(taken) < has_row.sum():
             raise screen.account.error(
                 screen.chunk.places[np.flatnonzero(has_row)[len(taken)]],

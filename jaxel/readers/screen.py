@@ -41,15 +41,17 @@ class Screen:
             self.usable[rows], self.rejected[rows] = False, True
             self.account.skipped[reason] += len(rows)
             self.bad_rows += len(rows)
-            self.first_bad = _earlier(self.first_bad, rows[0], describe(rows[0]))
+            first = int(rows[0])
+            self.first_bad = _earlier(self.first_bad, first, describe(first))
 
     def refuse(self, mask: Mask, describe: Callable[[int], str] | str) -> None:
         """Mark rows that stop the reading. They may be right, so skipping them could bias it."""
         rows = np.flatnonzero(mask & self.usable)
         if len(rows):
             self.usable[rows] = False
-            message = describe if isinstance(describe, str) else describe(rows[0])
-            self._first_fatal = _earlier(self._first_fatal, rows[0], message)
+            first = int(rows[0])
+            message = describe if isinstance(describe, str) else describe(first)
+            self._first_fatal = _earlier(self._first_fatal, first, message)
 
     def doubt(self, mask: Mask, sentence: str, check: str | None) -> None:
         """Record a doubt about rows that are still used. See `Account.doubt`."""
@@ -62,7 +64,7 @@ class Screen:
         if self.first_bad and not self._skip:
             index, message = self.first_bad
             # Where most rows are bad, the format was not understood and skipping is no cure.
-            if self.bad_rows <= max(self.usable.sum(), 1):
+            if self.bad_rows <= max(int(self.usable.sum()), 1):
                 message += " To leave such rows out, give --skip-bad-rows."
             stop = _earlier(stop, index, message)
         if stop:

@@ -23,10 +23,11 @@ def propensities(screen: Screen, given: Mapping[Any, str], actions: Actions, cod
     if not table or None in table:
         values = table.get(None, np.ones(len(screen.usable)))
     else:
-        values, chances = actions.chances(screen, table, codes, "--propensity"), [*table.values()]
-        too_large = np.sum(chances, axis=0) > 1 + SUM_TOLERANCE
+        values = actions.chances(screen, table, codes, "--propensity")
+        chances = np.array([*table.values()])
+        too_large = chances.sum(axis=0) > 1 + SUM_TOLERANCE
         screen.refuse(too_large, "the propensities of the actions add up to over 1. Correct them.")
-        screen.chunk.smallest = np.min(chances, axis=0, where=np.greater(chances, 0), initial=1)
+        screen.chunk.smallest = chances.min(axis=0, where=chances > 0, initial=1)
     screen.reject(
         values == 0,
         "propensity outside (0, 1]",

@@ -58,7 +58,7 @@ def score_intervals(
     overlapping = (high[..., :-1] > low[..., 1:]).any(axis=2)
     bad = unused.all(axis=2) | ~(sound | unused).all(axis=2) | overlapping
     if bad.any():
-        index, level = np.argwhere(bad)[0]
+        index, level = np.argwhere(bad)[0].tolist()
         raise InputError(
             f"Method {name!r} returned {ends[index, level].tolist()} at level {levels[level]} for "
             f"data set {index} of the batch, {datasets[index]!r}. No replicate is dropped: return "

@@ -167,7 +167,7 @@ class Store:
         ends = [(shard.replicates.start, shard.replicates.stop) for shard in shards]
         edges = np.unique(np.clip([(0, wanted.stop), *ends], wanted.start, wanted.stop))
         lacking = np.ones((len(edges) - 1, len(self.methods)), dtype=bool)
-        for shard, (start, stop) in zip(shards, np.searchsorted(edges, ends), strict=True):
+        for shard, (start, stop) in zip(shards, np.searchsorted(edges, ends).tolist(), strict=True):
             lacking[start:stop] &= [name not in shard.methods for name in self.methods]
         gaps, start = [], 0
         for flags, rows in itertools.groupby(lacking.tolist()):

@@ -143,7 +143,7 @@ def _ridge(sample: TrainingRows, targets: Floats, chosen: np.ndarray, prior: Flo
     for line, bend in _PENALTIES:
         by_kind = {INTERCEPT: 1 / sample.units, LINEAR: line * share, BEND: bend * share}
         by_kind[INDICATOR] = (0.1 + 100 * line) / sample.units  # a rare word is shrunk the most
-        penalty = np.array([by_kind[kind] + 1e-9 for kind in sample.features.kinds])
+        penalty = np.array([by_kind[kind] + 1e-9 for kind in sample.features.kinds.tolist()])
         right = cross + penalty * prior[:, None]
         fit = np.linalg.solve(gram + np.diag(penalty), right[..., None])[..., 0]
         errors = (((grams @ fit[..., None])[..., 0] - 2 * crosses) * fit).sum(axis=-1)

@@ -262,10 +262,11 @@ class _Fit:
             )
         if not self._size or not (trial.estimate or (trial.covariates and not trial.predictions)):
             return
-        units = np.bincount(self._logged, data.counts, len(trial.labels))
+        actions = len(trial.labels)
+        units: np.ndarray = np.bincount(self._logged, data.counts, actions)
         if data.clusters is not None:
-            pairs = np.unique(data.clusters * len(units) + trial.actions)
-            units = np.bincount(pairs % len(units), minlength=len(units))
+            pairs = np.unique(data.clusters * actions + trial.actions)
+            units = np.bincount(pairs % actions, minlength=actions)
         for code in np.unique([*self._needed()]):
             if units[code] < least and (units[code] or trial.estimate):
                 purpose = f"the {FOLDS} folds of a model" if trial.covariates else "an estimate"

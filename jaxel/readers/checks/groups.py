@@ -203,7 +203,8 @@ def _uneven_shares(seen: Evidence, groups: np.ndarray, least_bias: float) -> str
     shares, sizes = table.sum(axis=0) / table.sum(), table.sum(axis=1)
     expected = np.outer(sizes, shares)
     is_large = expected >= 5
-    free = (is_large.any(axis=1).sum() - 1) * max(is_large.any(axis=0).sum() - 1, 1)
+    large_groups, large_arms = int(is_large.any(axis=1).sum()), int(is_large.any(axis=0).sum())
+    free = (large_groups - 1) * max(large_arms - 1, 1)
     statistic = ((table - expected) ** 2 / expected)[is_large].sum()
     # Rao and Scott's correction allows for clusters, and for rows that were sampled whole.
     units = rows.get("cluster", np.arange(len(arms)))
