@@ -19,7 +19,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     words = list(sys.argv[1:] if argv is None else argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a console may lack a name's letters
+        # Escape any character that the console cannot encode, as in a policy's name, and go on.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         arguments = parse(words)
     except SystemExit as stop:  # argparse has printed the help, or its complaint
@@ -42,7 +43,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("jaxel: interrupted", file=sys.stderr)
         return INTERRUPTED
     except OSError as error:
-        # Python flushes standard output once more at exit, which would fail again.
+        # Point standard output at the null device. Python flushes it once more at exit, and after a
+        # closed pipe or a full disk that would fail again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         if isinstance(error, BrokenPipeError):
             return CLOSED_PIPE

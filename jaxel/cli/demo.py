@@ -86,6 +86,7 @@ def _save_plot(value: Any, joint: Any, difference: Any, path: Path) -> None:
         joint.plot(ax=middle, event=lambda baseline, new: new > 1.2 * baseline)
         difference.plot(ax=right, event=lambda gain: gain > 0.10)
         left.set_title("The new policy's value")
-        middle.child_axes[0].set_title("new > 1.2 × baseline")  # above the marginal
+        # Put the joint plot's title on the marginal density that is drawn above it.
+        middle.child_axes[0].set_title("new > 1.2 × baseline")
         right.set_title("new − baseline > 0.10")
         save_figure(figure, path)

@@ -1,4 +1,4 @@
-"""Hold an accelerator's answers to the CPU's, and time both. It needs only JAX, NumPy and SciPy."""
+"""Compare a GPU's answers with the CPU's, and time both. This needs only JAX, NumPy and SciPy."""
 
 import time
 from collections.abc import Callable
@@ -31,7 +31,7 @@ class Work(NamedTuple):
 
 
 def _log(events: int, policies: int, seed: int = 0) -> BanditData:
-    """Softmax policies on noisy copies of the arms' logits, logged uniformly."""
+    """A simulated log from a uniform logger. Each policy is a softmax of the logits plus noise."""
     generator = np.random.default_rng(seed)
     logits = generator.normal(size=(events, _ARMS))
     scores = np.exp(logits + generator.normal(size=(policies, events, _ARMS)))
@@ -100,7 +100,10 @@ def _timed(work: Work, device: Any) -> tuple[Floats, float]:
 
 
 def check_device(device: Any, works: list[Work]) -> None:
-    """Print each answer's gap and both times. Raise if a gap passes its tolerance."""
+    """Run each work on `device` and on the CPU, and print both times and the answers' gap.
+
+    This raises if any gap exceeds its work's tolerance.
+    """
     try:
         cpu, rows, wrong = jax.local_devices(backend="cpu")[0], [], []
     except RuntimeError as error:

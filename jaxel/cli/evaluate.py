@@ -45,19 +45,21 @@ def evaluate(arguments: Namespace, words: list[str]) -> None:
     outputs = checked_outputs({"--report": arguments.report, "--save": arguments.save}, inputs)
     limits = checked_reward_range(arguments.reward_range)
     if not isinstance(limits, str):
-        _prior(arguments.prior, limits)  # so that a mistake is told before a long read
+        _prior(arguments.prior, limits)  # check --prior now, before a long read of the log
 
-    shown = None  # the evaluation so far, once it has been printed
+    # The partial evaluation whose pairwise comparisons `show_pairs` has already printed on standard
+    # output, if any. The final print leaves those comparisons out.
+    shown = None
 
     def show_pairs(pairs: Any) -> None:
         nonlocal shown
         shown = None if arguments.json else pairs
-        with suppress(OSError):  # a closed pipe should not cost the files
+        with suppress(OSError):  # a closed pipe must not stop --save and --report being written
             print(
                 pairs._pairwise(), end="\n\n", file=sys.stdout if shown else sys.stderr, flush=True
             )
 
-    with collected_warnings():  # the evaluation lists them all
+    with collected_warnings():  # silence warnings here, since `result.warnings` lists them all
         log = read_log(arguments.file, **{key: getattr(arguments, key) for key in _READER_OPTIONS})
         enable_compilation_cache()
         from jaxel import evaluation
@@ -90,7 +92,9 @@ def evaluate(arguments: Namespace, words: list[str]) -> None:
                     word.replace(path, os.path.basename(os.path.normpath(path))) for word in words
                 ]
             write_report(result, outputs["--report"], shlex.join(["jaxel", *words]))
-    finally:  # print even if saving failed, and last, so that a closed pipe cannot stop the files
+    finally:
+        # Print the result even if saving failed. Printing comes last so that a closed pipe cannot
+        # stop the files being written.
         text = result._after_pairs(len(shown.warnings)) if shown else result
         print(json.dumps(result.to_dict(), indent=2) if arguments.json else text)
 

@@ -13,12 +13,18 @@ from jaxel.errors import InputError
 
 
 def tell(kind: str, message: object) -> None:
-    """One line on standard error. Text from a user's file cannot drive the terminal."""
+    """Print one line on standard error.
+
+    Control characters are escaped, so that text from a user's file cannot drive the terminal.
+    """
     print(f"jaxel: {kind}: {printable(str(message))}", file=sys.stderr, flush=True)
 
 
 def checked_outputs(outputs: Mapping[str, str | None], inputs: Sequence[str]) -> dict[str, Path]:
-    """The paths that were given, by flag. None of them is an input or another output."""
+    """The output paths that were given, by flag.
+
+    This raises if one cannot be written, or would overwrite an input or another output.
+    """
     taken = {_identity(path): f"the input {path}" for path in inputs if path != "-"}
     if "-" in inputs:
         taken[stream_identity(sys.stdin)] = "the file on standard input"
@@ -40,7 +46,10 @@ def checked_outputs(outputs: Mapping[str, str | None], inputs: Sequence[str]) ->
 
 
 def stream_identity(stream: IO[Any] | None) -> object:
-    """Equal for two streams, or a stream and a path, that lead to one file."""
+    """A value that identifies the file behind `stream`.
+
+    It equals that of another stream, or the `_identity` of a path, that leads to the same file.
+    """
     with suppress(OSError, ValueError):
         if stream is not None:
             status = os.fstat(stream.fileno())
@@ -51,7 +60,7 @@ def stream_identity(stream: IO[Any] | None) -> object:
 def _identity(given: str) -> object:
     path = os.path.expanduser(given)
     try:
-        status = os.stat(path)  # sees through links of both kinds
+        status = os.stat(path)  # symbolic and hard links to one file give the same inode
     except OSError:
         return os.path.realpath(path)
     return status.st_dev, status.st_ino
@@ -65,7 +74,9 @@ def _writable(flag: str, given: str) -> Path:
         exists = _exists(path)
         if exists and not os.access(path, os.W_OK):
             raise PermissionError("it is read-only")
-        if not exists or path.is_file():  # a device or a pipe is written in place
+        # A regular file is written beside its path and then renamed, so its folder must be
+        # writable. A device or a pipe is written in place, and needs no such test.
+        if not exists or path.is_file():
             tempfile.TemporaryFile(dir=os.path.dirname(os.path.realpath(path))).close()
     except OSError as error:
         raise InputError(

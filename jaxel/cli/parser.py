@@ -48,7 +48,8 @@ _NEGATIVE_NUMBER = re.compile(r"-(\.?\d|inf)")
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
-        # An abbreviation that works today would break when a flag is added.
+        # Refuse abbreviated flags: one that works today could become ambiguous when a flag is
+        # added.
         super().__init__(
             allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **options
         )
@@ -88,9 +89,10 @@ def parse(words: list[str]) -> argparse.Namespace:
 
 
 def _with_two_ends(words: list[str]) -> list[str]:
-    """Rewrite a range's words for argparse: double `observed`, since the flag takes two values.
+    """Rewrite the words after --reward-range and --guardrail-range so that argparse accepts them.
 
-    A negative end gets a leading space, without which argparse takes -1e3 for a flag.
+    These flags take two values, so the single word `observed` is doubled. A negative number gets a
+    leading space, without which argparse takes -1e3 for a flag.
     """
     found: list[str] = []
     for word in words:

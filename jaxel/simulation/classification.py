@@ -21,7 +21,7 @@ MAX_CLASSES = 1000
 
 class LabelledRow(NamedTuple):
     features: Any  # (columns,), centred and scaled by their range in the training rows
-    row: Any  # its index in the table
+    row: Any  # the row's index in the whole table
 
 
 class ClassificationBandit:
@@ -35,7 +35,7 @@ class ClassificationBandit:
         features: Shape (rows, columns).
         labels: One number or text a row. `classes` holds the distinct ones, in the arms' order.
         training_share: The share of each class's rows that is kept for learning.
-        split_seed: Decides the split, and the logging policy's examples.
+        split_seed: Decides the split, and which training rows the logging policy knows.
 
     >>> bandit = ClassificationBandit([[0.1], [0.2], [0.8], [0.9]], ["no", "no", "yes", "yes"])
     >>> bandit.classes, bandit.max_weight, len(bandit.rows), len(bandit.training.rows)
@@ -94,8 +94,8 @@ class ClassificationBandit:
         return jnp.broadcast_to(context.features, self._examples.shape)
 
     def logging_probabilities(self, context: LabelledRow) -> Array:
-        # Look the class up: computed here, rounding could break a tie differently in a simulated
-        # log and in the true value.
+        # Look up the nearest class in an array that was computed once. If distances were computed
+        # here, rounding could break a tie one way in a simulated log and another in the true value.
         nearest = jnp.asarray(self._nearest)[context.row]
         return epsilon_greedy(jnp.arange(len(self.classes)) == nearest, self.epsilon)
 

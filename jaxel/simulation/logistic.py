@@ -17,13 +17,13 @@ from jaxel.errors import InputError, SolverError, warn
 
 # Rows are padded to a multiple of this, so that the fits of all arms share one compilation.
 PADDED_ROWS = 256
-# A fit is accepted within this many standard errors of the optimum.
+# A fit is accepted if its coefficients are within this many standard errors of the optimum.
 TOLERANCE = 1e-5
 
 
 class LogisticFit(NamedTuple):
-    coefficients: Floats  # the intercept first
-    information: Floats  # Fisher's, at the coefficients
+    coefficients: Floats  # the intercept, then one slope for each feature
+    information: Floats  # the Fisher information matrix at those coefficients
     separated: bool
 
 
@@ -65,7 +65,11 @@ def fit_logistic(features: Floats, outcomes: Floats, place: str = "the data") ->
 
 
 def _is_separated(design: Floats, outcomes: Floats) -> bool:
-    """Whether the likelihood has no maximum: some direction raises it and lowers no row's term."""
+    """Whether a plane separates the outcomes, so that the likelihood has no maximum.
+
+    A linear program looks for a direction of the coefficients that raises the likelihood of some
+    row and lowers that of none.
+    """
     from scipy.optimize import linprog
 
     margins = np.concatenate([design[outcomes > 0], -design[outcomes < 1]])

@@ -22,11 +22,11 @@ class ManyArms:
     The greedy policy takes the most appealing arm, and the stochastic one the appeals' softmax.
 
     Args:
-        arms: How many there are, evenly spaced on the circle.
+        arms: The number of arms, which are evenly spaced on the circle.
         rewards: "binary" is whether the score passes 0.4. "normal" is the score itself, and is read
             with an observed range.
-        model: "good" is given x, y and z, "useless" three columns of noise, and "none" is no model.
-            The tables are the same for all three.
+        model: The covariates that the reward model gets: x, y and z if "good", and three columns of
+            noise if "useless". "none" fits no model. The tables are the same for all three.
 
     >>> ManyArms(model="useless").options["covariates"]
     ['u', 'v', 'w']
@@ -81,6 +81,6 @@ class ManyArms:
         return columns | chances | {"best": appeals.argmax(axis=0), "arm": arm, "reward": reward}
 
     def _appeals(self, y: Floats, z: Floats) -> Floats:
-        """Shape (arms, *y.shape)."""
+        """Each arm's appeal, y cos θ + z sin θ at the arm's angle θ: shape (arms, *y.shape)."""
         angles = 2 * np.pi * np.arange(self.arms) / self.arms
         return np.multiply.outer(np.cos(angles), y) + np.multiply.outer(np.sin(angles), z)

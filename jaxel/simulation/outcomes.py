@@ -9,7 +9,8 @@ from jaxel.errors import InputError
 class OneOutcome:
     """A view of an environment with several outcomes, in which the outcome `name` is the reward.
 
-    A round's key decides all its outcomes, so the logs of two such views line up.
+    A round's random key decides all its outcomes, so two views of one environment log the same
+    rounds, and differ only in the reward.
     """
 
     def __init__(self, environment: Any, name: str) -> None:

@@ -11,14 +11,18 @@ from jaxel._checks import check_number, check_whole
 
 
 class PaperContext(NamedTuple):
-    common: Array  # (dimension,), Dirichlet(1, ..., 1)
-    by_arm: Array  # (arms, dimension), standard normal
-    covariates: Array  # (arms,), by_arm @ common
+    common: Array  # the paper's x_c, shared by all arms: shape (dimension,), Dirichlet(1, ..., 1)
+    by_arm: Array  # the paper's x_a of each arm: shape (arms, dimension), standard normal
+    covariates: Array  # x_c · x_a of each arm: shape (arms,)
 
 
 @dataclass(frozen=True)
 class PaperBandit:
-    """Arm a pays 1 with chance logistic(intercept + slope * x_c · x_a). Logging is uniform."""
+    """Arm a pays 1 with chance logistic(intercept + slope * x_c · x_a). Logging is uniform.
+
+    Each round draws a common vector x_c from a flat Dirichlet distribution, and a standard normal
+    vector x_a for each arm. All have `dimension` entries.
+    """
 
     arms: int = 10
     dimension: int = 12
@@ -37,11 +41,13 @@ class PaperBandit:
 
     def context(self, key: Array) -> PaperContext:
         common_key, along_key, across_key = jax.random.split(key, 3)
-        # Scaled exponentials are a flat Dirichlet, without the gamma sampler's rejection loop.
+        # Exponential draws divided by their sum are a flat Dirichlet draw. This avoids the
+        # rejection loop of the gamma sampler.
         lengths = jax.random.exponential(common_key, (self.dimension,))
         common = lengths / lengths.sum()
-        # Each x_a is drawn as its parts along and across x_c. Rewards depend on the first alone, so
-        # the compiler drops the second, and most of the cost, unless a policy reads `by_arm`.
+        # Each arm's vector x_a is drawn in two parts: along the common vector x_c, and across it.
+        # Rewards depend only on the part along x_c, so unless a policy reads `by_arm`, the compiler
+        # drops the other part, which is most of the cost.
         norm = jnp.linalg.norm(common)
         direction = common / norm
         along = jax.random.normal(along_key, (self.arms,))

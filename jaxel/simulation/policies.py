@@ -25,8 +25,8 @@ class UpperBoundPolicy:
     """
 
     features: Callable[[Any], Array]
-    coefficients: Floats  # (arms, terms)
-    covariances: Floats  # (arms, terms, terms): inverse Fisher information
+    coefficients: Floats  # each arm's logistic regression, intercept first: (arms, terms)
+    covariances: Floats  # each fit's inverse Fisher information: (arms, terms, terms)
     optimism: float
     sharpness: float
     top: int
@@ -37,7 +37,7 @@ class UpperBoundPolicy:
         design = jnp.column_stack([jnp.ones(len(arms)), features])
         variances = (design[:, :, None] * self.covariances * design[:, None, :]).sum(axis=(1, 2))
         logits = (design * self.coefficients).sum(axis=1) + self.optimism * jnp.sqrt(variances)
-        # Ranks come from logits, which stay distinct where the bounds round to 1.
+        # Rank the arms by their logits, which stay distinct even where the upper bounds round to 1.
         ahead = (logits > logits[:, None]) | ((logits == logits[:, None]) & (arms < arms[:, None]))
         return jax.nn.softmax(
             self.sharpness * jax.nn.log_sigmoid(logits), where=ahead.sum(axis=1) < self.top
@@ -48,8 +48,10 @@ class UpperBoundPolicy:
 class UpperBoundLearner:
     """The paper's learner: one logistic regression an arm, on `size` logged rounds.
 
-    `optimism`, `sharpness` and `top` are the paper's m, s and K′. The environment needs a method
-    `features(context)`, of shape (arms, features).
+    An arm's upper bound is its fitted chance of a reward, with the logit raised by `optimism`
+    standard errors. The policy picks among the `top` arms by that bound, with chances in proportion
+    to bound**`sharpness`. These three settings are the paper's m, K′ and s, in that order. The
+    environment needs a method `features(context)`, of shape (arms, features).
     """
 
     size: int
@@ -100,7 +102,7 @@ class UpperBoundLearner:
 
 @dataclass(frozen=True)
 class Oracle:
-    """Becomes the policy that always picks the arm with the highest expected reward."""
+    """A learner whose policy always picks the arm with the highest true expected reward."""
 
     def fit(self, environment: Environment, seed: int) -> "_BestArm":
         return _BestArm(environment)

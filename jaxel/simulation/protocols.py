@@ -66,7 +66,7 @@ class Policy(Protocol):
 
 @runtime_checkable
 class Learner(Protocol):
-    """Stands wherever a policy can, and is fitted once, before anything is evaluated."""
+    """Learns a policy. It is accepted wherever a policy is, and fitted once, before evaluation."""
 
     def fit(self, environment: Environment, seed: int) -> Policy:
         """The policy learned in `environment`. Equal seeds must give equal policies."""

@@ -31,11 +31,11 @@ class _LinearPolicy:
 
 @dataclass(frozen=True)
 class RidgeLearner:
-    """One ridge regression of the reward an arm, with penalty 1, on `size` logged rounds.
+    """A ridge regression of the reward for each arm, with penalty 1, on `size` logged rounds.
 
     The policy is a softmax of the predicted rewards, divided by `temperature` times their standard
-    deviation in those rounds. At 0 it picks the best arm. The environment needs a method
-    `features(context)`, of shape (arms, features).
+    deviation in those rounds. At a temperature of 0 it picks the arm with the best prediction. The
+    environment needs a method `features(context)`, of shape (arms, features).
     """
 
     size: int = 4096

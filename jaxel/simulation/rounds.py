@@ -46,7 +46,7 @@ def check_seed(seed: Any, name: str = "seed") -> int:
 
 
 def stream_key(seed: int, stream: Stream) -> Array:
-    """The key of one stream. Call it in float64, or JAX drops the seed's upper half."""
+    """A stream's random key. Call this inside `float64()`, or JAX keeps only 32 bits of `seed`."""
     return jax.random.fold_in(jax.random.key(check_seed(seed), impl="threefry2x32"), int(stream))
 
 
@@ -101,7 +101,8 @@ def _player(environment: Environment) -> Callable[[Array, int], Round]:
     )
 
 
-# Only an environment that cannot change may keep its compiled code from one call to the next.
+# `_player` with a cache of its compiled functions. It is used only for an environment that cannot
+# change, because compiled code keeps the settings that it was compiled with.
 _frozen_player: Callable[..., Callable[[Array, int], Round]]
 _frozen_player = functools.lru_cache(maxsize=8)(_player)
 

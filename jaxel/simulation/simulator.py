@@ -26,11 +26,13 @@ from jaxel.simulation.rounds import (
     stream_key,
 )
 
-# One device call plays this many replicates. Replicate i always takes lane i % LANES, so its
-# numbers do not depend on which others were asked for.
+# One call of the compiled simulator plays a group of this many replicates side by side. Replicate i
+# always takes position i % LANES in its group, so its numbers do not depend on which other
+# replicates were asked for.
 LANES = 8
 
-# Probabilities made in float32 sum to 1 about this closely.
+# The relative error allowed in a sum of probabilities, and in a weight beyond its bound.
+# Probabilities that were computed in float32 are about this accurate.
 SLACK = 1e-5
 
 DETAILS = ("contexts", "actions", "features", "propensities", "probabilities")
@@ -38,12 +40,12 @@ DETAILS = ("contexts", "actions", "features", "propensities", "probabilities")
 
 class TrueValues(NamedTuple):
     values: Floats  # (policies,)
-    standard_errors: Floats  # (policies,), 0 where the value is exact
+    standard_errors: Floats  # (policies,): Monte Carlo errors, and 0 where a value is exact
 
 
 @dataclass(frozen=True, eq=False)
 class Logs:
-    """One simulated log a replicate."""
+    """Simulated logs of equal size, one for each replicate."""
 
     weights: Floats  # (replicates, size, policies)
     rewards: Floats  # (replicates, size)
@@ -67,8 +69,9 @@ class Logs:
             reward_range=self.reward_range,
         )._split(len(self.rewards))
         for data, address in zip(datasets, self._addresses, strict=True):
-            # A randomised interval method seeds itself from this address, so that its draws are
-            # independent of the data and the same in any shard.
+            # Tag the data set with its address: the study's seed and the replicate's index. A
+            # randomised interval method seeds itself from that pair, so that its draws are
+            # independent of the data, and the same however the replicates are split into shards.
             vars(data)["_address"] = address
         return datasets
 
@@ -83,7 +86,7 @@ class Logs:
             raise InputError(f"There is no detail {name!r}. Give one of {list(DETAILS)}.")
         if name not in self._details:  # replay the rounds, so that logs need not store details
             self._details[name] = self._simulator._replicates(name, *self._address())
-        # Copy, so that a method that changes its details in place spoils no other's.
+        # Return copies, so that an interval method that edits them cannot affect another method.
         first = jax.tree.map(
             lambda part: part[:, : self._checked(size)].copy(), self._details[name]
         )
@@ -98,7 +101,7 @@ class Logs:
         return self._outcomes[name]
 
     def _address(self) -> tuple[list[int], int, int]:
-        """The indices, the size and the seed that give these logs."""
+        """The arguments of `Simulator.logs` that give these logs: indices, size and seed."""
         indices = [index for _, index in self._addresses]
         return indices, self.rewards.shape[1], self._addresses[0][0]
 
@@ -111,9 +114,11 @@ class Logs:
 class _Scored(NamedTuple):
     weights: Any  # (policies,)
     reward: Any
-    surprise: Any  # the reward less its stated mean
-    values: Any  # (policies,): expected rewards given the context
-    improper: Any  # (1 + policies,): whether the chances are no distribution, the logger's first
+    surprise: Any  # the reward minus the mean that `mean_rewards` gives for the logged action
+    values: Any  # (policies,): each policy's expected reward in this round's context
+    # (1 + policies,): True for a policy whose probabilities are negative or do not sum to 1. The
+    # logging policy comes first.
+    improper: Any
     overweight: Any  # (policies,): whether some arm's weight would exceed max_weight
 
 
@@ -178,7 +183,7 @@ class Simulator:
         return TrueValues(values.mean(axis=0), values.std(axis=0, ddof=1) / np.sqrt(points))
 
     def reference_rounds(self, points: int) -> tuple[Floats, Floats]:
-        """The weights and the rewards of so many rounds, which are in no log."""
+        """The weights and the rewards of `points` rounds that are independent of every log."""
         blocks = -(-points // (LANES * BLOCK_ROUNDS))
         played = self._checked(self._play("scores", 0, Stream.TRUE_VALUES, [0], blocks))
         weights = played.weights.reshape(-1, len(self.policies))
@@ -206,7 +211,11 @@ class Simulator:
         return getattr(self.environment, "reward_range", (0.0, 1.0))
 
     def _judge(self, context: Any) -> tuple[Array, Array, Array]:
-        """In one context: the chances (the logger's first), policies' values and arms' means."""
+        """Evaluate the policies and the arms in one context.
+
+        Returns each policy's probabilities of the arms, with the logging policy's in the first row;
+        each evaluated policy's expected reward; and each arm's expected reward.
+        """
         logging = jnp.asarray(self.environment.logging_probabilities(context), dtype=float)
 
         def by_arm(given: Any, source: str) -> Array:
@@ -243,7 +252,8 @@ class Simulator:
         proper = (chances >= 0).all(axis=1) & (abs(chances.sum(axis=1) - 1) <= SLACK)
         bound = self.environment.max_weight
         return _Scored(
-            # Rounding may carry a weight past its bound; more than that is reported below.
+            # Clip a weight that rounding has carried past its bound. A larger excess sets the last
+            # field, `overweight`, and `_checked` then raises.
             jnp.minimum(chances[1:, action] / propensity, bound),
             reward,
             reward - means[action] if part == "values" else None,
@@ -263,7 +273,7 @@ class Simulator:
         def block_of_rounds(key: Array, group: Array, block: Array, *, part: str) -> Any:
             lanes = group * LANES + jnp.arange(LANES)
             keys = jax.vmap(lambda lane: block_keys(jax.random.fold_in(key, lane), block))(lanes)
-            # One flat map compiles faster than two.
+            # Flatten replicates and rounds into one axis: one vmap compiles faster than two nested.
             rounds = jax.vmap(partial(self._round, part))(keys.reshape(-1))
             return jax.tree.map(lambda each: each.reshape(keys.shape + each.shape[1:]), rounds)
 
@@ -277,7 +287,10 @@ class Simulator:
         return jax.tree.map(lambda each: each[rows, :size], played)
 
     def _play(self, part: str, seed: int, stream: Stream, groups: list[int], blocks: int) -> Any:
-        """Groups of replicates, as NumPy arrays of shape (groups × LANES, rounds, ...)."""
+        """Play `blocks` blocks of rounds for each of `groups`, a group being `LANES` replicates.
+
+        Returns `part` (see `_round`) as NumPy arrays of shape (groups × LANES, rounds, ...).
+        """
 
         def joined(axis: int, pieces: list[Any]) -> Any:
             return jax.tree.map(lambda *each: np.concatenate(each, axis), *pieces)
@@ -308,9 +321,14 @@ class Simulator:
 
 
 def _require_centred(surprises: Floats, span: float) -> None:
-    """True values come from `mean_rewards` and logs from `reward`, so the two must agree."""
+    """Raise unless `surprises`, the drawn rewards minus their stated means, average about 0.
+
+    True values come from the environment's `mean_rewards` and logs from its `reward`, so the two
+    must agree. `span` is the width of the reward range.
+    """
     gap = surprises.mean()
-    # Seven standard errors, plus 50 events' worth for rewards so rare that none may be seen.
+    # Allow seven standard errors. Rare rewards may not occur at all, which makes the standard error
+    # too small, so also allow the shift that 50 rewards as large as `span` would cause.
     allowed = 7 * surprises.std() / np.sqrt(surprises.size) + 50 * span / surprises.size
     if not abs(gap) <= allowed:
         raise InputError(

@@ -12,7 +12,8 @@ from jaxel.errors import InputError
 
 _ARMS = ("always:control", "always:treated")
 _TRIAL = {"policy": _ARMS, "action": "arm", "reward": "reward"}
-# By kind: the reward of a standard normal score, and its mean when that score is shifted.
+# For each kind of reward, two functions. The first turns an event's score into its reward. The
+# second gives the mean reward when the score is standard normal plus `shift`.
 _REWARDS: dict[str, Any] = {
     "binary": (lambda score: 1 * (score > 0.4), lambda shift: ndtr(shift - 0.4)),
     "normal": (lambda score: score, lambda shift: shift),
@@ -28,9 +29,10 @@ class RandomisedTrial:
         rewards: "binary" is whether the score passes 0.4, "normal" the score itself, and
             "lognormal" its exponential. The last two are read with an observed range.
         effect: What the treatment adds to the score.
-        cluster_size: The median events a cluster. A table's size then counts clusters.
+        cluster_size: The median number of events in a cluster. A table's size then counts clusters.
         skew: The standard deviation of the logarithm of a cluster's size.
-        correlation: Of the scores in one cluster and arm. Across its arms it is half as much.
+        correlation: The correlation of two scores in one cluster and arm, given any covariate.
+            Between the two arms of a cluster it is half as much.
         by_cluster: A whole cluster gets one arm.
         explained: The share of the score's variance that a covariate explains. At 0 there is none.
 
@@ -89,12 +91,12 @@ class RandomisedTrial:
 
 @dataclass(frozen=True, kw_only=True)
 class MatchedTrial:
-    """Sites that hold as many events of each arm. With one of each, they are matched pairs.
+    """Sites that each hold equally many events of two arms. With one of each, they are pairs.
 
     Args:
         rewards, effect: As in `RandomisedTrial`.
-        per_arm: A site's events in each arm. A table's size counts sites.
-        correlation: Of the scores in one site, whatever their arms.
+        per_arm: The number of events in each arm of a site. A table's size counts sites.
+        correlation: The correlation of two scores in one site, whatever their arms.
 
     >>> MatchedTrial().table(np.random.default_rng(0), 2)["arm"].tolist()
     ['control', 'treated', 'control', 'treated']
@@ -137,11 +139,12 @@ class MatchedTrial:
 class NullTrial:
     """Arms with equal chances and equal values, so that every verdict is wrong.
 
-    Each arm is a policy. A study scores the first two, and the rest only join their run.
+    Each arm has a policy that always takes it. A study scores the first two policies. Any others
+    are read with them, and so add to the comparisons that are made in one table.
 
     Args:
-        arms: How many there are.
-        segments: How many there are, of about equal sizes. With 1 the table is read whole.
+        arms: The number of arms.
+        segments: The number of segments, of about equal sizes. With 1 the table is not split.
         rate: The chance of a reward.
 
     >>> NullTrial(arms=3).options["policy"]
@@ -224,7 +227,7 @@ class ClickLog:
 
     Args:
         rate: The logger's chance of a click.
-        lift: The uniform policy's chance is (1 + `lift`) times that.
+        lift: The uniform policy's chance of a click is (1 + `lift`) times `rate`.
         max_weight: The uniform policy's weight on the least favoured item.
 
     >>> ClickLog(rate=0.25, lift=0.5).true_values
@@ -275,9 +278,9 @@ class GreedyLog:
 
     Args:
         rate: The logger's chance of a reward.
-        value: The policy's.
-        actions: How many there are, which is the policy's weight where it agrees with the log.
-        max_weight: The bound that is claimed, which may be looser than that.
+        value: The policy's chance of a reward.
+        actions: The number of actions. It is also the policy's weight where it agrees with the log.
+        max_weight: The weight bound that `read_log` is told, which may be larger than `actions`.
 
     >>> GreedyLog().true_values
     {'logging': 0.5, 'greedy': 0.83}

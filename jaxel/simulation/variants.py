@@ -14,7 +14,11 @@ from jaxel.simulation.paper_bandit import PaperBandit, PaperContext
 
 @dataclass(frozen=True)
 class EpsilonGreedyBandit(PaperBandit):
-    """Logs a uniformly random arm with chance `epsilon`, and else the best by a rough score."""
+    """Logs a uniformly random arm with chance `epsilon`, and else the best by a rough score.
+
+    An arm's rough score is the mean reward that it would have if the common context x_c of
+    `PaperBandit` were at its mean.
+    """
 
     epsilon: float = 0.2
 
@@ -32,7 +36,10 @@ class EpsilonGreedyBandit(PaperBandit):
 
 @dataclass(frozen=True)
 class SoftmaxBandit(PaperBandit):
-    """Logs each arm with a chance in proportion to exp(its rough score / `temperature`)."""
+    """Logs each arm with a chance in proportion to exp(its rough score / `temperature`).
+
+    The rough score is that of `EpsilonGreedyBandit`, and lies between 0 and 1.
+    """
 
     temperature: float = 0.5
 
@@ -51,7 +58,7 @@ class SoftmaxBandit(PaperBandit):
 
 @dataclass(frozen=True)
 class ContinuousBandit(PaperBandit):
-    """An arm with the paper's mean m pays a draw from Beta(m / (1 − m), 1)."""
+    """An arm whose mean reward in `PaperBandit` is m pays a draw from Beta(m / (1 − m), 1)."""
 
     def reward(self, key: Array, context: PaperContext, action: Array) -> Array:
         logit = self.intercept + self.slope * context.covariates[action]
@@ -59,7 +66,7 @@ class ContinuousBandit(PaperBandit):
 
 
 def epsilon_greedy(scores: Array, epsilon: float) -> Array:
-    """The best-scored arm, mixed with the uniform policy."""
+    """Each arm's chance, if the pick is uniform with chance `epsilon` and else the best-scored."""
     return epsilon / len(scores) + (1 - epsilon) * jax.nn.one_hot(scores.argmax(), len(scores))
 
 

@@ -26,7 +26,8 @@ from jaxel.studies.simulated import check_sizes
 
 LOGGERS = ("Thompson", "epsilon-greedy")
 METHODS = ("hpd", "wilks", "betting", "anytime")
-# Contrasts of three policies: always arm 0, always arm 1, and the logger.
+# What the intervals are for, as coefficients on the values of three policies: always arm 0, always
+# arm 1, and the logger.
 TARGETS: Mapping[str, Sequence[float]] = {
     "arm 0": (1, 0, 0),
     "arm 1 - arm 0": (-1, 1, 0),
@@ -44,7 +45,7 @@ class AdaptiveStudy:
 
     Args:
         means: Each arm's chance of a reward of 1.
-        least_propensity: Neither logger gives an arm less, so its inverse bounds the weights.
+        least_propensity: The least chance that a logger gives an arm. Its inverse bounds weights.
         sizes: The numbers of events at which to look.
 
     >>> AdaptiveStudy(sizes=[1000, 100]).sizes
@@ -130,16 +131,23 @@ class AdaptiveStudy:
     def _logs(
         self, replicates: range, logger: str, target: str
     ) -> tuple[list[BanditData], Floats, Floats]:
-        """Each replicate's log, the contrast, and the true target after each event."""
+        """Simulate each replicate's log, with weights for only the policies that `target` involves.
+
+        Returns the logs, the target's coefficients on those policies, and the target's true value
+        after each event, as (replicates, events).
+        """
         size, least, means = self.sizes[-1], self.least_propensity, np.array(self.means)
         draws = [np.random.default_rng([self.seed, each]).random((size, 2)) for each in replicates]
-        pulls, wins = np.full((len(draws), 2), 2.0), np.ones((len(draws), 2))  # a flat prior
+        # Each arm starts with one win in two pulls, which stands for a flat Beta(1, 1) prior.
+        pulls, wins = np.full((len(draws), 2), 2.0), np.ones((len(draws), 2))
         chances, picked = np.empty((2, len(draws), size, 2))
         rewards = np.empty((len(draws), size))
         for t, (to_pick, to_pay) in enumerate(np.transpose(draws, (1, 2, 0))):
             rates = wins / pulls
             lead = rates[:, 1] - rates[:, 0]
-            if logger == "Thompson":  # from normal posteriors, whose propensity has a closed form
+            # `second` is the chance of picking arm 1. Thompson sampling here draws from normal
+            # approximations of the arms' Beta posteriors, which gives that chance a closed form.
+            if logger == "Thompson":
                 second = ndtr(lead / np.sqrt((rates * (1 - rates) / (pulls + 1)).sum(axis=1)))
             else:
                 second = (1 + np.sign(lead) * (1 - (t + 1) ** -0.5)) / 2
@@ -157,10 +165,15 @@ class AdaptiveStudy:
         return logs, contrast[used], contrast[:2] @ means + contrast[2] * logging
 
     def _intervals(self, logs: list[BanditData], contrast: Floats) -> Floats:
-        """Each method's ends, as (logs, methods, 2). A flat prior's HPD set is one interval."""
+        """The interval of each of `METHODS` on each log, as (logs, methods, 2).
+
+        Under the flat prior used here, an HPD region is always a single interval.
+        """
         hpd = self.inference._answers(logs, contrast, None, [self.level])[0]
         wilks = wilks_intervals(logs, [self.level], contrast)
-        with collected_warnings():  # by chance, a log can refute every value
+        # By chance, a log can contradict every value. Its guaranteed interval is then the whole
+        # range, with a warning that is silenced here.
+        with collected_warnings():
             sure = [
                 [guaranteed_interval(log, self.level, contrast, anytime=anytime) for log in logs]
                 for anytime in (False, True)
@@ -169,7 +182,11 @@ class AdaptiveStudy:
         return np.stack([np.reshape(each, (len(logs), 2)) for each in found], 1)
 
     def _anytime_misses(self, logs: list[BanditData], contrast: Floats, values: Floats) -> Any:
-        """After each event, whether the anytime interval misses: testing the truth is enough."""
+        """After each event, whether the anytime interval misses the true value in `values`.
+
+        The interval holds the values that a betting test does not reject. So it is enough to run
+        that test on the true value, without solving for the interval's ends.
+        """
         with float64():
             box = Box(*logs[0].weight_bounds.T)
             bets = betting.place_bets(box, contrast, np.float64(1), np.True_)
@@ -182,7 +199,11 @@ class AdaptiveStudy:
 
 @jax.jit
 def _log_wealths(bets: betting.Bets, weights: Array, rewards: Array, values: Array) -> Array:
-    """After each event, the larger log wealth of the bets above and below `values`."""
+    """After each event, the betting test's evidence against that event's entry of `values`.
+
+    One gambler bets that the target is above the entry, and one that it is below. The evidence is
+    the larger of their two log wealths (see `pure/betting.py`).
+    """
     events = jax.vmap(betting.winnings, (None, 0, 0, None))
     each = events(bets, weights[:, None], rewards[:, None], np.ones(1))
     running = jax.lax.scan(lambda won, more: (won + more,) * 2, 0 * each[0], each)[1]

@@ -23,7 +23,8 @@ from jaxel.studies.simulated import check_sizes
 
 METHODS = ("grid", "variational", "draws")
 SCORES = ("error_best", "error_cdf", "held", "pareto_k", "solves", "cpu_seconds")
-# The noise in a candidate's scores, as a share of their spread, and how sharply it follows them.
+# Each family of policies, as the `noise` and the `sharpness` of its `NoisyScorer`s. The noise is a
+# share of the spread of the arms' covariates, and an infinite sharpness makes a policy greedy.
 FAMILIES = {"distinct": (1.0, np.inf), "similar": (0.1, 10.0)}
 
 _SHARES = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])
@@ -31,7 +32,11 @@ _SHARES = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])
 
 @dataclass(frozen=True)
 class NoisyScorer:
-    """Follows each arm's covariate, blurred by a feature of its own: greedily, or by a softmax."""
+    """A policy that scores each arm by its covariate plus noise, and prefers high scores.
+
+    The noise comes from entry `feature` of the arm's context vector, so policies with different
+    entries differ. The policy is a softmax of `sharpness` × score, or greedy if that is infinite.
+    """
 
     feature: int
     noise: float
@@ -49,9 +54,10 @@ class NoisyScorer:
 class ApproximationStudy:
     """The error and the time of each way to a joint posterior, on the paper's bandit.
 
-    The reference is the grid with every point solved for two policies, and a longer, independent
-    run of corrected draws for more. Each array of `SCORES` has shape (replicates, families,
-    policies, sizes, methods), with NaN where it does not apply. Only `cpu_seconds` varies by run.
+    Errors are measured against a reference posterior. With two policies it is the grid with every
+    point solved, and with more it is a longer, independent run of corrected draws. Each array of
+    `SCORES` has shape (replicates, families, policies, sizes, methods), with NaN where it does not
+    apply. Only `cpu_seconds` varies by run.
     """
 
     name: ClassVar[str] = "approximation"
@@ -145,7 +151,9 @@ class ApproximationStudy:
         return scores
 
     def tolerances(self, arrays: Arrays) -> dict[str, float]:
-        # Four standard errors of the gap between two runs' probabilities, each against a reference.
+        # A repeated run may make other draws, so allow four standard errors of the gap between two
+        # runs' errors. Each error compares a probability from `effective_size` draws with one from
+        # `reference_size` draws, and one draw's variance is at most 0.25.
         error = 4 * np.sqrt(2 * 0.25 * (1 / self.effective_size + 1 / self.reference_size))
         of_sampler = dict.fromkeys(("pareto_k", "solves"), np.inf)
         return of_sampler | dict.fromkeys(("error_best", "error_cdf", "held"), error)

@@ -32,7 +32,7 @@ _ELSEWHERE = (
 class BmiTrial(NamedTuple):
     """The trial's first stage, one row a patient."""
 
-    covariates: Floats  # (patients, 4)
+    covariates: Floats  # (patients, 4), with the columns named in COVARIATES
     treatment: NDArray[np.int_]  # an index of TREATMENTS
     reduction: Floats  # BMI at baseline less BMI at month 4
 
@@ -57,10 +57,11 @@ def read_bmi(path: PathLike) -> BmiTrial:
     except OSError as error:
         raise InputError(f"Could not read {path}: {error.strerror}. {_ELSEWHERE}") from error
     try:
-        table = rdata.read_rda(path, default_encoding="ascii")["bmiData"]  # old files name none
+        # Old RData files do not name their text encoding, so give a default.
+        table = rdata.read_rda(path, default_encoding="ascii")["bmiData"]
         columns = as_floats(table[[*COVARIATES, "month4_BMI"]], "bmiData")
         treatment = np.array([TREATMENTS.index(name) for name in table["A1"]])
-    except Exception as error:  # the parser raises many kinds on a foreign file
+    except Exception as error:  # rdata raises many kinds of error on a file of another format
         raise InputError(
             f"{path} does not hold the table bmiData ({type(error).__name__}: {error}). "
             + _ELSEWHERE

@@ -43,11 +43,11 @@ Environments = Mapping[str, Environment | TableEnvironment]
 class _Case(NamedTuple):
     environment: str
     name: str
-    row: Floats  # one coefficient a policy
+    row: Floats  # the coefficient of each policy's value in what is estimated
 
     @property
     def several(self) -> bool:
-        """Whether it is anything but one policy's value."""
+        """Whether this case is a contrast, meaning anything but the plain value of one policy."""
         return self.row[self.row != 0].tolist() != [1]
 
 
@@ -98,11 +98,11 @@ class CalibrationStudy:
     where a method does not take that kind of case, or an environment has fewer sizes.
 
     Args:
-        environments: Bandits, or environments that draw tables. Those bring their own policies.
+        environments: Bandits, or environments that draw tables and name their own policies.
         policies: Policies or learners, by name. A learner is fitted once in each environment.
-        policies_in: By an environment's name, the policies that replace `policies` there. Both left
-            out, the environment "paper" has the paper's two, "rare" a stochastic and a greedy
-            `RidgeLearner`, and the others the greedy one.
+        policies_in: By an environment's name, the policies that replace `policies` there. If
+            neither argument is given, the environment "paper" has the paper's two policies, "rare"
+            has a stochastic and a greedy `RidgeLearner`, and the others have the greedy one.
         methods: Interval methods. One with `intervals_and_estimates(datasets, levels)`, which gives
             its intervals and one number a data set, has that estimate scored too.
         sizes_in: By an environment's name, the sizes that replace `sizes` there.
@@ -140,7 +140,8 @@ class CalibrationStudy:
                 )
         check_methods(self.methods, self.levels)
         object.__setattr__(self, "sizes", check_sizes(self.sizes))
-        kinds = {case.several for case in self._cases}  # each scenario checks its own settings
+        # Reading `_cases` builds each environment's scenario, which checks its own settings.
+        kinds = {case.several for case in self._cases}
         for name, method in self.methods.items():
             if not any(takes_case(method, several) for several in kinds):
                 raise InputError(
@@ -201,7 +202,8 @@ class CalibrationStudy:
             terms = row * parts[environment]["true_value"]
             # Round a difference of equal policies to 0, so that every verdict counts as wrong.
             values.append(terms.sum() if abs(terms.sum()) > 1e-12 * abs(terms).sum() else 0.0)
-            errors.append(abs(row) @ parts[environment]["true_value_se"])  # an upper bound
+            # Adding the standard errors gives an upper bound, however the values are correlated.
+            errors.append(abs(row) @ parts[environment]["true_value_se"])
         names = ("environments", "policies", "true_value", "true_value_se")
         columns = *zip(*self.cases, strict=True), values, errors
         return dict(zip(names, map(np.array, columns), strict=True))

@@ -18,10 +18,14 @@ _MORE = dict.fromkeys(DETAILS, "a bandit") | {"tables": "an environment that dra
 
 
 class Cohort(NamedTuple):
-    """One data set a replicate, with extras that a method gets by naming them as parameters."""
+    """The data sets that an interval method is given, one for each replicate, and their extras.
+
+    A method gets an extra, such as `contexts`, by having a parameter of that name.
+    """
 
     datasets: list[BanditData]
-    more: Mapping[str, Callable[[], Any]]  # each gives one entry a data set
+    # By an extra's name, a function that computes it, with one entry for each data set.
+    more: Mapping[str, Callable[[], Any]]
     given: Mapping[str, Any] = {}  # arguments that every method must take, such as `quantile`
 
     @classmethod
@@ -49,7 +53,8 @@ class Cohort(NamedTuple):
         bounds = ((data.reward_range, data.weight_bounds.tobytes()) for data in self.datasets)
         for _, run in groupby(bounds):
             some = slice(first, first := first + len(list(run)))
-            # Only tables need slicing: a bandit's logs share their bounds, and so form one run.
+            # Of the extras, only "tables" needs slicing. The others come from a bandit, whose logs
+            # all share their bounds and so form a single run.
             yield some, asked | ({"tables": asked["tables"][some]} if "tables" in asked else {})
 
 
@@ -70,14 +75,18 @@ def intervals_and_estimates(
 def takes_case(method: IntervalMethod, several: bool) -> bool:
     """Whether `method` applies to a case, which is a contrast if `several` and else one value.
 
-    It takes contrasts if it has a parameter `contrast`, and values unless that is required.
+    A method takes contrasts if it has a parameter `contrast`. It takes single values unless that
+    parameter has no default.
     """
     contrast = _parameters(method).get("contrast")
     return not several if contrast is None else several or contrast.default is not contrast.empty
 
 
 def changed(data: BanditData, *policies: int, **changes: Any) -> BanditData:
-    """Select `policies`, or else apply `changes`. Keep the address that seeds random methods."""
+    """A copy of `data` with only `policies` or, if none is given, with `changes` applied.
+
+    The copy keeps `_address`, the seed and replicate index from which random methods are seeded.
+    """
     result = data.select(*policies) if policies else data._with(**changes)
     vars(result)["_address"] = vars(data).get("_address")  # see Logs.datasets
     return result
@@ -85,7 +94,7 @@ def changed(data: BanditData, *policies: int, **changes: Any) -> BanditData:
 
 @dataclass(frozen=True)
 class LooseBound:
-    """`method`, told an upper weight bound that is `factor` times the true one."""
+    """Runs `method` with each upper weight bound set to `factor` times the true one."""
 
     method: IntervalMethod
     factor: float = 10.0

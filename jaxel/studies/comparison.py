@@ -16,10 +16,11 @@ from jaxel.studies.protocols import Arrays, Results, Row
 from jaxel.studies.simulated import SimulatedStudy
 
 DIFFERENCE = (-1.0, 1.0)
-# A difference says nothing of a ratio, so only the joint posterior answers the relative question.
+# The probabilities that the study records, as (which posterior, kind of margin). The posterior of
+# the difference says nothing of the ratio, so only the joint one is asked about a relative margin.
 QUESTIONS = (("joint", "absolute"), ("joint", "relative"), ("difference", "absolute"))
 _CURVE_CELLS = 800
-_JOINT_STEP = 5  # the joint picture has every fifth point of each marginal's curve
+_JOINT_STEP = 5  # the joint posterior is drawn at every fifth point of each marginal's curve
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,7 +93,7 @@ class ComparisonStudy(SimulatedStudy):
         }
 
     def _example(self) -> Arrays:
-        """One log's two posteriors, as densities coarse enough to store."""
+        """Replicate 0's joint and difference posteriors, on grids coarse enough to store."""
         datasets = self.simulator.logs([0], self.example_size, self.seed).datasets(
             self.example_size
         )
@@ -104,7 +105,8 @@ class ComparisonStudy(SimulatedStudy):
         axes = curves[:2, 0, _JOINT_STEP // 2 :: _JOINT_STEP]
         points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
         heights = log_likelihood(datasets[0], points.reshape(-1, 2))
-        mass = np.exp(heights - heights.max())  # under the flat prior
+        # Under the flat prior, the posterior is proportional to the likelihood.
+        mass = np.exp(heights - heights.max())
         covariance = np.cov(points.reshape(-1, 2).T, aweights=mass)
         return {
             "example_curves": curves,
@@ -128,7 +130,7 @@ def _spread(probabilities: Floats) -> Row:
     from scipy.special import stdtrit
 
     count, mean = len(probabilities), float(probabilities.mean())
-    reach = 1.0  # one replicate says nothing of the spread
+    reach = 1.0  # one replicate gives no standard error, so the interval is then all of [0, 1]
     if count > 1:
         reach = float(stdtrit(count - 1, 0.975) * probabilities.std(ddof=1) / np.sqrt(count))
     return {

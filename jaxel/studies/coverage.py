@@ -70,7 +70,11 @@ class CoverageStudy(SimulatedStudy):
         return dict(zip(IntervalScores._fields, np.moveaxis(scores, 3, 1), strict=True))
 
     def _scores(self, name: str, cohorts: list[Cohort], truths: Floats) -> Floats:
-        """One method's scores, as (fields, data sets of all the cohorts in turn, levels)."""
+        """Score the method `name` on each cohort, against that cohort's entry of `truths`.
+
+        The result has shape (fields of `IntervalScores`, data sets, levels), with the cohorts' data
+        sets one after another.
+        """
         method, found = self.methods[name], []
         by_dataset = list(np.repeat(truths[:, None], len(cohorts[0].datasets), axis=1))
         # These methods accept logs of mixed sizes, so pass them all at once to fill the batches.

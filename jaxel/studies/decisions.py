@@ -36,8 +36,9 @@ class GuaranteedMethod:
 class VerdictMethod:
     """The verdict of `jaxel.evaluate` on two policies, under its default prior.
 
-    Its "interval" is the differences that the verdict leaves open, so the calibration study counts
-    its right and wrong verdicts, and gives it no coverage or width.
+    Its "interval" is the range of differences that the verdict does not rule out, such as all
+    positive ones for "better". The calibration study counts its right and wrong verdicts, and gives
+    it no coverage or width.
     """
 
     inference: Inference = field(default_factory=lambda: Inference(sub_support=None))
@@ -59,7 +60,8 @@ class VerdictMethod:
 class AnyVerdictMethod(VerdictMethod):
     """The first verdict that `jaxel.evaluate` gives in a table, over all its policies and segments.
 
-    Where no policy differs, its wrong verdicts are the share of tables that have any.
+    If all policies have equal values, its rate of wrong verdicts is the share of tables in which
+    any comparison gets a verdict.
     """
 
     def intervals(  # type: ignore[override]
@@ -87,7 +89,8 @@ class AnyVerdictMethod(VerdictMethod):
 
 
 def _verdicts(pair: BanditData, line: Any, shares: Sequence[float]) -> list[Answer]:
-    if fits_zero(line):  # then no verdict is given, so skip the costly joint posterior
+    # A difference whose posterior is high at 0 gets no verdict, so skip the costly joint posterior.
+    if fits_zero(line):
         return ["undecided"] * len(shares)
     chance = DefaultJoint(pair, line).p_better(lower_is_better=False)
     return [verdict(chance, risk, line) for risk in shares]

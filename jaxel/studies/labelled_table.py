@@ -74,7 +74,7 @@ def _read(table: Any) -> tuple[dict[str, list[Any]], list[int], Account]:
 def _encoded(
     name: str, cells: list[Any], numbers: Floats, places: list[int], account: Account
 ) -> Floats:
-    """A column of numbers as it is, or one of text as indicators."""
+    """One column as features: numbers as they are, or an indicator for each distinct text."""
     finite = np.isfinite(numbers)
     if finite.all():
         return numbers

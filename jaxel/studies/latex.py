@@ -14,12 +14,13 @@ from typing import Any
 from jaxel.display.tables import printable
 from jaxel.studies.protocols import Row
 
-_Line = tuple[int, str]  # a row's index in `_Column.cells`, and the title of its block
+# One line of the table: its index in `_Column.cells`, and the title of the block that it is in.
+_Line = tuple[int, str]
 
-# What fits on a page of LaTeX's article class.
+# How many table rows, and how many characters across, fit on a page of LaTeX's article class.
 ROWS_A_PAGE = 36
 CHARACTERS_A_LINE = 78
-_GAP = 2  # between columns, in characters
+_GAP = 2  # the space between two columns, in characters
 _HEADING_WIDTH = 8
 _ABSENT = "–"
 _COLUMN_NAMES = {
@@ -44,7 +45,7 @@ _SPECIAL = {
     "|": r"\textbar{}",
     '"': r"\texttt{\char34}",
 }
-_LATIN = re.compile(r"[ -~À-ÏÑ-Ýß-ïñ-ýÿ–]")  # what LaTeX's default fonts have
+_LATIN = re.compile(r"[ -~À-ÏÑ-Ýß-ïñ-ýÿ–]")  # the characters that LaTeX's default fonts can print
 _GREEK = re.compile(r"[α-ξπρσ-ω]")
 
 
@@ -61,7 +62,7 @@ class _Column:
         return max(map(len, [*self._heading_lines(), *self.cells])) + _GAP
 
     def latex_heading(self) -> str:
-        """A long heading is stacked, to keep its column narrow."""
+        """The heading as LaTeX, split over several lines if long, to keep the column narrow."""
         lines = [escape(line) for line in self._heading_lines()]
         if len(lines) < 2:
             return "".join(lines)
@@ -87,9 +88,11 @@ def booktabs(
     values: Sequence[str],
     notes: Sequence[str],
 ) -> str:
-    """A line for each setting of `labels`, and a column for each method.
+    """The summary `rows` as LaTeX tables, with `notes` below them.
 
-    Each of `values` has a block of lines. With no methods, each has a column instead.
+    Each combination of the columns `labels` gets a line. If "method" is among them, each method
+    gets a column instead, and each of the columns `values` gets a block of lines. Otherwise each of
+    `values` gets a column.
     """
     across = "method" if "method" in labels else None
     labels = [label for label in labels if label != across]
@@ -118,7 +121,7 @@ def booktabs(
     if any(f"{value}_se" in row for row in rows for value in values):
         notes = [*notes, "Standard errors are in brackets"]
 
-    # One long or wide tabular would run off the page without an error.
+    # Split a long or wide table into several, since LaTeX lets a tabular run off the page.
     lines = list(enumerate(title for title in titles for _ in settings))
     tabulars = [
         _tabular([*stub, *part], page, notes)
@@ -132,7 +135,10 @@ def booktabs(
 
 
 def escape(text: str) -> str:
-    """A user's text, never read as a command. A letter that LaTeX lacks shows its code point."""
+    """Escape `text`, so that LaTeX reads no command in it.
+
+    A character that LaTeX's fonts lack is shown as its code point, such as (U+4E2D).
+    """
     return "".join(map(_letter, printable(text)))
 
 
@@ -156,7 +162,7 @@ def _side_by_side(columns: Sequence[_Column], room: int) -> list[list[_Column]]:
 
 
 def _pages(lines: Sequence[_Line]) -> list[list[_Line]]:
-    """The lines in pages. A block is cut only if it is longer than a page."""
+    """Split the lines into pages. Lines with one title stay together if a page can hold them."""
     pages: list[list[_Line]] = []
     for _, block in itertools.groupby(lines, key=itemgetter(1)):
         while piece := list(itertools.islice(block, ROWS_A_PAGE)):
@@ -188,7 +194,7 @@ def _tabular(columns: Sequence[_Column], lines: Sequence[_Line], notes: Sequence
 
 
 def _headings(names: Sequence[Any], spell: Callable[[str], str]) -> dict[Any, str]:
-    """Each name in words. Names that would then read alike stay as they were typed."""
+    """Map each name to its heading by `spell`. Names whose headings would clash stay as typed."""
     spelt = {name: spell(_text(name)) for name in names}
     counts = Counter(spelt.values())
     return {name: words if counts[words] == 1 else _text(name) for name, words in spelt.items()}
@@ -208,7 +214,7 @@ def _method_name(name: str) -> str:
 
 
 def _in_words(name: str) -> str:
-    """`environment.hpd_width` as "Environment HPD width". Text that is no such name is kept."""
+    """Spell a key such as `environment.hpd_width` as "Environment HPD width". Keep other text."""
     if not re.fullmatch(r"[a-z][\w.]*", name, re.ASCII):
         return name
     words = re.split(r"_|\.(?!\d)", name)
@@ -230,7 +236,7 @@ def _number(row: Row, column: str, whole: bool) -> str:
         return _ABSENT
     if not math.isfinite(value):
         return str(value)
-    # Decimals: at least three, and enough for two digits of the value and one of its error.
+    # Show at least three decimals, and enough for two digits of the value and one of its error.
     size = min(filter(None, (abs(value), 10 * (error or 0))), default=1)
     digits = 0 if whole else max(3, 1 - math.floor(math.log10(size)))
     return f"{value:.{digits}f}" + ("" if error is None else f" ({error:.{digits}f})")

@@ -1,4 +1,4 @@
-"""Policies learned on the lower bound and on IPS, held to their exact values."""
+"""Learn policies by maximising the lower bound or IPS, and compare their exact values."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -41,10 +41,11 @@ def _linear_softmax(parameters: tuple[Array, Array], context: LabelledRow) -> Ar
 class LearningStudy:
     """A linear softmax policy, trained from zero by Adam on each objective and size of log.
 
-    A replicate logs `max(sizes)` rounds on the table's training rows, of which `sizes` are nested
-    prefixes, and `held_out` rounds on its evaluation rows. Arrays have shape (replicates, sizes,
-    objectives): `true_value`, exact on the evaluation rows; `trained_to`, the last objective; and
-    the held-out posterior's `mean` and HPD ends, `low` and `high`.
+    A replicate logs `max(sizes)` rounds on the table's training rows, and trains on the first n of
+    them for each n in `sizes`. It also logs `held_out` rounds on the evaluation rows. Arrays have
+    shape (replicates, sizes, objectives): `true_value`, exact on the evaluation rows; `trained_to`,
+    the objective's value after the last step; and the held-out posterior's `mean` and HPD ends,
+    `low` and `high`.
     """
 
     name: ClassVar[str] = "learning"

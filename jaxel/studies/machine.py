@@ -13,7 +13,7 @@ import jaxel
 from jaxel.errors import warn
 from jaxel.studies.protocols import Row
 
-PROCESS_MEGABYTES = 1500  # allowed for each worker, and for their parent
+PROCESS_MEGABYTES = 1500  # the memory to allow for each worker process, and for their parent
 _PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 
 
@@ -24,10 +24,10 @@ def core_count() -> int:
 
 
 def device_count() -> int:
-    """The GPUs that JAX sees, or else as many CPU cores as the job's memory can feed."""
+    """How many workers to start: one for each GPU, or else for each core, as memory allows."""
     backend = jax.default_backend()
     if backend != "cpu":
-        # Other accelerators cannot be shared out among processes.
+        # An accelerator other than a GPU cannot be shared out among processes, so use one worker.
         return jax.local_device_count() if backend == "gpu" else 1
     cores = core_count()
     # Slurm's --mem=0 means all of the node's memory. Both variables are then 0: no limit.
@@ -40,7 +40,7 @@ def leave_gpus_to_workers() -> None:
     chosen = _PREALLOCATE in os.environ
     os.environ.setdefault(_PREALLOCATE, "false")
     try:
-        devices = jax.local_devices()  # JAX reads the variable once, as it starts.
+        devices = jax.local_devices()  # JAX reads the preallocation setting once, as it starts.
     finally:
         if not chosen:
             del os.environ[_PREALLOCATE]

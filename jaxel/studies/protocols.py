@@ -15,9 +15,10 @@ Row = dict[str, Any]
 class IntervalMethod(Protocol):
     """An interval for one policy's value.
 
-    If it also takes `contrast=None`, the calibration study asks it for contrasts too, with one row
-    of coefficients and data of those policies. With no default, it is asked for contrasts alone.
-    If it takes `tables`, an environment that draws them gives it each data set's whole `Log`.
+    If `intervals` also takes `contrast=None`, the calibration study asks it for contrasts too, and
+    passes one coefficient for each policy in the data. If `contrast` has no default, the method is
+    asked for contrasts alone. If `intervals` takes `tables`, an environment that draws tables
+    passes each data set's whole `Log` there.
     """
 
     def intervals(self, datasets: Sequence[BanditData], levels: Sequence[float]) -> ArrayLike:
@@ -37,10 +38,12 @@ class Results:
 
     study: str
     replicates: int
-    arrays: Arrays  # the first axis of each is the replicate
+    arrays: Arrays  # what `Study.compute` gave; the first axis of each array is the replicate
     constants: Arrays
     settings: Mapping[str, Any]
-    runs: Sequence[Row]  # each run that computed a part: when, on what, and its core-seconds
+    # One record for each run that added results to the folder: its start, device, versions and cost
+    # in core-seconds.
+    runs: Sequence[Row]
     summary: Sequence[Row] = ()  # the rows of summary.csv
 
     def __repr__(self) -> str:
@@ -62,7 +65,7 @@ class Study(Protocol):
         """What all replicates share, such as true values. It is computed and stored once."""
 
     def compute(self, replicates: range, constants: Arrays) -> Arrays:
-        """Arrays with one entry a replicate. An entry depends on its own index alone."""
+        """Arrays with one entry for each replicate, the same whichever others are computed."""
 
     def summarise(self, results: Results) -> Sequence[Row]:
         """The rows of summary.csv."""

@@ -1,4 +1,4 @@
-"""Compute a little of a folder again, so that numbers from changed code are never served."""
+"""Recompute a sample of a study's stored results, to catch code that has changed since."""
 
 from typing import Any
 
@@ -9,7 +9,9 @@ from jaxel.studies.protocols import Arrays, Study
 from jaxel.studies.store import Shard, Store
 from jaxel.studies.workers import Recorder
 
-TOLERANCE = 1e-3  # of an interval's width, or else of the number itself
+# How far a recomputed number may differ from the stored one: this share of the interval's width for
+# the arrays named below, and by default this share of the number itself for any other.
+TOLERANCE = 1e-3
 _ON_AN_INTERVALS_SCALE = ("low", "high", "width", "miss", "estimate", "mean")
 
 
@@ -20,7 +22,8 @@ def recheck(recorder: Recorder, store: Store, prepared: Arrays | None = None) ->
         _compare(recorder.study, store, "the constants", stored, constants)
     for shard in store.samples():
         arrays = store.arrays(shard)
-        # A log with no reward gives the same few numbers under many edits.
+        # Recompute the replicate with the most distinct numbers. A dull one, such as a log with no
+        # reward, would give the same few numbers even after many changes to the code.
         variety = [
             sum(np.unique(array[row]).size for array in arrays.values())
             for row in range(len(shard.replicates))
@@ -45,14 +48,15 @@ def _compare(study: Study, store: Store, place: str, stored: Arrays, fresh: Arra
 def _tolerances(arrays: Arrays) -> dict[str, Any]:
     tolerances: dict[str, Any] = {name: np.inf for name in arrays if name.endswith("seconds")}
     if "true_value" in arrays and "true_value_se" in arrays:
-        # The same points are drawn again, so only rounding in a learner's fit may move the value.
+        # True values are recomputed on the same Monte Carlo points, so only rounding in a learner's
+        # fit can move them. Allow just a tenth of their standard error.
         tolerances["true_value"] = 0.1 * arrays["true_value_se"] + 1e-6 * abs(arrays["true_value"])
     if "low" in arrays and "high" in arrays and arrays["low"].shape == arrays["high"].shape:
         allowed = TOLERANCE * abs(arrays["high"] - arrays["low"]) + 1e-9 * abs(arrays["high"])
         for name in set(_ON_AN_INTERVALS_SCALE) & set(arrays):
             if arrays[name].shape == allowed.shape:
                 tolerances[name] = allowed
-            elif arrays[name].shape == allowed.shape[:-1]:  # an estimate has no level
+            elif arrays[name].shape == allowed.shape[:-1]:  # point estimates lack the levels axis
                 tolerances[name] = allowed.max(axis=-1)
     return tolerances
 

@@ -1,4 +1,4 @@
-"""Hold interval methods to a true value."""
+"""Score interval methods against a true value: their widths, misses and coverage."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -13,11 +13,11 @@ from jaxel.studies.protocols import IntervalMethod, Row
 
 
 class IntervalScores(NamedTuple):
-    """Each has shape (datasets, levels)."""
+    """The scores of one method's intervals. Each field has shape (datasets, levels)."""
 
-    low: Floats  # of the hull, if the region is in pieces
+    low: Floats  # for a region in several pieces, `low` and `high` are the outermost ends
     high: Floats
-    width: Floats  # the total over its pieces
+    width: Floats  # the total length of the region's pieces
     miss: Floats  # the distance from the true value to the region: 0 where it is covered
 
 
@@ -42,7 +42,7 @@ def score_intervals(
 ) -> IntervalScores:
     """Score what the method `name` returned, against one true value or one for each data set.
 
-    A result that is no interval is an error.
+    This raises if any result is not a valid interval or set of disjoint intervals.
     """
     ends = as_floats(intervals, f"The result of method {name!r}")
     leading = (len(datasets), len(levels))
@@ -74,7 +74,7 @@ def score_intervals(
 
 
 def coverage_columns(true_value: float, width: Floats, miss: Floats) -> Row:
-    """One cell's summary, from each replicate's width and miss."""
+    """The summary's columns on coverage and width, from each replicate's `width` and `miss`."""
     coverage = float(np.mean(miss == 0))
     return {
         "replicates": len(miss),

@@ -31,8 +31,9 @@ _FLAT_STUDIES = [
 def describe(value: Any, _within: tuple[int, ...] = ()) -> Any:
     """`value` as JSON that is the same in every process, and changes when the value does.
 
-    An object is its class and its attributes. A user's own classes and functions include a digest
-    of their source. What that source reaches, such as a global, is left to `recheck`.
+    An object is described by its class and its attributes. A user's own classes and functions also
+    get a digest of their source. A change to something that the source only refers to, such as a
+    global, does not show here: `studies/recheck.py` catches it by recomputing some results.
     """
     if value is None or isinstance(value, bool | str):
         return value
@@ -57,7 +58,11 @@ def describe(value: Any, _within: tuple[int, ...] = ()) -> Any:
 
 
 def differences(stored: Any, asked: Any, place: str = "") -> Iterator[str]:
-    """Where two descriptions differ. The order of names counts: it is the order of results."""
+    """Yield a phrase for each place where two results of `describe` differ.
+
+    Keys in another order count as a difference, because the order of policies, say, is also the
+    order of the stored results.
+    """
     if isinstance(stored, dict) and isinstance(asked, dict):
         # A folder from another release may record other keys for a function or a jaxel class, so
         # for these compare only the keys that both descriptions have.
@@ -66,7 +71,8 @@ def differences(stored: Any, asked: Any, place: str = "") -> Iterator[str]:
         if list(stored) != list(asked) and stored.get("class") == asked.get("class") and not varies:
             yield f"{place or 'the study'} has {list(stored)} there and {list(asked)} here"
             return
-        if not place and ("target" in stored) != ("target" in asked):  # the default is not recorded
+        # A study's `target` is recorded only if it is not the default, the mean.
+        if not place and ("target" in stored) != ("target" in asked):
             there, here = (each.get("target", "the mean") for each in (stored, asked))
             yield f"target is {there} there and {here} here"
         for key in (key for key in stored if key in asked):
@@ -76,7 +82,7 @@ def differences(stored: Any, asked: Any, place: str = "") -> Iterator[str]:
 
 
 def name_priors(*studies: Mapping[str, Any]) -> str:
-    """The priors of described studies, for a caption. It is empty if none is known."""
+    """A caption that names the priors in studies' recorded settings, or "" if none is known."""
     found: dict[str, dict[str, None]] = {}
     for study in studies:
         if study.get("class") in _FLAT_STUDIES:
@@ -147,7 +153,9 @@ def _parts(value: Any) -> dict[str, Any]:
             field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)
         }
         attributes = fields | attributes
-        for field in dataclasses.fields(value):  # so that folders from before the field still match
+        # Leave out a marked field that is at its default, so that a folder that was stored by a
+        # release without that field still matches.
+        for field in dataclasses.fields(value):
             if field.metadata.get("recorded_only_if_set") and fields[field.name] == field.default:
                 del attributes[field.name]
     elif not hasattr(value, "__dict__"):
@@ -177,7 +185,7 @@ def _unbound(member: Any) -> Any:
 
 
 def _is_written(name: str, member: Any) -> bool:
-    """Whether a class member is its author's, and not one that Python or a decorator added."""
+    """Whether the class's author wrote this member, rather than Python or a decorator adding it."""
     if name.startswith("__"):
         return name == "__call__"
     return not name.startswith(

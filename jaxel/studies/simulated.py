@@ -23,7 +23,7 @@ class Scenario:
 
     Args:
         policies: Policies or learners, by name. Learners are fitted once, from `learning_seed`.
-        true_value_points: The Monte Carlo points behind each true value.
+        true_value_points: The number of Monte Carlo draws from which each true value is estimated.
     """
 
     environment: Environment = field(default_factory=PaperBandit)
@@ -52,13 +52,16 @@ class Scenario:
         }
 
     def __getstate__(self) -> dict[str, Any]:
-        # Workers get the fitted policies, so that none of them fits its own.
+        # Pickle the simulator too, so that worker processes get fitted policies and fit none again.
         return {**vars(self), "simulator": self.simulator}
 
 
 @dataclass(frozen=True, kw_only=True)
 class SimulatedStudy(Scenario):
-    """A scenario with one log a replicate, drawn from `seed`; `sizes` are its nested prefixes."""
+    """A scenario in which each replicate draws one log from `seed`.
+
+    For each n in `sizes`, the study uses the first n rounds of that log.
+    """
 
     sizes: Sequence[int] = PAPER_SIZES
     seed: int = 0

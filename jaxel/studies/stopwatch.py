@@ -1,4 +1,4 @@
-"""Each interval method's time in a shard. It is kept apart from the results, which must repeat."""
+"""Time each interval method. Times are kept apart from results, which must be reproducible."""
 
 import time
 from collections import defaultdict
@@ -11,7 +11,7 @@ _seconds: ContextVar[defaultdict[str, float]] = ContextVar("seconds")
 
 @contextmanager
 def stopwatch() -> Iterator[dict[str, float]]:
-    """Gives the seconds that this block spends in `timed`, by name."""
+    """Yield a dictionary that adds up, by name, the seconds of each `timed` block inside."""
     token = _seconds.set(seconds := defaultdict[str, float](float))
     try:
         yield seconds

@@ -20,22 +20,24 @@ from jaxel.storage import FORMAT_VERSION, PathLike, atomic_write
 from jaxel.studies.protocols import Arrays, Results, Row
 from jaxel.studies.settings import differences
 
-# The lock is held for two small writes, so one that is held this long has lost its process.
+# How long to wait for a folder's lock before breaking it. The lock covers only two small writes, so
+# a process that has held it this long is taken to have died.
 LOCK_SECONDS = 10
 _PRODUCTS = ("summary.csv", "runs.json", "config.yaml")
 _RECORDED = ("run", "core_seconds", "warnings", "method_seconds")
-_WHOLE = ("",)  # stands for the methods of a study that cannot be split by method
+# A study whose results cannot be split by interval method is treated as one unnamed method.
+_WHOLE = ("",)
 
 
 class Shard(NamedTuple):
-    """Some replicates of some interval methods."""
+    """A unit of work and of storage: a range of replicates, for the named interval methods."""
 
     replicates: range
     methods: tuple[str, ...]
 
 
 class Part(NamedTuple):
-    """One stored file: a shard's results, or the constants, whose shard is empty."""
+    """One stored file: a shard's results, or the study's constants (with an empty `shard`)."""
 
     arrays: Arrays
     shard: Shard
@@ -46,9 +48,11 @@ class Part(NamedTuple):
 
 
 class Store:
-    """Files are written whole and then renamed, so several processes can share a folder.
+    """Reads and writes a study's folder.
 
-    With a `method_axis`, each interval method's results are looked up apart from the others'.
+    Files are written whole and then renamed, so several processes can share a folder. `method_axis`
+    is the axis of the result arrays that runs over interval methods. If there is one, each method's
+    results are looked up separately, so methods can be added or dropped between runs.
     """
 
     def __init__(
@@ -57,10 +61,11 @@ class Store:
         self.folder, self.study, self.settings = Path(folder), study, settings
         self._axis = method_axis
         self.methods = self._methods_in(settings)
-        self._first = settings  # those that the folder was begun with
+        self._first = settings  # `check` and `existing` set this to the folder's first settings
         self._replaces_outdated = False
         self._parts: dict[Path, Part] = {}
-        # By path, why any of its methods is no longer computed as it was. See `migrations`.
+        # For each shard file, its outdated methods, each with the reason. A method is outdated if
+        # the release that stored it computed it differently: see `migrations.shard_meta`.
         self._outdated: dict[Path, dict[str, str]] = {}
         self._damaged: set[Path] = set()
 
@@ -80,12 +85,12 @@ class Store:
         return any(self.folder.glob("shards/[!.]*.npz")) or (self.folder / "summary.csv").exists()
 
     def conflicts(self, stored: Mapping[str, Any]) -> list[str]:
-        """How `stored` settings differ from this store's, but for methods added or dropped."""
+        """How `stored` settings differ from this store's, ignoring methods added or dropped."""
         shared = [name for name in self.methods if name in self._methods_in(stored)]
         return list(differences(self._only(stored, shared), self._only(self.settings, shared)))
 
     def check(self) -> None:
-        """Raise if the folder holds other work."""
+        """Raise if the folder holds the results of another study, or of other settings."""
         manifest = _read_manifest(self.folder)
         if manifest is not None and self.started:
             self._first = manifest["first_settings"]
@@ -111,7 +116,7 @@ class Store:
     def outdated(self) -> dict[str, str]:
         """The methods whose numbers are still an earlier release's, each with how it has changed.
 
-        Such numbers are served until every replicate of them has been computed again.
+        A method's outdated numbers are returned until all their replicates have been recomputed.
         """
         self._read_new_files()
         reasons = {name: why for each in self._outdated.values() for name, why in each.items()}
@@ -137,7 +142,8 @@ class Store:
         replicates, methods = part.shard
         name = f"{replicates[0]:08d}-{replicates[-1]:08d}" if replicates else "constants"
         settings = self._only(self.settings, methods)
-        # Shards of the same replicates but of other methods, or of outdated ones, must stay.
+        # A file is named by its replicates. Add a suffix where that name could overwrite a shard of
+        # other methods, or one with outdated numbers.
         replacing = any(self._outdated.values())
         if replicates and (replacing or methods != self._methods_in(self._first)):
             name += f"-{_hash([methods, 'again'] if replacing else methods)[:12]}"
@@ -154,7 +160,7 @@ class Store:
         return next((part.arrays for part in self._scan() if not part.shard.replicates), None)
 
     def samples(self) -> Iterator[Shard]:
-        """As few stored shards as hold each stored method once."""
+        """Yield stored shards to recheck, which together name each stored method exactly once."""
         unseen = self.methods
         for replicates, held in (part.shard for part in self._scan()):
             if replicates and (methods := tuple(name for name in unseen if name in held)):
@@ -162,7 +168,7 @@ class Store:
                 unseen = tuple(name for name in unseen if name not in held)
 
     def missing(self, wanted: range) -> list[Shard]:
-        """The stretches of `wanted` that no sound shard holds, with the methods that each lacks."""
+        """The ranges in `wanted` that are not stored, each with the methods that it lacks."""
         shards = [part.shard for part in self._scan()]
         ends = [(shard.replicates.start, shard.replicates.stop) for shard in shards]
         edges = np.unique(np.clip([(0, wanted.stop), *ends], wanted.start, wanted.stop))
@@ -185,12 +191,13 @@ class Store:
         )
 
     def arrays(self, shard: Shard) -> Arrays:
-        """The results of a shard that is stored, in whichever files."""
+        """The stored results of `shard`, joined from all the files that hold pieces of it."""
         parts, columns = self._scan(), []
         for method in shard.methods:
             pieces, position = [], shard.replicates.start
             for part in parts:
-                # Runs with different shard sizes may overlap, with equal numbers.
+                # Files from runs with different shard sizes may overlap. They agree where they do,
+                # so take from each file only the replicates from `position` on.
                 held, methods = part.shard
                 if method in methods and (stop := min(held.stop, shard.replicates.stop)) > position:
                     index = [slice(position - held.start, stop - held.start)]
@@ -234,11 +241,15 @@ class Store:
         return {name: seconds[name] / count for name, count in replicates.items() if count}
 
     def _scan(self) -> list[Part]:
-        """The sound parts, in order of their first replicate. No method mixes old and new ones."""
+        """The contents of the undamaged shard files, in order of their first replicate.
+
+        Each method shows either its outdated numbers or its recomputed ones, never a mixture.
+        """
         self._read_new_files()
         served, parts = self._served_outdated(), []
         for path, part in self._parts.items():
-            # A blank keeps a method's place along the arrays' axis of methods.
+            # Hide a method's unused numbers by blanking its name. Removing the name would shift the
+            # other methods' positions along the arrays' method axis.
             old, (replicates, held) = self._outdated[path], part.shard
             names = tuple(name if (name in old) == (name in served) else "" for name in held)
             parts.append(part._replace(shard=Shard(replicates, names)))
@@ -250,7 +261,7 @@ class Store:
         return self.outdated()
 
     def _held(self, method: str, old: bool) -> set[int]:
-        """The replicates of a method that are in outdated shards or, if not `old`, in others."""
+        """The replicates stored for `method`: the outdated ones if `old`, and else the others."""
         return {
             index
             for path, part in self._parts.items()
@@ -321,7 +332,7 @@ class Store:
 
 
 def span(replicates: range) -> str:
-    """A stretch of replicates, as it is named in messages and in shards' file names."""
+    """A range of replicates as messages name it, such as "0-249"."""
     return f"{replicates[0]}-{replicates[-1]}" if len(replicates) > 1 else str(replicates[0])
 
 
@@ -341,7 +352,8 @@ def read_json(path: Path, *keys: str) -> dict[str, Any] | None:
 
 
 def _read_manifest(folder: Path) -> dict[str, Any] | None:
-    # The shards carry their settings too, so a damaged manifest mixes nothing.
+    # A damaged study.json counts as absent. That cannot mix results of different settings, because
+    # each shard also records its own.
     manifest = read_json(folder / "study.json", "study", "settings")
     return manifest and migrations.study_manifest(manifest)
 

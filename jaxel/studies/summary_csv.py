@@ -10,7 +10,8 @@ from typing import Any
 from jaxel.errors import InputError
 from jaxel.studies.protocols import Row
 
-# A spreadsheet would run a name that starts like a formula.
+# Matches text that a spreadsheet would run as a formula. Such a cell is written with an extra
+# apostrophe in front, which is removed again when it is read.
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _NUMBER = re.compile(r"-?((0|[1-9]\d*)(\.\d*)?|\.\d+)([eE][-+]?\d+)?|nan|-?inf")
 _NAMES = ("environment", "policy", "method")

@@ -23,7 +23,7 @@ from jaxel.studies.swept import (
     value_text,
 )
 
-# The summaries' columns that say what a row is about, though they hold numbers.
+# These columns of a summary hold numbers, but label a row's setting and are not results.
 _NUMERIC_LABELS = ("n", "level", "margin", "policies")
 _SERIES = ("method", "objective", "margin", "policy")
 _HEADLINES = (("coverage", "mean_width"), ("mean",), ("error_cdf_mean",), ("true_value",))
@@ -76,7 +76,7 @@ class Sweep:
         return draw_facets(rows, value, x, series, facets, self._notes(rows), new_figure)
 
     def _chosen(self, values: Any, where: Any) -> tuple[list[Row], list[str], list[str]]:
-        """The rows that `where` picks, the columns that tell them apart, and those to show."""
+        """The rows that `where` picks, their label columns, and the result columns to show."""
         if not self.rows:
             raise InputError("No run of the sweep has finished, so there is nothing to show yet.")
         columns, labels = keys_of(self.rows), self._labels()
@@ -100,7 +100,8 @@ class Sweep:
         """The columns that tell the rows apart."""
         columns = [key for key in keys_of(self.rows) if key != "estimator"]
         labels = [k for k in columns if k in (*self.keys, *_NUMERIC_LABELS) or self._is_text(k)]
-        # A study of the user's own may number its rows in any of its first columns.
+        # A user's own study may label its rows with numeric columns that are unknown here. So add
+        # columns from the left until the labels tell all the rows apart.
         for key in [key for key in columns if key not in labels]:
             if len({tuple(map(row.get, labels)) for row in self.rows}) == len(self.rows):
                 break
@@ -111,7 +112,7 @@ class Sweep:
         return any(isinstance(row.get(key), str) for row in self.rows)
 
     def _notes(self, rows: Sequence[Row]) -> list[str]:
-        """What all of `rows` share, and so no column or panel would say."""
+        """Notes for a caption: the settings that all `rows` share, the priors, and some counts."""
         labels = self._labels()
         fixed = [key for key in labels if key in rows[0] and key not in varying(rows, labels)]
         counts = sorted({row["replicates"] for row in rows if "replicates" in row})
@@ -144,7 +145,8 @@ def load_sweep(folder: PathLike) -> Sweep:
         if (path / "summary.csv").exists()
         for row in read_csv(path / "summary.csv")
     ]
-    # `policy` is both a group of configs and a summary's column.
+    # A swept key can have the name of a summary's column, as `policy` does. If their values differ,
+    # the summary's column is renamed to `summary.KEY`.
     clashing = {
         key for swept, row in pairs for key in keys if row.get(key, swept[key]) != swept[key]
     }
@@ -172,7 +174,8 @@ def collect(root: Path) -> list[Path]:
     table, tex, *pictures = written
     with atomic_write(table) as file:
         file.write(as_csv(sweep.rows, sweep.keys).encode())
-    for path in (tex, *pictures):  # None may outlive the table that it showed.
+    # Remove the old LaTeX and figures first, so that none is left stale if making it fails.
+    for path in (tex, *pictures):
         path.unlink(missing_ok=True)
     try:
         text = sweep.to_latex()
@@ -188,7 +191,11 @@ def collect(root: Path) -> list[Path]:
 
 
 def _swept_values(runs: Mapping[Path, Swept]) -> dict[Path, Row]:
-    """Each run's values, in their order. One value has one spelling, and numbers are numbers."""
+    """Each run's swept values by key, with the runs sorted by those values.
+
+    Equal values that were typed differently, such as 3 and 3.0, get one spelling. Text that spells
+    a number becomes that number.
+    """
     values: dict[Path, Row] = {path: {} for path in runs}
     for key in keys_of(list(runs.values())):
         lines = list(dict.fromkeys(swept[key] for swept in runs.values() if key in swept))
@@ -203,7 +210,11 @@ def _swept_values(runs: Mapping[Path, Swept]) -> dict[Path, Row]:
 
 
 def _outdated_names(stores: Mapping[Path, Store]) -> dict[tuple[Path, Any], Row]:
-    """A name of its own for a method's outdated numbers, where other runs have present ones."""
+    """By (run's folder, method), the label "NAME (outdated)" for an earlier release's numbers.
+
+    A method is relabelled only if it is not outdated in every run, so that a table or a figure
+    never shows outdated and present numbers under one name.
+    """
     outdated, names = {path: store.outdated() for path, store in stores.items()}, {}
     for path, reasons in outdated.items():
         for name, why in reasons.items():
@@ -214,7 +225,7 @@ def _outdated_names(stores: Mapping[Path, Store]) -> dict[tuple[Path, Any], Row]
 
 
 def _lack(store: Store) -> str | None:
-    """What the run's summary lacks of what was last asked for."""
+    """A phrase that says what an unfinished run lacks, or None if its summary is up to date."""
     summarised = read_json(store.folder / "runs.json") or {}
     config = saved_config(store.folder) or summarised
     asked: Row = {"replicates": config.get("replicates"), "methods": list(store.methods)}

@@ -27,7 +27,7 @@ def by_key(overrides: Collection[str]) -> Swept:
 
 
 def value_text(override: str) -> str:
-    """The value as it was typed, less any quotes."""
+    """The value in a `key=value` override, as it was typed but without surrounding quotes."""
     return re.sub(r"""^(['"])(.*)\1$""", r"\2", override.partition("=")[2])
 
 
@@ -50,7 +50,7 @@ def swept_values(folder: Path) -> Swept:
 
 
 def find_runs(root: Path) -> dict[Path, Swept]:
-    """The study in `root` itself, if any, and those of a sweep right below it."""
+    """Swept values by folder, for any study in `root` itself and for sweep runs right below it."""
     runs = {root: recorded(root) or {}} if (root / "study.json").exists() else {}
     below = sorted(path.parent for path in root.glob("*/study.json"))
     return runs | {folder: swept for folder in below if (swept := swept_values(folder))}
@@ -66,7 +66,10 @@ def sweep_runs(root: Path) -> dict[Path, Swept]:
 
 
 def completed(folder: Path, swept: Swept, keys: Swept) -> Swept:
-    """`swept`, with the run's saved values of those `keys` that were not swept when it ran."""
+    """`swept`, plus an override for each of `keys` that was not swept when this run was made.
+
+    The added values come from the config.yaml in the run's `folder`.
+    """
     lacking = [key for key in keys if key not in swept]
     config = saved_config(folder) if lacking else None
     found = {}
@@ -74,7 +77,9 @@ def completed(folder: Path, swept: Swept, keys: Swept) -> Swept:
         value: Any = config
         for step in key.split("."):
             value = value.get(step, {}) if isinstance(value, dict) else {}
-        if not isinstance(value, dict):  # A group's config does not say which option it was.
+        # Skip a key that is absent, or that names a Hydra config group: the saved config holds the
+        # group's contents, but not the name of the option that was chosen.
+        if not isinstance(value, dict):
             text = json.dumps(value, separators=(",", ":"), ensure_ascii=False)
             found[key] = f"{keys[key].partition('=')[0]}={text}"
     return swept | found
@@ -97,7 +102,10 @@ def saved_config(folder: Path) -> dict[str, Any] | None:
 
 
 def free_folder(root: Path, swept: Swept, taken: Collection[Path]) -> Path:
-    """A new run's folder. Neither a shell nor Hydra needs its name quoted."""
+    """An unused folder for a new run, named after its swept values.
+
+    The name has no character that a shell or Hydra would need quoted.
+    """
     words = (f"{key}_{value_text(line)}" for key, line in sorted(swept.items()))
     name = "+".join(re.sub(r"[^A-Za-z0-9.-]+", "_", word).strip("_.") for word in words)
     names = {folder.name.lower() for folder in taken}

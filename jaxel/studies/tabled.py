@@ -40,7 +40,8 @@ class TableScenario:
         return self.environment.true_values
 
     def prepare(self) -> Arrays:
-        # Warn of only one table's doubts, which is enough to reveal a wrong option.
+        # Pass on the reader's warnings for one table only. That is enough to reveal a mistake in
+        # the environment's `options`.
         log = self._read(0, max(self.sizes))
         for doubt in (*log.warnings, *(each for each in log.assumptions if FAILS in each)):
             warn(f"In a table of {type(self.environment).__name__}: {doubt}")
@@ -63,7 +64,8 @@ class TableScenario:
             rows = zip(*(column.tolist() for column in columns), strict=True)
             csv.writer(text := io.StringIO()).writerows([list(table), *rows])
             table = io.StringIO(text.getvalue())
-        with collected_warnings():  # the log keeps them
-            # Among thousands of right tables some fail a check, which must not end the study.
+        with collected_warnings():  # silence warnings here; `prepare` reads them from the log
+            # Among thousands of valid tables, some fail one of the reader's checks by chance. That
+            # must not end the study, so tell the reader to go on whichever check fails.
             options: Any = {"show_progress": False, **self.environment.options, "assume": CHECKS}
             return read_log(table, **options)

@@ -15,7 +15,8 @@ from jaxel.studies.cohorts import Cohort
 from jaxel.trials.ratios import fit_ratio
 from jaxel.trials.trial import Trial
 
-_BATCHES = 16  # of rounds, whose spread gives a true quantile's standard error
+# A true quantile's standard error comes from its spread over this many batches of rounds.
+_BATCHES = 16
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,10 @@ class Mean:
 
 @dataclass(frozen=True)
 class Quantile:
-    """The reward below which lies `share` of each policy's. Methods get it as `quantile`."""
+    """The quantile of each policy's rewards at `share`, where 0.5 is the median.
+
+    Interval methods get `share` as their argument `quantile`.
+    """
 
     share: float
     outcome: str | None = None
@@ -62,7 +66,8 @@ class Quantile:
 class Ratio:
     """The mean of one `outcome` `per` that of another, as clicks are per view.
 
-    Methods get what `read_log(per=...)` gives. `reward_range` holds each round's own ratio.
+    Interval methods get data sets like those of `read_log(per=...)`. `reward_range` is the range in
+    which every single round's ratio lies.
     """
 
     outcome: str
@@ -77,7 +82,7 @@ class Ratio:
         both = simulator, simulator.of_outcome(self.per)
         (top, top_error), (bottom, bottom_error) = (each.true_values(points) for each in both)
         ratio = top / bottom
-        # The error is an upper bound, which holds however the two estimates are correlated.
+        # This standard error is an upper bound, however the two means' estimates are correlated.
         return TrueValues(ratio, (top_error + abs(ratio) * bottom_error) / abs(bottom))
 
     def cohort(self, logs: Logs, size: int, policy: int) -> Cohort:

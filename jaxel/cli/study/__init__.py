@@ -8,7 +8,7 @@ from jaxel.errors import InputError
 
 
 def study(name: str, words: list[str]) -> None:
-    """Run the study or the action `name`. `words` are the rest of the command line."""
+    """Run the study `name`, or the action "new", "resume" or "collect", with arguments `words`."""
     if name in ("new", "resume", "collect"):
         if not words or words[0].startswith("-") or (name != "resume" and len(words) > 1):
             wanted = {"new": "NAME", "resume": "DIR [KEY=VALUE ...]", "collect": "DIR"}[name]

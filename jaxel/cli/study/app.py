@@ -28,7 +28,9 @@ from jaxel.studies import runner, sweep
 from jaxel.studies.store import Store, read_json
 from jaxel.studies.swept import RECORD, Swept, by_key, saved_config, sweep_runs, swept_values
 
-_FOLDER = "_folder"  # the key that numbers the folders of a resumed sweep, one a job
+# A config key that holds an index into the folders being resumed. `resume` sweeps over this key, so
+# that Hydra starts one job for each folder.
+_FOLDER = "_folder"
 
 
 def start(name: str, words: Sequence[str]) -> None:
@@ -67,7 +69,10 @@ def show_sweep(root: Path) -> None:
 
 
 class App:
-    """Hydra's task. A cluster's jobs each get a copy of it."""
+    """Plans the runs of one command, and computes each when Hydra calls `run` with its config.
+
+    On a cluster, each job gets a pickled copy of this object.
+    """
 
     def __init__(self, study: str | None, resumed: Sequence[Path] = ()) -> None:
         self.study, self.resumed = study, resumed
@@ -78,12 +83,14 @@ class App:
         self.rechecked: Path | None = None
 
     def launch(self, name: str, words: Sequence[str], homes: Sequence[str] = ()) -> None:
-        # A cluster's jobs must find the user's modules too.
+        # The user's modules lie in the working folder, or in `homes`, where resumed runs were first
+        # started. Put these on PYTHONPATH as well as sys.path, so that cluster jobs find them too.
         paths = list(dict.fromkeys([os.getcwd(), *homes]))
         sys.path += paths
         inherited = os.environ.get("PYTHONPATH")
         os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [inherited, *paths]))
-        os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach the handlers below
+        # Make Hydra raise errors, which are handled below, instead of printing them and exiting.
+        os.environ["HYDRA_FULL_ERROR"] = "1"
         configs.register()
         PlanSweep.app = self
         failure = None
@@ -206,12 +213,16 @@ class App:
             raise failure
 
     def __getstate__(self) -> dict[str, Any]:
-        # A job's node may have other code, so forget the recheck and let each job do its own.
+        # A cluster job's machine may have other code than this one. So its copy forgets which
+        # folder was rechecked here, and the job repeats that check of the stored results itself.
         return vars(self) | {"runs": [], "rechecked": None}
 
 
 class _Abort(BaseException):
-    """Carries an error out of a callback. Hydra would only warn of an Exception, and go on."""
+    """Carries an error out of a Hydra callback.
+
+    It is no `Exception`, because Hydra would catch that, give a warning and go on.
+    """
 
 
 class PlanSweep(Callback):
@@ -228,7 +239,9 @@ class PlanSweep(Callback):
 
 
 def _set_up_process() -> None:
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # workers share the GPUs
+    # Keep JAX from reserving most of a GPU's memory, which the worker processes need.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     enable_compilation_cache()
-    for library in ("fontTools", "jax", "matplotlib"):  # Hydra would print their every step
+    # Hydra turns on INFO logging, at which these libraries would report every step.
+    for library in ("fontTools", "jax", "matplotlib"):
         logging.getLogger(library).setLevel(logging.WARNING)

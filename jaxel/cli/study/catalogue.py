@@ -17,7 +17,7 @@ class RunStage(Enum):
 
 @dataclass(kw_only=True)
 class RunConfig:
-    """Which study runs, how and where. But for `study`, no key changes a replicate's numbers."""
+    """Which study runs, how and where. No key except `study` changes a replicate's numbers."""
 
     study: str
     out: str
@@ -42,7 +42,8 @@ class InferenceConfig:
 
 @dataclass(kw_only=True)
 class _Policies(RunConfig):
-    # A `_target_` may be any class, so each class checks its own keys as it is built.
+    # Each policy's `_target_` may name any class, so its keys have no schema here. The class checks
+    # them when it is built.
     policy: dict[str, Any]
     learning_seed: int
     true_value_points: int

@@ -1,4 +1,4 @@
-"""What jaxel asks of Hydra, where 1.3 and 1.4 differ."""
+"""Wrappers for the calls to Hydra that differ between its versions 1.3 and 1.4."""
 
 import functools
 import re
@@ -15,7 +15,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 _IS_1_3 = hydra.__version__.startswith("1.3.")
-# Hydra 1.3 warns without this argument, and 1.4 warns with it.
+# Hydra 1.3 warns if `version_base` is not passed, and 1.4 warns if it is.
 _VERSION_BASE: dict[str, Any] = {"version_base": "1.3"} if _IS_1_3 else {}
 
 
@@ -48,7 +48,8 @@ def register_resolver(name: str, resolver: Callable[..., Any]) -> None:
 
 def instantiate(settings: dict[str, Any]) -> dict[str, Any]:
     """`settings`, with each `_target_` made into its object."""
-    # A study may name any class of the user's. Hydra still refuses the likes of `eval`.
+    # Hydra 1.4 builds only the targets on an allowed list. A study may name any class of the
+    # user's, so allow every target in `settings`. Hydra still refuses the likes of `eval`.
     targets = [str(node["_target_"]) for node in _nodes(settings) if "_target_" in node]
     packages = [target.partition(".")[0] + ".*" for target in targets]
     with _allowing(["jaxel.*", *targets, *packages]):
@@ -57,7 +58,8 @@ def instantiate(settings: dict[str, Any]) -> dict[str, Any]:
         except InstantiationException:
             raise
         except Exception as error:
-            # Hydra 1.3 wraps a target's error like this. 1.4 only adds a note that names the key.
+            # Hydra 1.3 wraps a target's error in an InstantiationException, whereas 1.4 only adds a
+            # note that names the key. Wrap it here, so that callers see one kind of error.
             notes = getattr(error, "__notes__", [])
             raise InstantiationException("\n".join([repr(error), *notes])) from error
 
@@ -66,14 +68,16 @@ def _for_1_4(name: str, words: Sequence[str]) -> Sequence[str]:
     """A command line that means to Hydra 1.4 what `words` mean to 1.3."""
     flags = {word for word in words if word.startswith("-")}
     if not flags and _mode(name, words) is RunMode.MULTIRUN:
-        # The launchers set hydra.mode, which 1.4 does not take from a config group.
+        # The job-array launchers ask for a sweep by setting hydra.mode. Hydra 1.4 does not take
+        # that key from a config group, so pass the flag instead.
         adapted = ["--multirun"]
     elif flags & {"-m", "--multirun"}:
         adapted = []
     else:
         return words
     for word in words:
-        # A sweep turns ~a.b into ~a.b=null, which 1.4 refuses unless a.b is null.
+        # In a sweep, Hydra turns the deletion ~a.b into ~a.b=null, which 1.4 refuses unless a.b is
+        # null. So set the key to null first.
         if re.fullmatch(r"~[^=]+\.[^=]+", word):
             adapted.append(f"{word[1:]}=null")
         adapted.append(word)
@@ -106,7 +110,10 @@ def _nodes(value: Any) -> Iterator[dict[str, Any]]:
 
 
 def _with_plain_partials(value: Any) -> Any:
-    """Build each `_partial_` now. Those of Hydra 1.4 cannot be pickled for the workers."""
+    """Replace each config node that is marked `_partial_` with a plain `functools.partial`.
+
+    The partials that Hydra 1.4 makes cannot be pickled for the worker processes.
+    """
     if isinstance(value, list):
         return [_with_plain_partials(item) for item in value]
     if not isinstance(value, dict):

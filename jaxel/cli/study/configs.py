@@ -16,7 +16,8 @@ from jaxel.cli.study.catalogue import STUDIES
 _PACKAGE = Path(jaxel.__file__).resolve().parent
 # A wheel has conf/ inside the package, and a checkout has it beside the package.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
-# What a config needs to run, with no study's own defaults.
+# The least Hydra `defaults` list with which a config runs: conf/run.yaml and the local launcher.
+# Saved configs use it, since they already hold all of the study's own keys.
 BARE_DEFAULTS = ["run", "_self_", {"launcher": "local"}]
 _SOURCES: list[Any] = Plugins.instance().discover(ConfigSource)
 _FileSource: Any = next(source for source in _SOURCES if source.scheme() == "file")
@@ -56,5 +57,9 @@ def register() -> None:
 
 
 def _unless(value: Any, *rivals: Any) -> Any:
-    """The resolver `jaxel.unless`: a default, dropped if any option that excludes it is set."""
+    """The resolver `${jaxel.unless:value,rival,...}`: `value`, or None if any rival is set.
+
+    The Slurm configs use it to drop a default, such as `mem_gb`, when the user sets an option that
+    cannot go with it, such as `mem_per_cpu`.
+    """
     return value if all(rival is None for rival in rivals) else None

@@ -42,6 +42,6 @@ def explain(error: BaseException) -> str:
         )
     if isinstance(cause, OmegaConfBaseException):
         text = f"{text}: {cause}"
-    # What follows these is a list of folders, or a job's whole log.
+    # Cut the message at any of these phrases, after which comes a list of folders or a job's log.
     text = re.split("Config search path:|Error stream produced|No error stream produced", text)[0]
     return " ".join(text.split()).rstrip(".") + "."

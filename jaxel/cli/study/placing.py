@@ -1,4 +1,4 @@
-"""Give each run of a command its folder, and find again those that earlier commands ran."""
+"""Give each run of a command its folder, reusing the one that an earlier command made for it."""
 
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
@@ -16,7 +16,12 @@ Cell = tuple[Run, Swept]  # a run, and all the overrides that made it
 def place(
     cells: Sequence[Cell], swept_keys: Collection[str], compose: Callable[[Swept], Run]
 ) -> list[Run]:
-    """Move runs that share an `out` to their folders. Return the sweep's other runs, checked."""
+    """Point each run in `cells`, which share one `out`, at its own folder.
+
+    Returns the runs that earlier commands left in that sweep and this command does not name. Each
+    is rebuilt by `compose` from this command's overrides and its own swept values, and checked
+    against its folder, so that the sweep's runs differ only in the swept keys.
+    """
     root, typed = cells[0][0].root, cells[0][1]
     found = find_runs(root)
     keys = {*swept_keys, *(key for swept in found.values() for key in swept)}
@@ -25,7 +30,7 @@ def place(
     wanted = {run: {key: lines[key] for key in lines if key in keys} for run, lines in cells}
     folders = _match(wanted, found)
     if not swept_keys and folders.get(cells[0][0], root) == root and not wanted[cells[0][0]]:
-        return []  # a study of its own, beside a sweep
+        return []  # this run is in no sweep, though its `out` also holds a sweep's folders
 
     # A key that is swept for the first time had one value in all earlier runs. A run that matches
     # one of their folders reveals that value, which then labels the other folders too.
@@ -66,7 +71,11 @@ def place(
 
 
 def _match(wanted: dict[Run, Swept], found: dict[Path, Swept]) -> dict[Run, Path]:
-    """Pair runs with folders: by their swept values, and where a key is new, by their settings."""
+    """Pair each run with an existing folder whose swept values agree with its own, if any.
+
+    Folders that were swept over the same keys are paired first. A folder with other swept keys is
+    paired only if its stored settings also fit the run.
+    """
     folders: dict[Run, Path] = {}
     for same_keys in (True, False):
         for run, values in wanted.items():
@@ -82,6 +91,6 @@ def _match(wanted: dict[Run, Swept], found: dict[Path, Swept]) -> dict[Run, Path
 
 
 def fits(run: Run, folder: Path) -> bool:
-    """Whether `folder` was last given the run's settings, but for methods added or dropped."""
+    """Whether the settings stored in `folder` are the run's, ignoring methods added or dropped."""
     stored = Store.existing(folder)
     return stored.study == run.store.study and not run.store.conflicts(stored.settings)

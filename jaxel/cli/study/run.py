@@ -20,7 +20,8 @@ from jaxel.studies.store import read_json
 from jaxel.studies.swept import RECORD, Swept
 
 RUN_KEYS = [field.name for field in dataclasses.fields(RunConfig)]
-# How one call was split up is no part of the study.
+# These keys apply to one command only, such as how it was split into jobs. They are no part of the
+# study, so the saved config.yaml leaves them out.
 _PASSING = ("preset", "stage", "job", "jobs", "needs_gpu")
 
 
@@ -30,7 +31,8 @@ class Run:
     def __init__(self, config: DictConfig, study: str | None = None) -> None:
         """`study` names the study if the config does not."""
         given: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-        # A config of the user's own may have no schema, and a saved one lacks the passing keys.
+        # Fill in the defaults of conf/run.yaml. A user's own config may lack some of those keys,
+        # and a saved config.yaml lacks the ones in `_PASSING`.
         usual: Any = OmegaConf.to_container(OmegaConf.load(CONF / "run.yaml"))
         chosen = usual | {"study": study or MISSING} | given
         typed = OmegaConf.merge(RunConfig, {key: chosen[key] for key in RUN_KEYS if key in chosen})
@@ -58,7 +60,10 @@ class Run:
         self.record()
 
     def record(self) -> None:
-        """Store the swept values, and where the user's modules were first found."""
+        """Store the run's swept values, and the working folder of the command that first ran it.
+
+        `jaxel study resume` looks for the user's modules in that folder.
+        """
         record = {"started_in": str(Path.cwd())} | (read_json(self.store.folder / RECORD) or {})
         if self.swept is not None:
             record["swept"] = list(self.swept.values())
@@ -106,7 +111,8 @@ def _build(name: str, settings: dict[str, Any]) -> Study:
     if name in STUDIES:
         schema, build = STUDIES[name]
         keys = [field.name for field in dataclasses.fields(schema)]
-        keys += ["target"] * (name == "coverage")  # it is in no config until `+target` adds it
+        # The coverage study also takes `target`, which no schema has: users add it with `+target`.
+        keys += ["target"] * (name == "coverage")
         if unknown := [key for key in settings if key not in keys]:
             raise InputError(f"There is no key {unknown[0]!r}. The keys are {keys}.")
     else:
@@ -117,7 +123,8 @@ def _build(name: str, settings: dict[str, Any]) -> Study:
         if "policy" in arguments and "policy" not in signature.parameters:
             arguments["policies"] = arguments.pop("policy")
         if "inference" not in signature.parameters:
-            arguments.pop("inference", None)  # It reaches the study through the methods.
+            # The config's methods already hold these settings, by referring to ${inference}.
+            arguments.pop("inference", None)
         try:
             signature.bind(**arguments)
         except TypeError as error:

@@ -1,4 +1,4 @@
-"""What submitit leaves undone on a real Slurm. Importing this needs the `cluster` extra."""
+"""Workarounds that submitit needs on a real Slurm cluster. This needs the `cluster` extra."""
 
 import os
 
@@ -14,10 +14,10 @@ _ENDED = (
 
 
 class QueueWatcher(SlurmInfoWatcher):
-    """Asks the queue whether jobs have ended.
+    """Learns whether jobs have ended from `squeue`, in place of submitit's own watcher.
 
-    submitit asks sacct, which a site need not have, and waits for ever on a PREEMPTED or UNKNOWN
-    job. In the queue, a job that was requeued is PENDING again.
+    submitit's watcher calls `sacct`, which a site need not have, and waits for ever on a PREEMPTED
+    or UNKNOWN job. `squeue` shows a preempted job that was requeued as PENDING again.
     """
 
     def _make_command(self) -> list[str]:
@@ -37,11 +37,13 @@ class QueueWatcher(SlurmInfoWatcher):
 
 def prepare(launcher: DictConfig) -> None:
     """Set up this process to queue an array and to watch it. The jobs inherit its variables."""
-    # squeue filters by its variables whatever its flags, so a queued job could seem gone.
+    # squeue applies the filters in SQUEUE_* environment variables whatever its flags. A queued job
+    # could then seem to be gone, so remove those variables.
     unwanted = ["SQUEUE_"]
     if "SLURM_JOB_ID" in os.environ:
-        # srun would take this allocation's memory and binding for those of the new jobs.
-        # submitit's clean_env would also drop SLURM_CONF, and choices such as SBATCH_ACCOUNT.
+        # This process is itself inside a Slurm job. Remove that job's variables, or srun would
+        # apply its memory and CPU binding to the new jobs. submitit's `clean_env` is not used,
+        # because it would also drop SLURM_CONF, and the user's choices such as SBATCH_ACCOUNT.
         unwanted += ["SLURM_", "SLURMD_", "SRUN_"]
     for name in list(os.environ):
         if name.startswith(tuple(unwanted)) and name not in _CONNECTION:

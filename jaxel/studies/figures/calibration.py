@@ -20,7 +20,10 @@ _ESTIMATORS = {"posterior_mean": "Posterior mean"} | {
 
 
 def draw_calibration(summary: Sequence[Row], priors: str) -> dict[str, Figure]:
-    """One figure a measure, at the highest level, with one panel an environment and policy."""
+    """One figure for each measure at the highest level, with a panel for each case.
+
+    A case is one policy or contrast in one environment.
+    """
     level = max(row["level"] for row in summary)
     rows = [row for row in summary if row["level"] == level]
     methods = list(dict.fromkeys(row["method"] for row in rows))
@@ -47,7 +50,7 @@ def _panels(rows: Sequence[Row], methods: list[str], measure: str, label: str) -
     cases: dict[tuple[str, str], dict[str, list[Row]]] = defaultdict(lambda: defaultdict(list))
     for row in rows:
         cases[row["environment"], row["policy"]][row["method"]].append(row)
-    # As many columns as leave the fewest places empty.
+    # Use three columns or two, whichever leaves fewer empty places in the last row.
     columns = min(len(cases), min((3, 2), key=lambda count: -len(cases) % count))
     lines = -(-len(cases) // columns)
     figure = Figure(figsize=(max(7.5, 3.8 * columns), 1.9 * lines + 1.8))
@@ -57,7 +60,7 @@ def _panels(rows: Sequence[Row], methods: list[str], measure: str, label: str) -
         curves, drawn = {}, set()
         for name, cells in by_method.items():
             curve = (legend := _legend(cells[0], measure), *(cell[measure] for cell in cells))
-            if curve not in drawn:  # several intervals may share one estimate
+            if curve not in drawn:  # skip a repeat, as when methods share one point estimate
                 curves[methods.index(name)] = legend, cells
                 drawn.add(curve)
         draw_curves(ax, curves, measure, "n", sizes)

@@ -27,7 +27,7 @@ _METHOD_NAMES = {
 
 
 def series(index: int) -> dict[str, Any]:
-    """The look of the index-th line in a panel, distinct in print too."""
+    """The colour, marker and line style of a panel's curve `index`, distinct in greyscale too."""
     return {
         "color": COLOURS[index % len(COLOURS)],
         "marker": MARKERS[index % len(MARKERS)],
@@ -41,7 +41,7 @@ def method_label(name: str) -> str:
 
 
 def caption(figure: Figure, *notes: str) -> Figure:
-    """Add sentences above the figure, below any that it has."""
+    """Add `notes` as sentences to the figure's title, below any text that is already there."""
     if text := " ".join(f"{note}." for note in notes if note):
         lines = plain(text, longest=600, width=int(13 * figure.get_figwidth()))
         figure.suptitle(f"{figure.get_suptitle()}\n{lines}".strip(), fontsize=9)

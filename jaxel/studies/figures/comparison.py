@@ -17,7 +17,11 @@ from jaxel.studies.protocols import Arrays, Row
 def draw_comparison(
     summary: Sequence[Row], example: Arrays, names: Sequence[str], example_size: int
 ) -> Figure:
-    """The joint posterior's row above the difference's: one log on the left, all on the right."""
+    """Draw the joint posterior in the top row, and the difference's posterior in the bottom row.
+
+    The left column shows one example log. The panels to its right show the probability of an
+    improvement against the sample size, averaged over all replicates.
+    """
     figure = Figure(figsize=(12, 8))
     axes = figure.subplots(2, 3, height_ratios=(1.1, 1))
     base, new = (f"v({name})" for name in names)
@@ -34,7 +38,8 @@ def draw_comparison(
         levels={level: ranked[np.searchsorted(ranked.cumsum(), level)] for level in (0.5, 0.95)},
         marginals=[first, second],
         labels=[base, new],
-        # A ramp that crosses 0.5 where y = x gives a smooth edge, where a mask's would be jagged.
+        # Shade where y > x. A ramp that crosses 0.5 at y = x gives the shading a smooth edge,
+        # whereas a boolean mask would give a jagged one.
         shaded=0.5 + (y - x) / (4 * np.abs(y - x).max()),
         shade_label=f"{names[1]} better: {p_joint:.2f}",
         ax=axes[0, 0],

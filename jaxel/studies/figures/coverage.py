@@ -20,7 +20,11 @@ def draw_widths(
     methods: Sequence[str],
     levels: Sequence[float],
 ) -> Figure:
-    """The distribution of widths, at the three cells where Wilks (or any method) covers least."""
+    """Histograms of widths, at the three pairs of policy and size with the worst coverage.
+
+    The pairs are ranked by how far the method "wilks" falls short of its level or, if the study has
+    no such method, by how far any method does.
+    """
     judged = [methods.index("wilks")] if "wilks" in methods else list(range(len(methods)))
     coverage = covered.mean(axis=0)
     shortfall = (np.asarray(levels) - coverage)[:, :, judged]

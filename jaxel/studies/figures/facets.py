@@ -29,9 +29,14 @@ def draw_facets(
     notes: Sequence[str],
     new_figure: Callable[..., Figure] = Figure,
 ) -> Figure:
-    """`value` against `x`: a curve for each of `lines`, and a panel for each of `facets`."""
+    """Plot the column `value` of `rows` against the column `x`.
+
+    Each value of the column `lines` gets a curve, and each combination of values of the columns
+    `facets` gets a panel.
+    """
     rows = [row for row in rows if value in row]
-    # The first facets go across, as far as _MOST_COLUMNS allows, and the rest go down.
+    # The leading facets vary across the grid's columns, as far as _MOST_COLUMNS allows. The other
+    # facets vary down its rows.
     first: list[str] = []
     for key in facets:
         fits = len(_settings(rows, [*first, key])) <= _MOST_COLUMNS
@@ -69,14 +74,18 @@ def draw_facets(
 def draw_curves(
     ax: Axes, curves: dict[int, tuple[str, list[Row]]], value: str, x: str, ticks: list[Any]
 ) -> None:
-    """Draw (label, rows) curves, keyed by style index and shifted so that no bar hides another."""
+    """Draw curves with error bars, each shifted sideways so that no bar hides another.
+
+    `curves` maps the index of a line style (see `series`) to a curve's label and summary rows.
+    """
     numeric = all(isinstance(tick, int | float) for tick in ticks)
     ticks = sorted(ticks) if numeric else ticks
     places = np.log(ticks) if x == "n" and numeric and ticks[0] > 0 else np.arange(len(ticks))
     gap = np.diff(places).min() if len(ticks) > 1 else 1
     step = min(0.12, 0.5 / len(curves)) * gap
     if joined := numeric and len(ticks) > 1:
-        # Shifting sloped curves makes equal ones look unequal, so only coverage is shifted much.
+        # A sideways shift makes equal sloped curves look unequal. Coverage curves are nearly flat,
+        # so only they get a large shift.
         step = min(
             0.5 * gap / len(curves), np.ptp(places) * (0.025 if value == "coverage" else 0.008)
         )
@@ -106,7 +115,7 @@ def draw_curves(
 
 
 def add_legend(figure: Figure, rows: Sequence[Row], value: str) -> None:
-    """One key below the panels, to the curves of them all."""
+    """Add one legend below the panels, which covers the curves of every panel."""
     # Collect labels by hand, since Matplotlib's legend drops any that start with an underscore.
     drawn: list[Any] = [each for ax in figure.axes for each in (*ax.containers, *ax.lines)]
     named = {
@@ -130,7 +139,7 @@ def _bar(row: Row, value: str) -> tuple[float, float]:
     """How far a 95% interval reaches below the value and above it, or NaN."""
     centre = row[value]
     if value == "coverage" and "replicates" in row:
-        # Wilson's interval, since a standard error is 0 where every replicate covers.
+        # Use Wilson's interval: the usual standard error would be 0 if every replicate covered.
         pull = _Z**2 / row["replicates"]
         shift = pull * (0.5 - centre) / (1 + pull)
         reach = np.sqrt(pull * centre * (1 - centre) + pull**2 / 4) / (1 + pull)

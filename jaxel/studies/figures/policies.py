@@ -11,7 +11,7 @@ from jaxel.display.plots.style import BLUE, VERMILION, plain, style
 
 @style()
 def draw_policies(names: Sequence[str], chosen: Floats, others: Floats, seed: int) -> Figure:
-    """One row a policy: its value at the studies' learning seed, among those of other seeds."""
+    """One row for each policy: its true value when learned from `seed`, and from other seeds."""
     figure = Figure(figsize=(6.5, 1.4 + 0.6 * len(names)))
     ax = figure.subplots()
     rows = np.arange(len(names))
