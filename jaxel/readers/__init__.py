@@ -1,8 +1,8 @@
-"""From the files and frames that users have to `BanditData`.
+"""Read users' files and data frames into `BanditData`.
 
-Bytes become text (`source`), and a format's reader makes `Chunk`s of columns. `events` screens each
-chunk and computes its weights, `tally` gathers the chunks, `checks` holds the user's claims against
-the whole, and `build` makes the `Log`.
+`source` turns bytes into text, and each format's reader cuts that into `Chunk`s: batches of events,
+held as columns. `events` marks each chunk's bad rows and computes its weights, `tally` gathers the
+chunks, `checks` tests the user's options against the whole log, and `build` makes the `Log`.
 """
 
 from jaxel.readers.feedback import read_bandit_feedback

@@ -1,4 +1,4 @@
-"""Line up the actions that policies pick with those that the log holds."""
+"""Match the actions that the policies pick with the actions in the log."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable
@@ -30,10 +30,13 @@ class Actions:
 
     def __init__(self, missing: Iterable[str] = ()) -> None:
         self.labels: list[str] = []
-        self.held: set[str] = set()  # the actions that the log holds so far
-        self.picks: dict[str, Any] = defaultdict(Counter)  # by policy, a count of each action
+        self.held: set[str] = set()  # the labels of the actions logged in the rows read so far
+        # For each policy's name, how many times it picks each action.
+        self.picks: dict[str, Any] = defaultdict(Counter)
         self._codes: dict[str | None, int] = dict.fromkeys([None, *missing], MISSING)
-        self._respelt: dict[tuple[str, str], str] = {}  # by policy and pick: the log's spelling
+        # Maps (a policy's name, an action as that policy spells it) to the log's spelling of the
+        # same number, such as 0.50 to 0.5.
+        self._respelt: dict[tuple[str, str], str] = {}
 
     def codes(self, cells: Column) -> Codes:
         return cells.mapped(lambda cell: self.code_of(action_label(cell)), np.intp)
@@ -59,7 +62,7 @@ class Actions:
         return codes
 
     def totals(self, codes: Codes, counts: np.ndarray) -> dict[str, float]:
-        """The sum of the counts of each action that has any."""
+        """Add up `counts` by action label. Missing actions, and totals of 0, are left out."""
         sums = np.bincount(codes + 1, counts)[1:]
         return {self.labels[code]: sums[code] for code in np.flatnonzero(sums > 0).tolist()}
 
@@ -88,12 +91,18 @@ class Actions:
         return agrees.astype(np.float64)
 
     def as_logged(self, name: str, chosen: Codes) -> Codes:
-        """A policy's picks as codes, with a respelt action (0.50 for 0.5) given the log's code."""
+        """The codes of a policy's picks, with each number matched to the log's spelling of it.
+
+        For example, a pick of 0.50 gets the code of the logged action 0.5.
+        """
         spelt = [self._respelt.get((name, label), label) for label in self.labels]
         return np.array([self._codes[label] for label in spelt])[chosen]
 
     def chances(self, screen: Screen, table: dict[str, Floats], codes: Codes, what: str) -> Floats:
-        """Each event's entry in `table` for its logged action. One column p gives others 1 − p."""
+        """Look up each event's logged action in `table`, which has probabilities by action.
+
+        If `table` has only one action, with probability p, any other action gets 1 − p.
+        """
         first, *others = columns = list(table.values())
         places = {label: at for at, label in enumerate(self.spelt_as_logged(list(table)))}
         found = Column([*self.labels, ""], codes).mapped(lambda label: places.get(label, -1), int)

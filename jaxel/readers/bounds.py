@@ -15,7 +15,7 @@ _CLEARLY_ABOVE_1 = 1.05
 
 @np.errstate(all="ignore")
 def weight_bound(policy: PolicySpec, events: Events, given: float | None) -> tuple[float, str]:
-    """The bound, and where it comes from."""
+    """A policy's upper weight bound, and a sentence that tells the user where it comes from."""
     weights, chances = events["weight", policy.name], events["propensity"]
     if given:
         bound, origin = given, "it was given, not inferred"

@@ -1,4 +1,4 @@
-"""From a source's chunks to a checked `Log`."""
+"""Turn a source's chunks into a checked `Log`."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -27,14 +27,18 @@ from jaxel.readers.policy_file import PolicyFile
 from jaxel.readers.screen import Screen
 from jaxel.readers.tally import Tally, merged
 
-# A table's mean weights are checked from this many events. `evaluate` checks those of every log.
+# While a log is read, its mean weights are tested against 1 only if it has at least this many
+# events. `evaluate` runs the same test on a log of any size.
 _FEWEST_FOR_WEIGHTS = 100
 
 
 def build_log(
     chunks: Iterable[Chunk], account: Account, options: Options, files: dict[str, PolicyFile]
 ) -> Log:
-    """Screen every chunk, then check the whole log. Warnings are both issued and kept in it."""
+    """Check the rows of every chunk, then check the whole log, and return it.
+
+    Each warning is both issued and kept in `Log.warnings`.
+    """
     source, claims, actions = account.name, Claims(options.assume), Actions()
     tally, sample, kept = Tally(options), SampledRows(), Kept(options, actions, claims)
     numbers, bad_rows, first_bad = None, 0, ""
@@ -104,12 +108,13 @@ def _size(events: Events, account: Account, first_bad: str) -> float:
 
 
 def _allow_for_drops(events: Events, notes: list[str], warnings: list[str]) -> None:
-    """An event that was kept with probability k = 1 - pdrop counts min(k) / k.
+    """Reweight a log from which the logger dropped events at random, with the chance `pdrop`.
 
-    These counts are proportional to 1 / k, so estimates are unbiased by the dropping. And none
-    exceeds 1, so for every estimating function z the variance of the score, Σ c² z², is at most the
-    Σ c z² that the likelihood takes it to be, whatever pdrop depends on. Kish's size ensures that
-    only when pdrop is unrelated to z.
+    An event that was kept with probability k = 1 - pdrop gets the count c = min(k) / k. These
+    counts are proportional to 1 / k, so the dropping does not bias estimates. And none exceeds 1,
+    so for every estimating function z the variance of the score, Σ c² z², is at most the Σ c z²
+    that the likelihood takes it to be, whatever pdrop depends on. Scaling the counts to Kish's
+    effective sample size would ensure that only when pdrop is unrelated to z.
     """
     least = events["kept"].min()
     events["count"] = events["events"] * (least / events["kept"])
@@ -135,7 +140,8 @@ def _bounds(events: Events, options: Options, account: Account) -> tuple[Floats,
     bounds, sentences, is_inferred = [], [], False
     for policy in options.policies:
         if policy.kind == "logging" or options.estimate_propensity:
-            # With estimated propensities, (0, 2) is a placeholder that their fit replaces.
+            # With estimated propensities the weights are not known yet. The bounds (0, 2) are a
+            # placeholder until `trials/trial.py` has fitted the propensities.
             bounds.append((1.0, 1.0) if policy.kind == "logging" else (0.0, 2.0))
             continue
         stated = options.max_weight.get(policy.name)

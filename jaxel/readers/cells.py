@@ -1,4 +1,4 @@
-"""Numbers and action labels from cells, as people and spreadsheets write them."""
+"""Parse numbers and action labels from cells, as people and spreadsheets write them."""
 
 import re
 import unicodedata
@@ -22,8 +22,11 @@ _GROUPED = re.compile(r"[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*")
 _TWO_READINGS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _WHOLE = re.compile(r"\+?(-?\d+)(?:,0{1,2}|\.0+)?")
 _PLAIN = re.compile(r"-?[0-9]{0,30}\.?[0-9]{1,30}(e-[0-9]+)?")
-_EXPONENT = re.compile(r"-?\d(\.\d+)?[eE][+-]\d+")  # as np.savetxt writes, and no hexadecimal id
-# By mark, a number in which it must be the decimal mark: 0.123, 1234.5, 1,234.5 or 1.23.
+# A number in scientific notation, as np.savetxt writes it. The exponent must have a sign, so that a
+# hexadecimal id such as 1e5 does not match.
+_EXPONENT = re.compile(r"-?\d(\.\d+)?[eE][+-]\d+")
+# For each of "." and ",", a pattern of the numbers which prove that it is the decimal mark, because
+# it cannot separate thousands there. For ".", examples are 0.123, 1234.5, 1,234.5 and 1.23.
 _PROOF = {
     mark: re.compile(
         rf"^ *[+\-−]?(?:(?:0?|\d{{4,}}|\d+(?:[{other}]\d{{3}})+)[{mark}]\d+"
@@ -35,7 +38,11 @@ _PROOF = {
 
 
 class NumberReader:
-    """Reads one file's numbers. Its other cells settle whether 1,234 means 1.234 or 1234."""
+    """Reads one file's numbers, and infers from its cells whether 1,234 means 1.234 or 1234.
+
+    `decimal` is the decimal mark that the user gave, if any. `usual` is the mark to assume as long
+    as no cell passed to `observe` has proved one.
+    """
 
     def __init__(self, decimal: str | None, usual: str | None) -> None:
         self._given, self._usual = decimal, usual
@@ -75,7 +82,7 @@ class NumberReader:
             except (TypeError, ValueError, OverflowError):
                 return np.nan
         if _PLAIN.fullmatch(cell) and (cell[-4:-3] != "." or self._is_decimal(".")):
-            return float(cell)  # the usual case, at a fifth of the cost
+            return float(cell)  # a fast path for plain numbers, at a fifth of the cost
         if len(cell.strip()) > _LONGEST_NUMBER:
             return np.nan
         text = _folded(cell).replace("−", "-").replace("’", "'")
@@ -91,7 +98,10 @@ class NumberReader:
             return np.nan
 
     def _plain(self, digits: str, never_thousands: object) -> str:
-        """`digits` with no grouping and a decimal point. Raises ValueError if it is ambiguous."""
+        """Rewrite `digits` with no thousands separators, and with "." as the decimal mark.
+
+        Raises ValueError if the number is ambiguous or malformed.
+        """
         if _TWO_READINGS.fullmatch(digits):
             if never_thousands or self._is_decimal(digits[-4]):
                 return digits.replace(",", ".")
@@ -120,7 +130,8 @@ def action_label(cell: Any) -> str | None:
     text = unicodedata.normalize("NFKC", str(cell)).strip("\0").strip()
     if not text or (not isinstance(cell, str) and is_missing(cell)):
         return None
-    if text in ("NA", "NaN", "nan", "NULL", "null", "#N/A", "\\N"):  # "none" can be an action
+    # "none" is not among these spellings of a missing value, since it can be an action's name.
+    if text in ("NA", "NaN", "nan", "NULL", "null", "#N/A", "\\N"):
         return None
     if _EXPONENT.fullmatch(text) and abs(float(text)) < 2**53:
         text = repr(float(text))

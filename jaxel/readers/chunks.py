@@ -13,16 +13,18 @@ from jaxel.errors import InputError
 from jaxel.readers.column import Column
 
 CHUNK_ROWS = 50_000
-MOST_UNUSED = 100  # columns that the checks look at, beside those that are asked for
+MOST_UNUSED = 100  # The checks look at no more than this many of the columns that no option names.
 CUT_OFF = "cut-off last line"
 EMPTY = "empty line"
 SLATES = "slates (several actions in one event)"
 CCB = "conditional contextual bandits (CCB)"
 NO_LABEL = "no label"
 CONTINUOUS = "continuous actions"
-SKIP_LEARN, NO_ACTIONS = UNPREDICTED = "_skipLearn", "no actions"  # vw -p has no row for these
+# Vowpal Wabbit writes no prediction (`vw -p`) for an event that is skipped for these two reasons.
+SKIP_LEARN, NO_ACTIONS = UNPREDICTED = "_skipLearn", "no actions"
 
-Wanted = Sequence[str] | None  # None asks for every named column
+# The names of the columns that a reader is to return. None asks for every column that has a name.
+Wanted = Sequence[str] | None
 
 
 class Sparse(str):
@@ -30,15 +32,21 @@ class Sparse(str):
 
 
 class Constant(Sparse):
-    """Text such as 0.5 or 1/3, which stands for that number unless a column has it as its name."""
+    """An option's text that spells a number, such as 0.5 or 1/3.
+
+    It stands for that number, unless the table has a column of that name.
+    """
 
 
 class Pattern(str):
-    """A name with * in the place of an action. It asks for every column that fits."""
+    """A column name with * for the action, such as `pi_*`. It asks for every column that fits."""
 
 
 class Fault(NamedTuple):
-    """Why an event cannot be used. With no message it is no error: the format says to skip it."""
+    """Why an event cannot be used.
+
+    A fault with no message is not an error: the format itself says to skip such events.
+    """
 
     reason: str
     message: str | None = None
@@ -51,44 +59,60 @@ class BadEvent(Exception):
 class Decisions(NamedTuple):
     """What Vowpal Wabbit's formats say of each event, beside its cost and propensity."""
 
-    action: Floats  # counted from 1
+    action: Floats  # the logged action, counted from 1
     actions: Floats  # how many actions the event has; NaN if the format does not say
+    # The chance with which the logger dropped such events, leaving them out of the log.
     pdrop: Floats
-    offered: Floats  # how many the logger chose among; NaN if the event does not say
-    apprentice: Floats  # 1 where the action shown was not the logger's own
+    offered: Floats  # How many actions the logger chose among, or NaN if the event does not say.
+    # 1 for an event in apprentice mode, where a baseline's action was shown in place of the logged
+    # one.
+    apprentice: Floats
 
 
 @dataclass
 class Chunk:
-    """A run of events. Unusable ones keep their place, so that a policy file stays in step."""
+    """A batch of consecutive events, held as columns.
+
+    Unusable events stay in the batch, marked in `faults`, so that the rows of a separate policy
+    file still line up with the events.
+    """
 
     places: Any  # the line or row of each event
     cells: dict[str, Column]
     faults: dict[int, Fault] = field(default_factory=dict)
     decisions: Decisions | None = None
     smallest: Floats | None = None  # each event's least positive propensity, of any action
-    # By policy: its probability of the actions to which the logger gives none.
+    # For each policy's name, the probability that it gives in each event to the actions that the
+    # logging policy never takes there.
     untried: dict[str, Floats] = field(default_factory=dict)
-    # Takes row indices, and returns those rows of the columns that were not asked for.
+    # A function from row indices to those rows of the columns that no option names. The checks
+    # search these columns for signs of a misread log.
     unused: Callable[[np.ndarray], dict[str, Column]] | None = None
-    slates: Any = None  # where a row is one slot, the number of its slate
+    # In a log of slates, each row is one slot, and this holds the id of each row's slate.
+    slates: Any = None
 
 
 @dataclass
 class Account:
-    """Where a source's lines went, and the doubts that they raised."""
+    """The record of reading one source: which lines were skipped, and which look suspect.
+
+    It also words errors, so that they name the file and the place. A place is a line or row number.
+    """
 
     name: str
     place: str = "line {}"
     usual_decimal: str | None = "."
     skipped: Counter[str] = field(default_factory=Counter)
     columns: Sequence[str] = ()
-    # For each file of a folder: the place at which it starts, and its name.
+    # For each file of a Parquet folder: the index of its first row in the whole log, and its path.
     parts: list[tuple[int, str]] = field(default_factory=list)
     _doubts: dict[tuple[str | None, str], tuple[int, int]] = field(default_factory=dict)
 
     def at(self, place: int, *, short: bool = False) -> str:
-        """`short` leaves out the folders, for text that may end up in a report."""
+        """Name a place, as in "log.csv, line 7".
+
+        `short` leaves the folders out of the path, for text that may end up in a report.
+        """
         start, name = max((part for part in self.parts if part[0] <= place), default=(0, self.name))
         return f"{os.path.basename(name) if short else name}, {self.place.format(place - start)}"
 
@@ -99,7 +123,11 @@ class Account:
         return self.error(place, unsupported(problem, sign))
 
     def doubt(self, place: int, sentence: str, check: str | None = "layout") -> None:
-        """Record a doubt that fails `check` once all is read. With None it is only a note."""
+        """Record that something at `place` looks wrong, without stopping the reading.
+
+        Once the whole log is read, the doubt fails the check named `check` (see `claims.py`). If
+        `check` is None, the sentence is only listed among the log's assumptions.
+        """
         first, times = self._doubts.get((check, sentence), (place, 0))
         self._doubts[check, sentence] = first, times + 1
 

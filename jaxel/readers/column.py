@@ -14,9 +14,10 @@ MANY = 500  # from this many distinct texts, Arrow parses numbers faster than Py
 
 
 class Column:
-    """Distinct cells, in a list or an Arrow array, and each row's place among them.
+    """A column stored as its distinct cells and, in `codes`, each row's index among them.
 
-    `is_text` says that the source marks the cells as words: by their type, or by quotes.
+    The distinct cells are in a list or an Arrow array. `is_text` says that the source marks the
+    cells as words, by their type or by quotes, even if they look like numbers.
     """
 
     def __init__(self, cells: Any, codes: np.ndarray, is_text: bool = False) -> None:
@@ -24,11 +25,16 @@ class Column:
 
     @classmethod
     def of(cls, cells: Sequence[Any] | np.ndarray, typed: bool = False) -> "Column":
-        """`typed` says that the source would have stored a number as a number."""
+        """Make a column from one cell for each row.
+
+        `typed` says that the source stores numbers as numbers, as JSON does and CSV does not. A
+        column of strings from such a source is marked as text.
+        """
         if isinstance(cells, np.ndarray):
             return Numbers(cells)
         kinds = set(map(type, cells))
-        # 1, 1.0 and True are equal, and a list cannot be hashed.
+        # Tell cells apart by their repr, unless all are strings: as dictionary keys, 1, 1.0 and
+        # True would be one key, and a list cannot be a key at all.
         keys = cells if kinds == {str} else list(map(repr, cells))
         distinct = dict(zip(keys, cells, strict=True))
         places = {key: place for place, key in enumerate(distinct)}
@@ -76,7 +82,10 @@ class Column:
         return Column(self.distinct + more.distinct, codes)
 
     def floats(self, decimal: str | None) -> Floats | None:
-        """The cells as numbers, if they are many and all plain, and the decimal mark is known."""
+        """Parse the whole column at once with Arrow, or return None to have it read cell by cell.
+
+        This fast path needs many distinct cells, all plain numbers, and a known decimal mark.
+        """
         if isinstance(self._cells, list) or self.variety < MANY or not decimal:
             return None
         import pyarrow.compute as pc

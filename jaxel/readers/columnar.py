@@ -50,7 +50,10 @@ def read_parquet(source: Source, wanted: Wanted, account: Account) -> Iterator[C
 
 
 def read_folder(account: Account, show_progress: bool, wanted: Wanted) -> Iterator[Chunk]:
-    """A folder as Spark, Dask, Polars and pandas write one, with part-2 before part-10."""
+    """Read a folder of Parquet files, as Spark, Dask, Polars and pandas write one.
+
+    The files are read in natural order, so part-2 comes before part-10.
+    """
     from pyarrow import dataset
 
     top, start = Path(account.name).expanduser(), 0
@@ -79,7 +82,10 @@ def read_folder(account: Account, show_progress: bool, wanted: Wanted) -> Iterat
 def _read_fragment(
     file: Any, keys: dict[str, Any], wanted: Wanted, account: Account
 ) -> Iterator[Chunk]:
-    """`keys` are the columns that the names of the file's folders give."""
+    """Read one Parquet file.
+
+    `keys` holds the partition columns, whose values are in folder names such as `day=3`.
+    """
     import narwhals
     from pyarrow import dataset
 
@@ -104,7 +110,10 @@ def _read_fragment(
 
 
 def _chosen(schema: Any, wanted: Wanted, account: Account) -> list[dict[str, Any]]:
-    """The frame's own keys of the wanted columns, and of the unused ones that hold plain values."""
+    """Two dictionaries from a column's name to its key in the frame, which may not be a string.
+
+    The first has the wanted columns. The second has unused ones, except those with nested values.
+    """
     keys = schema.names()
     account.columns, account.place = [str(key) for key in keys], ROW_FROM_0
     asked = locate(account.columns, wanted, account.name)
@@ -117,7 +126,8 @@ def _chunk(frame: Any, start: int, asked: dict[str, Any], unused: dict[str, Any]
     def others(rows: np.ndarray) -> dict[str, Column]:
         columns = {}
         for name, key in unused.items():
-            with suppress(Exception):  # a value that Python cannot hold matters only if asked for
+            # No option names this column, so leave it out if its values cannot be converted.
+            with suppress(Exception):
                 columns[name] = _column(frame.get_column(key)[rows])
         return columns
 

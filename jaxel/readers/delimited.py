@@ -1,4 +1,4 @@
-"""CSV and its relatives: any of five separators, with title lines above the header."""
+"""Read CSV and its relatives, with any of five separators and any title lines above the header."""
 
 import csv
 import re
@@ -35,8 +35,9 @@ def read_delimited(
     above = index + 1 + "".join(header).count("\n")
     rows = [row for row in islice(fields(lines[above:], separator), 20) if any(row)]
     example = next(filter(str.strip, lines[above:]), "")
-    # R writes no header above its row names, so each row has one field more. With commas that could
-    # also come from a decimal comma, so there the first field must be quoted, as R does.
+    # R writes no header above its row names, so each row has one field more than the header. In a
+    # comma-separated file a decimal comma could also add a field, so there the first field must be
+    # quoted too, as R's row names are.
     if _has_row_names(header, rows) and (separator != "," or example.startswith('"')):
         header = ["", *header]
     sheet = Sheet(header, index + 1, wanted, account, rows)
@@ -48,7 +49,10 @@ def read_delimited(
 
 
 def fields(lines: list[str], separator: str) -> Iterator[list[str]]:
-    """Yield the rows of a few lines, then an empty row. A field too long for `csv` ends them."""
+    """Split a few lines into rows of fields, and yield an empty row after the last.
+
+    The rows stop early at a field that is too long for the `csv` module.
+    """
     ended = (line.strip(" ") + "\n" for line in lines)
     with suppress(csv.Error):
         yield from csv.reader(ended, delimiter=separator, skipinitialspace=True)
@@ -64,7 +68,8 @@ def _find_header(
         starts = range(min(len(lines), HEADER_ROWS))
         index = best_header((next(fields(lines[at : at + 10], mark)) for at in starts), wanted)
         names = next(fields(lines[index:], mark))
-        # A title's words may name the columns too, so spaces serve only where nothing else does.
+        # Split at spaces, a title line may seem to name the columns too. So among separators that
+        # find equally many wanted columns, prefer any other that splits the line.
         is_split = mark != " " and len(names) > 1
         ranks[index, mark] = likeness(names, wanted), is_split, -index, len(names)
     index, mark = max(ranks, key=ranks.__getitem__)
@@ -88,7 +93,7 @@ def _has_row_names(header: list[str], rows: list[list[str]]) -> bool:
 def split(
     blocks: Iterator[Block], separator: str, sheet: Sheet, account: Account
 ) -> Iterator[Chunk]:
-    """The events of the lines below a header."""
+    """Parse the lines below the header, and yield them as chunks of events."""
     unfinished = ""  # a row whose quote is still open at the end of a block
     for block in blocks:
         block = block._replace(
@@ -115,9 +120,13 @@ def split(
 def _rows(
     block: Block, separator: str, sheet: Sheet, account: Account
 ) -> tuple[SheetRows, int | None]:
-    """The whole rows of a block, and the line of a last one whose quote stays open."""
-    # Append a sentinel line with one field too many. It comes back as a misfit row of its own
-    # unless an open quote swallows it, which is how an unclosed quote is detected.
+    """Parse a block into its complete rows.
+
+    If a quote is still open at the block's end, also return the line on which that row starts.
+    """
+    # Detect an unclosed quote by appending a sentinel line with one field too many. The parser
+    # reports that line among the `misfits`, the rows with the wrong number of fields, unless an
+    # open quote swallows it.
     end = separator * sheet.width
     text, lines = f"{_tidy(block.text, separator)}{end}\n", block.text.count("\n") + 1
     columns, misfits = _parsed(text, separator, sheet.width, sheet.read)
@@ -157,7 +166,11 @@ def _rows(
 def _parsed(
     text: str, separator: str, width: int, read: list[int]
 ) -> tuple[dict[int, Column], dict[int, str]]:
-    """The columns `read` of the rows with `width` fields, and the other rows' text by index."""
+    """Parse CSV text with Arrow, keeping only the columns at the positions in `read`.
+
+    Rows that do not have `width` fields are left out of the columns. Their text is returned
+    separately, by row index.
+    """
     misfits = {}
 
     def set_aside(row: arrow_csv.InvalidRow) -> str:

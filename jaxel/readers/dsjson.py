@@ -1,4 +1,4 @@
-"""Vowpal Wabbit's JSON: `--dsjson`, as Personalizer and its kin write it, and plain `--json`."""
+"""Read Vowpal Wabbit's JSON logs: `--dsjson`, as Azure Personalizer writes, and plain `--json`."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -17,7 +17,8 @@ from jaxel.readers.vw_slates import slots_of
 COST, REAL_COST, PROBABILITY = "_label_cost", "_original_label_cost", "_label_probability"
 _INDEX, _ACTION = "_labelIndex", "_label_Action"
 _SPELLINGS = {key.lower(): key for key in (COST, REAL_COST, PROBABILITY, _INDEX, _ACTION)}
-# Logs hold float32 numbers, some of them printed to six digits.
+# Two numbers this close count as equal: these logs hold float32 numbers, some printed to six
+# digits.
 _ROUNDING = 2e-6
 _UNKNOWN = (np.nan,) * (len(Decisions._fields) + 1)
 
@@ -25,7 +26,9 @@ _UNKNOWN = (np.nan,) * (len(Decisions._fields) + 1)
 def read_dsjson(
     blocks: Iterator[Block], wanted: Sequence[str], account: Account
 ) -> Iterator[Chunk]:
-    kinds: set[bool] = set()  # for the events so far, whether each is a slate
+    # Holds True once a slate has been read, and False once a plain event has. A log may not mix
+    # them.
+    kinds: set[bool] = set()
     for block in blocks:
         places: list[int] = []
         rows, decisions, faults = [], [], {}
@@ -85,7 +88,7 @@ def _slots(record: dict[str, Any]) -> list[tuple[dict[str, Any], tuple[float, ..
 
 
 def _respell(record: dict[str, Any]) -> None:
-    """Vowpal Wabbit matches a label's keys in any letter case."""
+    """Give the label's keys their standard spelling, since Vowpal Wabbit ignores their case."""
     for key, spelling in _misspelt(tuple(record)):
         if spelling in record:
             raise BadEvent("ambiguous field", f"{spelling} is given twice. Keep one.")
@@ -98,14 +101,15 @@ def _misspelt(keys: tuple[str, ...]) -> list[tuple[str, str]]:
 
 
 def _decision(record: dict[str, Any], place: int, account: Account) -> tuple[float, ...]:
-    """The fields of `Decisions`, then the smallest propensity."""
+    """One event's values for the fields of `Decisions`, followed by its smallest propensity."""
     context = record.get("c")
     context = context if isinstance(context, dict) else {}
     if "_slots" in context or "_slots" in record:
         raise account.unsupported(place, chunks.SLATES, "_slots, with no _outcomes,")
     if record.get("_skipLearn") in (True, "true", "True"):
         raise BadEvent(chunks.SKIP_LEARN)
-    # In plain --json there is no list of ids, and `a`, `c` and `p` are features like any other.
+    # In dsjson, `a` lists the action ids, `c` is the context and `p` lists the probabilities. Plain
+    # --json has no list of ids, and there those keys are features like any other.
     is_plain = not isinstance(record.get("a"), list) and "_multi" not in context
     if is_plain and record.keys() & {"_multi", "_label", _ACTION}:
         actions, pdrop, smallest = len(_list(record, "_multi")) or np.nan, 0.0, np.nan
@@ -119,7 +123,10 @@ def _decision(record: dict[str, Any], place: int, account: Account) -> tuple[flo
 
 
 def _lift_label(record: dict[str, Any]) -> None:
-    """Move a `_label`, of the event or of one of its actions, into the keys that dsjson has."""
+    """Copy a plain --json `_label` into dsjson's top-level keys, such as `_label_cost`.
+
+    The label may be on the event itself, or on one of its actions in `_multi`.
+    """
     holders = enumerate([record, *_list(record, "_multi")], -1)
     labels = [
         (at, one["_label"]) for at, one in holders if isinstance(one, dict) and "_label" in one
@@ -152,7 +159,12 @@ def _pdrop(record: dict[str, Any]) -> float:
 def _probabilities(
     record: dict[str, Any], actions: float, place: int, account: Account
 ) -> tuple[float, float]:
-    """`pdrop` and the smallest propensity. A `pdrop` folded into the label is taken out again."""
+    """Check the probabilities `p`, and return `pdrop` and the smallest positive one of them.
+
+    `pdrop` is the chance that the event would be dropped from the log. If the label's probability
+    was logged as p[0] × (1 − pdrop), it is reset to p[0] in `record`, so that the dropping is not
+    allowed for twice.
+    """
     pdrop = _pdrop(record)
     listed = [_number(value, "p") for value in _list(record, "p")]
     if not listed:

@@ -1,4 +1,4 @@
-"""From a chunk's cells to checked rewards, importance weights and counts."""
+"""Turn a chunk's cells into checked rewards, importance weights and counts."""
 
 import numpy as np
 
@@ -15,8 +15,9 @@ from jaxel.readers.rounding import SINGLE, slack
 from jaxel.readers.screen import Mask, Screen
 from jaxel.readers.slates import whole_slates
 
-# A value past its bound by less than this share, of the bound or the reward range, is clipped with
-# no note if rounding can explain it.
+# Rounding in a file can push a value just past its limit. A reward is clipped only if it is outside
+# its range by less than this share of the range. A weight that is lowered to its bound gets a note
+# only if it was above by more than this share of the bound.
 _SLIGHT = 2e-3
 
 
@@ -24,7 +25,10 @@ _SLIGHT = 2e-3
 def screened_events(
     screen: Screen, options: Options, files: dict[str, PolicyFile], actions: Actions
 ) -> Events:
-    """The events of every row of the chunk, usable or not. `screen` marks the unusable ones."""
+    """Read the reward, weights and other numbers of every row of the chunk, usable or not.
+
+    The unusable rows are marked in `screen`, and the caller leaves them out.
+    """
     chunk = screen.chunk
     labelled = {options.action, *(p.column for p in options.policies if p.kind == "action")}
     labelled |= {options.cluster, options.by, *options.covariates}
@@ -68,16 +72,21 @@ def screened_events(
         events["weight", policy.name] = weights
     if chunk.slates is not None:
         events["slate"] = whole_slates(screen, options)
-    # Only a model needs a policy's choices, and they would keep equal rows apart.
+    # Only a fitted model needs each policy's chosen action ("pick") or its probability of every
+    # action ("chance"). Otherwise drop them, since they would stop equal rows from merging.
     unneeded = () if options.is_modelled else ("pick", "chance")
     return {key: values for key, values in events.items() if key[0] not in unneeded}
 
 
 def _outcome(screen: Screen, options: Options, events: Events, name: str, goal: str) -> Floats:
-    """The reward or the guardrail: of one event, as a ratio, or as a number of successes."""
+    """Read and check the column `name`, which holds the reward or the guardrail's outcome.
+
+    The result is a number of successes with --trials, the ratio to the denominator with --per, and
+    otherwise the outcome of one event.
+    """
     negate = options.negate and goal != "guardrail"
     values = screen.column(name, "cost" if negate else goal)
-    values = 0.0 - values if negate else values + 0.0  # no negative zeros
+    values = 0.0 - values if negate else values + 0.0  # both forms turn -0.0 into 0.0
     if options.trials:
         trials = events["trials"]
         screen.refuse(
@@ -182,7 +191,11 @@ def _within_bound(
     chances: Floats,
     bound: float,
 ) -> Floats:
-    """Lower the weights that only rounding has lifted above the bound, and refuse the others."""
+    """Lower to `bound` the weights that exceed it only through rounding, and refuse larger ones.
+
+    `given` holds the policy's probabilities, or its ready-made weights, as they were read.
+    `chances` holds the propensities.
+    """
     if not (weights > bound).any():
         return weights
     least = given if policy.kind == "uniform" else given - slack(given)

@@ -118,9 +118,11 @@ def read_bandit_feedback(
 def _are_independent(
     feedback: Mapping[str, Any], chances: Floats, action: Any, slates: Any
 ) -> bool:
-    """Whether the logger drew a slate's slots independently: `pscore` is then their product.
+    """Whether the logger drew each slate's slots independently.
 
-    With no `pscore`, an item that repeats within a slate is the sign, as a ranking never has one.
+    If it did, the slate's `pscore` is the product of its slots' propensities, `chances`. With no
+    `pscore`, an item that repeats within a slate is taken as the sign of independence, since a
+    ranking never repeats an item.
     """
     if feedback.get("pscore") is None:
         return len(np.unique(np.column_stack([slates, action]), axis=0)) < len(slates)
@@ -137,9 +139,11 @@ def _read_slates(
     account: Account,
     options: Options,
 ) -> Log:
-    """One event a slate if its slots are independent, and else one a slot, clustered by slate.
+    """Build the log of slate feedback.
 
-    Dependent slots, as in a ranking, would bias a whole slate's pseudo-inverse weight.
+    If the slots were drawn independently, each slate becomes one event. Dependent slots, as in a
+    ranking, would bias a slate's pseudo-inverse weight, so then each slot is an event, and each
+    slate a cluster.
     """
     slots = np.bincount(slates)
     if not isinstance(limits := options.reward_range, str):
@@ -185,7 +189,10 @@ def _predictions(
 
 
 def _untried(table: Floats, listed: Floats, position: NDArray[np.intp]) -> Floats:
-    """A policy's probability, in each round, of the actions that `listed` gives none."""
+    """Each round's probability, under the policy `table`, of actions that the logger never takes.
+
+    `listed` holds the logging policy's probabilities, as (rounds, actions).
+    """
     never = np.ones(table.shape[:2], bool)
     never[:, : listed.shape[1]] = listed[:, : table.shape[1]] == 0
     return table[np.arange(len(table)), :, position].sum(axis=1, where=never, dtype=np.float64)
@@ -244,7 +251,8 @@ def _indices(feedback: Mapping[str, Any], key: str, rounds: int) -> NDArray[np.i
 def _distribution(
     given: Any, name: str, action: NDArray[np.intp], position: NDArray[np.intp]
 ) -> Floats:
-    # These arrays can be most of the memory, so a plain one is not copied.
+    # An action distribution can take up most of the memory, so a float array is used without a
+    # copy.
     is_plain = type(given) is np.ndarray and given.dtype.kind == "f"
     table = given if is_plain else as_floats(given, name)
     table = table[:, :, None] if table.ndim == 2 else table

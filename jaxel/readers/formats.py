@@ -39,12 +39,14 @@ _JSON = re.compile(r'\s*(\[\s*)?\{\s*"')
 
 @dataclass
 class Opened:
-    """A source whose format is known. `chunks` starts the reading, once."""
+    """A source whose format is known. Call `chunks`, only once, to read the wanted columns."""
 
     format: str
     account: Account
     chunks: Callable[[Wanted], Iterator[Chunk]]
-    blocks: Iterator[Block] | None = None  # a CSV's raw lines, which a policy file reads itself
+    # The unparsed lines, if the format is CSV. A policy file may have no header, so
+    # `policy_rows.read_text` parses these lines in place of `chunks`.
+    blocks: Iterator[Block] | None = None
 
 
 @contextmanager
@@ -89,7 +91,8 @@ def _opened(source: Source, account: Account, format: str | None, sheet: str | N
 
     rest = source.blocks()
     first = next(rest)
-    # The format and the header must show in the first block, even where lines are long.
+    # The format and the header are detected from the first block alone, so where lines are long,
+    # extend that block until it holds enough of them.
     while not first.last and first.text.count("\n") < HEADER_ROWS and len(first.text) < MAX_LINE:
         block = next(rest)
         first = block._replace(start=1, text=first.text + block.text)

@@ -20,7 +20,10 @@ def _plain(name: str) -> str:
 
 
 def matches(wanted: str, names: Sequence[str]) -> list[int]:
-    """The indices of `wanted`: exact matches, or else ignoring letter case, spaces, - and _."""
+    """The indices of the `names` that match `wanted`.
+
+    Exact matches win. If there is none, letter case is ignored, and spaces, - and _ count as alike.
+    """
     if isinstance(wanted, Pattern):
         return [index for index, name in enumerate(names) if action_in(name, wanted)]
     if wanted in names:
@@ -31,7 +34,7 @@ def matches(wanted: str, names: Sequence[str]) -> list[int]:
 
 
 def action_in(name: str, pattern: Pattern) -> str | None:
-    """What stands in the place of the *, if the name fits."""
+    """The part of `name` that the pattern's * stands for, or None if the name does not fit."""
     before, after = map(re.escape, pattern.split("*", 1))
     found = re.fullmatch(f"{before}(.+){after}", name.strip(), re.IGNORECASE)
     return found[1] if found else None
@@ -43,14 +46,17 @@ def words_of(name: str | None) -> list[str]:
 
 
 def likeness(names: Sequence[str], wanted: Wanted) -> int:
-    """How many of the wanted columns a row names. When all are wanted, any name will do."""
+    """How many of the wanted columns a row names. With `wanted` None, 1 if it has any text."""
     if wanted is None:
         return any(name.strip() for name in names)
     return sum(isinstance(name, Constant) or bool(matches(name, names)) for name in wanted)
 
 
 def best_header(rows: Iterable[Sequence[str]], wanted: Wanted) -> int:
-    """The index of the first row that names the most wanted columns. If none does, the widest."""
+    """The index of the likeliest header: the first row that names the most wanted columns.
+
+    If no row names any, it is the row with the most filled cells.
+    """
     scores, widths = [], []
     for row in rows:
         scores.append(likeness(row, wanted))

@@ -1,4 +1,7 @@
-"""JSON Lines: one object a line. No schema is inferred, so no field can be overlooked."""
+"""Read JSON Lines, which has one object on each line.
+
+No schema is inferred from the first lines, so a field that appears only later is still found.
+"""
 
 import json
 from collections.abc import Iterator, Sequence
@@ -16,7 +19,8 @@ from jaxel.readers.headers import absent, locate, matches, refuse_slates, unused
 from jaxel.readers.source import Block
 
 MAX_DEPTH = 200
-_decode = json.JSONDecoder(strict=False).decode  # a raw tab in a text does no harm
+# strict=False accepts control characters inside strings, such as a raw tab, which do no harm.
+_decode = json.JSONDecoder(strict=False).decode
 _pairs = json.JSONDecoder(strict=False, object_pairs_hook=list).decode
 
 
@@ -74,7 +78,7 @@ def as_columns(rows: list[Any], names: Sequence[str]) -> dict[str, Column]:
 
 
 def numbered_lines(block: Block, account: Account) -> Iterator[tuple[int, str]]:
-    """The lines that hold something, stripped. The others are counted."""
+    """Yield each non-blank line, stripped, with its number. Blank ones are counted as skipped."""
     for place, line in enumerate(block.lines(), block.start):
         if line := line.strip():
             yield place, line
@@ -116,7 +120,7 @@ def parse_object(line: str, place: int, block: Block, account: Account) -> dict[
 
 
 def refuse_repeats(line: str, names: Sequence[str]) -> None:
-    """Of two fields with one name, the decoder would keep the last in silence."""
+    """Reject a line that has one of `names` twice: the decoder would silently keep the last."""
     for name in names:
         if line.count(f'"{name}"') > 1 and [key for key, _ in _pairs(line)].count(name) > 1:
             raise BadEvent("ambiguous field", f"{shown(name)} is given twice. Keep one.")
@@ -145,6 +149,8 @@ def field(record: dict[str, Any], name: str) -> Any:
 
 def _depth(line: str) -> int:
     outside_strings = "".join(line.replace("\\\\", "").replace('\\"', "").split('"')[::2])
-    codes = np.frombuffer(outside_strings.encode("ascii", "ignore"), np.uint8) | 0x20  # [ is {
+    # Setting the bit 0x20 turns [ into { and ] into }, so both kinds of bracket are counted at
+    # once.
+    codes = np.frombuffer(outside_strings.encode("ascii", "ignore"), np.uint8) | 0x20
     steps = (codes == ord("{")).astype(np.int8) - (codes == ord("}"))
     return int(np.cumsum(steps[steps != 0]).max(initial=0))

@@ -1,4 +1,4 @@
-"""Keep the rows of a log whole, where clusters, models, segments or a guardrail need them."""
+"""Handle the options that need a log's rows unmerged: clusters, models, segments, a guardrail."""
 
 import zlib
 from collections import defaultdict
@@ -29,19 +29,29 @@ from jaxel.trials.ratios import fit_ratio
 from jaxel.trials.trial import LOGGING, Fitted, Trial
 
 MOST_SEGMENTS = 100
-FEWEST_UNITS = 10  # of a segment
+FEWEST_UNITS = 10  # a segment needs this many events, or clusters, to get an answer
 _NO_VALUE = "(missing)"
-_NO_ID = {"-", "N/A", "n/a", "None", "<NA>", "NaT"}  # missing ids, beyond what action_label drops
+# These cluster ids count as missing, in addition to the cells that `action_label` takes for
+# missing.
+_NO_ID = {"-", "N/A", "n/a", "None", "<NA>", "NaT"}
 
 
 class Kept:
-    """`columns` reads each chunk's clusters, segments and covariates, and `log` fits the models."""
+    """Reads the extra columns of a log whose rows are kept unmerged, and fits models to it.
+
+    `columns` reads each chunk's clusters, segments, predictions and covariates. Once all the chunks
+    are read, `log` fits the models.
+    """
 
     def __init__(self, options: Options, actions: Actions, claims: Claims) -> None:
         self._options, self._actions, self._claims = options, actions, claims
-        self._labels: dict[str, Actions] = defaultdict(Actions)  # any column's labels, as codes
+        # For each column of labels, an `Actions` serves as the table from its labels to integer
+        # codes.
+        self._labels: dict[str, Actions] = defaultdict(Actions)
         self._labels["cluster"] = Actions(missing=_NO_ID)
-        self._spellings: dict[int, str] = {}  # of the segments True and False, by code
+        # `action_label` turns True and False into 1 and 0. This keeps the file's own spelling for
+        # each such segment code, to name the segment in the results.
+        self._spellings: dict[int, str] = {}
 
     def columns(self, screen: Screen) -> Events:
         options, cells = self._options, screen.chunk.cells
@@ -77,7 +87,8 @@ class Kept:
 
     def _covariate(self, screen: Screen, name: str) -> Covariate:
         cells, options = screen.chunk.cells[name], self._options
-        # Use a copy of the reader, so that a covariate cannot settle other columns' decimal mark.
+        # The number reader infers the file's decimal mark from the cells that it sees. Use a copy,
+        # so that a covariate's cells cannot change how the other columns are read.
         reader = deepcopy(screen.numbers)
         reader.observe([cells])
         # Quoted or text-typed cells mark a category, unless the source gives even rewards as text.
@@ -146,7 +157,10 @@ class Kept:
         )
 
     def _keys(self, events: Events) -> np.ndarray:
-        """Hash each row to [0, 1], to assign folds whatever the rows' order or clusters' names."""
+        """Hash each row's content to a number in [0, 1], which decides its cross-fitting fold.
+
+        The folds then depend neither on the order of the rows nor on the names of the clusters.
+        """
         labels: dict[Any, list[str]] = {
             ("words", name): ["", "", *self._labels[f"words of {name}"].labels]
             for name in self._options.covariates
@@ -155,7 +169,9 @@ class Kept:
         keys = np.zeros(len(events["reward"]), np.uint64)
         for key, values in events.items():
             if key == "by" and not self._options.estimate_propensity:
-                continue  # so that a segment gets the folds that it would get alone
+                # Skip the segment column, so that a segment gets the same folds as it would if it
+                # were read as a log of its own.
+                continue
             if key in labels:
                 values = np.array(
                     [zlib.crc32(ascii(each).encode()) for each in [*labels[key], ""]]
@@ -202,7 +218,7 @@ def _empty(account: Account, role: str, name: str) -> InputError:
 
 
 def _days(cell: Any) -> float:
-    """An ISO date or time as a number, or NaN."""
+    """An ISO date, with or without a time, as days since 1970. NaN for any other cell."""
     if DATE.match(text := str(cell).strip()):
         with suppress(ValueError):
             time = datetime.fromisoformat(text)
@@ -227,7 +243,7 @@ def _is_gap(cell: Any) -> bool:
 
 
 def _rank(label: str) -> tuple[bool, float, str]:
-    """Numbers in their order, then words, then the rows with no value."""
+    """A sort key for segment labels: numbers in order, then words, then "(missing)"."""
     try:
         return False, float(label), label
     except ValueError:

@@ -29,11 +29,13 @@ class Log:
         warnings: Doubts about the log, in sentences.
         source: The path as it was given, or a few words on what was read.
         by: The column of the segments.
-        segments: By value, the segment's events and its own log, or why it is too small to answer.
-        overlap: By policy, how the fitted propensity of its action is spread over the events.
+        segments: For each value of the column `by`, a pair: the segment's number of events, and
+            its own `Log` or the reason that it has no answer.
+        overlap: With estimated propensities, for each policy, quantiles of the fitted propensity
+            of the policy's action.
         guardrail: The second outcome, with its `name`, `data` and `margin`.
-        columns: By name, how each column was read.
-        assumed: The checks that were not to stop the answer.
+        columns: For each column's name, a phrase that says how the column was read.
+        assumed: The names of the checks given in `assume`, whose failure is not an error.
     """
 
     data: BanditData
@@ -53,7 +55,8 @@ class Log:
     def _risks(self, level: float) -> tuple[float, float]:
         """Each comparison's allowed chance of a wrong verdict: in the whole log, and in a segment.
 
-        Over all comparisons they add up to 1 − `level`. If there are segments, they share one half.
+        Over all comparisons these chances add up to 1 − `level`. If there are segments, the whole
+        log gets half of that total, and the segments that have an answer share the other half.
         """
         whole = (1 - level) / max(self.data.policies - 1, 1) / (2 if self.segments else 1)
         answered = sum(isinstance(part, Log) for _, part in self.segments.values())

@@ -16,7 +16,7 @@ from jaxel.readers.headers import matches
 from jaxel.readers.policies import PolicySpec, by_action, column_or_number
 from jaxel.trials.features import MOST_COVARIATES
 
-Range = tuple[float, float] | str  # or "observed"
+Range = tuple[float, float] | str  # (least, greatest), or the word "observed"
 
 
 class SecondOutcome(NamedTuple):
@@ -30,8 +30,10 @@ class SecondOutcome(NamedTuple):
 class Options:
     policies: Sequence[PolicySpec]
     reward: str | None
-    propensity: Mapping[str | None, str]  # by action; the key None means the logged action
-    max_weight: Mapping[str, float]  # by policy
+    # For each action, the column or the number that gives its propensity. The key None means that
+    # one column or number gives the propensity of whichever action was logged.
+    propensity: Mapping[str | None, str]
+    max_weight: Mapping[str, float]  # the largest possible weight, by policy name
     reward_range: Range
     costs: bool
     skip_bad_rows: bool
@@ -46,13 +48,15 @@ class Options:
     cluster: str | None = None
     covariates: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
-    predictions: Mapping[str | None, str] = field(default_factory=dict)  # columns, by action
+    # For each action, the column of its predicted rewards. The key None serves every action.
+    predictions: Mapping[str | None, str] = field(default_factory=dict)
     estimate_propensity: bool = False
     reward_model: Any = None
     propensity_model: Any = None
     by: str | None = None
     guardrail: SecondOutcome | None = None
-    roles_in_stages: Mapping[str, str] = field(default_factory=dict)  # of a trajectory's columns
+    # When these options read one stage of a trajectory, `roles` for the columns of all its stages.
+    roles_in_stages: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         names = [policy.name for policy in self.policies]
@@ -103,7 +107,10 @@ class Options:
             raise InputError(message)
 
     def _refuse_later_columns(self) -> None:
-        """What is known only after the action cannot adjust for it, or pick segments."""
+        """Refuse a covariate, segment or prediction column that is known only after the action.
+
+        Adjusting for such a column, or splitting the log by it, would bias the answer.
+        """
         later = {self.reward: "reward", self.action: "action", self.per: "reward's denominator"}
         later[self.guardrail and self.guardrail.column] = "guardrail"
         later[self.propensity.get(None)] = "probability of the logged action, and so depends on it"
@@ -151,7 +158,7 @@ class Options:
 
     @property
     def roles(self) -> dict[str, str]:
-        """How each column of the log is to be read."""
+        """For each column that the options name, a phrase that tells the user how it is read."""
         if self.roles_in_stages:
             return dict(self.roles_in_stages)
         goal = "cost, so lower is better" if self.costs else "reward, so higher is better"
@@ -195,7 +202,7 @@ def _which(action: str | None) -> str:
 
 
 def as_texts(value: Any, flag: str) -> list[str]:
-    """No name, one, or several, as a list."""
+    """Turn None, one name or a sequence of names into a list of names."""
     items = [] if value is None else [value] if isinstance(value, str) else value
     if not isinstance(items, Sequence) or not all(
         isinstance(item, str) and item.strip() for item in items
@@ -209,7 +216,7 @@ def as_text(value: Any, flag: str) -> str | None:
 
 
 def as_names(value: Any, flag: str) -> tuple[str, ...]:
-    """A list of columns, or one text with commas."""
+    """The distinct column names in a list, or in one string that separates them by commas."""
     names = value.split(",") if isinstance(value, str) else value
     names = list(names) if hasattr(names, "tolist") else names
     return tuple(dict.fromkeys(name.strip() for name in as_texts(names, flag)))
@@ -222,7 +229,11 @@ def one_or_by_action(value: Any, flag: str) -> dict[str | None, str]:
 
 
 def checked_max_weight(given: Any, policies: Sequence[PolicySpec]) -> dict[str, float]:
-    """By policy, from a number for all, a dictionary, or texts such as 50 and new=20."""
+    """The weight bound that the user gave for each policy, by the policy's name.
+
+    `given` is one number for all policies, a dictionary by name, or a list of strings such as "50"
+    and "new=20". A policy with no bound is left out.
+    """
     names = [policy.name for policy in policies if policy.kind != "logging"]
     if isinstance(given, list) and all(isinstance(item, str) for item in given):
         pairs = [item.rpartition("=")[::2] for item in given]

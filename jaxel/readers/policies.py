@@ -1,4 +1,4 @@
-"""The ways to name a target policy, or a number for each action."""
+"""Parse the options that specify a target policy, or give a column or number for each action."""
 
 import numbers
 import os
@@ -26,15 +26,18 @@ class PolicySpec:
     kind: str  # "logging", "uniform", or one of _PREFIXES
     name: str
     column: str | None = None
+    # The K of uniform:K.
     actions: int | None = None
     source: Any = None  # a file's path, or an array that stands for the file
-    holds: str | None = None  # "action" or "column", where the user has said which
+    # What the user said that the column or file holds: "action" for chosen actions, "column" for
+    # the probability of the logged action, or "weight". None if the user did not say.
+    holds: str | None = None
     always: str | None = None
     by_action: Mapping[Any, str] = field(default_factory=dict)
 
 
 def as_policies(given: Any) -> list[PolicySpec]:
-    """Texts, a dictionary of texts or arrays by name, or a list of those."""
+    """Parse `policy`: a string, a dictionary of strings or arrays by name, or a list of those."""
     if isinstance(given, str) and given.strip():
         return [parse_policy(given)]
     if isinstance(given, Mapping):
@@ -98,7 +101,11 @@ def by_action(given: Any, flag: str) -> dict[Any, str]:
 
 
 def column_or_number(value: Any, flag: str) -> str:
-    """A column's name. One that spells a number stands for it, unless there is such a column."""
+    """Check an option that is a column's name or a number, and return it as text.
+
+    Text that spells a number comes back as a `Constant`, which stands for that number unless the
+    table has a column of that name.
+    """
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     text = repr(float(value)) if is_number else value
     if not isinstance(text, str) or not text.strip():
@@ -107,7 +114,7 @@ def column_or_number(value: Any, flag: str) -> str:
 
 
 def constant_of(text: str) -> float:
-    """The number in 0.5, 0,5, 1/3 or 50%, or NaN."""
+    """The number that text such as "0.5", "0,5", "1/3" or "50%" spells, or else NaN."""
     top, slash, bottom = text.replace(",", ".").replace("%", "/100").partition("/")
     with suppress(ValueError, ZeroDivisionError):
         return float(top) / float(bottom if slash else 1)

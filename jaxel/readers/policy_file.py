@@ -1,4 +1,4 @@
-"""A target policy in a file or an array of its own, read in step with the log."""
+"""Read a target policy from a file or an array of its own, with one row for each logged event."""
 
 import os
 import re
@@ -38,8 +38,9 @@ def open_policy(policy: PolicySpec) -> AbstractContextManager[Opened]:
             f"The policy {shown(policy.name)} has shape {array.shape}. Give the probability of "
             "each row's action, as (rows,), or that of every action, as (rows, actions)."
         )
-    # Only whole numbers could be chosen actions. Name any other array a probability, so that the
-    # check for a second reading, which goes by the name, lets it pass.
+    # The check `two_readings` (checks/policies.py) judges by a column's name whether it may hold
+    # chosen actions. Only an array of integers or booleans could, so put "probability" in the name
+    # of any other array, which that check then accepts.
     lone = policy.name + " probability" * (array.dtype.kind not in "biu")
     columns = {lone: array} if array.ndim == 1 else dict(enumerate(array.T))
     cells = {
@@ -52,8 +53,9 @@ def open_policy(policy: PolicySpec) -> AbstractContextManager[Opened]:
 class PolicyFile:
     """Reads a policy's rows in step with the log's events.
 
-    A single column holds chosen actions or the logged action's probability, and the first chunk
-    settles which. Several columns hold one probability for each action.
+    A single column holds either chosen actions or the probability of the logged action. Unless the
+    user says which, that is decided from the first chunk of rows. Several columns hold one
+    probability for each action.
     """
 
     def __init__(self, opened: Opened, policy: PolicySpec, decimal: str | None, flip: bool) -> None:
@@ -65,7 +67,10 @@ class PolicyFile:
         self._names: list[str] = []
         self._chooses = self._vw_log = False
         self._from: int | None = None  # whether the file numbers actions from 0 or 1, once known
-        self.header: str | None = None  # a single column's name, for the check `two_readings`
+        # If the file's only column is read as probabilities, this is its name, or "" if it has
+        # none. The check `two_readings` uses it to judge whether the column may hold something
+        # else.
+        self.header: str | None = None
         self._held = np.empty((0, 0))  # rows read from the file, but not yet taken
         self._taken = 0
 
@@ -117,7 +122,7 @@ class PolicyFile:
         return from_table(screen, self._policy.name, columns, actions, events, self.account.name)
 
     def finish(self, actions: Actions, log: Account) -> str:
-        """Refuse leftover rows, record any doubts, and return a sentence on how it was read."""
+        """Refuse leftover rows, record doubts, and return a sentence on how the file was read."""
         events, name = self._taken, os.path.basename(self.account.name)
         if len(extra := self._take(1)):
             raise self.account.error(
@@ -152,7 +157,7 @@ class PolicyFile:
         return self._table.in_doubt and not self._flip
 
     def fits_if_flipped(self, events: int) -> bool:
-        """Whether there is one row an event if the first line is read the other way."""
+        """Whether the file would have `events` rows with the opposite guess about its header."""
         rest = sum(len(chunk.places) for chunk in self._table.chunks)
         return self._taken + len(self._held) + rest + (1 if self._table.named else -1) == events
 
@@ -230,14 +235,14 @@ class PolicyFile:
         return f"{line} was taken for a row. If it is a header, remove it{order}."
 
     def _labels(self, width: int, events: Events, held: set[str]) -> list[str]:
-        """The action of each column."""
+        """For a policy file with one column for each action, the label of each column's action."""
         if "action" not in events:
             raise InputError(
                 f"{self.account.name} has one column an action, so name the log's column of "
                 "actions with --action. Or choose one column with file:PATH#COLUMN."
             )
         labels = [action_label(name) or name for name in self._names]
-        if self._vw_log:  # these formats number their actions from 1
+        if self._vw_log:  # Vowpal Wabbit's formats number their actions from 1
             numbers = np.arange(width)
             if self._table.named and all(re.fullmatch("[0-9]{1,9}", label) for label in labels):
                 numbers = np.argsort(np.argsort([int(label) for label in labels]))
@@ -255,7 +260,7 @@ class PolicyFile:
         return [str(number + self._from) for number in range(width)]
 
     def _take(self, count: int) -> Floats:
-        """Up to `count` rows: the place of each, then its numbers."""
+        """Take the next `count` rows, or those left. Each has its line number, then its values."""
         parts = [self._held]
         while sum(map(len, parts)) < count and (chunk := next(self._table.chunks, None)):
             parts.append(self._numbers(chunk))
@@ -266,7 +271,10 @@ class PolicyFile:
         return rows[:count]
 
     def _numbers(self, chunk: Chunk) -> Floats:
-        """A missing value is NaN, an unreadable one infinite, and a chosen action its code."""
+        """A chunk as an array, in which each row has its line number and then its values.
+
+        A missing value becomes NaN, an unreadable one infinity, and a chosen action its code.
+        """
         cells = [chunk.cells[name] for name in (chunk.cells if self._table.pairs else self._names)]
         numbers = NumberReader(self._decimal, ".")
         if self._chooses:
@@ -285,14 +293,21 @@ class PolicyFile:
 
 
 def _is_index(name: str, cells: Column) -> bool:
-    """Whether a column only numbers the rows. It needs three: 0, 1 could be probabilities."""
+    """Whether a column only numbers the rows: it has a pandas index's name, or it counts up.
+
+    Counting up takes at least three rows to show, since the two values 0, 1 could be probabilities.
+    """
     steps = NumberReader(None, ".").read(cells)[:1000] - np.arange(min(len(cells), 1000))
     counts_up = len(steps) > 2 and steps[0] in (0, 1) and (steps == steps[0]).all()
     return bool(counts_up or _INDEX.fullmatch(name))
 
 
 def _are_actions(labels: set[str], held: set[str], vw_log: bool) -> bool:
-    """Whether a single column holds actions: it has an action that cannot be a probability."""
+    """Guess whether a policy file's only column holds chosen actions, and not probabilities.
+
+    It does if some value is an action that cannot be a probability, and none is a fraction that is
+    not an action. `labels` has the column's distinct values, and `held` the logged actions.
+    """
     numbers = {label: label_number(label) for label in labels}
     if any(0 < number < 1 and label not in held for label, number in numbers.items()):
         return False

@@ -1,4 +1,4 @@
-"""A policy file's rows, as Vowpal Wabbit, NumPy, pandas and spreadsheets write them."""
+"""Parse a text policy file, as Vowpal Wabbit, NumPy, pandas or a spreadsheet writes it."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -18,12 +18,14 @@ from jaxel.readers.rounding import SUM_TOLERANCE
 from jaxel.readers.sheet import Sheet
 from jaxel.readers.source import Block
 
-_COMMENT = re.compile(r"^(#( .*)?| +)$", re.MULTILINE)  # or a line of spaces
-_GAP = re.compile(r'^""$', re.MULTILINE)  # as pandas writes a lone missing value
+_COMMENT = re.compile(r"^(#( .*)?| +)$", re.MULTILINE)  # a comment line, or a line of spaces
+# pandas writes this for a missing value in a table of one column.
+_GAP = re.compile(r'^""$', re.MULTILINE)
 _SPACED = re.compile(r"\s*\S*[\d.] +[-+]?[\d.][\d.e+-]*(\s|$)")
 _DECIMAL_COMMA = re.compile(r"\s*([01](,\d+([eE]-\d+)?)?|[\d,]+\s?%|\d,\d+[eE]-\d+)\s*")
 _HEADER_OR_ROW = ("0", "0,1", "1,0", "False,True", "True,False")
-# Vowpal Wabbit's forms. Each may end in the event's tag.
+# The lines that `vw -p` writes as predictions: action:probability pairs, one chosen action, or
+# probabilities separated by spaces. Each line may end in the event's tag, which is a free-text id.
 _PAIRS = re.compile(r"\d+:[^\s,:]+(,\d+:[^\s,:]+)*( .*)?")
 _CHOICE = re.compile(r"(\d+)(?: \S+)?")
 _LEGACY = re.compile(r"((?:\d\.\d{6} )+)(?: \S+)?|\d+ [^\d\s.%]\S*")
@@ -34,11 +36,15 @@ class PolicyRows:
     """The rows under a policy file's header, and how they were found."""
 
     chunks: Iterator[Chunk]
-    named: bool = True  # if not, the columns are called 0, 1, ...
-    by_vw: bool = False  # written by vw -p: actions count from 0, and skipped events have no row
-    pairs: bool = False  # lines of action:probability, so chunks may differ in width
-    top: tuple[int, list[str]] | None = None  # the header, or else the first row
-    in_doubt: bool = False  # `top` could be a header or a row, as 0,1 could
+    named: bool = True  # whether the file has a header; without one, columns are named 0, 1, ...
+    # Whether the file holds Vowpal Wabbit's predictions (`vw -p`). Its actions then count from 0,
+    # and the events that Vowpal Wabbit skips have no row.
+    by_vw: bool = False
+    # Whether the lines are action:probability pairs. Chunks may then differ in number of columns.
+    pairs: bool = False
+    # The line number and the cells of the header or, if there is none, of the first row.
+    top: tuple[int, list[str]] | None = None
+    in_doubt: bool = False  # whether `top` could be either a header or a row, as the line 0,1 could
 
 
 def read_text(
@@ -106,7 +112,10 @@ def read_text(
 def _dialect(
     lines: list[str], by_vw: bool, vw_log: bool
 ) -> tuple[str, Callable[[str], str] | None]:
-    """The separator, and any function to tidy a line. The lower half decides, to avoid titles."""
+    """Guess the separator. Also return a function that tidies each line, if one is needed.
+
+    The separator is counted in the lower half of `lines`, since the upper half may hold titles.
+    """
     body = lines[len(lines) // 2 :]
 
     def most(test: Callable[[str], object]) -> bool:
@@ -119,7 +128,8 @@ def _dialect(
     for mark in "\t;|":
         if most(re.compile(re.escape(mark)).search):
             return mark, None
-    # 0,5 and 1,00 have decimal commas. 2,5, or a file of only 0,1 and 1,0, has two columns.
+    # Tell decimal commas from separators. Lines such as "0,5" and "1,00" are single probabilities.
+    # A line such as "2,5", or a file of only "0,1" and "1,0", has two columns.
     numeric = [line for line in lines if not re.search(r"[^\W\deE]", line)]
     is_decimal = all(map(_DECIMAL_COMMA.fullmatch, numeric)) and any(
         not re.fullmatch(r"\s*[01],[01]\s*", line) for line in numeric
@@ -135,13 +145,14 @@ def _without_tag(line: str) -> str:
 
 
 def _header(rows: list[list[str]], held: set[str]) -> tuple[int, list[str]]:
-    """How many rows stand above the first event's, and the names, if there are any."""
+    """The index of the first row of data, and the column names, or [] if there is no header."""
     ends = [row[_width(row) - 1] for row in rows]
     is_value = [
         is_missing(end) or bool(_numbers([end]).size) or _has_fraction(row, held)
         for end, row in zip(ends, rows, strict=True)
     ]
-    if 2 * sum(is_value[len(rows) // 2 :]) < len(rows) - len(rows) // 2:  # actions by name
+    # If most of the lower rows end in a word, the file gives chosen actions by name.
+    if 2 * sum(is_value[len(rows) // 2 :]) < len(rows) - len(rows) // 2:
         is_row = action_label(ends[0]) in held or ends[0] in ends[1:]
         return (0, []) if is_row else (1, rows[0])
     start, width = is_value.index(True), _usual_width(rows)
@@ -156,12 +167,16 @@ def _names_columns(row: list[str], below: list[list[str]], held: set[str]) -> bo
     if _has_fraction(row, held) or _is_distribution(row):
         return False
     if not _numbers(row[:1]).size and (not row[0].strip() or _numbers(below[0][:1]).size):
-        return True  # the index has no name, or one of text above its numbers
+        # The first cell heads an index column: it is blank, or is a word above a number.
+        return True
     return not _has_index([row, *below]) and len(set(row)) == len(row)
 
 
 def _has_fraction(row: list[str], held: set[str]) -> bool:
-    """Whether a row has a probability, which no header has."""
+    """Whether a row has a number strictly between 0 and 1 that is not a logged action.
+
+    Such a number is a probability, so the row cannot be a header.
+    """
     values = _numbers([cell for cell in row if action_label(cell) not in held])
     return bool(((values > 0) & (values < 1)).any())
 
@@ -197,7 +212,7 @@ def _usual_width(rows: list[list[str]]) -> int:
 
 
 def _pairs(block: Block, account: Account) -> Chunk:
-    """Lines of action:probability, as one column an action."""
+    """Parse lines of action:probability pairs into a chunk with one column for each action."""
     places, rows = [], []
     for place, line in enumerate(block.lines(), block.start):
         if words := line.split():

@@ -112,7 +112,8 @@ def read_log(
         per: The column over which the reward is a total. Values are then ratios of the sums.
         sample_weight: The column of survey weights. They change whose mean it is, not the events.
         categorical: The covariates that are categories, though they look like numbers.
-        assume: The checks that are not to stop the answer. A failed check's error gives its name.
+        assume: The names of checks whose failure is to be noted in the result, and not raised as
+            an error. A failed check's error gives its name.
 
     >>> import io
     >>> text = io.StringIO("click,p\\n1,0.25\\n0,0.75\\n0,0.75\\n")
@@ -185,10 +186,11 @@ def _read(
     given: Options,
     flipped: frozenset[str] = frozenset(),
 ) -> Log:
-    """Read the log with its policy files.
+    """Read the log, together with any policies that are in files or arrays of their own.
 
-    A policy file's first line may be a header or a row. If reading fails, and the other guess gives
-    one row an event, read again with that policy in `flipped`.
+    A policy file's first line, such as `0,1`, may be a header or a row, so the reader guesses. If
+    reading fails, and the opposite guess would give the file one row for each event, the log is
+    read again. `flipped` names the policies for which the guess is reversed.
     """
     rewind = _rewinder(source)
     with open_log() as opened, ExitStack() as stack:
@@ -252,7 +254,7 @@ def _for_table(options: Options, opened: Opened) -> Options:
 
 
 def _for_vw(options: Options, opened: Opened) -> Options:
-    """The options with the format's own cost and propensity filled in."""
+    """Check the options for a Vowpal Wabbit log, and fill in its cost and propensity fields."""
     is_json = opened.format == "dsjson"
     costs = (dsjson.COST, dsjson.REAL_COST) if is_json else (vw_text.COST,)
     probability = dsjson.PROBABILITY if is_json else vw_text.PROBABILITY

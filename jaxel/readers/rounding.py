@@ -1,11 +1,13 @@
-"""How far a number may be from the truth, given the digits that it came in."""
+"""Work out how far rounding may have moved a number, from the digits that it was written with."""
 
 import numpy as np
 
 from jaxel._checks import Floats
 
-SINGLE = 1e-6  # a few float32 rounding errors, which survive being written as text
-SUM_TOLERANCE = 0.02  # room for probabilities that were rounded for print
+# Room for a few float32 rounding errors, which a number keeps when it is written out as text.
+SINGLE = 1e-6
+# Probabilities that were rounded for printing may add up to this much more or less than 1.
+SUM_TOLERANCE = 0.02
 _MOST_PLACES = 12
 
 
@@ -28,7 +30,7 @@ def slack(values: Floats) -> Floats:
 
 
 def as_probabilities(values: Floats) -> Floats:
-    """Values that arithmetic has pushed just outside [0, 1] are put back."""
+    """Clip to [0, 1] the values that float32 rounding has pushed just outside. Others stay."""
     if not ((values < 0) | (values > 1)).any():
         return values
     return np.where(abs(values - 0.5) <= 0.5 + SINGLE, np.clip(values, 0, 1), values)

@@ -15,14 +15,20 @@ Mask = NDArray[np.bool_]
 
 
 class Screen:
-    """Marks a chunk's bad rows a column at a time. `settle` then raises for the earliest line."""
+    """Marks a chunk's bad rows as its columns are checked, one after another.
+
+    No error is raised for a row until `settle`, so that the error names the earliest bad line,
+    whichever column it was found in.
+    """
 
     def __init__(
         self, chunk: Chunk, account: Account, numbers: NumberReader, skip_bad_rows: bool
     ) -> None:
         self.chunk, self.account, self.numbers = chunk, account, numbers
         self.usable = np.ones(len(chunk.places), bool)
-        self.rejected = ~self.usable  # bad rows whose other cells can still be trusted
+        # The rows that `reject` marked. Each has a bad value, but its other cells can be trusted,
+        # so the check `uneven_skipping` can compare these rows with the usable ones.
+        self.rejected = ~self.usable
         self.bad_rows = 0
         self.first_bad: tuple[int, str] | None = None
         self._skip = skip_bad_rows
@@ -45,7 +51,11 @@ class Screen:
             self.first_bad = _earlier(self.first_bad, first, describe(first))
 
     def refuse(self, mask: Mask, describe: Callable[[int], str] | str) -> None:
-        """Mark rows that stop the reading. They may be right, so skipping them could bias it."""
+        """Mark rows that stop the reading, even with --skip-bad-rows.
+
+        Such a row may be a real event that the options do not fit, so skipping it could bias the
+        answer.
+        """
         rows = np.flatnonzero(mask & self.usable)
         if len(rows):
             self.usable[rows] = False
@@ -72,7 +82,7 @@ class Screen:
             raise self.account.error(self.chunk.places[stop[0]], " ".join([stop[1], *hints]))
 
     def column(self, name: str, role: str, *, probability: bool = False) -> Floats:
-        """A column as numbers, with every cell that is not a finite number marked."""
+        """Read a column as numbers, and mark as bad each row whose cell is not a finite number."""
         cells = self.chunk.cells[name]
         values = self.numbers.read(cells, probability=probability)
         unread = ~np.isfinite(values) & self.usable

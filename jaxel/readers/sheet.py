@@ -1,4 +1,4 @@
-"""From the columns under a header to chunks, for delimited text and worksheets alike."""
+"""Turn the rows below a header into chunks, for delimited text and worksheets alike."""
 
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -18,12 +18,15 @@ _TOTALS = re.compile(r"(grand |sub)?totals?:?|(sum|summe|gesamt|average):?", re.
 
 class SheetRows(NamedTuple):
     places: np.ndarray
-    columns: dict[int, Column]  # by position
+    columns: dict[int, Column]  # keyed by the column's position in the header
     widths: np.ndarray  # how many fields each row had
 
 
 class Sheet:
-    """A table whose header has been found. `first` holds a few rows, which show its usual width."""
+    """A table whose header has been found, at line `place`.
+
+    `first` holds the first few rows below the header, which show how many fields a row usually has.
+    """
 
     def __init__(
         self, header: list[str], place: int, wanted: Wanted, account: Account, first: Any = ()
@@ -34,7 +37,8 @@ class Sheet:
             raise account.error(place, "the header names no column. Put names in the first row.")
         self._unused = unused_columns(header, self._positions)
         self._named = max(index + 1 for index, name in enumerate(header) if name.strip())
-        # An extra field, even an empty one, shifts the columns unless the rows usually have it.
+        # A row with more fields than the header may have its columns shifted, even if the extra
+        # field is empty. So extra fields are accepted only if the rows usually have them.
         usual = mode([len(row) for row in first] or [0])
         self.width = usual if self._named <= usual <= 2 * len(header) else len(header)
         self._extra = range(len(header), self.width)
@@ -76,10 +80,12 @@ class Sheet:
         return Chunk(places, cells, faults, unused=unused)
 
     def _events(self, rows: SheetRows) -> SheetRows:
-        """`rows` without the empty ones and repeats of the header, which are counted as skipped."""
+        """Drop the empty rows and the repeats of the header, and count them as skipped."""
         names = {at: self._header[at].strip() for at in self._positions.values()}
         if not np.isnan([label_number(action_label(name) or "") for name in names.values()]).any():
-            names = dict.fromkeys(names, "\n")  # match nothing: events could equal such a header
+            # Every wanted column has a number for its name, so a real event could equal the header.
+            # Use a name that no stripped cell can match, so that no row is taken for a repeat.
+            names = dict.fromkeys(names, "\n")
         others = {
             EMPTY: _in_every(rows.columns, lambda at, cell: _is_blank(cell)),
             "repeated header": _in_every(
@@ -109,7 +115,10 @@ class Sheet:
         return Fault("wrong number of fields", f"{found} {fix}")
 
     def _last_row(self, columns: dict[int, Column], open_end: bool, place: int) -> dict[int, Fault]:
-        """The last row's fault if it is a row of totals. Also doubts a value that looks cut off."""
+        """Check the table's last row, and return a fault for it if it is a row of totals.
+
+        If the file ends with no line end, in a value that looks cut off, a doubt is recorded.
+        """
         if open_end and self.width - 1 in self._positions.values():
             column = columns[self.width - 1]
             longer = sum(len(other) > len(column[-1]) for other in column.distinct)

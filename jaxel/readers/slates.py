@@ -1,7 +1,8 @@
 """Slates: events with an action in each of several slots, and one reward.
 
-A reader hands on one row a slot, which is screened and checked as any decision is. Then a slate's
-rows become one event, with the pseudo-inverse weight of Swaminathan and others (2017).
+A reader yields one row for each slot, and that row is checked like any single decision. A slate's
+rows then become one event, with the pseudo-inverse weight of Swaminathan and others (2017): 1 + Σ
+(w − 1), over the weights w of its slots.
 """
 
 import numpy as np
@@ -22,7 +23,7 @@ ASSUMPTION = (
 
 
 def whole_slates(screen: Screen, options: Options) -> Floats:
-    """Each row's slate. If any slot of a slate is unusable, all its slots are marked so."""
+    """Return each row's slate id, and mark all of a slate's slots unusable if any one is."""
     slates = np.asarray(screen.chunk.slates, float)
     is_of_the_whole = any(one.column or one.by_action or one.always for one in options.policies)
     if options.is_modelled or options.is_ratio or options.count or options.trials:
@@ -40,12 +41,13 @@ def whole_slates(screen: Screen, options: Options) -> Floats:
 
 
 def as_slates(slots: Events, options: Options, bounds: Floats) -> tuple[Events, Floats]:
-    """One event a slate, and its weights' bounds, from those of the slots."""
+    """Combine each slate's slots into one event, and the slots' weight bounds into a slate's."""
     _, firsts, slates, _ = np.unique_all(slots["slate"])
     counts = slots["count"]  # a merged row stands for several equal slots of its slate
     events = rows_of(slots, firsts) | {"count": np.ones(len(firsts))}
     bounds = 1 + np.bincount(slates, counts).max() * (bounds - 1)
     for policy, limits in zip(options.policies, bounds, strict=True):
-        if (key := ("weight", policy.name)) in slots:  # rounding could carry the sum past its bound
+        # The sum is clipped because rounding could carry it past its bounds.
+        if (key := ("weight", policy.name)) in slots:
             events[key] = np.clip(1 + np.bincount(slates, counts * (slots[key] - 1)), *limits)
     return events, bounds

@@ -1,4 +1,4 @@
-"""Bytes and numbered lines from a path or a stream, whatever its packing and encoding."""
+"""Read bytes and numbered lines from a path or a stream, in any compression and encoding."""
 
 import io
 import os
@@ -22,23 +22,28 @@ _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "
 
 
 class Block(NamedTuple):
-    """Whole lines, each of which ends in a line feed."""
+    """A stretch of a file's text, made of whole lines that each end in a line feed."""
 
     start: int  # the number of the first line, from 1
     text: str
     last: bool = False
-    open_end: int | None = None  # the number of a final line that had no line end
+    # If the file ends without a line end, and so may be cut off, the number of its last line.
+    open_end: int | None = None
 
     def lines(self, most: int = -1) -> list[str]:
         return self.text.split("\n", most)[:-1]
 
     def below(self, count: int) -> "Block":
-        """Without its first `count` lines."""
+        """This block without its first `count` lines."""
         return self._replace(start=self.start + count, text=self.text.split("\n", count)[-1])
 
 
 class _Bytes(io.RawIOBase):
-    """Any stream as bytes. Every read is filled, so that even a pipe's head can be peeked at."""
+    """Wraps a text or binary stream as a binary one.
+
+    Each read fills its buffer unless the stream ends. One `peek` therefore returns the whole head
+    of the file, even from a pipe that delivers a little at a time.
+    """
 
     def __init__(self, stream: Any, name: str, advance: Advance = lambda amount: None) -> None:
         self._stream, self._name, self._advance, self._held = stream, name, advance, bytearray()
@@ -68,7 +73,10 @@ class _Bytes(io.RawIOBase):
 
 
 class Source:
-    """An open file or stream, unpacked. `is_file` says that it can be read again from its start."""
+    """An open file or stream, decompressed. `head` holds its first bytes, to detect the format.
+
+    `is_file` says that `stream` is a file on disk, which can be read again from its start.
+    """
 
     def __init__(self, stream: Any, name: str, is_file: bool, advance: Advance) -> None:
         packed = io.BufferedReader(_Bytes(stream, name, advance), _HEAD_BYTES)
@@ -79,7 +87,7 @@ class Source:
 
     @contextmanager
     def seekable(self) -> Iterator[IO[bytes]]:
-        """The content as a file, for formats that keep their index at the end."""
+        """The content as a seekable file, since Parquet and xlsx keep their index at the end."""
         if self._plain:
             yield self._plain
             return
@@ -88,7 +96,7 @@ class Source:
             yield copy
 
     def blocks(self) -> Iterator[Block]:
-        """At least one block. The final one is marked."""
+        """Yield the decoded text as one `Block` or more. The final one has `last` set."""
         # Bytes that do not fit the encoding become escapes, so that different words stay different.
         file = io.TextIOWrapper(self._file, self._encoding(), "backslashreplace")
         start, text, last = 1, file.read(BLOCK_SIZE), False
@@ -98,7 +106,7 @@ class Source:
             if len(text) - text.rfind("\n", 0, -1) > MAX_LINE + 2:
                 raise too_long(self.name, start + lines - (not is_open))
             following = file.read(BLOCK_SIZE)
-            # Files that were joined have a byte-order mark each.
+            # Remove every byte-order mark: a log made by joining files has one from each.
             text, last = text.replace("\ufeff", "") + "\n" * is_open, not following
             yield Block(start, text, last, start + lines if is_open else None)
             start, text = start + lines, following

@@ -1,6 +1,7 @@
 """Short trajectories: one row has an action in each of a few stages, and one reward at the end.
 
-Each stage is read and checked as a log of its own. A row's weight is the product of its stages'.
+Each stage is read and checked as a log of its own. A row's weight is then the product of its
+weights in all the stages.
 """
 
 from collections.abc import Mapping, Sequence
@@ -30,7 +31,7 @@ class Stage(NamedTuple):
 
 
 def stages_of(action: Any, propensity: Any, policy: Any) -> list[Stage]:
-    """One stage, unless `action` or `propensity` is a list."""
+    """Split the arguments by stage: one stage, unless `action` or `propensity` is a list."""
     lengths = [len(each) for each in (action, propensity) if isinstance(each, list | tuple)]
     if not lengths:
         return [_stage(action, propensity, [policy] * (policy is not None))]
@@ -77,7 +78,11 @@ def _one_a_stage(given: Any, count: int, what: str) -> Sequence[Any]:
 
 
 def by_stage(options: Options, stages: list[Stage]) -> list[Options]:
-    """The options with which to read each stage, so that all keep the same rows."""
+    """The options with which to read each stage.
+
+    The stages' weights are multiplied row by row, so every stage must keep the same rows. Setting
+    `roles_in_stages` makes each read the same columns, and leave its rows unmerged.
+    """
     if options.is_modelled or options.is_ratio or options.skip_bad_rows or options.has("weight"):
         raise InputError(
             "A trajectory takes no model, --weight, --per, --sample-weight or --skip-bad-rows. "
@@ -93,7 +98,7 @@ def by_stage(options: Options, stages: list[Stage]) -> list[Options]:
 
 
 def trajectories(logs: Sequence[Log], max_weight: Mapping[str, float]) -> Log:
-    """The log of whole rows, from that of each stage."""
+    """Combine the stages' logs into one, whose weights are the products of theirs."""
     first, data = logs[0], _product([log.data for log in logs], max_weight)
     segments = {}
     for value, (events, _) in first.segments.items():

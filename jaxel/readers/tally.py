@@ -25,11 +25,13 @@ class Tally:
             return
         self._parts.append(merged(events))
         first, *later = (len(part["count"]) for part in self._parts)
-        if sum(later) > 3 * first:  # merging only after fourfold growth keeps the cost near n log n
+        # Merge the parts only once the rows have grown fourfold, to keep the total cost near n log
+        # n.
+        if sum(later) > 3 * first:
             self._parts = [merged(joined(self._parts))]
 
     def whole(self) -> Events:
-        """Every event. The tally is emptied, to free its memory."""
+        """Return all the events gathered, and empty the tally to free its memory."""
         return joined([self._parts.pop(0) for _ in range(len(self._parts))])
 
 
@@ -40,7 +42,10 @@ def rows_of(events: Events, rows: np.ndarray) -> Events:
 
 
 def joined(parts: Sequence[Events]) -> Events:
-    """Concatenate parts. One that lacks a key, a policy's chance of some action, gets zeros."""
+    """Concatenate batches of events. A batch that lacks a key gets zeros for it.
+
+    That happens when a policy's probability of some action appears only in other batches.
+    """
     keys = dict.fromkeys(key for part in parts for key in part)
     return {
         key: np.concatenate([each[key] if key in each else 0 * each["count"] for each in parts])
@@ -52,8 +57,9 @@ def joined(parts: Sequence[Events]) -> Events:
 def merged(events: Events) -> Events:
     """Merge equal rows, and add up their counts.
 
-    Sorting by one mixture of the columns is several times as fast as sorting by each in turn. If
-    different rows share a mixture, equal ones may stay unmerged, which does no harm.
+    Equal rows are brought together by sorting on one weighted sum of the columns, which is several
+    times as fast as sorting on each column in turn. If different rows have the same sum, some equal
+    rows may stay unmerged, which does no harm.
     """
     columns = {key: values for key, values in events.items() if key != "count"}
     varied = [values for values in columns.values() if (values != values[:1]).any()]
@@ -74,12 +80,15 @@ def merged(events: Events) -> Events:
 def _as_single_events(events: Events, options: Options) -> Events:
     """Split each row of successes among trials into three rows of equal events, some empty.
 
-    With a guardrail, the row does not say which events had both outcomes. They are paired in the
-    way that makes it least probable that both improve.
+    With a guardrail, a row gives two totals, and does not say which events had both outcomes. The
+    cautious pairing is taken: a good reward goes with a bad guardrail outcome as often as the
+    totals allow, which makes it least probable that both improve.
     """
     trials, wins, second = events["trials"], events["reward"], events.get("guardrail", 0)
     together = bool(options.guardrail and options.guardrail.costs != options.costs)
-    turn = second if together else trials - second  # where the guardrail's outcome changes
+    # Line up a row's trials with the reward's 1s first. The guardrail's 1s come first too if
+    # `together`, and otherwise last. `turn` is the position at which its outcome changes.
+    turn = second if together else trials - second
     edges = np.stack([0 * trials, np.minimum(wins, turn), np.maximum(wins, turn), trials])
     single = {key: np.tile(values, 3) for key, values in events.items() if key != "trials"}
     single["count"] *= np.diff(edges, axis=0).ravel()

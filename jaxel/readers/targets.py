@@ -40,7 +40,11 @@ def propensities(screen: Screen, given: Mapping[Any, str], actions: Actions, cod
 
 
 def target(screen: Screen, policy: PolicySpec, actions: Actions, events: Events) -> Floats:
-    """The policy's probability of each logged action. Any known choices are added to `events`."""
+    """The policy's probability of each logged action.
+
+    If the policy gives its chosen action, or its probability of every action, those are also stored
+    in `events`, under keys that start with "pick" or "chance".
+    """
     cells, name = screen.chunk.cells, policy.name
     if policy.kind == "uniform":
         return _uniform(screen, policy.actions)

@@ -1,4 +1,4 @@
-"""Vowpal Wabbit's `--slates`, in text and in dsjson, as one decision a slot."""
+"""Read Vowpal Wabbit's `--slates`, in text and in dsjson, with one decision for each slot."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -16,7 +16,7 @@ from jaxel.readers.vw_text import COST, PROBABILITY
 
 
 class Slot(NamedTuple):
-    action: float  # counted from 1, among the slot's own
+    action: float  # the chosen action, counted from 1 among this slot's actions
     actions: float
     probability: float
     smallest: float  # the least positive probability listed for the slot
@@ -55,7 +55,7 @@ def slots_of(slot_ids: Sequence[Any], labels: Sequence[tuple[Any, Sequence[Any]]
 
 
 def read_slates(blocks: Iterator[Block], account: Account) -> Iterator[Chunk]:
-    """The text format. A blank line closes an event."""
+    """Read slates in Vowpal Wabbit's text format, in which a blank line ends each event."""
     lines: list[str] = []
     for block in blocks:
         rows: list[tuple[str, Slot]] = []
@@ -81,13 +81,13 @@ def read_slates(blocks: Iterator[Block], account: Account) -> Iterator[Chunk]:
 
 
 def _event(lines: list[str]) -> list[tuple[str, Slot]]:
-    """Each slot, beside the slate's cost."""
+    """Parse the lines of one slate into a pair (the slate's cost, the slot) for each slot."""
     words: dict[str, list[str]] = {"shared": [], "action": [], "slot": []}
     for line in lines:
         head, bar, _ = line.partition("|")
         found = head.split()
         if len(found) > 2 and (not head[-1].isspace() or found[-1].startswith("'")):
-            found.pop()  # a tag
+            found.pop()  # the last word is a tag (an id), and no part of the label
         opening, kind, label, *rest = [*found, "", "", ""]
         if not bar or opening != "slates" or kind not in words or any(rest):
             message = (

@@ -34,7 +34,7 @@ class _Label(NamedTuple):
 
     @property
     def is_placeholder(self) -> bool:
-        """A probability of 0 marks an action that was not taken, if another one was."""
+        """Whether the probability is 0. Beside a real label, that marks an action not taken."""
         try:
             return float(self.probability) == 0
         except ValueError:
@@ -44,7 +44,8 @@ class _Label(NamedTuple):
 @dataclass
 class _Event:
     place: int
-    labels: list[tuple[int, float, _Label]] = field(default_factory=list)  # line, action, label
+    # For each label of the event: its line number, its action counted from 1, and the label itself.
+    labels: list[tuple[int, float, _Label]] = field(default_factory=list)
     actions: float = np.nan
     offered: float = np.nan
     shared: bool = False
@@ -123,7 +124,8 @@ def read_cb(blocks: Iterator[Block], account: Account) -> Iterator[Chunk]:
 
 def _count_listed(event: _Event, words: list[str], line: str, account: Account) -> None:
     listed = {word.partition(":")[0] for word in words if word[0].isdigit()}
-    # A number that touches the bar is a tag, but may have been meant as one more action.
+    # Vowpal Wabbit reads a word directly before the "|" as a tag, that is, an id. A number there
+    # may have been meant as one more action, so the number of actions is then left unknown.
     if len(listed) > 1 and not line.partition("|")[0].rpartition(" ")[2].isdigit():
         event.offered = len(listed)
     if len(event.taken()) > 1:
@@ -205,7 +207,10 @@ def _add_action_line(event: _Event, line: str, place: int, block: Block, account
 
 
 def _label_words(line: str, place: int, block: Block, event: _Event, account: Account) -> list[str]:
-    """The words before the first bar, without the tag."""
+    """The words of a line's label, which stand before its first "|".
+
+    A last word that touches the "|" or starts with ' is the event's tag, an id, and is left out.
+    """
     head, bar, _ = line.partition("|")
     before, tab, after = head.partition("\t")
     if tab and _LABEL.search(before) and not _LABEL.search(after):

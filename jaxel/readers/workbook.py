@@ -17,7 +17,8 @@ from jaxel.readers.headers import HEADER_ROWS, absent, best_header, likeness, ma
 from jaxel.readers.sheet import Sheet, SheetRows
 from jaxel.readers.source import Source
 
-# A sheet is held whole, as a rectangle from A1 to its farthest cell.
+# calamine, the library that reads workbooks, holds a whole sheet in memory, as a rectangle from A1
+# to its farthest cell. These limits keep that within bounds.
 MAX_CELLS = 50_000_000
 MAX_UNPACKED_BYTES = 2_000_000_000
 _EXCEL_ROWS = 1_048_576
@@ -107,7 +108,8 @@ def _cells(archive: zipfile.ZipFile, name: str) -> int:
         text = b""
         while (block := part.read(1 << 20)) and width * height <= MAX_CELLS:
             text = text[-32:] + block  # overlap the blocks, so that no cell reference is cut
-            for letters in set(_COLUMN.findall(text)):  # A is 1, and AA is 27
+            # Turn a column's letters into its number: A is 1, and AA is 27.
+            for letters in set(_COLUMN.findall(text)):
                 width = max(width, sum((c - 64) * 26**k for k, c in enumerate(letters[::-1])))
             height = max([height, *map(int, set(_ROW.findall(text)))])
     return width * height
@@ -119,7 +121,7 @@ def _damage(account: Account) -> Iterator[None]:
         yield
     except (InputError, KeyboardInterrupt, SystemExit, MemoryError):
         raise
-    except BaseException as error:  # a panic in the library is not an Exception
+    except BaseException as error:  # a panic in calamine's Rust code is not an Exception
         raise InputError(
             f"{account.name} is not a readable xlsx workbook ({shown(str(error), 200)}). "
             "It may be cut off or damaged: save it again."

@@ -1,1 +1,1 @@
-"""From a table of events with covariates to `BanditData`: folds, models and overlap."""
+"""Fit reward and propensity models to a table of events with covariates, to make `BanditData`."""

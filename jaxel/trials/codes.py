@@ -1,4 +1,4 @@
-"""Find the covariates whose whole numbers are codes, such as those of sites, and no quantities."""
+"""Find the covariates whose whole numbers are category codes, such as site ids, not quantities."""
 
 from collections.abc import Mapping
 
@@ -8,23 +8,26 @@ from jaxel._checks import Floats
 from jaxel.bandits.data import BanditData
 from jaxel.trials.features import Covariate, Features
 
-_FEW_VALUES = 12  # up to this many values are cheap enough to add as categories without a test
-_FAR = 3.5  # standard deviations of the test's statistic
+# A covariate with up to this many distinct values is cheap enough to add as categories untested.
+_FEW_VALUES = 12
+_FAR = 3.5  # the threshold of `_is_rough`, in standard deviations of its statistic
 
 
 def as_categories(
     covariates: Mapping[str, Covariate], data: BanditData, actions: np.ndarray
 ) -> dict[str, Covariate]:
-    """A categorical copy of each whole-number covariate that has few values or fits no line.
+    """A categorical copy of each whole-number covariate whose numbers may be category codes.
 
-    The test is whether its values predict the reward, or the commonest action, beyond a bent line.
+    A covariate gets one if it has few distinct values. It also gets one if its values predict the
+    reward, or whether the commonest action was taken, better than a piecewise linear fit does.
     """
     found = {}
     for name, covariate in covariates.items():
         known = covariate.words == 0
         if not known.any() or (covariate.numbers[known] % 1).any():
             continue
-        values, codes = np.unique(covariate.numbers, return_inverse=True)  # gaps share a code
+        # The missing values, which are NaN, all share one code.
+        values, codes = np.unique(covariate.numbers, return_inverse=True)
         values = values[~np.isnan(values)]
         if not 2 < len(values) <= data.events / 2:
             continue
@@ -39,7 +42,11 @@ def as_categories(
 
 
 def _is_rough(features: Features, codes: np.ndarray, outcomes: Floats, data: BanditData) -> bool:
-    """Whether rows of one value share their errors from the line, across clusters."""
+    """Whether a covariate's values predict `outcomes` beyond a piecewise linear fit.
+
+    The test is whether rows with the same value, but from different clusters, have correlated
+    residuals. `codes` numbers each row's value.
+    """
     sizes = np.bincount(codes, data.counts).clip(1e-300)
     first = np.unique(codes, return_index=True)[1]
     design = np.vstack([block for _, block in features.blocks(first)])

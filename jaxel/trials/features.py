@@ -1,4 +1,8 @@
-"""Covariates as the columns of an additive model: numbers, categories and gaps."""
+"""Turn covariates into the features of an additive model.
+
+In this package a "word" is a category's label, and a "gap" is a missing value. A numeric covariate
+gives a linear term (a "line") and hinge terms at its quantiles ("bends").
+"""
 
 from collections.abc import Iterator, Mapping
 from functools import cached_property
@@ -13,13 +17,14 @@ INTERCEPT, LINEAR, BEND, INDICATOR = range(4)
 _MOST_FEATURES = 400
 _KNOTS = (0.1, 0.3, 0.5, 0.7, 0.9)
 _ROWS_A_BLOCK = 2**14
-# A number is far past this many times the 80th percentile of nonzero distances from the median.
+# A number counts as an outlier if its distance from the median is more than this many times the
+# 80th percentile of the nonzero distances.
 _FAR = 10
-_FEWEST_UNITS = 10  # of a category whose effect can be learnt
+_FEWEST_UNITS = 10  # A category needs this many events, or clusters, for its effect to be learnt.
 
 
 class Covariate(NamedTuple):
-    """A cell is a number, a word or a gap. One column may hold all three."""
+    """One covariate's column. Each cell is a number, a word (a category) or a gap (missing)."""
 
     numbers: Floats  # NaN for a word or a gap
     words: np.ndarray  # 0 for a number, 1 for a gap, and from 2 on each word's code
@@ -33,15 +38,19 @@ class Covariate(NamedTuple):
 
 
 class Features:
-    """A number gives a line that bends at its quantiles, and a word or a gap an indicator.
+    """The design matrix of the additive model.
 
-    The columns depend only on the events' shares, so repeating the rows changes nothing. Blocks are
-    made when they are asked for, which keeps memory small.
+    A covariate's numbers give a piecewise linear term, with knots at their quantiles. Each category
+    gives an indicator, and so does being missing.
+
+    The columns depend only on `shares`, each row's share of the events, so repeating the rows
+    changes nothing. `blocks` builds the matrix a few rows at a time, which keeps memory small.
     """
 
     def __init__(self, covariates: Mapping[str, Covariate], shares: Floats, units: float) -> None:
         room = _MOST_FEATURES // len(covariates) - 1
-        self.size, self.scarce = len(shares), {}  # by name: the share in words too rare to learn
+        # `scarce` holds, for each covariate, the share of events in categories too rare to learn.
+        self.size, self.scarce = len(shares), {}
         self._numbers, self._words, kinds = [], [], [INTERCEPT]
         for name, (given, words) in covariates.items():
             known = words == 0
@@ -49,8 +58,9 @@ class Features:
                 values, weights = numbers[known], shares[known]
                 least, *knots, most = _quantile(values, [0, *_KNOTS, 1], weights)
                 middle, scale = knots[2], max(abs(least), abs(most))
-                # A flag is scaled by the rows where it is set: scaled over all rows, a rare one
-                # would become large and escape its penalty.
+                # A flag is a number that has one value in over 85% of the events. It is scaled by
+                # the other events alone: scaled over all of them, a rare flag would become large
+                # and escape its penalty.
                 is_flag = np.average(values == middle, weights=weights) > 0.85 + 1e-9
                 weights = weights * (values != middle) if is_flag else weights
                 scale *= np.sqrt(np.average(((values - middle) / scale) ** 2, weights=weights))
@@ -66,7 +76,7 @@ class Features:
         self.kinds = np.array(kinds + [INDICATOR] * sum(len(kept) for _, kept in self._words))
 
     def blocks(self, rows: np.ndarray | None = None) -> Iterator[tuple[np.ndarray, Floats]]:
-        """Some of the rows at a time, with their features."""
+        """Yield (row indices, their features) a block at a time, for `rows` or else for all."""
         rows = np.arange(self.size) if rows is None else rows
         for first in range(0, len(rows), _ROWS_A_BLOCK):
             some = rows[first : first + _ROWS_A_BLOCK]
@@ -80,7 +90,8 @@ class Features:
         parts = [np.ones((1, len(rows)))]
         for numbers, middle, scale, knots in self._numbers:
             line = np.nan_to_num((numbers[rows] - middle) / scale)
-            # A bend points away from the middle, so that it is a tail and not the line again.
+            # Each hinge is 0 on the median's side of its knot and rises outwards. It then fits one
+            # tail, and does not nearly repeat the linear term.
             bends = (line - knots[:, None]) * np.where(knots < 0, -1, 1)[:, None]
             parts += [line[None], np.maximum(bends, 0)]
         parts += [words[rows] == kept[:, None] for words, kept in self._words]
@@ -94,24 +105,26 @@ def _quantile(values: Floats, shares: Any, weights: Floats) -> Any:
 
 
 def _body_and_tails(numbers: Floats, known: np.ndarray, shares: Floats) -> list[Floats]:
-    """Split numbers into a body and far tails that add up to them. Constant parts are dropped.
+    """Split a covariate into a body without outliers, and a part for the outliers on each side.
 
-    Far numbers, such as -9999 for "unknown", would flatten the line of all the others.
+    The parts add up to `numbers`, except that constant parts are dropped. Each gets a slope of its
+    own, since outliers, such as -9999 for "unknown", would flatten the slope of all other values.
     """
     if not known.any() or not np.ptp(numbers[known]):
         return []
     middle = _quantile(numbers[known], 0.5, shares[known])
     gaps = abs(numbers - middle)
     if shares @ (gaps >= np.nanmax(gaps) / _FAR) > 0.21 * (shares @ (gaps > 0)):
-        return [numbers]  # none is far, and a sort is saved
+        return [numbers]  # there is no outlier, so skip the sort that the quantile below needs
     fence = _FAR * _quantile(gaps[gaps > 0], 0.8, shares[gaps > 0])
     body, tails = numbers, []
     for side in (-1, 1):
         along = side * (numbers - middle)
         if (far := along > fence).any():
             edge = along[along <= fence].max()
-            # Far numbers that continue the rest are clipped to its edge. Those that stand apart,
-            # such as a code for "unknown", go to the median, as a gap does.
+            # In the body, outliers that trail on from the other values are clipped to the last of
+            # those values. Outliers that stand apart, such as a code for "unknown", are set to the
+            # median, as a missing value is.
             start = middle + side * edge * (along[far].min() - edge < fence)
             body = np.where(far, start, body)
             tails.append(np.where(far, numbers - start, 0))

@@ -1,7 +1,8 @@
 """Cross-fitted models: no row's prediction comes from a fit that saw its fold.
 
-The default models pass over blocks of rows and serve all the folds at once. scikit-learn would need
-the whole matrix of features and a copy for each fit, so it is imported only for a user's estimator.
+The default models go through the rows a block at a time, and fit all the folds at once.
+scikit-learn would need the whole matrix of features and a copy for each fit, so it is imported only
+for a user's estimator.
 """
 
 from typing import Any, NamedTuple
@@ -13,14 +14,15 @@ from jaxel.errors import InputError, SolverError
 from jaxel.trials.features import BEND, INDICATOR, INTERCEPT, LINEAR, Features
 
 FOLDS = 5
-# The ridge penalties to try, as (on lines, on bends), from a flexible fit to a constant one. They
-# are on the scale of a mean squared error.
+# The reward model's ridge penalties to try, as (on linear terms, on hinge terms), from a flexible
+# fit to a constant one. They are on the scale of a mean squared error.
 _PENALTIES = (
     *((1e-6, bend) for bend in (1e-5, 1e-3, 1e-2, 1e-1, 1e6)),
     *((0.03, 0.03), (0.1, 1e6), (1, 1e6), (1e6, 1e6)),
 )
-# The propensity model's penalties on the intercept, lines, bends and indicators, against a
-# log-likelihood summed over units. Lines are hardly shrunk.
+# The propensity model's ridge penalties on the intercept, linear terms, hinge terms and indicators.
+# They are on the scale of a log-likelihood summed over independent units, so the linear terms are
+# hardly shrunk.
 _LOGIT_PENALTIES = np.array([0.01, 0.2, 30, 1])
 _MOST_COPIES = 100_000  # the cap on repeating rows for an estimator that takes no weights
 
@@ -59,11 +61,12 @@ def fit_propensities(sample: TrainingRows, actions: int, estimator: Any) -> Floa
     shares, features = sample.counts / sample.counts.sum(), sample.features
     penalty = _LOGIT_PENALTIES[features.kinds] / sample.units
     gram = _sums(sample, shares, everything)[0].sum(axis=0)
-    # In this basis the curvature is about 1 in every direction, so few passes are needed.
+    # Optimise in a basis in which the loss has a curvature of about 1 in every direction, so that
+    # L-BFGS needs few passes over the rows.
     basis = np.linalg.inv(np.linalg.cholesky(gram / actions + np.diag(penalty))).T
 
     def loss(flat: Floats) -> tuple[float, Floats]:
-        """All the folds' fits at once: their losses add, and one pass serves them all."""
+        """The folds' summed penalised loss, and its gradient, from one pass over the rows."""
         slopes = basis @ flat.reshape(len(basis), -1)
         gradient = penalty[:, None] * slopes
         total = (gradient * slopes).sum() / 2
@@ -84,7 +87,11 @@ def fit_propensities(sample: TrainingRows, actions: int, estimator: Any) -> Floa
 
 
 def checked_estimator(given: Any, flag: str) -> Any:
-    """None, an object with `fit` and `predict`, or the name of one of scikit-learn's."""
+    """Check a user's model, and return it ready to fit, or None if there is none.
+
+    `given` is an estimator, or the name of one of scikit-learn's. It needs `fit`, and `predict` for
+    rewards or `predict_proba` for propensities.
+    """
     if isinstance(given, str):
         from sklearn.utils import all_estimators
 
@@ -108,7 +115,8 @@ def checked_estimator(given: Any, flag: str) -> Any:
             if key.endswith("random_state") and value is None
         ]
         given.set_params(**dict.fromkeys(unseeded, 0))
-        # The labels that a clusterer or a bare classifier predicts are no means.
+        # The model must predict means. A clusterer, or a classifier with no `predict_proba`,
+        # predicts only labels.
         is_usable = is_regressor(given) or (
             is_classifier(given) and hasattr(given, "predict_proba")
         )
@@ -121,7 +129,7 @@ def checked_estimator(given: Any, flag: str) -> Any:
 
 
 def _sums(sample: TrainingRows, targets: Floats, chosen: np.ndarray) -> tuple[Floats, Floats]:
-    """XᵀX and Xᵀy of each fold's `chosen` rows, as shares of all the events."""
+    """XᵀX and Xᵀy over each fold's `chosen` rows, weighting a row by its share of all events."""
     size, shares = len(sample.features.kinds), sample.counts / sample.counts.sum()
     grams, crosses = np.zeros((FOLDS, size, size)), np.zeros((FOLDS, size))
     for fold in range(FOLDS):
@@ -133,16 +141,21 @@ def _sums(sample: TrainingRows, targets: Floats, chosen: np.ndarray) -> tuple[Fl
 
 
 def _ridge(sample: TrainingRows, targets: Floats, chosen: np.ndarray, prior: Floats) -> Floats:
-    """Each fold's coefficients, shrunk toward its `prior` by a cross-validated penalty."""
+    """Ridge coefficients for each fold, fitted to the `chosen` rows of the other folds.
+
+    They are shrunk toward that fold's row of `prior`, by a penalty that cross-validation chooses.
+    """
     grams, crosses = _sums(sample, targets, chosen)
-    # Entry (k, l) leaves out the folds k and l. Those with l ≠ k choose the penalty for k.
+    # Entry (k, l) of `gram`, `cross` and `fit` leaves out the folds k and l. Entry (k, k) is the
+    # fit for fold k. The entries with l ≠ k, each tested on its fold l, choose the penalty for k.
     single, share = np.eye(FOLDS), grams[:, 0, 0].sum()
     kept = (1 - single[:, None]) * (1 - single)
     gram, cross = np.tensordot(kept, grams, 1), np.tensordot(kept, crosses, 1)
     fits, losses = [], []
     for line, bend in _PENALTIES:
         by_kind = {INTERCEPT: 1 / sample.units, LINEAR: line * share, BEND: bend * share}
-        by_kind[INDICATOR] = (0.1 + 100 * line) / sample.units  # a rare word is shrunk the most
+        # An indicator's penalty acts like a fixed number of units, so rare categories shrink most.
+        by_kind[INDICATOR] = (0.1 + 100 * line) / sample.units
         penalty = np.array([by_kind[kind] + 1e-9 for kind in sample.features.kinds.tolist()])
         right = cross + penalty * prior[:, None]
         fit = np.linalg.solve(gram + np.diag(penalty), right[..., None])[..., 0]
@@ -153,7 +166,10 @@ def _ridge(sample: TrainingRows, targets: Floats, chosen: np.ndarray, prior: Flo
 
 
 def _held_out(sample: TrainingRows, slopes: Floats) -> Floats:
-    """Each row's features times its fold's (features, outputs)."""
+    """Predict each row with its own fold's coefficients, which were fitted without that fold.
+
+    `slopes` has the shape (folds, features, outputs), and the result (rows, outputs).
+    """
     found = np.empty((len(sample.folds), slopes.shape[-1]))
     for fold in range(FOLDS):
         for rows, x in sample.features.blocks(np.flatnonzero(sample.folds == fold)):
@@ -164,7 +180,10 @@ def _held_out(sample: TrainingRows, slopes: Floats) -> Floats:
 def _by_estimator(
     sample: TrainingRows, targets: Any, groups: list[np.ndarray], estimator: Any, role: str
 ) -> Floats:
-    """Predictions (groups, rows, outputs) from a fit to each group. NaN if it had no rows."""
+    """Cross-fit the user's estimator to each group of rows, and predict every row from each fit.
+
+    The result has the shape (groups, rows, outputs). It is NaN where a group had no rows to fit.
+    """
     plain = sample.features.kinds != BEND
     plain[0] = not plain[1:].any()
     x = np.vstack([block[:, plain] for _, block in sample.features.blocks()])
@@ -188,7 +207,8 @@ def _predicted(
 ) -> Floats:
     try:
         classes, chances = y[:1], np.ones((len(new), 1))
-        if np.ptp(y):  # else a classifier would refuse
+        # A classifier refuses a constant target, so in that case predict the constant with no fit.
+        if np.ptp(y):
             model = _fitted(estimator, x, y, counts)
             if hasattr(model, "predict_proba"):
                 classes, chances = np.asarray(model.classes_), model.predict_proba(new)
@@ -214,19 +234,24 @@ def _fitted(estimator: Any, x: Floats, y: Any, counts: Floats) -> Any:
     model = clone(estimator, safe=False)  # an object that is not scikit-learn's is deep-copied
     keywords = _weight_keywords(model) if (counts != 1).any() else []
     if not keywords:
-        # Whole counts become that many copies. Others, and too many, keep their proportions.
+        # With no weights to pass, repeat each row by its count. Counts that are fractional, or
+        # whose total is too large, are scaled and rounded to keep their proportions.
         size = np.clip(counts.sum(), np.count_nonzero(counts), max(len(y), _MOST_COPIES))
         ends = np.round(counts.cumsum() * (size / counts.sum())).astype(int)
         rows = np.repeat(np.arange(len(y)), np.diff(ends, prepend=0))
         model.fit(x[rows], y[rows])
         return model
-    with config_context(enable_metadata_routing=False):  # routing refuses a step's own keyword
+    # scikit-learn's metadata routing would refuse a pipeline's `step__sample_weight` keywords.
+    with config_context(enable_metadata_routing=False):
         model.fit(x, y, **dict.fromkeys(keywords, counts))
     return model
 
 
 def _weight_keywords(model: Any) -> list[str]:
-    """The keywords by which `fit` takes weights. There are none if the predictor takes none."""
+    """The keywords by which `model.fit` takes sample weights.
+
+    The list is empty if the model, or a pipeline's last step, takes no weights.
+    """
     from sklearn.pipeline import Pipeline
     from sklearn.utils.validation import has_fit_parameter
 

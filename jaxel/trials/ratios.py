@@ -1,8 +1,9 @@
 """A policy's value as a ratio of two sums: a total over its denominator, or a weighted mean.
 
-A row is one unit, with a reward r, a denominator d and a sample weight s. The value is
-v = Σ s·w·d·r / Σ s·w·d. The action may change d, so w·d need not have a known mean. A unit's score
-is therefore the linearised one, v + s·w·d·(r − v) / mean(s·w·d), with no control.
+A row is one unit, with an importance weight w, a reward r, a denominator d and a sample weight s.
+The value is v = Σ s·w·d·r / Σ s·w·d. The action may change d, so w·d need not have a known mean,
+and cannot serve as a control variate as w does. Each unit therefore contributes the ratio's
+linearisation, v + s·w·d·(r − v) / mean(s·w·d).
 """
 
 from dataclasses import replace
@@ -21,7 +22,8 @@ def fit_ratio(trial: Trial, denominators: Floats, sample_weights: Floats) -> Fit
         raise InputError(
             "Every denominator or sample weight is 0, which leaves nothing to average."
         )
-    # Models predict what a unit adds beyond the pooled ratio, since that is what varies.
+    # Fit the models to d·(r − pooled): a unit's total, less what the overall ratio predicts for it.
+    # The variance of the estimate comes from that difference.
     pooled = np.average(data.rewards, weights=sizes * denominators)
     excess = denominators * (data.rewards - pooled)
     usual = pooled * np.average(denominators, weights=sizes)

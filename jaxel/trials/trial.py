@@ -16,12 +16,17 @@ from jaxel.trials.codes import as_categories
 from jaxel.trials.features import Covariate, Features
 from jaxel.trials.models import FOLDS, TrainingRows, fit_propensities, fit_rewards
 
-# Past this many actions, or rows × actions, one reward model serves all the actions.
+# With more actions than the first limit, or more rows × actions than the second, one reward model
+# serves all the actions.
 MOST_ACTIONS, _MOST_PREDICTIONS = 100, 50_000_000
 LOGGING = "logging"
-_THIN_SHARE = 0.05  # of the events, from which overlap is poor
-_UNBALANCED = 3.5  # standard errors
-_FEW_ROWS = 20  # in which a likeness of two columns can be chance
+# Overlap is poor if, in more than this share of the events, a policy's action has a fitted
+# propensity near 0.
+_THIN_SHARE = 0.05
+_UNBALANCED = 3.5  # `_check_balance` fails at this many standard errors
+# With fewer rows than this, a covariate could match the reward or the action by chance, so
+# `_refuse_leaks` does not test it.
+_FEW_ROWS = 20
 
 
 class Fitted(NamedTuple):
@@ -34,17 +39,19 @@ class Fitted(NamedTuple):
 
 @dataclass(frozen=True)
 class Trial:
-    """Events, with what models need to know of them.
+    """A log's events, with the actions, covariates and settings that its models need.
 
     Attributes:
         data: The rows. If `estimate` is set, its weights are the policies' probabilities of the
             logged actions.
-        actions: The logged ones, as places in `labels`.
+        actions: Each row's logged action, as an index into `labels`.
         picks: For each policy: its action in each row, a dictionary of its chances by action,
             the K of a uniform policy, `LOGGING`, or None where only its probability of the logged
             action is known.
-        predictions: The user's own, by action label. The label None serves every other action.
-        keys: Numbers in [0, 1) that follow each row's content, and decide its fold.
+        predictions: The user's own predicted rewards, by action label. The label None serves
+            every action that has no entry.
+        estimate: Whether the propensities are to be estimated.
+        keys: A hash in [0, 1) of each row's content, which decides its cross-fitting fold.
     """
 
     data: BanditData
@@ -77,9 +84,11 @@ class Trial:
         return _Fit(trial, folds).result()._replace(rows=rows)
 
     def _in_folds(self) -> tuple["Trial", np.ndarray, Any]:
-        """The trial, each row's fold, and each row's source row, since merged rows get split.
+        """Assign the rows to folds for cross-fitting.
 
-        A cluster stays whole, and each fold gets its share of the units of every action.
+        A row that stands for several events may be split across folds. So this returns the trial
+        after splitting, each of its rows' folds, and the row of `self` that each came from. A
+        cluster stays whole, and each fold gets its share of the units of every action.
         """
         data, generator = self.data, np.random.default_rng(0)
         units = np.arange(len(data.counts)) if data.clusters is None else data.clusters
@@ -96,8 +105,8 @@ class Trial:
         folds = (order.argsort() % FOLDS)[units]
         if data.clusters is not None or data.counts.max() < 2:
             return self, folds, slice(None)
-        # Spread a merged row's events over the folds. Held out whole, its absence from the training
-        # rows would tell the model its reward.
+        # Spread a merged row's events over the folds. If they were held out together, their absence
+        # from the training rows would tell the model their reward.
         whole = np.floor(data.counts)
         counts = np.empty((len(whole), FOLDS))
         counts[order] = generator.multinomial(whole[order].astype(int), [1 / FOLDS] * FOLDS)
@@ -109,8 +118,8 @@ class Trial:
 class _Fit:
     """One fit of a trial's models.
 
-    Actions are renumbered among those that the log holds. The last column of predicted rewards
-    stands for every other action.
+    Actions are renumbered from 0 among those that the log holds. The predicted rewards have a
+    column for each such action, and a last column that stands for any other action.
     """
 
     def __init__(self, trial: Trial, folds: np.ndarray | None) -> None:
@@ -132,7 +141,8 @@ class _Fit:
         self._refuse_rare_actions(FOLDS if trial.covariates else 2)
         self._refuse_leaks()
         if folds is not None:
-            # Numbers that are really codes, as of sites, would still confound if fitted as a line.
+            # Numbers that are really category codes, such as site ids, would still confound if they
+            # were fitted as quantities. So with estimated propensities, add them as categories too.
             coded = (
                 as_categories(trial.covariates, trial.data, self._actions) if trial.estimate else {}
             )
@@ -276,7 +286,7 @@ class _Fit:
                 )
 
     def _needed(self) -> Iterator[int]:
-        """The actions that a model has to know."""
+        """Yield the codes of the actions that must be logged often enough for the models to fit."""
         trial = self._trial
         for name, pick in zip(self._data.names, trial.picks, strict=True):
             if isinstance(pick, np.ndarray):
@@ -304,7 +314,8 @@ class _Fit:
         _, first, places, sizes = np.unique_all(self._logged)
         for name, (numbers, words) in trial.covariates.items():
             cells = np.where(words > 0, words, numbers)
-            # The action decides the cell, as it does a dummy for one arm.
+            # The covariate gives the action away if it is constant within each action and differs
+            # between actions, as a dummy variable for one arm does.
             by_action = (cells == cells[first][places]).all() and len(
                 set(cells[first[sizes >= FOLDS]])
             ) > 1
@@ -316,21 +327,23 @@ class _Fit:
                 )
 
     def _check_balance(self, q: Floats, m: Floats) -> None:
-        """Note a finding if the control wq − m has a mean far from 0.
+        """Fail the check "balance" if the control variate wq − m has a mean far from 0.
 
-        That happens if q uses something that the logged action changed. Subtracting the control
-        would then remove a part of the effect.
+        w is the weight, q the predicted reward of the logged action, and m the mean prediction
+        under the policy. The mean moves from 0 if q uses something that the logged action changed.
+        Subtracting the control variate would then remove a part of the effect.
         """
         data = self._data
         shares, level = data.counts / data.events, np.average(m, axis=0, weights=data.counts)
         controls = data.weights * (q - level) - (m - level)
         mean = shares @ controls
-        # Squares about 0, not about the mean, keep a few heavy events from raising the alarm.
+        # Take the variance about 0, not about the mean, so that a few events with large weights
+        # cannot cause a false alarm.
         if data.clusters is None:
             variance = shares @ controls**2 / data.events
         else:
             variance = (sums_by(data.clusters, shares[:, None] * controls) ** 2).sum(axis=0)
-        # Two events of the heaviest weight may have gone unseen.
+        # Allow for the shift in the mean if two events of the largest possible weight went unseen.
         unseen = 2 * data.weight_bounds[:, 1] / data._units * abs(q - level).max(axis=0)
         errors = (abs(mean) - unseen) / np.maximum(variance**0.5, 1e-9 * np.ptp(data.reward_range))
         if errors.max() <= _UNBALANCED:
@@ -366,9 +379,10 @@ class _Fit:
                 f"The covariate {name!r} has so many categories that "
                 f"{format_number(100 * share, 2)}% of the events are in those too rare to learn."
             )
-            # With fitted propensities, rare categories leave a bias, so their share is held against
-            # the standard error. A number that was also coded is allowed more: its line still
-            # serves them.
+            # With fitted propensities, categories too rare to learn leave a bias, so their share
+            # must be small beside a standard error, 0.5 / √units. A numeric covariate that was also
+            # added as categories may reach 0.2, since its numeric terms still adjust for the rare
+            # values.
             if trial.estimate and share > min(0.5 / self._data._units**0.5 + (name in coded), 0.2):
                 advice = (
                     "They are not adjusted for. Merge them into a few that share their chances."

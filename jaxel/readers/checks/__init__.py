@@ -1,6 +1,6 @@
-"""Hold what the options claim against the whole log. `docs/logs.md` gives each test.
+"""Test what the user's options claim against the whole log. `docs/logs.md` describes each test.
 
-The thresholds are set so that, all together, they stop well under 1% of right tables.
+The thresholds are set so that all the checks together stop well under 1% of correct tables.
 """
 
 from collections.abc import Iterator

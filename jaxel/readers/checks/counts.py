@@ -1,4 +1,4 @@
-"""Does each row stand for the independent events that the options say?"""
+"""Check that each row stands for as many independent events as the options say."""
 
 import re
 from collections.abc import Iterator
@@ -33,11 +33,13 @@ def misread_counts(seen: Evidence) -> Iterator[str]:
             f"the intervals far too narrow. Give --sample-weight {name} in place of --count."
         )
     elif not (options.trials or options.per or options.cluster) and counts.max(initial=0) > 1:
-        # Rows that each count 5 or more events, with fractional rewards that mostly differ, are
-        # means: a value that many single events share would turn up in other rows too.
+        # Suspect that the rewards are means if most rows count 5 or more events and have a
+        # fractional reward, and the rewards mostly differ. A reward that several single events
+        # really shared would turn up in other rows too.
         lone = (counts >= 5) & (rewards % 1 != 0)
         are_lone = lone.mean() > 0.8 and len(np.unique(rewards)) > max(0.6 * len(rewards), 1)
-        # Unless all are 0 or 1, rows that each cover a whole action, or its day, are means too.
+        # Also suspect means if there is just one row for each action, or for each action and day
+        # (or other group), unless every reward is 0 or 1.
         is_one_each = len(rewards) == len(seen.held) > 1 or _is_grid(seen, most=1)
         are_lone |= is_one_each and (counts >= 5).all() and not np.isin(rewards, [0, 1]).all()
         if are_lone or _are_means(seen, counts):
@@ -76,13 +78,18 @@ def unused_counts(seen: Evidence) -> Iterator[str]:
 
 
 def _are_means(seen: Evidence, sizes: Floats, by_name: bool = True) -> bool:
-    """Whether the rewards look like means: by their name, or as whole totals over `sizes`."""
+    """Whether the rewards look like means over `sizes` events.
+
+    They do if the column is named like a mean, or if reward × size is nearly always a whole number.
+    """
     rewards = seen.rows["reward"]
     if by_name and _MEANS & set(words_of(seen.options.reward)):
         return not np.isin(rewards, [0, 1]).all()
     rewards, sizes = rewards[rewards % 1 != 0][:2000], sizes[rewards % 1 != 0][:2000]
     room = sizes * max(0.51 * 10 ** -decimal_places(rewards).max(initial=0), 1e-7)
-    telling = (sizes > 0) & (room < 0.2)  # else any product is within rounding of a whole number
+    # A row is evidence only if `room`, the most that the reward's rounding can move reward × size,
+    # is small. Otherwise any product is within rounding of a whole number.
+    telling = (sizes > 0) & (room < 0.2)
     is_whole = abs(rewards * sizes - np.round(rewards * sizes)) <= room
     # Sizes with a common factor, such as 100, would make any rounded reward look like a mean.
     are_round = np.gcd.reduce(sizes[telling].astype(int)) > 1
@@ -105,7 +112,10 @@ def _is_grid(seen: Evidence, most: int = 12) -> bool:
 
 
 def overdispersed_trials(seen: Evidence) -> Iterator[str]:
-    """Rows of one action that differ in nothing else should vary as binomial draws do."""
+    """Find rows of successes among trials that vary more than independent trials would.
+
+    Rows with the same action and covariates should vary as binomial draws do.
+    """
     if not seen.options.trials or seen.options.cluster:
         return
     trials, wins, name = seen.rows["trials"], seen.rows["reward"], shown(seen.options.trials)

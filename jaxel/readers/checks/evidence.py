@@ -17,19 +17,20 @@ from jaxel.readers.screen import Screen
 from jaxel.readers.tally import joined, rows_of
 
 SAMPLE_ROWS = 100_000
-# Not a small seed, which a simulated log might share: the sample would then follow its draws.
+# A simulated log might have been made with the same small seed, such as 0, and the sampled rows
+# would then be correlated with its random draws. So the seed is a large, unusual number.
 SEED = 0x9E3779B97F4A7C15
-FEW_EVENTS = 30  # below this, a standard error is no guide
+FEW_EVENTS = 30  # with fewer events than this, a standard error is unreliable
 FAR = 4  # a check fails at this many standard errors
 DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _ANY_DATE = re.compile(rf"{DATE.pattern}|\d{{1,4}}[./]\d\d?[./]\d{{2,4}}")
 
 
 class Other(NamedTuple):
-    """A column that is unused, a covariate or the segment."""
+    """The sampled values of an "other" column: a covariate, the segment, or one that is unused."""
 
     codes: np.ndarray  # each value's rank among the distinct ones, or MISSING
-    numbers: Floats | None  # None for words
+    numbers: Floats | None  # the values as numbers, or None if the column holds words
     is_date: bool = False
 
     def at(self, rows: np.ndarray) -> "Other":
@@ -98,26 +99,34 @@ class SampledRows:
 
 @dataclass
 class Evidence:
-    """`events` is the whole log. `rows` and `columns` are the sample, less its skipped rows."""
+    """What the checks are given about a log. They receive it under the name `seen`.
+
+    `events` is the whole log. `sampled` is a random sample of its rows, skipped ones included, and
+    `sampled_columns` has their covariates, segment and unused columns. `rows` and `columns` are the
+    same two without the skipped rows.
+    """
 
     options: Options
     actions: Actions
     events: Events
     sampled: Events
     sampled_columns: dict[str, Other]
-    share: float  # of the rows, in the sample
-    # By policy file, the name of its only column, if that was read as probabilities.
+    share: float  # the fraction of the log's rows that was sampled
+    # For each policy that came as a file, the name of its only column if that was read as
+    # probabilities, and otherwise None.
     headers: dict[str, str | None]
 
     def __post_init__(self) -> None:
         used = ~self.sampled["skipped"]
         self.rows = rows_of(self.sampled, used)
         self.columns = {name: each.at(used) for name, each in self.sampled_columns.items()}
-        # How many events each row stands for, as the logger drew them.
+        # `sizes` is each row's count, reweighted by any survey weight and by 1 / (1 - pdrop) to
+        # match what the logger drew. It is scaled so that the total stays the number of events.
         scale = self.events.get("sample weight", 1) / self.events.get("kept", 1)
         self.sizes = self.events["count"] * scale / self.mean(scale, self.events["count"])
         self.size = self.sizes.sum()
-        # The factor by which uneven weights, or one action for a whole cluster, raise a variance.
+        # `inflation` is the design effect: the factor by which uneven `sizes`, or giving a whole
+        # cluster one action, raise the variance of a mean.
         self.inflation = self.sizes @ (self.sizes / self.events["count"]) / self.size
         if self.options.cluster:
             self.inflation = (
@@ -130,12 +139,16 @@ class Evidence:
 
     @cached_property
     def held(self) -> np.ndarray:
-        """The codes of the logged actions. Empty if any is missing, or events were dropped."""
+        """The distinct codes of the logged actions.
+
+        It is empty if any event lacks an action, or the logger dropped events (`pdrop`). The checks
+        that compare actions are then not run.
+        """
         codes = self.events.get("action", np.array([MISSING]))
         is_whole = codes.min() > MISSING and np.min(self.events.get("kept", 1)) == 1
         return np.flatnonzero(np.bincount(codes)) if is_whole else codes[:0]
 
     @cached_property
     def arms(self) -> np.ndarray:
-        """Each sampled row's action, as its place in `held`."""
+        """Each sampled row's action, as an index into `held`."""
         return np.searchsorted(self.held, self.rows["action"])

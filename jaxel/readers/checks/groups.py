@@ -1,4 +1,8 @@
-"""Do groups of rows, as another column or their order makes them, differ in their actions?"""
+"""Check whether groups of rows differ in their actions more than chance allows.
+
+Rows are grouped by the values of another column, or by their order in the file. The "split" is the
+share of the events that each action gets.
+"""
 
 from collections.abc import Iterator
 
@@ -14,8 +18,8 @@ _IDS = {"id", "uid", "uuid", "userid", "user", "customer", "visitor", "member", 
 _IDS |= {"cookie", "subject", "patient", "person", "participant", "household", "cluster", "session"}
 _TIMES = {"date", "day", "week", "month", "year", "hour", "period", "wave", "phase", "timestamp"}
 _TIMES |= {"ts", "ds", "dt", "t", "created"}
-# A column whose values all exceed this is taken for times, such as 20250301. It may hold ids, but a
-# right table has the same split in every range of ids.
+# A column whose values all exceed this is taken for dates or times, such as 20250301. It may hold
+# ids instead, which does no harm: a correct table has the same action shares in every range of ids.
 _EPOCH = 1e7
 _SEGMENTS = {
     "segment",
@@ -41,11 +45,12 @@ _SEGMENTS |= {
 }
 _SEGMENTS |= {"hospital", "school", "browser", "os", "channel", "sex", "gender", "geo", "locale"}
 _SEGMENTS |= {"tier", "plan", "group", "source", "lang", "language", "campaign", "district"}
-# A column with one of these words may be a result of the action, as a last visit is.
+# A column with one of these words in its name may be a result of the action, as `last_visit` is.
 _LATER = {"last", "end", "exit", "to", "per", "updated", "closed", "churn", "death", "final"}
 _LATER |= {"conversion", "converted", "purchase", "completed", "followup", "discharge", "next"}
 _LATER |= {"retained", "visited", "active", "orders", "spent", "time", *map(str, range(400))}
-# A right table's likelihood ratio exceeds 1e6 with a chance of at most 1e-6.
+# `unnamed_clusters` needs a log likelihood ratio of at least this. If the rows are independent, the
+# ratio exceeds 1e6 with a chance of at most 1e-6.
 _SURE = np.log(1e6)
 
 
@@ -54,7 +59,8 @@ def unnamed_clusters(seen: Evidence) -> Iterator[str]:
     if len(seen.held) < 2 or not seen.columns or len(seen.arms) < FEW_EVENTS:
         return
     order = np.random.default_rng(SEED).permutation(len(seen.arms))
-    if "cluster" in seen.rows:  # keep one row a cluster, to find clusters of clusters
+    # If clusters are already named, keep one row of each, and look for larger groups of them.
+    if "cluster" in seen.rows:
         order = order[np.sort(np.unique(seen.rows["cluster"][order], return_index=True)[1])]
     chances = np.bincount(seen.arms)[seen.arms] / len(seen.arms)
     if seen.options.propensity:
@@ -64,14 +70,16 @@ def unnamed_clusters(seen: Evidence) -> Iterator[str]:
         rows = rows[column.codes[rows].argsort(kind="stable")]
         is_repeat = np.diff(column.codes[rows]) == 0
         agrees = (np.diff(seen.arms[rows]) == 0)[is_repeat]
-        # A likelihood ratio of "95% of repeats copy the action" against independent rows, under
-        # which each factor has a mean of at most 1.
+        # Sum the log likelihood ratio of two models: a row that repeats a value copies the earlier
+        # row's action 95% of the time, or rows are independent. Under independence each factor of
+        # the ratio has a mean of at most 1, so Markov's inequality bounds the false alarms.
         if np.log(0.95 * agrees / chances[rows[1:][is_repeat]] + 0.05).sum() < _SURE:
             continue
         values = len(rows) - is_repeat.sum()
         is_id = bool(_IDS & set(words_of(name))) and values > 2 * len(seen.held)
-        # A column with few values, or numbers that are no ids, may be a result of the action. So
-        # unless it is named like an id, it needs many words, or similar rewards within each value.
+        # A column can also follow the action because it is a result of the action. So unless it is
+        # named like an id, it must have many values, and either be 30 or more different words or
+        # have similar rewards within each value.
         are_many = values >= max(8, 3 * len(seen.held))
         are_words = column.numbers is None and not column.is_date and values >= 30
         are_even = np.bincount(column.codes[rows]).max() < len(rows) / 4
@@ -110,8 +118,9 @@ def _by_covariate(seen: Evidence, name: str, least_bias: float) -> str | None:
 
 def changing_split(seen: Evidence) -> Iterator[str]:
     for name, groups in _groupings(seen) if _has_one_split(seen) else ():
-        # Each segment gets its own answer, so any gap between segments counts. The order of the
-        # rows (no name) may mean nothing, so it needs twice the bias that a column does.
+        # The last argument is the least bias that counts, in standard errors. Each --by segment
+        # gets its own answer, so any gap between segments counts. The order of the rows, whose
+        # `name` is "", may mean nothing, so it needs twice the bias that a column does.
         gap = _uneven_shares(seen, groups, 0 if name == seen.options.by else 0.5 if name else 1)
         if gap and name:
             yield (
@@ -141,7 +150,10 @@ def _has_one_split(seen: Evidence) -> bool:
 
 
 def _groupings(seen: Evidence) -> Iterator[tuple[str, np.ndarray]]:
-    """Yield (column, groups) for groupings that precede the action. "" is the rows' order."""
+    """Yield (a column's name, each row's group) for groupings that seem to precede the action.
+
+    The name "" stands for the rows' order in the file, cut into tenths.
+    """
     outcomes = [
         seen.rows[key] for key in ("reward", "guardrail", "denominator") if key in seen.rows
     ]
@@ -163,11 +175,13 @@ def _groupings(seen: Evidence) -> Iterator[tuple[str, np.ndarray]]:
         elif is_known and is_time:
             yield name, _tenths(column.codes)
         elif not words & _IDS and _is_monotone(column.codes):
-            # The rows are sorted by this column, which may be an outcome unless it numbers them.
+            # The rows are sorted by this column, which may be an outcome unless it just numbers the
+            # rows. Their order then cannot be taken for the order in time.
             is_sorted |= not (column.is_whole and np.diff(column.codes).all())
     tenths, arms = _tenths(np.arange(len(seen.arms))), seen.arms
     shares = np.bincount(tenths * len(seen.held) + arms) / (len(arms) / 10)
-    # Rows that were sorted or grouped by action change it less often than their shares imply.
+    # If the rows were sorted or grouped by action, the action changes from one row to the next less
+    # often than the actions' shares imply.
     changes = int(np.count_nonzero(np.diff(arms)))
     is_sorted |= changes < max(
         len(arms) * (1 - float(shares @ shares) / 10) / 2, 3 * len(seen.held)
@@ -206,12 +220,14 @@ def _uneven_shares(seen: Evidence, groups: np.ndarray, least_bias: float) -> str
     large_groups, large_arms = int(is_large.any(axis=1).sum()), int(is_large.any(axis=0).sum())
     free = (large_groups - 1) * max(large_arms - 1, 1)
     statistic = ((table - expected) ** 2 / expected)[is_large].sum()
-    # Rao and Scott's correction allows for clusters, and for rows that were sampled whole.
+    # The χ² test assumes independent events. Rao and Scott's correction divides it by a design
+    # effect, to allow for clusters, and for a row's events being sampled all together.
     units = rows.get("cluster", np.arange(len(arms)))
     if "cluster" in rows or seen.share < 1:
         gaps = (arms == shares.argmax()) - shares.max()
         statistic /= max((np.bincount(units, counts * gaps) ** 2).sum() / (counts @ gaps**2), 1)
-    # By Wilson and Hilferty, the cube root of a χ² variable is all but normal.
+    # The cube root of a χ² variable is nearly normal (Wilson and Hilferty), so test whether it lies
+    # `FAR` standard deviations above its mean.
     if (
         free < 1
         or (statistic / free) ** (1 / 3) < 1 - 2 / (9 * free) + FAR * (2 / (9 * free)) ** 0.5
@@ -238,7 +254,11 @@ def _uneven_shares(seen: Evidence, groups: np.ndarray, least_bias: float) -> str
 
 
 def uneven_skipping(seen: Evidence) -> Iterator[str]:
-    """Find actions whose skipped rows differ, in their share or in another numeric column."""
+    """Find bad rows that were skipped unevenly across the actions.
+
+    Either the share that was skipped differs by action, or the gap in some numeric column between
+    skipped and used rows does.
+    """
     rows = seen.sampled
     if not 1 < len(seen.held) <= 100 or rows["skipped"].mean() < 0.1 / seen.size**0.5:
         return

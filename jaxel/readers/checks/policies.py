@@ -1,4 +1,4 @@
-"""Were the policies and the rewards read as they were meant?"""
+"""Check that the policies and the rewards were read as the user meant them."""
 
 from collections.abc import Iterator
 
@@ -33,7 +33,11 @@ def costs_as_rewards(seen: Evidence) -> Iterator[str]:
 
 
 def picks_never_logged(seen: Evidence) -> Iterator[str]:
-    """Among many actions, some go unlogged by chance, and the weight bound allows for those."""
+    """Find a policy that picks actions which the log never has, beyond what chance explains.
+
+    Among many actions, some go unlogged by chance. That is no fault: the weight bound allows for
+    it.
+    """
     held = seen.actions.held
     for policy in seen.options.policies:
         if not (absent := seen.actions.never_logged(policy.name)):
@@ -52,8 +56,9 @@ def picks_never_logged(seen: Evidence) -> Iterator[str]:
                     f"{found} The policy may count from {ours} and the log from {theirs}. "
                     "Number them alike."
                 )
-        # An action that is picked k times goes unlogged with a chance of at most exp(−k × least).
-        # Allow a chance of 1e-4 over all the actions picked.
+        # `least` is the smallest propensity, so an action that is picked k times goes unlogged with
+        # a chance of at most exp(−k × least). Allow a false alarm with a chance of 1e-4 over all
+        # the actions picked.
         if len(absent) == len(picks) or max(absent.values()) * least > np.log(1e4 * len(picks)):
             yield (
                 f"{found} Name actions as the log does. If they were never tried, the log says "
@@ -62,11 +67,12 @@ def picks_never_logged(seen: Evidence) -> Iterator[str]:
 
 
 def two_readings(seen: Evidence) -> Iterator[str]:
-    """Find a policy's column that may hold its choice, or its chance of treating, of two actions.
+    """Find a policy's column that may have been misread as the probability of the logged action.
 
+    With two actions, the column may instead hold the policy's choice, or its chance of treating.
     Either is fixed before the action, and so has the same mean under both logged actions. The
-    logged action's probability usually does not, unless the policy favours neither action. A
-    balanced column is therefore judged by its name and its mean weight.
+    logged action's probability usually does not, unless the policy favours neither action. A column
+    with equal means is therefore ambiguous, and is judged by its name and its mean weight.
     """
     for policy in seen.options.policies:
         name = policy.column if policy.kind == "column" and not policy.holds else None

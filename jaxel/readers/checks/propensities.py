@@ -1,4 +1,4 @@
-"""Can the propensities be right, and do they let the log answer for each policy?"""
+"""Check that the propensities can be right, and that the logger explored each policy's actions."""
 
 from collections.abc import Iterator
 
@@ -10,7 +10,7 @@ from jaxel.readers.checks.evidence import FAR, FEW_EVENTS, Evidence
 from jaxel.readers.chunks import Constant
 from jaxel.readers.rounding import SINGLE, decimal_places
 
-_NOTICEABLE = 1e-3  # a smaller error in a mean weight is let pass
+_NOTICEABLE = 1e-3  # an error in a mean weight that is smaller than this fails no check
 _COARSE_PLACES = 4
 
 
@@ -26,21 +26,26 @@ def _targets(seen: Evidence) -> list[str]:
 
 
 def chance_of_treatment(seen: Evidence) -> Iterator[str]:
-    """Of two actions, find propensities that fit as the chance of treatment in every row."""
+    """Find a propensity column that seems to hold the chance of treatment in every row.
+
+    With two actions, that is an easy mistake: untreated rows should hold 1 minus that chance.
+    """
     given, chances = seen.options.propensity.get(None), seen.events["propensity"]
     if not (given and len(seen.held) == 2 and _can_be_tested(seen)):
         return
 
     def misfit(logged: np.ndarray) -> float:
-        # A χ² statistic for the mean of 1/p, which should be 2. The observed variance is too small
-        # when a rare action goes unseen, so take the one that the propensities imply if larger.
+        # A χ² statistic for the mean of 1/p, which should be 2, the number of actions. The observed
+        # variance is too small when a rare action goes unseen, so use the variance that the
+        # propensities imply if that is larger.
         variance = max(seen.mean((1 / logged - 2) ** 2), seen.mean(1 / (logged * (1 - logged))) - 4)
         return seen.size * (seen.mean(1 / logged) - 2) ** 2 / (variance * seen.inflation)
 
     codes = seen.events["action"]
     other, treated = min((misfit(np.where(codes == c, chances, 1 - chances)), c) for c in seen.held)
-    # A third action that went unseen could explain a gap of up to about 12 events.
-    # The χ² points are those of the levels 0.001 and 0.01.
+    # Fail if the column fits as the chance of treatment, and fits clearly worse as it was read.
+    # 10.83 and 6.63 are the χ² critical values at the levels 0.001 and 0.01. `gap` must exceed 12
+    # events, since a third action that went unseen could explain about that many.
     gap = abs(seen.mean(1 / chances) - 2) * seen.size
     if gap > 12 and other < 10.83 and misfit(chances) > other + 6.63:
         label = seen.actions.labels[treated]
@@ -53,7 +58,10 @@ def chance_of_treatment(seen: Evidence) -> Iterator[str]:
 
 
 def wrong_shares(seen: Evidence) -> Iterator[str]:
-    """Find an action that is logged too often or too seldom: its Σ 1/p should equal the events."""
+    """Find an action that is logged too often or too seldom for its propensities p.
+
+    Over the events in which an action was logged, Σ 1/p should be near the number of all events.
+    """
     given, labels = seen.options.propensity, seen.actions.labels
     lone = [each.by_action for each in seen.options.policies] + [given] * (None not in given)
     for named in (list(each) for each in lone if len(each) == 1):
@@ -72,7 +80,8 @@ def wrong_shares(seen: Evidence) -> Iterator[str]:
     # Fixed chances, or an "always" policy, put each action on offer in every event. Only then is it
     # a fault for an action to be logged too seldom.
     if is_fixed := is_fixed or (seen.options.has("always") and not np.ptp(chances)):
-        # The deviance of each action's binomial count, against a limit for the largest of them.
+        # `misfit` is the binomial deviance of each action's count, divided by a threshold that
+        # grows with the number of actions, since the largest deviance is the one tested.
         shares, claimed = counts / size, (counts / inverses).clip(max=1 - SINGLE)
         terms = (
             shares * np.log(shares / claimed),
@@ -108,7 +117,8 @@ def unexplored(seen: Evidence) -> Iterator[str]:
             cause = "Some propensities are 1: in those events the logging policy never explores"
         if is_certain.all():
             cause = "Every propensity in the log is 1: the logging policy never explores"
-        # A share below `least` moves the value by only a small part of its standard error.
+        # `untried` is the policy's probability of actions that could not be logged. If its mean is
+        # below `least`, it moves the value by only a small part of a standard error.
         least = SINGLE if is_certain.all() else np.clip(0.1 / seen.size**0.5, _NOTICEABLE, 0.01)
         if (share := seen.mean(untried)) > least:
             ends = (-np.inf, np.inf) if isinstance(limits, str) else limits
