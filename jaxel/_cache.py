@@ -21,11 +21,13 @@ def enable_compilation_cache() -> None:
 
         try:
             default = user_cache_path("jaxel", appauthor=False)
-            default.mkdir(mode=0o700, parents=True, exist_ok=True)  # its entries are run as code
+            # Only the owner may use the folder, because JAX runs the cached programs as code.
+            default.mkdir(mode=0o700, parents=True, exist_ok=True)
         except OSError:
             return
         folder = str(default)
-    # JAX reads these when it is imported, which a small question never does.
+    # JAX reads these environment variables when it is imported. Setting them avoids importing JAX
+    # here, since a small analysis runs on NumPy alone.
     os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
     least = os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     if jax:

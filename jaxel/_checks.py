@@ -12,8 +12,8 @@ Floats = NDArray[np.float64]
 
 MAX_POLICIES = 16
 MAX_EFFECTIVE_SIZE = 1_000_000
-# The tolerance at a bound. A weight and its bound are often the same ratio, rounded in two ways:
-# (1/3)/(1/30) against 10.
+# The relative tolerance for comparing a number with its bound, in float64 and in float32. A weight
+# and its bound are often the same ratio rounded in two ways, such as (1/3)/(1/30) and 10.
 ROUNDING = 4 * float(np.finfo(np.float64).eps)
 SINGLE_ROUNDING = 4 * float(np.finfo(np.float32).eps)
 
@@ -39,7 +39,7 @@ def as_floats(value: Any, name: str) -> Floats:
 
 
 def refuse_rows(bad: NDArray[np.bool_], values: Floats, name: str, problem: str, fix: str) -> None:
-    """Raise for the first entry of `values` that `bad` marks."""
+    """Raise an `InputError` that names the first entry of `values` where `bad` is True, if any."""
     if not bad.any():
         return
     index = np.unravel_index(np.argmax(bad), bad.shape)
@@ -93,7 +93,8 @@ def check_whole(value: Any, name: str, least: int = 1) -> int:
 def check_number(value: Any, name: str, least: float = -np.inf, *, as_is: bool = False) -> float:
     """`value` as one finite float of at least `least`.
 
-    A setting that is kept `as_is` must be a number already: text or an array would fail later.
+    Pass `as_is=True` if the caller keeps the original `value` and not the returned float. Text such
+    as "0.5" and arrays are then refused, because they would fail later.
     """
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     array = as_floats(value if is_number or not as_is else np.nan, name)

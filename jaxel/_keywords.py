@@ -1,4 +1,8 @@
-"""Messages are written with the command line's flags. Python's callers get keywords instead."""
+"""Rewrite the command-line flags in a message as keyword arguments, for Python callers.
+
+jaxel's messages name options by their flags, such as `--max-weight 10`. Outside the command line,
+that is shown as `max_weight=10`.
+"""
 
 import re
 from collections.abc import Callable, Iterator
@@ -18,8 +22,9 @@ _VALUE = (
     rf"{_QUOTED}|LO HI|[a-z]+:[^\s,;]*[^\s,;.]|[A-Z]+\b|\d[\d.e+]*\d|\d"
     r"|(?:observed|logging|uniform|cb_adf|cb|_original_label_cost)\b"
 )
-# Quoted text is the user's own, or another program's, so it is matched first and left alone.
-# "--assume has" begins a sentence, and the flags that start with --cb are Vowpal Wabbit's.
+# This pattern finds the flags in a message. Quoted text comes from the user or another program, so
+# it is matched first and left alone. In the message "--assume has ...", the word "has" is not the
+# name of a check. Flags that start with --cb belong to Vowpal Wabbit, and are left alone.
 _FLAG = re.compile(
     rf"{_QUOTED}|`[^`]*`|(?<!\S)--assume (?P<check>(?!has)[a-z]+)"
     rf"|(?<!\S)--(?!cb)(?P<flag>[a-z]+(?:-[a-z]+)*)(?: (?P<value>{_VALUE}))?"

@@ -6,7 +6,8 @@ import math
 def digits_for(low: float, high: float, least: int = 4) -> int:
     """The significant digits that show an interval's width to about 1%, and no fewer than `least`.
 
-    A point has no width to go by, so it gets `least` beyond the digits of its whole part.
+    If `low` equals `high` there is no width to go by. The count is then `least`, plus one for each
+    digit of the whole part after the first.
     """
     size, width = max(abs(low), abs(high)), abs(high - low)
     if not 0 < size < math.inf or not width < math.inf:

@@ -1,4 +1,7 @@
-"""What an answer takes for granted. A log that contradicts a claim gets no answer."""
+"""The assumptions ("claims") that jaxel checks a log against before it gives an answer.
+
+A failed check stops the analysis, unless the user has listed that check in `assume`.
+"""
 
 from collections.abc import Iterable
 from typing import Any
@@ -16,7 +19,10 @@ Finding = tuple[str, str]  # a check's name, and the evidence against its claim
 
 
 class Claims:
-    """Stops at the first finding, unless the user has assumed its check."""
+    """Raises an error for the first failed check, unless the user has listed it in `assume`.
+
+    For each failed check that the user has listed, `overridden` gets a sentence with the evidence.
+    """
 
     def __init__(self, assume: Any = None) -> None:
         names = [assume] if isinstance(assume, str) else () if assume is None else assume

@@ -29,7 +29,10 @@ class JaxelWarning(UserWarning):
 
 @contextmanager
 def collected_warnings() -> Iterator[list[str]]:
-    """Hold back what this thread gives to `warn`. `catch_warnings` would catch every thread's."""
+    """Collect the messages that this thread passes to `warn` in a list, without issuing them.
+
+    `warnings.catch_warnings` is not used, because it would catch other threads' warnings too.
+    """
     messages: list[str] = []
     token = _collector.set(messages)
     try:

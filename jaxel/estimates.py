@@ -8,14 +8,14 @@ from jaxel._numbers import digits_for, format_number
 
 
 def _shown(value: Any, low: Any, high: Any) -> str:
-    """Each target to the digits that its own interval needs."""
+    """Format `value` with enough digits to show the width of (low, high), for each target."""
     if np.ndim(value):
         return f"[{', '.join(map(_shown, value, low, high))}]"
     return format_number(value, digits_for(low, high, least=6))
 
 
 class Interval(NamedTuple):
-    """Floats for one target, and arrays with one number a target for several."""
+    """An interval's ends: floats for one target, or arrays with one entry per target."""
 
     low: Any
     high: Any
@@ -36,7 +36,8 @@ class Maximum(NamedTuple):
     log_likelihood: float
 
     def __repr__(self) -> str:
-        if not isinstance(self.log_likelihood, float):  # from JAX, so perhaps traced or batched
+        # Fields that come from JAX may be traced or batched, so they are shown without rounding.
+        if not isinstance(self.log_likelihood, float):
             return "Maximum(value={}, low={}, high={}, log_likelihood={})".format(*self)
         value, low, high = (_shown(field, self.low, self.high) for field in self[:3])
         return f"Maximum(value={value}, low={low}, high={high}, log_likelihood={self[3]:.6g})"

@@ -1,8 +1,8 @@
-"""What earlier releases stored, in the form that the present code reads.
+"""Convert what earlier releases stored into the form that the present code reads.
 
-Every such rule is here. Files are never rewritten: their contents are completed as they are read.
-`tests/promises/` holds a folder of each release's files. A pickled anytime interval needs no rule,
-so long as the classes in it keep their modules and their fields.
+Every such conversion is in this module. Files are never rewritten: missing fields are filled in as
+a file is read. `tests/promises/` holds a folder of each release's files. A pickled anytime interval
+needs no conversion, so long as the classes in it keep their modules and their fields.
 """
 
 import re
@@ -22,12 +22,16 @@ _CHANGED_METHODS = {
     "GaussianDR": "was stored before it could fit a model",
     "VerdictMethod": "was stored when a verdict needed two priors to agree",
 }
-# In a study's settings: a built-in trial, or a user's class with the method `table`.
+# Matches a study's stored settings if an environment simulates a whole table of data: either a
+# built-in trial, or a user's class that has a `table` method.
 _DRAWS_TABLES = re.compile(r"'jaxel\.(Randomised|Confounded)Trial'|'table': \{")
 
 
 def saved_posterior(kind: str, meta: Json, arrays: Json) -> tuple[Json, Json]:
-    """A posterior's metadata and arrays. A file that is silent on its shape may have any."""
+    """A saved posterior's metadata and arrays, with the fields that older files lack filled in.
+
+    If the file does not record that the density is log-concave, no shape is assumed.
+    """
     absent = {"of_values": True, "of_costs": False, "ripple": 0.0, "log_concave": False}
     if kind == "line posterior" and "cumulative" not in arrays:
         cumulative = np.append(0, np.cumsum(arrays["density"] * np.diff(arrays["edges"])))
@@ -37,22 +41,32 @@ def saved_posterior(kind: str, meta: Json, arrays: Json) -> tuple[Json, Json]:
 
 
 def saved_evaluation(meta: Json) -> Json:
-    """An evaluation's metadata. Early records have no verdicts, nor say how columns were read."""
+    """A saved evaluation's metadata, with empty `columns` and `verdict` if the file lacks them."""
     record = {"columns": {}} | meta["record"]
     record["comparisons"] = [{"verdict": None} | entry for entry in record["comparisons"]]
     return meta | {"record": record}
 
 
 def study_manifest(manifest: Json) -> Json:
-    """A study.json. In the first release, a folder's methods could not be added to."""
+    """The contents of a study.json, with the two fields that the first release did not write.
+
+    That release could not add interval methods to an existing folder, so the folder's settings are
+    also the ones that it was begun with.
+    """
     return {"method_axis": None, "first_settings": manifest["settings"]} | manifest
 
 
 def shard_meta(meta: Json, first_settings: Mapping[str, Any]) -> Json:
-    """A shard's metadata, and under "outdated" why any method is no longer computed as it was."""
-    if "method_seconds" in meta:  # Every shard has had this since those methods last changed.
+    """The metadata of a shard (a stored batch of a study's replicates), with "outdated" added.
+
+    "outdated" maps each interval method whose stored results differ from what the present code
+    computes to the reason for that.
+    """
+    # A shard that records "method_seconds" is newer than every change that is looked for below.
+    if "method_seconds" in meta:
         return meta | {"outdated": {}}
-    settings = meta.get("settings", first_settings)  # The first release stored only their hash.
+    # Shards of the first release hold only a hash of the settings, so use the folder's settings.
+    settings = meta.get("settings", first_settings)
     reasons = dict(_CHANGED_METHODS)
     if "settings" not in meta:
         reasons["ClopperPearson"] = "has coins that were seeded by the data, so it has no guarantee"
@@ -67,19 +81,26 @@ def shard_meta(meta: Json, first_settings: Mapping[str, Any]) -> Json:
 
 
 def summary_scope(runs_record: Json, stored: Json) -> Json:
-    """A runs.json. One that does not say what its summary covers is taken to cover all `stored`."""
+    """The contents of a runs.json, with the replicates and methods that the run's summary covers.
+
+    Older files do not record those, so they are taken from `stored`.
+    """
     return runs_record if "replicates" in runs_record else runs_record | stored
 
 
 def overrides_in_name(folder: Path) -> list[str]:
-    """The swept values of a run that recorded none, from a name such as `slope=3,seed=1`."""
+    """A run's swept settings, read from a folder name such as `slope=3,seed=1`.
+
+    This serves for older runs, which did not record their swept settings in a file.
+    """
     return _NEXT_OVERRIDE.split(unquote(folder.name)) if "=" in folder.name else []
 
 
 def without_twin_runs(values: Mapping[Path, Json]) -> dict[Path, Json]:
-    """Of a sweep's runs with equal swept values, the one that was summarised last.
+    """Drop duplicate runs from a sweep, with a warning. `values` maps folders to swept settings.
 
-    The first release made a second folder for a run when a sweep was repeated over fewer keys.
+    Among runs with equal settings, the one with the newest summary.csv is kept. The first release
+    made a second folder for a run when a sweep was repeated over fewer keys.
     """
 
     def summarised(path: Path) -> float:

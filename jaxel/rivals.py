@@ -34,24 +34,28 @@ from jaxel.inference import shared_targets
 
 __all__ = ["BootstrapIPS", "ClopperPearson", "DeltaSNIPS", "GaussianDR", "GaussianIPS"]
 
-MAX_EVENTS = 2_000_000  # for the methods that draw a random number an event
+# The most events allowed in a method that draws one random number per event.
+MAX_EVENTS = 2_000_000
 MAX_RESAMPLES = 100_000
-# A device call takes about this many rows, from at most this many data sets. Its shape depends on
-# the length of a data set alone, so no result depends on the rest of the batch.
+# One JAX call handles about `_ROWS_A_CALL` rows, from at most `_DATASETS_A_CALL` data sets. The
+# shape of the call depends only on the length of a data set, so that no result depends on which
+# other data sets are in the batch.
 _ROWS_A_CALL = 2**18
 _DATASETS_A_CALL = 256
 
 
 class _Block(NamedTuple):
-    """Data sets of one length. Each array is (datasets, rows) or (datasets, 1)."""
+    """Data sets with equally many rows, stacked. An array is (datasets, rows) or (datasets, 1)."""
 
     weights: Floats
     rewards: Floats
     counts: Floats
-    low: Floats  # of the reward range
+    low: Floats  # `low` and `high` are the ends of the reward range.
     high: Floats
     max_weight: Floats
-    keys: np.ndarray  # (datasets, 2) of key data, or (datasets, 0) for a method that needs none
+    # The raw data of each data set's JAX random key, as (datasets, 2). The shape is (datasets, 0)
+    # for a method that needs no key per data set.
+    keys: np.ndarray
 
 
 class _Rival(ABC):
@@ -122,7 +126,7 @@ class _Rival(ABC):
 
     @abstractmethod
     def _ends(self, block: _Block, tails: Floats) -> Floats:
-        """Shape (datasets, levels, 2), leaving out the chance `tails` at each end."""
+        """The intervals' ends, as (datasets, levels, 2). `tails` is (1 − level) / 2 per level."""
 
 
 @dataclass(frozen=True)
@@ -331,7 +335,10 @@ def _normal_ends(block: _Block, divisors: Floats, tails: Floats) -> Floats:
 @jax.jit
 @jax.vmap
 def _ratio(values: Array, divisors: Array, counts: Array) -> tuple[Array, Array]:
-    """Σ c·value / Σ c·divisor and its standard error, which is infinite if it can't be told."""
+    """Σ count·value / Σ count·divisor, and its standard error by the delta method.
+
+    With at most one event, or a denominator that is not positive, the result is (0, inf).
+    """
     events, total = counts.sum(), (counts * divisors).sum()
     ratio = (counts * values).sum() / total
     squares = (counts * (values - ratio * divisors) ** 2).sum()

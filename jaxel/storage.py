@@ -62,7 +62,7 @@ def write(
     encoded = np.frombuffer(json.dumps(header, default=as_json).encode(), dtype=np.uint8)
     with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
         for name, array in {**arrays, _HEADER: encoded}.items():
-            # ZipInfo's fixed date makes equal results equal files.
+            # ZipInfo gives each member a fixed date, so that equal results make identical files.
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
@@ -125,7 +125,7 @@ def _foreign(path: PathLike) -> InputError:
 
 
 def as_json(value: Any) -> Any:
-    """For `json.dumps(default=...)`: NumPy values as plain ones."""
+    """Convert a NumPy value to plain Python. Pass this as `default` to `json.dumps`."""
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
     raise TypeError(f"{type(value).__name__} cannot be stored as JSON")

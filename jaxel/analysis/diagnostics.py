@@ -20,17 +20,21 @@ from jaxel.inference import mle, wilks_interval
 # Below this, the χ² test rejects that at the 0.0002 level.
 _IMPLAUSIBLE_LOG_LIKELIHOOD = -13.83 / 2
 _MANY_STANDARD_ERRORS = 4
-_FEW_EVENTS = 30  # below this effective size, a standard error is no guide
+_FEW_EVENTS = 30  # below this effective size, the mean weight's standard error is unreliable
 _ROUNDED_PROPENSITIES = 1e-3  # a mean weight this close to 1 can come from rounding alone
 _FEW_UNITS = 5
-_DOMINANT = 0.8  # of the variance
-_FLAT_SHARE = 0.05  # of the Wilks width, from which a flat maximum is shown by its ends
+_DOMINANT = 0.8  # Warn if one event or cluster holds more than this share of the variance.
+# If the likelihood's maximum is a flat stretch wider than this share of the Wilks interval, the
+# estimate is shown as the two ends of that stretch.
+_FLAT_SHARE = 0.05
 _WEIGHT_ADVICE = (
     "Check that the propensity and the policy's probability are both those of the logged "
     "action, that rounding has not moved them, and that the logging policy could take every "
     "action that this policy takes."
 )
-_CAUSE_SHARE = 0.25  # of an interval's width, from which something counts as a cause of it
+# Something is named as the cause of a wide interval only if it could move the value by more than
+# this share of the interval's width.
+_CAUSE_SHARE = 0.25
 WEIGHT_COLUMNS = ("effective size", "mean weight", "its s.e.", "largest", "bound")
 
 
@@ -42,9 +46,9 @@ class PolicyDiagnostics:
         effective_sample_size: (Σ w)² / Σ w² over events, or over the clusters' sums.
         shortfall: 1 minus the mean weight. It is 0 in expectation, and negative for an excess.
         shortfall_se: The standard error of the mean weight.
-        largest_weight: The largest weight in the log, beside its `weight_bound`.
-        mle_set: The ends of the likelihood's maximum.
-        flat_maximum: Whether that set is wide beside `wilks`, the Wilks interval.
+        largest_weight: The largest weight in the log. `weight_bound` is the largest one allowed.
+        mle_set: The least and the greatest value at which the likelihood is at its maximum.
+        flat_maximum: Whether `mle_set` is over 5% as wide as `wilks`, the Wilks interval.
         notes: Why the interval is wide, if it is, and what would narrow it.
         warnings: Signs that the log or the policy is wrong.
     """
@@ -64,8 +68,9 @@ class PolicyDiagnostics:
 
 
 def weight_cells(policy: PolicyDiagnostics) -> list[Any]:
-    """The policy's cells under `WEIGHT_COLUMNS`."""
-    error = round(policy.shortfall_se, 12)  # equal weights leave a rounding error here
+    """The policy's row of the diagnostics table, in the order of `WEIGHT_COLUMNS`."""
+    # Round, so that equal weights show a standard error of 0 and not floating-point noise.
+    error = round(policy.shortfall_se, 12)
     size, mean = policy.effective_sample_size, 1 - policy.shortfall
     return [size, mean, error, policy.largest_weight, policy.weight_bound]
 
@@ -119,7 +124,7 @@ def require_data(data: Any) -> None:
 
 
 def diagnose_policy(data: BanditData, level: float) -> PolicyDiagnostics:
-    """The diagnostics of data that holds one policy. Gives no warning itself."""
+    """The diagnostics of data that holds one policy. Their warnings are returned, not issued."""
     weights, counts, events = data.weights[:, 0], data.counts, data.events
     total = float(counts @ weights)
     variance = _squares(data, weights - total / events).sum()
@@ -155,7 +160,7 @@ def effective_size(data: BanditData) -> float:
 
 
 def implausible_weight(data: BanditData, max_log_likelihood: float) -> str | None:
-    """The evidence, if the one policy's mean weight is too far from 1."""
+    """A message if the mean weight is implausibly far from 1, else None. `data` has one policy."""
     mean = np.average(data.weights[:, 0], weights=data.counts)
     if abs(mean - 1) < _ROUNDED_PROPENSITIES or max_log_likelihood > _IMPLAUSIBLE_LOG_LIKELIHOOD:
         return None
@@ -168,14 +173,22 @@ def implausible_weight(data: BanditData, max_log_likelihood: float) -> str | Non
 
 
 def _squares(data: BanditData, values: Floats) -> Floats:
-    """Each row's part in the variance of the sum of `values`, or each cluster's."""
+    """The terms that add up to the variance of the sum of `values`, which are taken as centred.
+
+    There is one term per row: count × value². With clusters, there is one per cluster: the square
+    of its total.
+    """
     if data.clusters is None:
         return data.counts * values**2
     return sums_by(data.clusters, (data.counts * values)[:, None])[:, 0] ** 2
 
 
 def _tail_warnings(policy: PolicyDiagnostics, data: BanditData) -> tuple[str, ...]:
-    """Warn if a few units carry the answer, when no known bound allows for unseen ones."""
+    """A warning if the estimate rests on a few events or clusters.
+
+    It applies only if the reward range was read from the log or the weights were fitted. Otherwise
+    the known bounds make the interval allow for extreme events that the log missed.
+    """
     name, size = repr(policy.name), policy.effective_sample_size
     if not (data.observed_range or data._is_fitted) or not size:
         return ()
@@ -203,7 +216,7 @@ def logged_reward_moments(data: BanditData) -> tuple[float, float]:
 
 
 def cause_of_width(policy: PolicyDiagnostics, data: BanditData) -> tuple[str, str]:
-    """What leaves a policy's value most open, and what would narrow it: a sentence each."""
+    """The main reason why a policy's interval is wide, and advice on narrowing it, as two texts."""
     name, bound = repr(policy.name), format_number(policy.weight_bound)
     noticeable = _CAUSE_SHARE * _width(policy, data.reward_range)
     if policy.effective_sample_size == 0:
@@ -211,7 +224,9 @@ def cause_of_width(policy: PolicyDiagnostics, data: BanditData) -> tuple[str, st
             f"No logged action is one that {name} would take, so its shortfall in weight is 100%.",
             "Only a log that tries its actions can tell its value.",
         )
-    unseen = not data._is_fitted  # fitted weights have no bound to speak of
+    # The two causes below concern unseen events at the weight bound. They do not apply to fitted
+    # weights, which have no true bound.
+    unseen = not data._is_fitted
     if unseen and policy.shortfall > noticeable and _unseen_room(policy):
         return (
             f"The mean weight of {name} falls short of 1 by {_percent(policy.shortfall)} (standard "
@@ -220,8 +235,9 @@ def cause_of_width(policy: PolicyDiagnostics, data: BanditData) -> tuple[str, st
             "A prior that says which values are plausible would narrow it, and so would more "
             "logging of the actions that this policy favours.",
         )
-    # The likelihood lets about two events go unseen, and each can move the value by bound / n.
-    # But heavy ones can add no more weight than the mean weight may lack.
+    # The interval allows for about two extreme events that the log missed, and each can move the
+    # value by bound / n. Together they can add no more weight than the mean weight may plausibly
+    # lack from 1.
     may_lack = max(policy.shortfall, 0) + 2 * policy.shortfall_se
     unseen_pull = min(2 * policy.weight_bound / data._units, may_lack)
     loose = policy.weight_bound > 2 * max(policy.largest_weight, 1)
@@ -262,12 +278,13 @@ def _width(policy: PolicyDiagnostics, reward_range: tuple[float, float]) -> floa
 
 
 def _is_wide(policy: PolicyDiagnostics, data: BanditData, level: float) -> bool:
-    """Wide beside the value itself, or beside what the effective sample size would give."""
+    """Whether the interval is wide compared with the value, or for its effective sample size."""
     low, high = data.reward_range
     width = _width(policy, data.reward_range)
     mean, variance = logged_reward_moments(data)
     estimate = (sum(policy.mle_set) / 2 - low) / (high - low)
-    # The ends of an observed range are accidents, and no scale for the value.
+    # Compare the width with the value's distance from the nearer end of the reward range. Skip that
+    # test if the range was read from the log, since its ends are then a matter of chance.
     room = max(min(value, 1 - value) for value in (mean, estimate))
     if width > 0.5 * room and not data.observed_range:
         return True

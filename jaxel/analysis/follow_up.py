@@ -1,4 +1,9 @@
-"""The logs that a follow-up would give, if its units were like a pilot's but for the effect."""
+"""Model the log of a planned experiment (the "follow-up") from an existing log (the "pilot").
+
+The follow-up's independent units, which are events or clusters, are like the pilot's, except that
+the two policies' values differ by a given effect. `bandits/scores.py` explains the terms "scores",
+"controls" and "outcomes".
+"""
 
 from typing import NamedTuple
 
@@ -13,28 +18,35 @@ from jaxel.errors import InputError
 
 
 class FollowUp(NamedTuple):
-    """A model of the follow-up, with the counts of `scores` scaled to one unit.
+    """A model of the follow-up. The counts of `scores` are those expected from a single unit.
 
     `effect` and `deviation` are shares of the reward range.
     """
 
     scores: Scores
-    departures: (
-        Floats  # (ways, rows): standardised, uncorrelated, and spanning the estimate's error
-    )
+    # (directions, rows): the directions in which chance can move a log's counts away from their
+    # expected values. They are standardised and uncorrelated, and span the estimate's error.
+    departures: Floats
     effect: float
-    deviation: float  # of the difference, in one unit
+    deviation: float  # the standard deviation of the estimated difference, for a single unit
     variance_error: float  # the relative standard error of the pilot's variance
 
     def logs(self, units: float) -> list[BanditData]:
-        """The expected log of `units`, then one a deviation up along each departure, then down."""
+        """Logs of `units` units that show how chance can change the follow-up.
+
+        The first has the expected counts. Then comes one log per row of `departures`, moved one
+        standard deviation up in that direction, and then one per row moved down.
+        """
         shifts = np.vstack([0 * self.departures[:1], self.departures, -self.departures])
         counts = self.scores.counts * np.maximum(units + units**0.5 * shifts, 1e-3 * units)
         return [BanditData._of_scores(self.scores._replace(counts=c), (0, 1)) for c in counts]
 
 
 def follow_up(pair: BanditData, stretch: float, effect: float) -> FollowUp:
-    """Move the second policy's scores to `effect` above the first's. `stretch` scales errors."""
+    """Model a follow-up in which the second policy's value is `effect` above the first's.
+
+    `pair` is the pilot. Its scores' deviations from their means are multiplied by `stretch`.
+    """
     _require_events(pair)
     units, (low, high) = units_of(pair, pair._bounds), pair.reward_range
     drift, slopes, values = _regressed(units)
@@ -47,7 +59,8 @@ def follow_up(pair: BanditData, stretch: float, effect: float) -> FollowUp:
             "rewards, not a percentage."
         )
     scales = np.full(2, stretch)
-    if np.isin(pair.rewards, pair.reward_range).all():  # binary: the variance follows the mean
+    # For binary rewards the variance is p(1 − p), so it has to change along with the mean p.
+    if np.isin(pair.rewards, pair.reward_range).all():
         if pair.clusters is None:
             units = _tilted(units, wanted)
             drift, slopes, values = _regressed(units)
@@ -77,10 +90,11 @@ def follow_up(pair: BanditData, stretch: float, effect: float) -> FollowUp:
 
 
 def even_split(pair: BanditData) -> tuple[BanditData, float]:
-    """The pilot, reweighed as if each policy had half of it, and a `stretch` of its errors.
+    """The pilot, reweighted as if each policy had logged half of it, and a factor for its errors.
 
-    Reweighing keeps each cluster's sums, and so the pilot's own variance. The stretch is the ratio
-    of the standard error under a real even split to that one. Without clusters it is 1.
+    Reweighting keeps each cluster's sums, so it keeps the variance of the pilot's own design. The
+    factor corrects for that: it is the standard error under a real even split, divided by that of
+    the reweighted pilot. Without clusters it is 1.
     """
     _require_events(pair)
     weights = pair.weights * (pair.events / (pair.counts @ pair.weights))
@@ -100,18 +114,23 @@ def even_split(pair: BanditData) -> tuple[BanditData, float]:
     pilot = (np.diff(sums) ** 2).sum()
     each = np.zeros_like(sums)
     each[pair.clusters] = weights
-    if np.array_equal(each[pair.clusters], weights):  # whole clusters were assigned
+    # Equal weights within every cluster mean that the pilot assigned whole clusters to a policy.
+    if np.array_equal(each[pair.clusters], weights):
         future = 2 * (sums**2 / np.where(each > 0, each, np.inf)).sum()
-    else:  # only each event's own part of the variance changes
+    else:  # events were assigned singly, so only each event's own variance term changes
         own = 2 * (weights * errors**2).sum(axis=1) - np.diff(weights * errors)[:, 0] ** 2
         future = max(pilot + pair.counts @ own, pilot / weights.max())
-    # `future` is for all the pilot's clusters, but `even` lacks those that neither policy weighs.
+    # `future` is the variance over all the pilot's clusters. Rescale it, because `even` lacks the
+    # clusters in which both policies have only zero weights.
     future *= pair._units / even._units
     return even, float(np.sqrt(future / pilot)) if pilot else 1.0
 
 
 def _regressed(units: Units) -> tuple[Floats, Floats, Floats]:
-    """The controls' means, the outcomes' slopes on them, and the values that result."""
+    """Regress the outcomes on the controls, whose true means are 0.
+
+    Returns the controls' sample means, the slopes, and the policies' regression-adjusted values.
+    """
     shares = units.counts / units.counts.sum()
     drift, roots = shares @ units.controls, np.sqrt(shares)[:, None]
     slopes = np.linalg.lstsq(roots * (units.controls - drift), roots * units.outcomes, 1e-7)[0]
@@ -119,7 +138,10 @@ def _regressed(units: Units) -> tuple[Floats, Floats, Floats]:
 
 
 def _tilted(units: Units, values: Floats) -> Units:
-    """The nearest counts that give these values, by exponential tilting, if there are any."""
+    """Reweight the units by exponential tilting, so that the policies' values equal `values`.
+
+    If no such weights are found, `units` is returned unchanged.
+    """
     from scipy.optimize import minimize
     from scipy.special import logsumexp, softmax
 
@@ -148,7 +170,7 @@ def _require_events(pair: BanditData) -> None:
 
 
 def _standardised(columns: Floats, shares: Floats) -> Floats:
-    """Combinations of the columns that are orthonormal under `shares`."""
+    """Linear combinations of the columns that are orthonormal under the row weights `shares`."""
     variances, axes = np.linalg.eigh(columns.T @ (shares[:, None] * columns))
     kept = variances > 1e-12 * max(variances.max(), 1)
     return columns @ (axes[:, kept] / np.sqrt(variances[kept]))

@@ -1,4 +1,7 @@
-"""Intervals that hold at any sample size, and at all times at once."""
+"""Confidence intervals that hold at any sample size, and optionally at all sizes at once.
+
+They come from betting against each candidate value. `pure/betting.py` has the mathematics.
+"""
 
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
@@ -22,11 +25,12 @@ INFERRED_BOUND = (
     "The intervals from betting are not guaranteed, because the weight bound was read from the "
     "log. Give the largest weight that the logger allows, with --max-weight (max_weight in Python)."
 )
-_BLOCK = 64  # rows at a time, so that memory does not grow with rows times bets
+# Rows are processed this many at a time, so that memory does not grow with rows times bets.
+_BLOCK = 64
 
 
 class _Game(NamedTuple):
-    """All that is kept of the events so far."""
+    """The state of the bets, which is all that `update` needs to know of the earlier events."""
 
     setting: dict[str, Any]
     targets: Targets
@@ -34,7 +38,7 @@ class _Game(NamedTuple):
     anytime: bool
     bets: betting.Bets
     won: Floats
-    looks: Floats  # rows of (events, low, high)
+    looks: Floats  # one row of (events, low, high) for each time that the interval was computed
 
 
 class GuaranteedInterval(Interval):
@@ -135,7 +139,8 @@ def _played(game: _Game, data: BanditData) -> GuaranteedInterval:
             "The log contradicts every value, so the guaranteed interval is the whole range. The "
             "weights are unlikely to have a mean of 1: check the propensities."
         )
-    # The change of scale rounds too. It must neither move an end inward nor out of the range.
+    # Converting the ends to the scale of the rewards adds rounding error. Widen them by that much
+    # to keep the guarantee, and then clip them to the target's possible range.
     row = game.targets.matrix[0] * (game.targets.scale[0] / np.ptp(data.reward_range))
     extremes = np.sort(np.outer(row, data.reward_range))
     slack = ROUNDING * abs(extremes).sum() * np.array([-1, 1])

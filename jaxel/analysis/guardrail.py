@@ -1,4 +1,7 @@
-"""Two outcomes of one log: the joint posterior of the change in each."""
+"""The joint posterior of the changes in the reward and in a guardrail.
+
+A guardrail is a second outcome in the log, which a new policy should not make worse.
+"""
 
 from typing import Any
 
@@ -10,9 +13,10 @@ from jaxel.inference import posterior
 
 
 def joint_changes(pair: BanditData, second: BanditData) -> Any:
-    """The flat prior's joint posterior of the second policy's gain in each of two outcomes.
+    """The joint posterior, under a flat prior, of the change in each of two outcomes.
 
-    Both data sets have the same rows. Each change is a share of its outcome's range.
+    A change is the second policy's value minus the first's, as a share of that outcome's range.
+    `pair` and `second` have the same rows and policies, and each holds one outcome as its rewards.
     """
     first, other = (units_of(each, pair._bounds) for each in (pair, second))
 
@@ -20,7 +24,8 @@ def joint_changes(pair: BanditData, second: BanditData) -> Any:
         both = np.broadcast_arrays(*((each[..., 1] - each[..., 0] + 1) / 2 for each in outcomes))
         return np.stack(both, axis=-1)
 
-    # A unit that was not seen may be extreme in either outcome, either way.
+    # An event or cluster that the log missed may be extremely high or low in each outcome, so take
+    # every combination of the two outcomes' extremes.
     extremes = changes(first.extremes[:, None], other.extremes).reshape(-1, *first.corners.shape)
     units = Units(
         first.controls,

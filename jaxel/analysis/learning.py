@@ -47,9 +47,9 @@ class LearnedPolicy(Displayed):
     Attributes:
         parameters: The learned parameters, as NumPy arrays.
         history: The objective on the training rows before each step and after the last, on the
-            scale of the rewards. It flatters the policy: report `posterior`.
+            scale of the rewards. It is optimistic, so report `posterior` instead.
         held_out: The held-out rows, with the weights of the policies "logging" and "learned".
-        held_out_rows: Their indices in the log.
+        held_out_rows: The indices of the held-out rows in the log.
         folds: With cross-fitting, each row's fold. Every row is then held out, with the weight of
             the policy that was trained without its fold. `parameters` are trained on all rows.
     """
@@ -90,7 +90,7 @@ def lower_bound(
     """The lower end of `wilks_interval` for one policy with rewards on [0, 1], in pure JAX.
 
     It works under `jit` and `vmap`, and is differentiable in `weights`, `rewards` and `counts`
-    through the solution. Bad input raises an error, or where it is traced and cannot, gives NaN.
+    through the solution. Bad input raises an error, or gives NaN while JAX is tracing it.
 
     >>> round(float(lower_bound([2, 2, 0], [1, 0, 0], (0, 2), counts=[71, 40, 99])), 4)
     0.5479
@@ -100,7 +100,8 @@ def lower_bound(
         raise InputError(f"weights has {log.weights.shape[1]} columns. Give one policy's, (n,).")
     low = log.wilks(level if is_traced(level) else check_level(level))[0]
     if not is_traced(low) and low != low:
-        BanditData(log.weights, log.rewards, log.bounds, log.counts)  # names a cause in the input
+        # The result is NaN. If the input is at fault, BanditData raises an error that says how.
+        BanditData(log.weights, log.rewards, log.bounds, log.counts)
         raise SolverError("The search for the lower bound did not settle, so no number is given.")
     return low
 
@@ -180,12 +181,17 @@ def learn_policy(
     if logged.clusters is not None:
         _, firsts, places, _ = np.unique_all(logged.clusters[rows])
         groups = places, firsts
-    # A plain function may read globals that have changed since it was last compiled.
+    # Reuse the compiled training loop only for a policy wrapped in `jax.jit`. A plain function may
+    # read globals that have changed since it was last compiled.
     build = _kept_trainer if isinstance(policy, jax.stages.Wrapped) else _trainer
     train = build(policy, optimizer, objective, steps)
 
     def trained(used: NDArray[np.bool_]) -> tuple[Any, Floats, Floats]:
-        """The parameters, their history, and every row's weight. One program serves each fold."""
+        """Train on the rows that `used` marks.
+
+        Returns the parameters, the objective's history, and the learned policy's weight in every
+        row of the log. Rows are masked and not removed, so all folds share one compiled program.
+        """
         with float64():
             found = train(parameters, training, 1.0 * used, groups, max_weight, level)
         learned, history = jax.tree.map(np.asarray, found)
@@ -243,7 +249,8 @@ def _trainer(policy: PolicyFunction, optimizer: Any, objective: str, steps: int)
             )
             return (parameters, optax.apply_updates(parameters, updates), state), -value
 
-        # One step more, whose update is dropped, values the result without compiling `loss` again.
+        # Run one extra step and drop its update. That records the objective at the final parameters
+        # without compiling `loss` a second time.
         carried, history = lax.scan(step, (start, start, optimizer.init(start)), length=steps + 1)
         return carried[0], history
 
@@ -253,7 +260,12 @@ def _trainer(policy: PolicyFunction, optimizer: Any, objective: str, steps: int)
 def _as_clusters(
     weights: Array, rewards: Array, used: Array, places: Array, firsts: Array
 ) -> tuple[Array, ...]:
-    """Each cluster as one row of its means. The counts of those used add up to Kish's size."""
+    """Turn each cluster into one row, with its mean weight and its weighted mean reward.
+
+    `places` gives each row's cluster, and `firsts` each cluster's first row. The returned counts
+    are proportional to the sizes of the clusters in use. They add up to Kish's effective number of
+    clusters, (Σ size)² / Σ size².
+    """
     sizes, total, earned = (
         jax.ops.segment_sum(each, places, len(firsts))
         for each in (jnp.ones(len(places)), weights, weights * rewards)
@@ -266,7 +278,7 @@ _kept_trainer = functools.lru_cache(maxsize=8)(_trainer)
 
 
 def _weights(policy: PolicyFunction, parameters: Any, log: _Rows, when: str) -> Floats:
-    """The policy's importance weights, once it is known to give a distribution in every row."""
+    """The policy's importance weights. Raises unless its probabilities are valid in every row."""
     with float64():
         chances = np.asarray(jax.vmap(policy, (None, 0))(parameters, log.contexts), np.float64)
     if chances.ndim != 2:
@@ -299,7 +311,8 @@ def _checked_log(
 ) -> _Rows:
     chosen, chances = as_floats(actions, "actions"), as_floats(propensities, "propensities")
     paid = as_floats(rewards, "rewards")
-    # A list is rows; tuples and dicts are a context's parts.
+    # A list is read as an array with one row per event. A tuple or a dictionary holds the separate
+    # parts of the context, each with its own rows.
     contexts = jax.tree.map(_context_rows, contexts, is_leaf=lambda part: isinstance(part, list))
     shapes = [chosen.shape, chances.shape, paid.shape]
     shapes += [part.shape[:1] for part in jax.tree.leaves(contexts)] or [()]
@@ -331,7 +344,8 @@ def _checked_log(
 def _context_rows(part: Any) -> NDArray[Any]:
     floats = as_floats(part, "contexts")
     given = np.asarray(part)
-    return given if given.dtype.kind in "biu" else floats  # whole numbers may index a table
+    # Keep integers and booleans as they are, since the policy may use them as indices.
+    return given if given.dtype.kind in "biu" else floats
 
 
 def _folds(folds: int, held_out: Any, log: BanditData, seed: int) -> NDArray[np.intp]:

@@ -1,4 +1,4 @@
-"""How many events a follow-up needs, with a log as its pilot."""
+"""Sample size planning: how many events a new experiment needs, with a log as its pilot study."""
 
 from functools import cache, partial
 from statistics import NormalDist
@@ -22,16 +22,19 @@ if TYPE_CHECKING:
 
 _NORMAL = NormalDist()
 _FEWEST_UNITS = 4
-_SHAKY = 0.25  # the relative standard error of the pilot's variance, and so of the size
+# Warn if the relative standard error of the pilot's variance is above this. The planned size is
+# proportional to that variance, so it is just as uncertain.
+_SHAKY = 0.25
 
 
 class Plan(Displayed):
     """What `plan` returns.
 
     Attributes:
-        events: How many the follow-up needs, in all.
-        clusters: How many clusters those are, at the pilot's sizes. None if it has none.
-        effect: As it was given, like `power`, `level` and `split`.
+        events: The total number of events that the follow-up needs.
+        clusters: The number of clusters that it needs, if they are as large as the pilot's. None
+            if the pilot has no clusters.
+        effect, power, level, split: The arguments that were given to `plan`.
     """
 
     def __init__(
@@ -88,12 +91,13 @@ def plan(
     Warns when `data` is too small a pilot to plan by.
 
     Args:
-        data: The pilot: the baseline and one more policy. One alone meets the logging policy.
+        data: The pilot: the baseline and one more policy. A single policy is compared with the
+            logging policy.
         effect: The second policy's true value less the first's, on the scale of the rewards.
         power: The chance that the flat prior's HPD interval of that difference leaves out 0.
         split: "logged" keeps the pilot's logger. "even" gives each policy half of the events, or
             half of the clusters if the pilot kept each cluster to one weight.
-        level: The interval's.
+        level: The level of the HPD interval.
 
     >>> arms = [[2, 0], [2, 0], [0, 2], [0, 2]]
     >>> pilot = BanditData(arms, [1, 0, 1, 0], (0, 2), counts=[100, 900, 100, 900])
@@ -145,10 +149,11 @@ def _beside_the_logger(data: BanditData) -> BanditData:
 
 
 def _margins(future: FollowUp, level: float, units: float) -> Floats:
-    """How far the interval's ends are expected to lie beyond 0, in their standard deviations.
+    """The expected z-scores by which the interval's lower end is above 0 and its upper below 0.
 
-    Each end is taken as quadratic in every departure from the expected log. Its values one
-    deviation up and down then give its mean and its variance.
+    Each end is modelled as a quadratic function of each of `future.departures`, the directions in
+    which chance moves the log. Computing the end one standard deviation up and down in each
+    direction then gives its mean and its variance.
     """
     grid = ENOUGH[1], "grid", None
     sets = posterior_answers(future.logs(units), [-1, 1], None, grid, [level])[0]
@@ -164,7 +169,10 @@ def _power(future: FollowUp, level: float, units: float) -> float:
 
 
 def _units_needed(future: FollowUp, level: float, power: float) -> float:
-    """The normal approximation starts the search, which runs over the logarithm of the size."""
+    """The number of events or clusters at which the follow-up reaches `power`.
+
+    The search runs over the logarithm of that number, starting from the normal approximation.
+    """
     from scipy.optimize import brentq
 
     at = partial(_power, future, level)

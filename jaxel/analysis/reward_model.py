@@ -1,17 +1,19 @@
-"""A cross-fitted model of the reward in a simulated log, for the doubly robust rival."""
+"""A cross-fitted model of the reward in a simulated log, for `jaxel.rivals.GaussianDR`."""
 
 import numpy as np
 
 from jaxel._checks import Floats
 
-_PENALTY = 10.0  # in rounds, on features of unit variance
+# The ridge penalty. Features are scaled to unit variance, so it weighs as much as this many rounds.
+_PENALTY = 10.0
 
 
 def predicted_rewards(features: Floats, actions: np.ndarray, rewards: Floats, folds: int) -> Floats:
-    """Every arm's reward in every round, from a fit that did not see that round's fold.
+    """Predict every arm's reward in every round, from a fit that did not see that round's fold.
 
-    One ridge regression serves all the arms, and each arm's own corrects it. `features` has the
-    shape (rounds, arms, features), and `rewards` are centred on the middle of their range.
+    One ridge regression is fitted to all the arms together. Each arm then gets its own, which is
+    shrunk toward that pooled fit. `features` has the shape (rounds, arms, features), and `rewards`
+    are centred on the middle of their range.
     """
     rounds, arms = np.arange(len(actions)), features.shape[1]
     spread = features.std(axis=(0, 1))
@@ -19,7 +21,8 @@ def predicted_rewards(features: Floats, actions: np.ndarray, rewards: Floats, fo
     design = np.pad(design, ((0, 0), (0, 0), (1, 0)), constant_values=1)
     logged, fold, size = design[rounds, actions], rounds % folds, design.shape[2]
 
-    # XᵀX beside Xᵀy, for each fold and arm. A fold's fit takes those of all the others.
+    # Compute the matrix [XᵀX, Xᵀy] for each fold and arm. The fit that predicts one fold uses the
+    # sum of those matrices over all the other folds.
     beside = np.column_stack([logged, rewards])
     groups = fold * arms + actions == np.arange(folds * arms)[:, None]
     sums = np.array([logged[rows].T @ beside[rows] for rows in groups])

@@ -1,4 +1,4 @@
-"""What weights and rewards alone can show to be wrong, or too thin to answer from."""
+"""Checks that need only weights and rewards: are the weights wrong, or is the log too small?"""
 
 from collections.abc import Iterator
 
@@ -16,7 +16,10 @@ _FEWEST_UNITS = 5
 
 
 def wrong_weights(data: BanditData) -> Iterator[Finding]:
-    """A mean weight that no events within the bound could bring to 1."""
+    """Yield a finding for each policy whose mean weight is implausibly far from 1.
+
+    The test allows for events that the log may have missed, up to the weight bound.
+    """
     for name, weights in zip(data.names, data.weights.T, strict=True):
         mean = np.average(weights, weights=data.counts)
         variance = np.average((weights - mean) ** 2, weights=data.counts)
@@ -28,21 +31,29 @@ def wrong_weights(data: BanditData) -> Iterator[Finding]:
 
 
 def too_few_units(data: BanditData, is_fitted: bool = False) -> Iterator[Finding]:
-    """Too few clusters or effective events. `is_fitted`: propensities are yet to be estimated."""
+    """Yield a finding if the log has too few clusters, or a policy too few effective events.
+
+    Pass `is_fitted=True` if the propensities will be estimated later, so `data` does not show it.
+    """
     if data.clusters is not None:
         share = np.bincount(data.clusters, data.counts).max() / data.events
         found = f"There are only {data._units:.0f} clusters, fewer than {FEWEST_CLUSTERS}"
         if data._units >= FEWEST_CLUSTERS:
             found = f"One cluster holds {share:.0%} of the events" * bool(share > 1 / 3)
-        if data._units < _FEWEST_UNITS:  # a pair's moment equations would leave no variation at all
+        # The user cannot override this limit: with so few clusters, the moment equations of a pair
+        # of policies would leave no variation at all.
+        if data._units < _FEWEST_UNITS:
             raise InputError(f"{found}. Even --assume size needs {_FEWEST_UNITS}.")
         if found:
             advice = "More clusters would help; more events in each would not."
             yield "size", f"{found}, so the log shows too little of how clusters vary. {advice}"
-    # Where nothing bounds what was not seen, an interval is only as good as the variance seen.
+    # With an observed reward range or fitted weights, no known bound limits the events that the log
+    # missed. The interval then relies on the sample variance, which needs enough events.
     for name in data.names if data.observed_range or data._is_fitted or is_fitted else ():
         one = data.select(name)
-        if not data._is_fitted:  # a known bound allows for uneven weights, so only units count
+        # A known weight bound already protects against uneven weights. So treat all nonzero weights
+        # as equal, and count only how many events or clusters have one.
+        if not data._is_fitted:
             one = one._with(weights=1.0 * (one.weights != 0), weight_bounds=(0, 2))
         if 0 < (size := effective_size(one)) < _FEWEST_UNITS:
             evidence = (

@@ -18,22 +18,25 @@ from jaxel.posteriors.plane import PlanePosterior
 Answer = Literal["better", "worse", "undecided"]
 
 _CELLS = 200**2
-# 0 fits the log if its density is above this share of the greatest. A normal posterior that earns a
-# verdict, even at level 0.5, is below it.
+# A difference of 0 counts as fitting the log if its posterior density is above this share of the
+# peak. A normal posterior that earns a verdict, even at level 0.5, has less density than that at 0.
 _FITS_AS_WELL = 0.8
 _LEAST_TAIL = 1e-9
 
 
 class DefaultJoint:
-    """A pair's joint posterior under the default prior, and what follows from it.
+    """The joint posterior of two policies' values under `default_prior`, and probabilities from it.
 
-    It is solved on merged rows, so that it stays cheap on any log. What merging changes is measured
-    on the flat posterior of the `difference`, which is exact, and is taken out again.
+    To stay cheap on a large log, it is computed after `coarsen` has merged similar rows. The error
+    from merging is measured under the flat prior, by comparing P(better) on the merged rows with
+    that from `difference`, the posterior of the difference on the whole log. `p_better` corrects
+    for that error on the probit scale.
     """
 
     def __init__(self, pair: BanditData, difference: LinePosterior) -> None:
         small, self._pair, self._shift = coarsen(pair), pair, 0.0
-        with collected_warnings():  # any error that they report is far below that of merging
+        # Drop the grid's warnings: any error that they report is far below that from merging rows.
+        with collected_warnings():
             self._joint = posterior(small, prior=default_prior(pair), grid_size=_CELLS)
         if small is not pair:
             exact, merged = (
@@ -43,7 +46,11 @@ class DefaultJoint:
                 self._shift = _probit(exact) - _probit(merged)
 
     def p_better(self, lower_is_better: bool, prior: Any = None) -> float:
-        """P(better) under the default prior, or reweighed to a `prior` that is never far denser."""
+        """P(the second policy is better), under the default prior or under `prior` if given.
+
+        `prior` is applied by reweighting the grid, so it must nowhere be far denser than the
+        default prior.
+        """
         joint = self._joint if prior is None else self._under(prior)
         above = NormalDist().cdf(_probit(joint.probability_greater(1, 0)) + self._shift)
         return 1 - above if lower_is_better else above
@@ -67,9 +74,10 @@ class DefaultJoint:
 
 
 def lift_interval(joint: PlanePosterior, level: float) -> tuple[float, float] | None:
-    """The shortest interval of the second value over the first, less 1.
+    """The shortest interval for the lift: the second policy's value / the first's − 1.
 
-    A central one would follow the long upper tail, and leave out losses that are likely.
+    An equal-tailed interval would follow the ratio's long upper tail, and leave out losses that are
+    likely. Returns None if the first value has over 0.1% probability of being 0 or less.
     """
     first, second = np.broadcast_arrays(*joint._mesh.points())
     if joint._mass[first <= 0].sum() > 1e-3:
@@ -82,10 +90,12 @@ def lift_interval(joint: PlanePosterior, level: float) -> tuple[float, float] | 
 
 
 def verdict(chance: float, risk: float, difference: LinePosterior | None) -> Answer:
-    """`chance` is P(better), and each of the two verdicts may err with probability `risk` / 2.
+    """The verdict for `chance`, which is P(better). "better" and "worse" each risk `risk` / 2.
 
-    If 0 is at one end of a flat maximum, every smooth prior is sure of a sign that no event shows.
-    So there is no verdict where the flat prior's posterior of the `difference` is high at 0.
+    `difference` is the posterior of the difference under the flat prior. If its density at 0 is
+    near its peak, the answer is "undecided" whatever `chance` is. That guards against a likelihood
+    with a flat maximum that ends at 0, where any smooth prior would be sure of the sign although no
+    logged event shows it.
     """
     if min(chance, 1 - chance) > risk / 2 or (difference is not None and fits_zero(difference)):
         return "undecided"

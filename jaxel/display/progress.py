@@ -17,7 +17,7 @@ _silent = ContextVar("silent", default=False)
 
 @contextmanager
 def silenced(silent: bool = True) -> Iterator[None]:
-    """Turn off the progress of everything that this thread calls inside."""
+    """Hide all progress displays in this thread, for the length of the `with` block."""
     token = _silent.set(silent or _silent.get())
     try:
         yield
@@ -29,7 +29,9 @@ def silenced(silent: bool = True) -> Iterator[None]:
 def progress(
     label: str, total: float | None = None, *, unit: str = "", done: float = 0, show: bool = True
 ) -> Iterator[Advance]:
-    """Yield a function that takes how much more of the work is done. Short work shows nothing.
+    """Show the progress of a task, unless it finishes quickly.
+
+    Yields a function. Call it with the amount of work done since the previous call.
 
     Args:
         label: What is being done.
@@ -64,7 +66,10 @@ def progress(
 
 
 def _size_if_unknown() -> dict[str, int]:
-    """tqdm draws nothing in a terminal that reports no size, as those of containers often do."""
+    """A default size for tqdm, if the terminal reports a size of 0, as containers often do.
+
+    Without a size, tqdm would draw nothing.
+    """
     with suppress(OSError, ValueError):
         if 0 in os.get_terminal_size(sys.stderr.fileno()):
             return {"ncols": 80, "nrows": 24}
@@ -72,7 +77,7 @@ def _size_if_unknown() -> dict[str, int]:
 
 
 class _Lines:
-    """Whole lines at growing intervals, because a redrawn bar fills a log file with debris."""
+    """Prints progress as whole lines, ever less often. A redrawn bar would clutter a log file."""
 
     def __init__(self, label: str, total: float | None, unit: str, done: float) -> None:
         self._label, self._total, self._unit, self._done = label, total, unit, done

@@ -1,4 +1,4 @@
-"""A user's own values, as they stand in a message."""
+"""Format a user's values, such as names and table cells, for quoting in a message."""
 
 from collections.abc import Iterable
 
@@ -6,7 +6,7 @@ import numpy as np
 
 
 def shown(value: object, limit: int = 60) -> str:
-    """Short, and with its control characters spelled out."""
+    """The `repr` of `value`, which spells out control characters, cut to `limit` characters."""
     if isinstance(value, np.generic):
         value = value.item()
     text = repr(value[: limit + 1] if isinstance(value, str) else value)

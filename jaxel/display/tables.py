@@ -12,9 +12,10 @@ from typing import Any
 from jaxel._extras import import_extra
 from jaxel._numbers import digits_for, format_number
 
-# Keeps a notebook from reading a name between dollar signs as a formula.
+# These CSS classes keep a notebook from reading a name between dollar signs as a formula.
 NO_MATHJAX = "tex2jax_ignore mathjax_ignore"
-# Controls, line and direction marks, and what UTF-8 or XML cannot hold.
+# Matches control characters, Unicode's line separators and text-direction marks, and the code
+# points that UTF-8 or XML cannot hold.
 _UNPRINTABLE = re.compile(
     r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
 )
@@ -95,7 +96,7 @@ class Table:
 
 
 class Notes:
-    """Sentences under a title."""
+    """A titled list of sentences, shown as bullet points."""
 
     def __init__(self, title: str, sentences: Iterable[str]) -> None:
         self.title = title
@@ -129,7 +130,7 @@ class Displayed(ABC):
 
 
 class Probability(float):
-    """A number that shows to three decimals, and never as a certainty."""
+    """A probability that prints to three decimals, or near 0 and 1 as "< 0.001" and "> 0.999"."""
 
     def __str__(self) -> str:
         return "< 0.001" if self < 0.001 else "> 0.999" if self > 0.999 else f"{self:.3f}"
@@ -141,13 +142,13 @@ def format_level(level: float) -> str:
 
 
 def format_interval(low: float, high: float, least: int = 4, brackets: str = "()") -> str:
-    """Both ends, to the digits that tell them apart."""
+    """Format an interval, with enough digits to tell its two ends apart."""
     ends = (format_number(end, digits_for(low, high, least)) for end in (low, high))
     return brackets[0] + ", ".join(ends) + brackets[1]
 
 
 def format_range(low: float, high: float) -> str:
-    """Bounds that a user gave, such as the reward range."""
+    """Format bounds that a user gave, such as the reward range, as "[low, high]"."""
     return format_interval(low, high, 6, "[]")
 
 
@@ -168,7 +169,7 @@ def format_cell(cell: Any, digits: int = 4) -> str:
 
 
 def printable(text: str) -> str:
-    """`text` with control characters spelled out, so that a name cannot drive a terminal."""
+    """`text` with control characters spelled out, so that a terminal does not act on them."""
     return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], text)
 
 

@@ -8,8 +8,9 @@ from jaxel.display.tables import Table
 from jaxel.errors import JaxelError, warn
 from jaxel.readers.log import Log
 
-# Each draw costs a pass over the distinct rows, so a large log gets fewer: down to the effective
-# size at which a probability's standard error is at most 0.01.
+# The limits on the default effective number of posterior draws. Each draw costs a pass over the
+# distinct rows, so a large log gets fewer. `FEWEST_DRAWS` still keeps a probability's standard
+# error at 0.01 or less.
 MOST_DRAWS, FEWEST_DRAWS = 20_000, 2_500
 _DRAWS_TIMES_ROWS = 2e8
 _PLOTTED_DRAWS = 10_000
@@ -18,13 +19,16 @@ _PLOTTED_DRAWS = 10_000
 class Chosen(NamedTuple):
     entry: dict[str, Any]
     tables: list[Table]
-    draws: Floats  # for the pair plot
+    draws: Floats  # draws from the joint posterior, for the report's pair plot
 
 
 def choose_among(
     log: Log, prior: ValuePrior, level: float, seed: int, draws: int | None
 ) -> Chosen | None:
-    """The choice, or None with a warning if it fails, since the other answers still stand."""
+    """Compute which policy is best, from the joint posterior of them all.
+
+    On failure this warns and returns None, since the evaluation's other answers are still valid.
+    """
     from jaxel.posteriors.choice import choose
 
     data = log.data

@@ -78,11 +78,12 @@ def evaluate(
             priors.
         lower_is_better: Whether the rewards are costs. A log or data of costs says so itself.
         seed: Decides the draws behind the choice among three or more policies.
-        draws: Their effective number: by default 20,000, and down to 2,500 for a long log. 0 leaves
-            the choice out.
+        draws: The effective number of draws for that choice: by default 20,000, and down to 2,500
+            for a long log. 0 leaves the choice out.
         anytime: Whether to add intervals that hold however often you look, as in
             `guaranteed_interval`. They then give the verdicts.
-        on_pairs: Called before those draws, with the evaluation so far. `print` shows it.
+        on_pairs: A function, such as `print`, that is called with the evaluation so far, after the
+            pairwise comparisons and before the slower choice among three or more policies.
         show_progress: Whether to show progress on standard error when the work takes a while.
         assume: The checks that are not to stop the answer, beside those that the log was read with.
         quantile: In place of its mean, give this quantile of the reward under each policy. The
@@ -127,7 +128,10 @@ def evaluate(
 
 
 class _Analysis:
-    """An evaluation in the making. `risk` is each comparison's chance of a wrong verdict."""
+    """Builds an `Evaluation` step by step.
+
+    `risk` is each comparison's allowed chance of a wrong verdict.
+    """
 
     def __init__(
         self,
@@ -194,7 +198,8 @@ class _Analysis:
         data = self._log.data.select(index)
         (name,) = data.names
         with collected_warnings() as doubts:
-            anytime = self._at_any_time(data, None)  # first, as it may refuse the log
+            # Compute the anytime interval first, so that a log that it refuses fails early.
+            anytime = self._at_any_time(data, None)
             diagnostics = diagnose_policy(data, self._level)
             post = self._prior.posterior(data)
             summary = self._summary(post, f"policy {index}") | anytime
@@ -256,7 +261,7 @@ class _Analysis:
     def _judged(
         self, pair: BanditData, post: Any, difference: Any, hpd: tuple[float, float]
     ) -> dict[str, Any]:
-        """P(better), and the change as a difference and as a share of the baseline's value."""
+        """A comparison's P(better), estimated change, and lift (change / baseline value)."""
         lower_is_better = self._log.lower_is_better
         found: dict[str, Any] = {"estimate": _change(pair, hpd), "lift": None}
         found |= {"p_better": p_better(post, lower_is_better), "p_better_anchored": None}
@@ -297,7 +302,9 @@ class _Analysis:
             return {}
         with collected_warnings() as doubts:
             ends = guaranteed_interval(data, self._level, contrast, anytime=True)
-        for doubt in doubts:  # INFERRED_BOUND is about the whole log, and not one policy
+        # The INFERRED_BOUND warning is about the whole log, so it is recorded directly. The caller
+        # prefixes other warnings with the names of the policies.
+        for doubt in doubts:
             self._warnings.append(doubt) if doubt == INFERRED_BOUND else warn(doubt)
         return {"anytime": tuple(ends)}
 
@@ -345,10 +352,11 @@ class _Analysis:
         self._warnings += [f"The choice among all the policies: {doubt}" for doubt in doubts]
 
     def _bears_out(self, best: str | None) -> bool:
-        """Whether the pairwise verdicts support naming `best`.
+        """Whether the pairwise verdicts agree with naming `best` as the best policy.
 
-        P(best) allows for only one look. So with `anytime` only the baseline can be named, when
-        every other policy is worse.
+        The baseline needs every other policy to be "worse", and another policy needs to be "better"
+        than the baseline. With `anytime` only the baseline can be named, since ranking the others
+        relies on P(best), which is not valid under repeated looks at the data.
         """
         verdicts = {each["policy"]: each["verdict"] for each in self._entries["comparisons"]}
         if best not in verdicts:
@@ -424,7 +432,8 @@ class _Analysis:
             + " Probabilities are under the default one: ⅞ flat, and ⅛ near the logger's value."
             * (self._is_default and bool(self._entries["comparisons"])),
         ]
-        if data.estimated_propensities and not self._log.overlap:  # else the reader has said so
+        # If the log has overlap figures, `read_log` has already stated this assumption.
+        if data.estimated_propensities and not self._log.overlap:
             sentences.append("The propensities are estimated, and no confounder is left out.")
         if guardrail := self._log.guardrail:
             verb = "was seen" if guardrail.data.observed_range else "lies"
@@ -453,9 +462,11 @@ def _as_log(log_or_data: Log | BanditData) -> Log:
 
 
 def _change(pair: BanditData, hpd: tuple[float, float]) -> float:
-    """The estimated change, kept within `hpd`: by SNIPS for plain data, and else by the MLE.
+    """The second policy's estimated value minus the first's, clipped to `hpd`.
 
-    SNIPS is preferred because the MLE also puts mass on weights that were never observed.
+    It comes from SNIPS if the log has no clusters, predictions, estimated propensities or negative
+    weights, and otherwise from the maximum of the likelihood (the MLE). SNIPS is preferred because
+    the MLE also puts mass on weights that were never observed.
     """
     first, second = snips(pair)
     if pair._is_plain and not np.isnan(second - first):
@@ -468,7 +479,7 @@ def _policy_entry(data: BanditData, diagnostics: PolicyDiagnostics) -> dict[str,
     middle = sum(diagnostics.mle_set) / 2
     return {
         "estimate": middle,
-        # The number to show, chosen as in `_change`: SNIPS for plain data, and else the MLE.
+        # "figure" is the number to display. It is SNIPS or the MLE, by the rule in `_change`.
         "figure": normalised if data._is_plain and not np.isnan(normalised) else middle,
         "mle_set": diagnostics.mle_set,
         "wilks": diagnostics.wilks,

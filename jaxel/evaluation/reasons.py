@@ -14,14 +14,19 @@ _ROUNDING = 0.02  # the relative error in a weight from writing 0.33 for 1/3, or
 
 
 def why_undecided(entry: Mapping[str, Any], pair: BanditData, level: float, risk: float) -> str:
-    """One sentence of advice. `risk` is this comparison's share of the run's 1 − `level`."""
+    """Say why a comparison is undecided, or how much more data would decide it.
+
+    `risk` is this comparison's allowed chance of a wrong verdict: its part of 1 − `level`.
+    """
     first, second = pair.weights[pair.counts > 0].T
     if (first != second).any() and np.allclose(first, second, _ROUNDING, atol=0):
         return (
             f"Their weights agree to within {_ROUNDING:.0%} on every event, so they may be "
             "one policy, set apart only by rounding. Give the probabilities unrounded."
         )
-    if "anytime" in entry:  # the size below is for one look, and would promise too much
+    # The sample size computed below assumes a single look at the data, so it would be too small for
+    # an anytime interval.
+    if "anytime" in entry:
         return "Once repeated looks are allowed for, the sign is not settled."
     if min(entry["p_better"], 1 - entry["p_better"]) <= risk / 2:
         return "A change of 0 fits the log about as well as any."

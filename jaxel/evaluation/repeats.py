@@ -6,12 +6,14 @@ from collections.abc import Collection, Iterable
 from jaxel.display.quoting import listed, shown
 
 _SENTENCE_END = re.compile(r"(?<=\.) (?=[A-Z])")
-_SHORTEST_SENTENCE = 30  # a shorter piece may be part of a user's name for a policy
+# A repeated piece of text shorter than this is never dropped. It may be no sentence at all, but
+# part of a policy's name that contains a full stop.
+_SHORTEST_SENTENCE = 30
 _NUMBER = re.compile(r"-?\d+(?:[,.]\d+)*(?:e[+-]?\d+)?")
 
 
 def said_once(texts: Iterable[str], earlier: Iterable[str] = ()) -> list[str]:
-    """Each text keeps its first sentence, and loses the others that have been said already."""
+    """Remove from each text the sentences that were said before, but never its first sentence."""
     said = {sentence for text in earlier for sentence in _SENTENCE_END.split(text)}
     kept = []
     for first, *rest in map(_SENTENCE_END.split, texts):
@@ -44,7 +46,10 @@ def grouped(
 
 
 def _without_policy(text: str, policies: Collection[str]) -> tuple[str | None, str]:
-    """The one policy that `text` names, if there is just one, and the text with a gap for it."""
+    """The policy that `text` names, and `text` with "{}" in place of that name.
+
+    If `text` names no policy or several, this returns None and `text` unchanged.
+    """
     named = [name for name in policies if repr(name) in text or shown(name) in text]
     if len(named) != 1:
         return None, text

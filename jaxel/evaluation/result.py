@@ -37,7 +37,7 @@ class Evaluation(Displayed):
         arrays: Mapping[str, Floats],
         choice_tables: Iterable[Table],
     ) -> None:
-        # Through JSON, so that a fresh evaluation and a loaded one are the same.
+        # Pass the record through JSON, so that a fresh evaluation is identical to a loaded one.
         self._record = json.loads(json.dumps(record, default=storage.as_json, allow_nan=False))
         self._arrays, self._choice_tables = dict(arrays), list(choice_tables)
         self.warnings: list[str] = list(self._record["warnings"])
@@ -60,11 +60,14 @@ class Evaluation(Displayed):
 
     @property
     def segments(self) -> dict[str, dict[str, Any]]:
-        """By value, the `policies` and `comparisons`, or the `reason` for none. A copy."""
+        """Each segment's `policies` and `comparisons`, or the `reason` why it has none. A copy.
+
+        The keys are the values of the column that the log was split by.
+        """
         return copy.deepcopy(self._record.get("segments", {}))
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw each comparison with its verdict, in all and in any segments. Returns the Axes."""
+        """Draw each comparison and verdict, overall and in any segments. Returns the Axes."""
         return segments.plot_answers(self._record, ax)
 
     def plot_segments(self, ax: "Axes | None" = None) -> "Axes":
@@ -112,7 +115,11 @@ class Evaluation(Displayed):
 
     @property
     def _is_brief(self) -> bool:
-        """Whether it prints two tables, and leaves further columns to the report and the record."""
+        """Whether to print the short form, which is used for the means of three or more policies.
+
+        It folds the diagnostics into the table of values. The Wilks, IPS and SNIPS columns then
+        appear only in the HTML report and in `to_dict`.
+        """
         return len(self._record["policies"]) >= _MANY_POLICIES and "quantile" not in self._record
 
     def _pair_tables(self, brief: bool = False) -> list[Table]:
@@ -125,7 +132,10 @@ class Evaluation(Displayed):
         return [answers, *self._pair_tables(self._is_brief), *[notes] * bool(notes.sentences)]
 
     def _later_blocks(self, told: int = 0) -> list[Table | Notes]:
-        """What follows the answers. The first `told` warnings have been shown already."""
+        """The tables and notes that are printed after the answers.
+
+        The first `told` warnings are left out, because they have been shown already.
+        """
         record = self._record
         warnings, notes = wording.remarks(record, self.diagnostics)
         blocks = [
@@ -139,13 +149,16 @@ class Evaluation(Displayed):
         return [block for block in blocks if isinstance(block, Table) or block.sentences]
 
     def _pairwise(self) -> str:
-        """The text that a terminal shows before the slow draws. `_after_pairs` gives the rest."""
+        """The text that the command line prints before the slow choice among all the policies.
+
+        `_after_pairs` gives the text that follows once that choice is computed.
+        """
         warnings, _ = wording.remarks(self._record, self.diagnostics)
         so_far = [Notes("Warnings", warnings)] if warnings else []
         return "\n\n".join(map(repr, [*self._pair_blocks(), *so_far]))
 
     def _after_pairs(self, told: int = 0) -> str:
-        """`told` is the number of warnings that `_pairwise` showed, which are not repeated."""
+        """The text that follows `_pairwise`, without the `told` warnings that it has shown."""
         record = self._record
         sentences = [*wording.choice(record), *wording.chances_of_best(record)]
         choice = Notes("The choice", [*sentences, *wording.caution(record)])
@@ -156,7 +169,7 @@ class Evaluation(Displayed):
 
 
 def _frame_rows(part: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """One row a policy, of the whole log or of a segment. Each has only the keys that apply."""
+    """The data frame's rows for the whole log or for one segment: one dictionary per policy."""
     keys = ("estimate", "mle_set", "mean", "hpd", "wilks", "ips", "snips", "weight_bounds")
     rows = {
         name: {"policy": name} | {key: own[key] for key in (*keys, "anytime") if key in own}

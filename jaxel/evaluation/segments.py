@@ -1,4 +1,7 @@
-"""An evaluation's segments, as one table and one forest plot."""
+"""Show an evaluation's segments as one table and one forest plot.
+
+A segment is the part of the log that has one value of the column given as `by`.
+"""
 
 from collections import defaultdict
 from typing import TYPE_CHECKING, Any
@@ -73,7 +76,7 @@ def plot_answers(record: Record, ax: "Axes | None") -> "Axes":
         label = (
             f"{'Policy' if several else comparisons[0]['policy']} − {comparisons[0]['baseline']}"
         )
-    # The anytime interval gives the verdict where there is one, so the plot draws that.
+    # If there are anytime intervals, the verdicts come from them, so draw those and not the HPDs.
     key, kind = ("anytime", "anytime") if "anytime" in entries[0] else ("hpd", "HPD")
     costs = " (lower is better)" if record["lower_is_better"] else ""
     lows, highs = zip(*(entry.get(key, entry["hpd"]) for entry in entries), strict=True)
@@ -95,6 +98,6 @@ def forest_rows(record: Record) -> int:
 
 
 def _answers(segment: Record) -> list[tuple[str, Any]]:
-    """The comparisons by policy or, with one policy, its value."""
+    """(policy name, entry) for each comparison, or for each policy if nothing is compared."""
     comparisons = [(entry["policy"], entry) for entry in segment["comparisons"]]
     return comparisons or list(segment["policies"].items())

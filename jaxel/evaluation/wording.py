@@ -20,7 +20,7 @@ _OF_A_BOUND = "The weight bound of "
 
 
 def heading(record: Record) -> str:
-    """What was read, with every line accounted for."""
+    """The log's source, its numbers of events and clusters, and how many lines were skipped."""
     text = f"{record['source']}: {record['events']:,.12g} event{'s' * (record['events'] != 1)}"
     text += f" in {record['clusters']:,} clusters" if "clusters" in record else ""
     skipped = [f"{count:,} ({reason})" for reason, count in record["skipped"].items()]
@@ -32,7 +32,8 @@ def answers(record: Record, with_chances: bool = False) -> list[str]:
     level = format_level(record["level"])
     quantity = quantity_of(record)
     entries = record["comparisons"]
-    # Of many comparisons, only those with a verdict get sentences. The table has the rest.
+    # With several comparisons, only the decided ones get sentences of their own. The undecided ones
+    # are listed together below.
     told = [each for each in entries if len(entries) == 1 or each["verdict"] != "undecided"]
     sentences = [text for entry in told for text in _compared(entry, record, len(entries) == 1)]
     if rest := [each["policy"] for each in entries if each not in told]:
@@ -66,7 +67,7 @@ def _threshold(record: Record) -> str:
 
 
 def _held_back(record: Record) -> list[str]:
-    """Why comparisons are undecided though the table shows the probability that a verdict needs."""
+    """Explain the comparisons that are undecided although their P(better) passes the threshold."""
     policies: dict[str, list[str]] = {}
     for entry in record["comparisons"]:
         chance = max(entry["p_better"], 1 - entry["p_better"])
@@ -76,7 +77,10 @@ def _held_back(record: Record) -> list[str]:
 
 
 def assumptions(record: Record) -> list[str]:
-    """Weight bounds that were found in the same way share a sentence. A table has each bound."""
+    """The assumptions as sentences, with similar ones about weight bounds merged into one.
+
+    Merging drops the later policies' bounds from the text, but a table shows every bound.
+    """
     bounds = [text for text in record["assumptions"] if text.startswith(_OF_A_BOUND)]
     others = [text for text in record["assumptions"] if text not in bounds]
     return [*grouped(bounds, record["policies"]), *others]
@@ -99,12 +103,15 @@ def interval_prior(record: Record) -> str:
 
 
 def figure(entry: Record) -> float:
-    """The number to show for a value or a change. The mean, pulled by tails, is a last resort."""
+    """The point estimate to display for a policy's value or for a difference.
+
+    The posterior mean is used only if `entry` has no other estimate, since long tails pull it.
+    """
     return float(entry.get("figure", entry.get("estimate", entry["mean"])))
 
 
 def _compared(entry: Record, record: Record, in_full: bool) -> list[str]:
-    """The sentences on one comparison. A migrated record may have no verdict."""
+    """The sentences on one comparison. A file saved by an earlier release may have no verdict."""
     level, hpd, answer = format_level(record["level"]), tuple(entry["hpd"]), entry["verdict"]
     policy, baseline = entry["policy"], entry["baseline"]
     change = (
@@ -166,7 +173,10 @@ def choice(record: Record) -> list[str]:
 
 
 def chances_of_best(record: Record) -> list[str]:
-    """A terminal's stand-in for the report's table of the choice. A clear winner needs none."""
+    """A sentence with each policy's P(best), unless one policy is clearly the best.
+
+    The terminal shows this in place of the HTML report's table of the choice.
+    """
     chosen = record.get("choice")
     if not chosen or chosen["best"] is not None:
         return []
@@ -182,7 +192,10 @@ def caution(record: Record) -> list[str]:
 
 
 def _values(record: Record, diagnostics: Diagnostics, brief: bool) -> Table:
-    """A `brief` table has one estimate and one interval, which leaves room for the diagnostics."""
+    """The table of the policies' values.
+
+    A `brief` table has the weight diagnostics in place of the Wilks, IPS and SNIPS columns.
+    """
     level, rows = format_level(record["level"]), []
     if "quantile" in record:
         entries = record["policies"].items()
@@ -265,6 +278,6 @@ def answer_tables(record: Record, diagnostics: Diagnostics, brief: bool = False)
 
 
 def shown_figure(entry: Record) -> float:
-    """`figure`, with the rounding error around a symmetric posterior's 0 shown as exactly 0."""
+    """`figure(entry)`, or exactly 0 if it is so small beside its interval that it is rounding."""
     low, high = entry["hpd"]
     return 0.0 if abs(figure(entry)) < 1e-6 * (high - low) else figure(entry)

@@ -12,10 +12,13 @@ from jaxel.display.tables import format_range
 from jaxel.errors import InputError
 from jaxel.posteriors.priors import Prior
 
-_SCALE = 0.5  # of the t distribution, in log odds
-_FLOOR = 0.01  # of the logged mean's distance from the nearer end of the range
+_SCALE = 0.5  # The scale of the prior's t distribution, in log odds.
+# Log odds are taken as log((v + floor) / (1 − v + floor)), which is finite at 0 and 1. The floor is
+# this share of the distance from the mean logged reward to the nearer end of the reward range.
+_FLOOR = 0.01
 _DEFAULT_SHARE = 1 / 8
-_LANDMARKS = np.array([-np.inf, -6, -1.75, -0.6, 0, 0.6, 1.75, 6, np.inf])  # in log odds
+# Offsets from the mean logged reward, in log odds, at which to look for the prior's mass.
+_LANDMARKS = np.array([-np.inf, -6, -1.75, -0.6, 0, 0.6, 1.75, 6, np.inf])
 
 
 @dataclass(frozen=True)
@@ -25,9 +28,9 @@ class AnchoredPrior:
     It has no `logpdf`, since its density depends on which policies the targets are.
     """
 
-    mean: float  # of the logged rewards
-    units: float  # independent ones in the log
-    share: float = 1.0  # of the prior's mass; the rest is flat
+    mean: float  # the mean of the logged rewards
+    units: float  # the number of independent units in the log: clusters, or else events
+    share: float = 1.0  # the anchored part's weight, in a mixture with the flat prior
 
 
 def anchored_prior(data: BanditData) -> AnchoredPrior:
@@ -57,14 +60,15 @@ def anchored_prior(data: BanditData) -> AnchoredPrior:
 def default_prior(data: BanditData) -> AnchoredPrior:
     """The prior behind `evaluate`'s probabilities: for each value, ⅛ anchored and ⅞ flat.
 
-    With rare rewards the anchored part is far the denser near the logger's value, so unseen weight
-    cannot make a policy look good. With common ones the flat part rules, and believes a large gain.
+    When rewards are rare, the anchored part is far denser than the flat part near the logging
+    policy's value. A policy then cannot look good merely because the log may have missed events of
+    large weight. When rewards are common, the flat part dominates, so a large gain is not shrunk.
     """
     return replace(anchored_prior(data), share=_DEFAULT_SHARE)
 
 
 def prior_on(prior: Any, data: BanditData, targets: Targets) -> Prior | None:
-    """Any form of prior, as a log density of these targets of `data`."""
+    """Convert a prior in any accepted form to a log density of `targets`. None (flat) stays so."""
     each = prior if isinstance(prior, list | tuple) else [prior] * len(targets.names)
     if any(isinstance(one, AnchoredPrior) for one in each):
         return _Anchored(each, data, targets)
@@ -72,7 +76,7 @@ def prior_on(prior: Any, data: BanditData, targets: Targets) -> Prior | None:
 
 
 class _Anchored(Prior):
-    """One prior a target, of which some are anchored."""
+    """The joint prior of the targets, when at least one of them has an `AnchoredPrior`."""
 
     def __init__(self, priors: Any, data: BanditData, targets: Targets) -> None:
         self._centres = {
@@ -111,7 +115,10 @@ class _Anchored(Prior):
 
 
 def _centre(prior: AnchoredPrior, low: float, high: float) -> float:
-    """The logged mean on [0, 1]. If every reward lay at one end, half a unit lies at the other."""
+    """The mean logged reward, with the reward range mapped onto [0, 1].
+
+    A mean of exactly 0 or 1 has infinite log odds, so it is moved inward by 0.5 / (units + 1).
+    """
     if not low <= prior.mean <= high:
         raise InputError(
             f"The prior is anchored on a mean reward of {prior.mean:g}, outside the reward range "
@@ -126,13 +133,15 @@ def _log_odds(value: Any, floor: float) -> Any:
 
 
 def _density(value: Floats, anchor: Any, floor: float) -> Floats:
-    """The density of a value whose log odds are the anchor's plus a scaled t with 3 degrees.
+    """The density of a value whose log odds are the anchor's plus a scaled t variable.
 
-    `floor` keeps the log odds finite at 0 and 1, where a grid could not resolve the mass.
+    The t distribution has 3 degrees of freedom. `floor` keeps the log odds finite at 0 and 1.
+    Without it, mass would pile up closer to those ends than a grid can resolve.
     """
     value, centre = np.clip(value, 0, 1), _log_odds(np.clip(anchor, 0, 1), floor)
     here, low, high = ((_log_odds(x, floor) - centre) / (_SCALE * 3**0.5) for x in (value, 0, 1))
-    # Normalise by the mass left within [0, 1], so that the anchor's own prior is unchanged.
+    # Divide by the part of the t distribution's mass that falls within [0, 1]. The density then
+    # integrates to 1 for any anchor, so it does not alter the prior of the anchor itself.
     kept = np.arctan(high) - np.arctan(low) + high / (1 + high**2) - low / (1 + low**2)
     stretch = (1 + 2 * floor) / ((value + floor) * (1 - value + floor) * _SCALE * 3**0.5)
     return 2 * stretch / ((1 + here**2) ** 2 * kept)

@@ -16,7 +16,8 @@ class Estimate(float):
 class Estimates(np.ndarray):
     """An array that carries its Monte Carlo `standard_error`. Arithmetic gives a plain array."""
 
-    # The values as measured, and their errors. The copy shows if the array was changed in place.
+    # A copy of the original values, and their standard errors. Comparing the array with the copy
+    # shows whether it has been changed or reordered, which would make the errors wrong.
     _measured: tuple[Floats, Floats] | None
 
     def __array_finalize__(self, source: Any) -> None:
@@ -62,9 +63,10 @@ def with_error(values: Any, errors: Any) -> Any:
 
 
 def average(totals: Floats, masses: Floats, least_error: float = 0.0) -> Any:
-    """Σ totals / Σ masses over independent groups, along the first axis, by the delta method.
+    """Σ totals / Σ masses, with its standard error by the delta method.
 
-    A single group stands for exact quadrature, and has no error.
+    The first axis runs over independent groups of draws. A single group means that the points come
+    from quadrature and not from sampling, so the error is then 0.
     """
     groups, mass = len(masses), masses.sum()
     mean = totals.sum(axis=0) / mass
@@ -79,13 +81,20 @@ def weighted_mean(values: Floats, weights: Floats) -> Any:
 
 
 def weighted_share(shares: Any, weights: Floats, effective_size: float) -> Any:
-    """A probability. Its error is at least one draw's worth, even if no draw or every draw hits."""
+    """A probability, as the weighted mean of `shares`, with its standard error.
+
+    For random draws the error is at least 1 / `effective_size`, so that it is not 0 when the event
+    holds for no draw or for every draw.
+    """
     totals = np.einsum("gn,gn...->g...", weights, shares)
     found = average(totals, weights.sum(axis=1), 1 / effective_size)
     return with_error(np.clip(np.asarray(found), 0, 1), found.standard_error)
 
 
 def shares_of_rank(draws: Floats, rank: int) -> Floats:
-    """For each draw and target, whether it has `rank` from the top. Tied targets share a rank."""
+    """For each draw, 1 for the target that has this `rank` (0 is the greatest) and 0 for others.
+
+    Targets that tie split the 1 equally.
+    """
     ties = draws == np.partition(draws, -1 - rank, axis=-1)[..., -1 - rank, None]
     return ties / ties.sum(axis=-1, keepdims=True)

@@ -19,7 +19,8 @@ from jaxel.posteriors.priors import called_on_targets
 
 Event = Callable[..., Any]
 
-# The grid leaves out about 1e-6 of the mass, which a rarer condition than this would magnify.
+# Warn when conditioning on an event that is less probable than this. The grid leaves out about 1e-6
+# of the mass, and dividing by a small probability magnifies that error.
 _RARE_CONDITION = 1e-4
 
 
@@ -32,7 +33,7 @@ class Posterior(ABC):
     kind: ClassVar[str]  # names the class in a saved file
     names: tuple[str, ...]
     _of_values = True  # False if a target is a contrast, and not one policy's value
-    _of_costs = False  # True if the least value is the best
+    _of_costs = False  # True if the rewards are costs, so that the lowest value is the best
 
     @property
     def dimensions(self) -> int:
@@ -170,7 +171,7 @@ class Posterior(ABC):
 
     @abstractmethod
     def _contents(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        """What to save: JSON values, and arrays."""
+        """The contents that `save` writes: a dictionary of JSON values, and one of arrays."""
 
     @abstractmethod
     def _title(self) -> str: ...
@@ -219,7 +220,7 @@ def _plot_one_target(
 
 
 def as_indicator(event: Event, name: str) -> Event:
-    """`event`, taking arrays that broadcast against each other, and checked."""
+    """Wrap `event` so that it takes arrays that broadcast, and raises unless it gives booleans."""
 
     def indicator(*coordinates: Floats) -> np.ndarray:
         arrays = np.broadcast_arrays(*coordinates)

@@ -16,23 +16,28 @@ from jaxel.posteriors.empirical import Empirical
 from jaxel.pure.mesh import midpoints
 
 _QUADRATURE_POINTS = 2**18
-_NO_REGRET = 1e-6  # a regret below this share of the runner-up's is shown as 0
+_NO_REGRET = 1e-6  # An expected regret below this share of the second smallest one is shown as 0.
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Choice(Displayed):
-    """Arrays run over the policies. All but `intervals` have a `.standard_error`, 0 on a grid."""
+    """What `choose` returns. Each array has one entry or row per policy, in the order of `names`.
+
+    Every array but `intervals` has a Monte Carlo `.standard_error`, which is 0 if the posterior
+    lies on a grid.
+    """
 
     names: tuple[str, ...]
     baseline: str
     level: float
     lower_is_better: bool
     probability_best: Floats
-    expected_regret: Floats  # the mean distance to the best policy's value
+    expected_regret: Floats  # the posterior mean of how far each value falls short of the best one
     rank_probabilities: Floats  # [policy, rank], the best rank first
     probability_better: Floats  # [a, b] is P(a is better than b)
-    differences: Floats  # the mean of each value less the baseline's
-    intervals: Floats  # (policies, 2): they hold all the differences at once, at `level`
+    differences: Floats  # the posterior mean of each policy's value minus the baseline's
+    # (policies, 2): intervals that hold all the differences at once, with probability `level`.
+    intervals: Floats
     sampler: SamplerReport | None
 
     @property
@@ -43,7 +48,7 @@ class Choice(Displayed):
     def tables(self) -> list[Table]:
         """The summary, the rank probabilities and the pairwise probabilities."""
         sampled = self.sampler is not None
-        # Show a sure winner's regret as 0, since one like 1e-38 is noise from very light draws.
+        # Show a sure winner's regret as 0. A value like 1e-38 is noise from draws of tiny weight.
         regrets = np.asarray(self.expected_regret)
         regrets = np.where(regrets < _NO_REGRET * np.sort(regrets)[1], 0, regrets)
         summary = [
@@ -169,7 +174,8 @@ def choose(
     if isinstance(posterior, DrawsPosterior):
         draws, weights, sampler = posterior._draws, posterior._weights, posterior.sampler
     else:
-        # Every answer depends on the difference alone, so its quantiles stand for the grid.
+        # A grid has only two policies, so every answer depends on their difference alone. Evenly
+        # spaced quantiles of that difference therefore serve as the draws.
         shares = midpoints(np.linspace(0, 1, _QUADRATURE_POINTS + 1))
         draws = posterior.combination([-1, 1])._quantile(shares)[None, :, None] * [0, 1]
         weights, sampler = np.full(draws.shape[:2], 1 / _QUADRATURE_POINTS), None

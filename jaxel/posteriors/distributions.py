@@ -12,7 +12,7 @@ from jaxel.errors import InputError
 
 
 class Factor(NamedTuple):
-    """The prior of one target. Both functions take a flat array."""
+    """The prior of one target: its log density and quantile function. Both take a 1-D array."""
 
     logpdf: Callable[[Floats], Any]
     ppf: Callable[[Floats], Any] | None
@@ -44,7 +44,10 @@ def logpdf_of(law: Any) -> Callable[[Floats], Any]:
 
 
 def factors_of(prior: Any, count: int) -> list[Factor | None] | None:
-    """One factor for each of `count` targets, None for flat; or None for a joint prior."""
+    """Split `prior` into one independent `Factor` per target, with None for a flat one.
+
+    Returns None, and no list, if `prior` is a joint distribution or not a distribution at all.
+    """
     if isinstance(prior, list | tuple):
         if len(prior) != count or not all(each is None or is_distribution(each) for each in prior):
             raise InputError(
@@ -58,7 +61,8 @@ def factors_of(prior: Any, count: int) -> list[Factor | None] | None:
 
 def _factors(law: Any, count: int) -> list[Any]:
     logpdf, ppf = logpdf_of(law), getattr(law, "ppf", None) or getattr(law, "icdf", None)
-    # A joint distribution says how many targets it has, or gives one number for a row of them.
+    # A joint distribution is recognised in one of two ways: it has an attribute that gives its
+    # dimension, or its `logpdf` returns one number for a whole row of targets.
     event = getattr(law, "event_shape", None) or getattr(law, "dim", getattr(law, "d", ()))
     joint = int(np.prod(event)) if isinstance(event, int | tuple) and event != () else 0
     width = joint or max((*_shape(logpdf, 1)[1:], 1))

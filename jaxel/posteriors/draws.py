@@ -30,10 +30,12 @@ class SamplerReport:
 
     method: str  # "importance sampling", "Markov chains", "variational" or "quadrature"
     effective_size: float
-    pareto_k: float  # of the last importance weights; they are not used above 0.7
-    r_hat: float | None = None  # of Markov chains
+    # The Pareto tail shape of the last importance weights. Above 0.7, importance sampling is taken
+    # to have failed.
+    pareto_k: float
+    r_hat: float | None = None  # the convergence diagnostic R-hat, if Markov chains were used
     solves: int = 0
-    doubts: tuple[str, ...] = ()  # each was also given as a warning
+    doubts: tuple[str, ...] = ()  # reasons to distrust the draws; each was also issued as a warning
 
     def __str__(self) -> str:
         if self.method == "quadrature":
@@ -71,7 +73,10 @@ class SampledRegion:
 
 
 class DrawsPosterior(Posterior):
-    """Means and probabilities have a `.standard_error`. `.sampler` holds the diagnostics."""
+    """A posterior made of weighted draws. `.sampler` holds the sampler's diagnostics.
+
+    Its means and probabilities have a Monte Carlo `.standard_error`.
+    """
 
     kind = "draws posterior"
 
@@ -180,7 +185,7 @@ class DrawsPosterior(Posterior):
         return ax
 
     def __getstate__(self) -> dict[str, Any]:
-        """Drop the density: it holds device arrays and the user's prior, which may not pickle."""
+        """Pickle without `_log_density`: its JAX arrays and the user's prior may not pickle."""
         return {**self.__dict__, "_log_density": None}
 
     @cached_property

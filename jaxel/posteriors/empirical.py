@@ -14,7 +14,7 @@ from jaxel.pure.mesh import midpoints
 _CELLS = 2048
 _MOST_PIECES = 8
 _POSITIONS = np.linspace(0, 1, 401)
-_NORMAL_QUARTER = 0.637  # the width of a standard normal's densest quarter
+_NORMAL_QUARTER = 0.637  # the width of the shortest interval that holds 25% of a standard normal
 
 
 class Empirical:
@@ -28,19 +28,26 @@ class Empirical:
         return np.interp(values, self._values, self._shares, left=0, right=1)
 
     def quantile(self, shares: Floats) -> Floats:
-        """Shares are kept a tenth of an effective draw from 0 and 1: the draws tell no more."""
+        """The quantiles at `shares`.
+
+        Shares are clipped to at least 0.1 / effective size from 0 and from 1, because the draws say
+        nothing reliable about tails thinner than that.
+        """
         rim = 0.1 / self._size
         return np.interp(np.clip(shares, rim, 1 - rim), self._shares, self._values)
 
     @cached_property
     def smoothed(self) -> LinePosterior:
-        """A kernel estimate of the density, as narrow as the sharpest mode needs."""
+        """A kernel estimate of the density, with a bandwidth small enough for the sharpest mode."""
         starts = 0.75 * _POSITIONS
         quarter = (self.quantile(starts + 0.25) - self.quantile(starts)).min()
         return self._kernel_estimate(max(quarter / _NORMAL_QUARTER, self._spread / 10))
 
     def hpd(self, level: float) -> HPDInterval:
-        """The shortest interval in each mode. A split has to shorten the set by more than noise."""
+        """The HPD set, made of the shortest interval within each mode.
+
+        The set is split into more pieces only if that shortens it by more than Monte Carlo noise.
+        """
         noise = np.sqrt(level * (1 - level) / self._size)
         best = np.array([[0.0, 1.0, 1.0]])
         for modes in sorted(self._splits(level), key=len):
@@ -57,7 +64,7 @@ class Empirical:
         """A Gaussian kernel estimate, reflected at the ends, where the density need not be 0."""
         from scipy.ndimage import gaussian_filter1d
 
-        # Cut off far tails, as of a ratio, which would squeeze the bulk into one cell.
+        # Cut off very long tails, such as a ratio has. They would squeeze the bulk into one cell.
         least, first, last, most = self.quantile(np.array([0, 0.005, 0.995, 1]))
         low, high = max(least, 2 * first - last), min(most, 2 * last - first)
         high = max(high, low + 4 * _CELLS * np.spacing(abs(low) + 1e-290))
@@ -69,9 +76,12 @@ class Empirical:
         return LinePosterior(line_of(edges, gaussian_filter1d(masses.clip(0), cells)), "")
 
     def _splits(self, level: float) -> Iterator[Floats]:
-        """Ways to part the modes, at the widest gaps of a sharp and of a smooth density's HPD set.
+        """Yield candidate ways to divide the distribution into modes.
 
-        A mode is a row: its first and last share of the mass, and its part of what is left out.
+        The cuts lie in the widest gaps of the HPD set of a kernel estimate, which is tried with a
+        narrow and with a wide bandwidth. Each candidate has one row per mode: the cumulative
+        probabilities at which the mode starts and ends, and its share of the mass 1 − `level` that
+        the HPD set leaves out.
         """
         for estimate in (self.smoothed, self._kernel_estimate(self._spread)):
             pieces = np.array(hpd_interval(estimate._line, level, (0, 0)).intervals)
@@ -90,9 +100,11 @@ class Empirical:
         return HPDInterval(pieces, level)
 
     def _shortest(self, first: float, last: float, left_out: float) -> tuple[float, float]:
-        """The shortest interval between the shares `first` and `last` that omits `left_out`.
+        """The shortest interval that holds all but `left_out` of the mass of one mode.
 
-        Of the intervals that tie within noise it takes the middle one, so a flat top is centred.
+        The mode runs from the cumulative probability `first` to `last`. If several intervals are
+        equally short within Monte Carlo noise, the middle one is taken, which centres the interval
+        on a flat-topped density.
         """
         held = max(last - first - left_out, 0)
         starts = first + left_out * _POSITIONS
@@ -100,7 +112,8 @@ class Empirical:
         noise = 3 * np.sqrt(left_out / (max(held, 1e-12) * (last - first) * self._size))
         tied = starts[widths <= widths.min() * (1 + noise)][[0, -1]]
         start, least = tied.mean(), starts[widths.argmin()]
-        for end in (0, -1):  # a density that falls away from an end of its range
+        # If the density peaks at an end of the mode, extend the interval right up to that end.
+        for end in (0, -1):
             if (
                 tied[end] == starts[end]
                 and abs(least - tied[end]) <= np.ptp(tied) / 4 < left_out / 8

@@ -9,16 +9,18 @@ from jaxel._checks import Floats
 from jaxel.pure.mesh import Mesh
 
 _GOLDEN = (5**0.5 - 1) / 2
-# Multiples of these two, less their whole parts, fill a square evenly.
+# 1/ρ and 1/ρ², for the plastic number ρ. The fractional parts of this pair's multiples fill the
+# unit square evenly, as a low-discrepancy sequence.
 PLASTIC = 1 / 1.324717957244746 ** np.array([1, 2])
 _POINTS_AT_ONCE = 2**20
 
 
 def event_probability(event: Callable[..., Any], mesh: Mesh, mass: Floats) -> float:
-    """Every cell is tested at a few points, and those that the event's boundary cuts at many.
+    """The posterior probability of `event`, from the share of each grid cell in which it holds.
 
-    From each cut cell the search moves on to its neighbours, so that it follows an event that is
-    thinner than a cell.
+    Every cell is tested at a few points, and the cells that the event's boundary cuts are tested
+    again at many. From each cut cell the search moves on to its neighbours, so that it follows an
+    event that is thinner than a cell.
     """
     cells, many = np.arange(mass.size), 128 if mass.ndim == 1 else 32
     few = int(np.clip(_POINTS_AT_ONCE // mass.size, 1, many))

@@ -22,10 +22,15 @@ class LinePosterior(Posterior):
     """A posterior of one target on a grid, with a constant density in each cell."""
 
     kind = "line posterior"
-    _left_out = 1e-6  # at most this share of the mass lies past the grid
+    _left_out = 1e-6  # at most this share of the posterior's mass lies outside the grid
 
     def __init__(self, line: Line, name: str, ripple: float = 0.0) -> None:
-        """`ripple` is nonzero for a weighted sum from a joint grid, and 1 if it has one mode."""
+        """`ripple` says how `hpd` should treat small numerical wiggles in the density.
+
+        0 means that there are none. Any other value marks a marginal or weighted sum computed from
+        a two-target grid, whose small dips `hpd` fills in. The value 1 says that the true density
+        has one mode, so that every dip is filled in.
+        """
         self.names, self._line, self._ripple = (name,), line, ripple
         self._mesh, self._mass = Mesh((line.edges,)), widths(line.cumulative)
 

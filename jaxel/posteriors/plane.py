@@ -88,7 +88,9 @@ class PlanePosterior(Posterior):
             line = line_of(self._mesh.edges[0], self._mass.sum(axis=1))
             return LinePosterior(line, name, ripple)._combination(weights[:1], name)
         (_, t), floor, height = self._mesh
-        if not weights[0] and not np.ptp(floor) and not np.ptp(height):  # horizontal rows
+        # If every column of the grid spans the same range of the second target, then summing each
+        # row of cells gives that target's marginal.
+        if not weights[0] and not np.ptp(floor) and not np.ptp(height):
             line = line_of(floor[0] + height[0] * t, self._mass.sum(axis=0))
             return LinePosterior(line, name, ripple)._combination(weights[1:], name)
         with np.errstate(all="ignore"):
@@ -96,7 +98,11 @@ class PlanePosterior(Posterior):
         return LinePosterior(line, name, ripple)
 
     def _weighted_points(self) -> tuple[Floats, Floats]:
-        """Points at varied places in their cells, so that a function's values do not tie by row."""
+        """Points in the grid's cells, each weighted by its cell's mass.
+
+        Their places vary from cell to cell. At the centres, a function of one target could take the
+        same value along a whole row of cells.
+        """
         cells = np.flatnonzero(self._mass).repeat(max(_POINTS // self._mass.size, 1))
         shares = np.outer(PLASTIC, np.arange(len(cells)) + 0.5) % 1
         points = self._mesh.inside(np.unravel_index(cells, self._mass.shape), shares)

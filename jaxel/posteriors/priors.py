@@ -76,14 +76,20 @@ def beta_prior(
 
 
 class Prior:
-    """A user's prior as a log density, up to a constant, of targets on the unit scale."""
+    """A user's prior as a log density, up to a constant.
 
-    bounded = False  # whether it is known to be finite, so that a steep end is no power law
-    beta: Floats | None = None  # (a, b), if it is a Beta over one target's whole range
+    It takes targets on the unit scale, where the reward range is mapped onto [0, 1].
+    """
+
+    # True if the density is known to be finite. If False, the grid treats a steep rise at an end of
+    # the range as a power law that may reach infinity there.
+    bounded = False
+    # (a, b) if the prior is a `BetaPrior` over the whole range of one policy's value, else None.
+    beta: Floats | None = None
 
     def __init__(self, prior: Any, targets: Targets) -> None:
         self._targets, count = targets, len(targets.names)
-        self.factors = factors_of(prior, count)  # one a target, if they are independent
+        self.factors = factors_of(prior, count)  # one per target, or None for a joint prior
         only = prior[0] if isinstance(prior, list | tuple) else prior
         whole = targets.offset[0], targets.offset[0] + targets.scale[0]
         if count == 1 and isinstance(only, BetaPrior) and only.reward_range == whole:
@@ -114,10 +120,15 @@ class Prior:
         return sum(parts, np.zeros(shape))
 
     def landmarks(self, target: int) -> Floats:
-        """Quantiles from 0 to 1, so that a search cannot step over the prior. NaN if not known."""
+        """Quantiles of one target's prior on the unit scale, from its minimum to its maximum.
+
+        They show the search for the posterior's mass where to look, so that it cannot step over a
+        narrow prior. They are NaN if the prior has no usable quantile function.
+        """
         points = np.full(len(_LANDMARK_QUANTILES), np.nan)
         factor: Any = self.factors[target] if self.factors else None
-        # They are only hints, and some libraries cannot invert every distribution that they have.
+        # Ignore any failure: the quantiles are only hints, and some libraries do not implement the
+        # quantile function for every distribution.
         with suppress(Exception), np.errstate(all="ignore"), float64_if_jax():
             points[:] = factor.ppf(_LANDMARK_QUANTILES)
         return (points - self._targets.offset[target]) / self._targets.scale[target]
@@ -131,7 +142,10 @@ def infinite_mass() -> InputError:
 
 
 def warn_if_ruled_out(share: float) -> None:
-    """`share` is the mass that a flat prior would put where the prior is zero."""
+    """Warn if the prior is zero on more than `_RULED_OUT` of the flat prior's posterior.
+
+    `share` is the mass of that posterior which lies where the prior is zero.
+    """
     if share > _RULED_OUT:
         warn(
             f"The prior rules out values that the data makes likely: {share:.0%} of the posterior "
@@ -161,7 +175,7 @@ def _evaluated(function: Callable[..., Any], columns: list[Floats]) -> Floats:
 
 
 def called_on_targets(function: Callable[..., Any], columns: list[Floats], name: str) -> Any:
-    """A user's function of one flat array a target, checked to give one result a point."""
+    """Call a user's function with a 1-D array per target, and check it gives a result per point."""
     try:
         with np.errstate(all="ignore"), float64_if_jax():
             result = np.asarray(function(*columns))
@@ -177,7 +191,11 @@ def called_on_targets(function: Callable[..., Any], columns: list[Floats], name:
 
 
 def _is_constant(function: Callable[..., Any], targets: int) -> bool:
-    """Whether `function` ignores its arguments, as a constant does and a reduction does not."""
+    """Whether `function` ignores its arguments, judged by calling it on dummy objects.
+
+    This tells a constant such as `lambda v: 0`, which is allowed, from a mistaken reduction such as
+    `lambda v: v.sum()`. Both return one number for many points.
+    """
     try:
         function(*(object() for _ in range(targets)))
     except Exception:

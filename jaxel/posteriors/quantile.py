@@ -1,4 +1,9 @@
-"""The posterior of a quantile, whose likelihood is a step function."""
+"""The posterior of a quantile of the reward, whose likelihood is a step function.
+
+The likelihood is constant in each "gap" between two neighbouring logged rewards. It is held as a
+"signed root", ±√(2 × the fall of the log-likelihood from its maximum), which is solved in some gaps
+and interpolated in the others. See `bandits/quantiles.py`.
+"""
 
 from typing import Any
 
@@ -14,36 +19,43 @@ from jaxel.posteriors.regions import HPDInterval
 from jaxel.pure.marginals import line_of
 from jaxel.pure.mesh import midpoints
 
-_CELLS = 2048  # over the whole range, so that a prior is followed across a wide gap
-# Solve inside a stretch of gaps until its share of the posterior, times the change of the signed
-# root along it, is below this.
+# The reward range is cut into this many even cells, besides the cuts at the logged rewards, so that
+# the prior's shape is resolved inside a wide gap.
+_CELLS = 2048
+# A run of interpolated gaps gets more solves until its share of the posterior, times the change of
+# the signed root along it, is below this.
 _MOST_DOUBT = 0.01
 _NEGLIGIBLE = 1e-12
 _LEAST_STEM = 0.02
 
 
 class SteppedPosterior(LinePosterior):
-    """A reward that was logged more than once is a cell of no width, with a mass of its own.
+    """The posterior of a quantile, which can put point masses on logged rewards.
 
-    `density` is prior × likelihood, at such a reward too.
+    A reward that was logged more than once is a grid cell of zero width, with a mass of its own.
+    `density` is proportional to prior × likelihood everywhere, even in such a cell.
     """
 
     kind = "stepped posterior"
 
     def plot(self, *arguments: Any, **options: Any) -> Any:
-        """Also draws each point mass as a stem, whose height is about that share of the plot's."""
+        """Draw the density, and each point mass as a stem.
+
+        A stem's height, as a share of the plot's height, is about its probability.
+        """
         ax = super().plot(*arguments, **options)
         is_shown = (np.diff(self._line.edges) == 0) & (self._mass > _LEAST_STEM)
         for place, mass in zip(self.grid[is_shown], self._mass[is_shown], strict=True):
             ax.axvline(place, 0, 0.9 * mass, color="black", linewidth=3, clip_on=False)
             top = place, 0.9 * mass + 0.02
             ax.annotate(f"{mass:.0%}", top, xycoords=ax.get_xaxis_transform(), ha="center")
-        # The curve's area is what the stems leave, and must not look like more.
+        # The curve holds only the mass that is not in the stems. Raise the top of the axis to
+        # shrink the curve in that proportion, so that it does not look more probable than it is.
         ax.set_ylim(0, ax.get_ylim()[1] / max(1 - self._mass[is_shown].sum(), 1e-3))
         return ax
 
     def hpd(self, level: float = 0.95) -> HPDInterval:
-        """Steps come in whole, so the set holds at least `level`."""
+        """The HPD set. Each step of the density is wholly in or out, so it may exceed `level`."""
         level, (edges, _, density) = check_level(level), self._line
         order = np.argsort(-density)
         last = np.searchsorted(self._mass[order].cumsum()[:-1], level)
@@ -105,7 +117,8 @@ def _spacings(likelihood: QuantileLikelihood) -> Floats:
 def _at_each_reward(likelihood: QuantileLikelihood) -> Floats:
     """For each distinct reward, the likelihood summed over its events, as if they were spread out.
 
-    The signed root grows by 1 every √(nq(1 − q)) events, so the sum is a normal integral.
+    For the quantile q of n events, the signed root grows by 1 every √(nq(1 − q)) events. The
+    likelihood is exp(−root²/2), so the sum is a normal integral.
     """
     from scipy.special import ndtr
 
@@ -114,6 +127,9 @@ def _at_each_reward(likelihood: QuantileLikelihood) -> Floats:
 
 
 def _between(roots: Floats) -> Floats:
-    """The greatest likelihood between each two roots. It is 1 where they change sign."""
+    """The greatest likelihood between each two neighbouring signed roots, relative to its maximum.
+
+    It is 1 if the two roots differ in sign, since the maximum then lies between them.
+    """
     nearest = np.minimum(abs(roots[:-1]), abs(roots[1:])) * (roots[:-1] * roots[1:] > 0)
     return np.exp(-(nearest**2) / 2)

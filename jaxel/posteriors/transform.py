@@ -12,8 +12,12 @@ from jaxel.posteriors.empirical import Empirical
 from jaxel.posteriors.priors import called_on_targets
 from jaxel.pure.mesh import midpoints
 
-_QUANTILES = 2**16  # equally weighted draws, which stand for a function of a grid's posterior
-_EFFECTIVE_SIZE = 1e6  # more than their number, since they lie far more evenly than random draws
+# A function of a grid posterior is represented by this many of its quantiles, used as equally
+# weighted draws.
+_QUANTILES = 2**16
+# The effective size reported for those quantiles. It exceeds their number, because evenly spaced
+# quantiles are far more accurate than as many random draws.
+_EFFECTIVE_SIZE = 1e6
 
 
 def transformed(posterior: Any, function: Callable[..., Any], name: str) -> DrawsPosterior:

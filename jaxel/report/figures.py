@@ -31,7 +31,7 @@ class Picture(NamedTuple):
 
 @style()
 def answer_pictures(record: Record, arrays: Mapping[str, Floats]) -> list[Picture]:
-    """The values side by side, then each comparison's posterior and each policy's."""
+    """The report's plots: forest and pair plots, then a density per comparison and per policy."""
     policies = record["policies"]
     pictures = [_values(record)] if len(policies) > 1 else []
     if "segments" in record or record["comparisons"]:
@@ -44,7 +44,9 @@ def answer_pictures(record: Record, arrays: Mapping[str, Floats]) -> list[Pictur
         pictures += [_differences(record), _pairs(list(policies), arrays["draws"])]
     if len(policies) <= _MOST_DENSITIES:
         for index, entry in enumerate(record["comparisons"]):
-            if (curve := arrays.get(f"comparison {index}")) is not None:  # else it is exactly 0
+            # A comparison has no curve if both sides are the logging policy, since their difference
+            # is exactly 0.
+            if (curve := arrays.get(f"comparison {index}")) is not None:
                 pictures.append(_comparison(record, entry, curve))
         for index, name in enumerate(policies):
             pictures.append(_policy(record, name, arrays[f"policy {index}"]))

@@ -26,7 +26,8 @@ def write_report(evaluation: Evaluation, path: PathLike, command: str | None = N
     environment.filters["printable"] = printable
     template = files(__package__).joinpath("template.html").read_text(encoding="utf-8")
     record, sensitivity = evaluation.to_dict(), evaluation.sensitivity
-    # A page is made to be passed on, and a whole path can name its author or a client.
+    # Show only the log's file name. Reports get shared, and a full path could reveal the name of
+    # the author or of a client.
     record["source"] = os.path.basename(os.path.normpath(record["source"]))
     warnings, notes = wording.remarks(record, evaluation.diagnostics)
     page = environment.from_string(template).render(

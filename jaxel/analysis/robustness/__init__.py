@@ -1,4 +1,4 @@
-"""How much an answer owes to its assumptions: the weight bound and the prior."""
+"""How much an answer depends on the weight bound, the reward range and the prior."""
 
 from jaxel.analysis.robustness.sweep import Sensitivity, sensitivity
 

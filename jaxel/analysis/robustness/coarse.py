@@ -1,4 +1,4 @@
-"""A log of one or two policies in few rows, for a check that must stay cheap on any log."""
+"""Approximate a log of one or two policies by a few rows, so that extra posteriors stay cheap."""
 
 import numpy as np
 
@@ -13,10 +13,11 @@ MOST_ROWS = 1000
 def coarsen(data: BanditData) -> BanditData:
     """Merge similar rows into their means, until at most `MOST_ROWS` are left.
 
-    Mean weights are kept exactly, and for binary rewards the IPS estimates too. Only the spread
-    within a cell is lost. Cells follow the sum and the difference of the weights, each on its own
-    scale, so that two similar policies stay as far apart as they were. The scores of
-    clusters or of a model merge in the same way, along their principal axes.
+    Rows are merged if they fall in the same cell of a grid. Mean weights are kept exactly, and for
+    binary rewards the IPS estimates too. Only the spread within a cell is lost. The grid's axes are
+    the reward and the sum and the difference of the weights, each on its own scale, so that two
+    similar policies stay as far apart as they were. A log that is held as `Scores`, such as one
+    with clusters or predictions, uses the principal axes of those scores instead.
     """
     if len(data._atoms.counts) <= MOST_ROWS:
         return data
@@ -28,7 +29,8 @@ def coarsen(data: BanditData) -> BanditData:
     cells = _cells(coordinates)
     cell_counts = np.bincount(cells, counts)
     cell_weights = [np.bincount(cells, counts * column) / cell_counts for column in weights.T]
-    shares = counts * np.maximum(total, 1e-100)  # a reward matters as much as its row's weights
+    # Average the rewards in a cell in proportion to their rows' total importance weight.
+    shares = counts * np.maximum(total, 1e-100)
     cell_rewards = np.bincount(cells, shares * rewards) / np.bincount(cells, shares)
     low, high = data.reward_range
     return BanditData(
@@ -52,7 +54,7 @@ def _merged_scores(scores: Scores) -> Scores:
 
 
 def _cells(coordinates: list[Floats]) -> np.ndarray:
-    """Each row's cell, on the finest even grid that leaves at most `MOST_ROWS` in use."""
+    """Each row's cell, on an even grid that is coarsened until at most `MOST_ROWS` are occupied."""
     steps = 16.0
     while True:
         indices = [np.rint(steps * (column - column.min())).astype(int) for column in coordinates]
@@ -64,6 +66,10 @@ def _cells(coordinates: list[Floats]) -> np.ndarray:
 
 
 def _compressed(values: Floats, counts: Floats) -> Floats:
-    """Linear within a mean deviation of the mean, and logarithmic in the tails."""
+    """Standardise `values` and apply arcsinh, so that outliers do not stretch the grid.
+
+    The result is about linear within one mean absolute deviation of the mean, and logarithmic
+    beyond that.
+    """
     deviations = values - np.average(values, weights=counts)
     return np.arcsinh(deviations / (np.average(np.abs(deviations), weights=counts) or 1))

@@ -18,7 +18,7 @@ class ValuePrior:
     """Independent priors on the policies' values, which apply to any selection of the policies."""
 
     label: str
-    by_name: dict[str, Any] | None  # None is flat
+    by_name: dict[str, Any] | None  # each policy's prior by name, or None if all are flat
 
     def posterior(self, data: BanditData, **options: Any) -> Any:
         """The joint posterior of the values of the policies in `data`."""
@@ -26,7 +26,10 @@ class ValuePrior:
         return posterior(data, prior=priors, **options)
 
     def moved(self, whole: BanditData, part: BanditData) -> "ValuePrior":
-        """For a segment: what was anchored on the whole log is anchored on the segment."""
+        """This prior for `part`, which is one segment of the log `whole`.
+
+        A prior that was anchored on the whole log's mean reward is anchored on the segment's.
+        """
         old, new = anchored_prior(whole), anchored_prior(part)
         by_name = self.by_name and {
             name: new if isinstance(one, AnchoredPrior) and one == old else one
@@ -39,7 +42,11 @@ FLAT = ValuePrior("flat", None)
 
 
 def value_prior(prior: Any, data: BanditData) -> ValuePrior:
-    """From None, a word, a density of one value (with `logpdf`, or a function), or a list."""
+    """Convert a user's `prior` argument to a `ValuePrior`.
+
+    It may be None, "flat", "anchored", a prior on one policy's value (a distribution, or a function
+    that gives a log density), or a list with one prior per policy.
+    """
     if isinstance(prior, str):
         prior = {"flat": None, "anchored": anchored_prior(data)}.get(prior, prior)
     if prior is None:
@@ -53,7 +60,7 @@ def value_prior(prior: Any, data: BanditData) -> ValuePrior:
         one if as_is else SimpleNamespace(logpdf=one)
         for one, as_is in zip(priors, ready, strict=True)
     ]
-    if is_distribution(prior):  # its parameters may be one a policy
+    if is_distribution(prior):  # a distribution with vector parameters gives one prior per policy
         densities = factors_of(prior, len(names))
     if len(priors) != len(names) or not usable or densities is None:
         raise InputError(
@@ -66,7 +73,7 @@ def value_prior(prior: Any, data: BanditData) -> ValuePrior:
 
 
 def beta_on_values(a: float, b: float, data: BanditData) -> ValuePrior:
-    """Beta(a, b) over the reward range, rounded so that its label is the prior itself."""
+    """Beta(a, b) on each policy's value, with a and b rounded so that the label is exact."""
     a, b = float(f"{a:.2g}"), float(f"{b:.2g}")
     if a == b == 1:
         return FLAT
@@ -74,11 +81,12 @@ def beta_on_values(a: float, b: float, data: BanditData) -> ValuePrior:
 
 
 def logged_mean_prior(data: BanditData, times: float = 1) -> ValuePrior:
-    """A weak prior that says: policies earn roughly what the log earned.
+    """A weak Beta prior that says: policies earn roughly what the log earned.
 
-    Its mean is the logged mean reward, and it is as wide as a Beta density with that mean can be
-    and stay finite, but no wider than the rewards themselves. It is worth at most a tenth of the
-    log. It comes from the data, so only `sensitivity` tries it.
+    Its mean is the mean logged reward. It is the widest Beta with that mean whose density stays
+    finite, but its variance is at most that of the rewards. Its strength a + b is capped at about a
+    tenth of the log's events or clusters, and is then multiplied by `times`. It is chosen from the
+    data, so only `sensitivity` tries it.
     """
     mean, variance = logged_reward_moments(data)
     tiny = 1e-300

@@ -10,15 +10,20 @@ from jaxel.errors import SolverError, collected_warnings
 from jaxel.inference import posterior
 
 _WIDTH_RATIO = 2
-_LARGE_MOVE = 0.15  # in P(better)
-_SMALL_MOVE = 0.05  # counts only where it unsettles a conclusion
+_LARGE_MOVE = 0.15  # Warn if the choice of range changes P(better) by at least this much.
+# A change this small is enough if P(better) or P(worse) reaches `_CONCLUSIVE` under either range.
+_SMALL_MOVE = 0.05
 _CONCLUSIVE = 0.975
 
 
 def range_doubts(
     data: BanditData, level: float, lower_is_better: bool, outcome: str = "reward"
 ) -> list[str]:
-    """A warning, or none, about one policy's value or a pair's difference. Priors are flat."""
+    """Return a warning, in a list, if the answer changes much under the observed reward range.
+
+    The answer is the value if `data` has one policy, and the difference if it has two. Both
+    posteriors are under the flat prior.
+    """
     seen = data.rewards[data.counts > 0]
     if not 0 < np.ptp(seen) < np.ptp(data.reward_range) / 2:
         return []

@@ -113,7 +113,7 @@ def sensitivity(
     show_progress: bool = True,
     reward_ranges: Sequence[Any] | None = None,
 ) -> Sensitivity:
-    """How each policy's interval, and P(better) than the first, move with the assumptions.
+    """How each policy's interval, and its chance of beating the first, depend on the assumptions.
 
     One assumption is varied at a time. Every P(better) comes from the pair's joint posterior, under
     the flat prior too, so that the rows differ in nothing but the assumption.
@@ -123,8 +123,9 @@ def sensitivity(
         max_weights: Upper weight bounds to try, for every policy whose weight is not fixed at 1. By
             default: each policy's largest weight in the log, and 2 and 10 times its bound.
         priors: Priors to try, as a list, or as a dictionary by label. By default: the flat one,
-            Jeffreys's, a weak one centred on the logged mean reward, and that ten times as strong.
-        lower_is_better: Whether the rewards are costs. Data that says so itself needs no more.
+            Jeffreys's, a weak one centred on the logged mean reward, and one with the same centre
+            that is ten times as strong.
+        lower_is_better: Whether the rewards are costs. Not needed if `data` is marked as costs.
         show_progress: Whether to show progress on standard error when the work takes a while.
         reward_ranges: Reward ranges to try, or "observed". By default, unless the rewards reach
             both ends of a known range: the range observed, and that with its ends moved out by 1
@@ -162,7 +163,7 @@ def sensitivity(
 def _row(
     data: BanditData, varied: str, prior: ValuePrior, level: float, lower_is_better: bool
 ) -> SensitivityRow:
-    """The last policy of `data`, against the one before it if there is one."""
+    """The table row for the last policy of `data`. If there are two, the first is the baseline."""
     with collected_warnings() as doubts:
         post = prior.posterior(data.select(-1))
         hpd = post.hpd(level)
@@ -213,7 +214,8 @@ def _bounds_to_try(data: BanditData, max_weights: ArrayLike | None) -> list[Floa
     free = (lows < 1) & (highs > 1)
     largest = data.weights[data.counts > 0].max(axis=0)
     if max_weights is None and data._is_fitted:
-        return []  # the doubly robust score has no use for them
+        # fitted weights use the doubly robust score, which ignores the upper weight bound
+        return []
     if max_weights is None:
         has_slack = (largest > 1.01) & (largest < 0.99 * highs)
         tried = [np.where(has_slack, largest, highs), 2 * highs, 10 * highs]

@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 from jaxel._checks import Floats
 from jaxel.display.plots.style import COLOURS, LINE_STYLES, axes_or_new, plain, style
 
-# Tails this light cannot be seen, and drawing them would squeeze the rest.
+# This share of the mass is cut from each tail. So thin a tail cannot be seen, and drawing it would
+# squeeze the bulk of the density into a small part of the axis.
 _UNSEEN_MASS = 2e-4
 _CURVE, _SHADE = "density", "shade"
 
@@ -57,7 +58,7 @@ def plot_density(
 
 
 def visible_range(x: Floats, density: Floats) -> tuple[float, float]:
-    """The span of `x` that holds all of the mass that a plot can show."""
+    """The range of `x` worth plotting: it leaves out about `_UNSEEN_MASS` in each tail."""
     if len(x) < 3:
         return float(x[0]), float(x[-1])
     mass = np.cumsum(np.nan_to_num(density, posinf=0) * np.gradient(x))

@@ -1,4 +1,4 @@
-"""Named intervals, one above another."""
+"""A forest plot: labelled intervals, one above another."""
 
 from collections.abc import Sequence
 
@@ -28,10 +28,10 @@ def plot_forest(
     probabilities: Sequence[float | None] = (),
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw one interval a name, the first on top, with a dashed line at `reference`.
+    """Draw one interval per name, the first on top, with a dashed line at `reference`.
 
-    A `highlighted` row has its own colour and marker. `probabilities` of being better, one a row
-    or None, stand in a column on the right.
+    A `highlighted` row has its own colour and marker. `probabilities` holds each row's P(better),
+    or None for a row without one, and is shown in a column on the right.
     """
     ax = axes_or_new(ax, size=forest_size(len(names)))
     rows = np.arange(len(names))

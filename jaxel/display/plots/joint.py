@@ -13,7 +13,8 @@ from jaxel.display.plots.density import visible_height, visible_range
 from jaxel.display.plots.style import BLUE, LINE_STYLES, ORANGE, axes_or_new, plain, style
 
 _MARGIN = 0.16  # a marginal's height, as a share of the main panel's
-_EVENT_POINTS = 600  # along each axis
+# An event that is given as a function is tested at this many points along each axis, to shade it.
+_EVENT_POINTS = 600
 
 
 @style()

@@ -14,7 +14,7 @@ _SHADES = LinearSegmentedColormap.from_list("jaxel", ["white", BLUE, "#002B45"])
 
 
 def pairs_size(variables: int) -> tuple[float, float]:
-    """The size in inches of a figure that holds the pairs of `variables`."""
+    """The size in inches of a pair plot of this many variables."""
     side = min(2.2 + 1.15 * variables, 16)
     return side, side
 

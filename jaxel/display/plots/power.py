@@ -1,4 +1,4 @@
-"""Power against the size of a follow-up."""
+"""The power of a planned experiment, against its number of events."""
 
 from matplotlib.axes import Axes
 from matplotlib.ticker import StrMethodFormatter
@@ -11,7 +11,7 @@ from jaxel.display.plots.style import BLUE, GREY, axes_or_new, style
 def plot_power(
     events: Floats, power: Floats, planned: tuple[int, float], label: str, ax: Axes | None
 ) -> Axes:
-    """`planned` is the size to mark, and its power."""
+    """Draw the power curve. `planned` is the (events, power) point to mark on it."""
     ax, (size, wanted) = axes_or_new(ax), planned
     ax.plot(events, power, color=BLUE)
     ax.plot([0, size, size], [wanted, wanted, 0], color=GREY, linestyle="--", linewidth=1)

@@ -1,4 +1,4 @@
-"""An interval against time."""
+"""How an interval changes as more events are logged."""
 
 from matplotlib.axes import Axes
 
@@ -11,7 +11,10 @@ from jaxel.display.tables import format_level
 def plot_sequence(
     looks: Floats, name: str, level: float, kind: str, reference: float | None, ax: Axes | None
 ) -> Axes:
-    """`looks` has rows of (events, low, high). An interval stands until the next look."""
+    """Draw the interval against the number of events, as steps.
+
+    `looks` has one row of (events, low, high) for each time that the interval was computed.
+    """
     ax = axes_or_new(ax)
     events, lows, highs = looks.T
     if reference is not None:

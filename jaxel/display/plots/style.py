@@ -42,14 +42,16 @@ _SETTINGS: dict[Any, Any] = {
     "text.parse_math": True,
     "text.usetex": False,
 }
-# Matplotlib's settings belong to the process, and its text layout is not safe in threads.
+# Only one thread draws at a time, because Matplotlib's settings are shared by the whole process and
+# its text layout is not thread-safe.
 _DRAWING = threading.RLock()
 
 
 @contextmanager
 def style() -> Iterator[None]:
     """Draw inside this context, or decorate a function with `@style()`."""
-    # Not rc_context, which would also undo what a notebook's backend sets as it loads.
+    # `mpl.rc_context` is not used, because on exit it would also undo the settings that a
+    # notebook's backend makes as it loads.
     with _DRAWING:
         before = {key: mpl.rcParams[key] for key in _SETTINGS}
         mpl.rcParams.update(_SETTINGS)
@@ -60,7 +62,11 @@ def style() -> Iterator[None]:
 
 
 def plain(text: str, longest: int = 70, width: int = 48) -> str:
-    """A user's text as a label: never read as a formula, and cut and wrapped to leave room."""
+    """Make a user's text safe as a plot label.
+
+    The text is cut to `longest` characters and wrapped at `width`. Dollar signs are escaped, so
+    that Matplotlib does not read it as a formula.
+    """
     text = printable(str(text))
     if len(text) > longest:
         half = longest // 2
