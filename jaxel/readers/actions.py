@@ -25,18 +25,12 @@ _ONE_WAY = (
 )
 
 
-class Actions:
-    """Gives each action a code, its index in `labels`, and counts what is logged and picked."""
+class Labels:
+    """Gives each label of a column a code: its index in `labels`, or `MISSING`."""
 
     def __init__(self, missing: Iterable[str] = ()) -> None:
         self.labels: list[str] = []
-        self.held: set[str] = set()  # the labels of the actions logged in the rows read so far
-        # For each policy's name, how many times it picks each action.
-        self.picks: dict[str, Any] = defaultdict(Counter)
         self._codes: dict[str | None, int] = dict.fromkeys([None, *missing], MISSING)
-        # Maps (a policy's name, an action as that policy spells it) to the log's spelling of the
-        # same number, such as 0.50 to 0.5.
-        self._respelt: dict[tuple[str, str], str] = {}
 
     def codes(self, cells: Column) -> Codes:
         return cells.mapped(lambda cell: self.code_of(action_label(cell)), np.intp)
@@ -46,6 +40,19 @@ class Actions:
             self._codes[label] = len(self.labels)
             self.labels.append(str(label))
         return self._codes[label]
+
+
+class Actions(Labels):
+    """The actions' codes, and a record of which are logged and which each policy picks."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.logged: set[str] = set()  # the labels of the actions logged in the rows read so far
+        # For each policy's name, how many times it picks each action.
+        self.picks: dict[str, Any] = defaultdict(Counter)
+        # Maps (a policy's name, an action as that policy spells it) to the log's spelling of the
+        # same number, such as 0.50 to 0.5.
+        self._respelt: dict[tuple[str, str], str] = {}
 
     def required(self, screen: Screen, cells: Column, what: str) -> Codes:
         """The codes of a column in which every event must have one action."""
@@ -126,8 +133,8 @@ class Actions:
 
         if len(set(map(key, labels))) < len(labels):
             return labels
-        spellings = {key(label): label for label in sorted(self.held)}
-        return [each if each in self.held else spellings.get(key(each), each) for each in labels]
+        spellings = {key(label): label for label in sorted(self.logged)}
+        return [each if each in self.logged else spellings.get(key(each), each) for each in labels]
 
     def _is_respelt(self, name: str, ours: str, theirs: str) -> bool:
         """Whether the policy's label and the log's are one decimal number, as 0.5 and 0.50 are.
@@ -137,7 +144,7 @@ class Actions:
         return (
             "." in ours
             and label_number(ours) == label_number(theirs)
-            and ours not in self.held
+            and ours not in self.logged
             and theirs not in self.picks[name]
         )
 
@@ -147,5 +154,5 @@ class Actions:
             if not self._is_respelt(policy, ours, theirs):
                 raise InputError(f"The actions include {listed([ours, theirs])}, {_ONE_WAY}")
         picks = self.picks[name]
-        absent = sorted(picks.keys() - self.held)
+        absent = sorted(picks.keys() - self.logged)
         return {pick: picks[pick] for pick in absent if (name, pick) not in self._respelt}

@@ -47,7 +47,9 @@ def screened_events(
         )
     if chunk.decisions or options.action:
         events["action"] = _logged_actions(screen, options, actions)
-        actions.held.update(actions.totals(events["action"], screen.usable & (events["count"] > 0)))
+        actions.logged.update(
+            actions.totals(events["action"], screen.usable & (events["count"] > 0))
+        )
     if chunk.decisions:
         events["kept"] = 1 - chunk.decisions.pdrop
         _check_apprentice(screen, chunk.decisions.apprentice == 1, options)

@@ -14,7 +14,7 @@ from jaxel.bandits.data import BanditData
 from jaxel.claims import Claims
 from jaxel.display.quoting import listed, shown
 from jaxel.errors import InputError, JaxelError
-from jaxel.readers.actions import MISSING, Actions, Events
+from jaxel.readers.actions import MISSING, Actions, Events, Labels
 from jaxel.readers.cells import action_label, is_missing
 from jaxel.readers.checks.evidence import DATE, SEED
 from jaxel.readers.chunks import Account
@@ -45,10 +45,8 @@ class Kept:
 
     def __init__(self, options: Options, actions: Actions, claims: Claims) -> None:
         self._options, self._actions, self._claims = options, actions, claims
-        # For each column of labels, an `Actions` serves as the table from its labels to integer
-        # codes.
-        self._labels: dict[str, Actions] = defaultdict(Actions)
-        self._labels["cluster"] = Actions(missing=_NO_ID)
+        self._labels: dict[str, Labels] = defaultdict(Labels)  # one for each column of labels
+        self._labels["cluster"] = Labels(missing=_NO_ID)
         # `action_label` turns True and False into 1 and 0. This keeps the file's own spelling for
         # each such segment code, to name the segment in the results.
         self._spellings: dict[int, str] = {}
@@ -146,7 +144,7 @@ class Kept:
         if unknown := set(options.predictions) - {None, *actions.labels}:
             raise InputError(
                 f"--predictions names the action {listed(unknown)}, which is not among "
-                f"{listed(sorted(actions.held))}. Spell it as the log does."
+                f"{listed(sorted(actions.logged))}. Spell it as the log does."
             )
         picks = [self._picks(policy, events) for policy in options.policies]
         return Trial(

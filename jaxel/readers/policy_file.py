@@ -71,7 +71,7 @@ class PolicyFile:
         # none. The check `two_readings` uses it to judge whether the column may hold something
         # else.
         self.header: str | None = None
-        self._held = np.empty((0, 0))  # rows read from the file, but not yet taken
+        self._waiting = np.empty((0, 0))  # rows read from the file, but not yet taken
         self._taken = 0
 
     def target(self, screen: Screen, actions: Actions, events: Events) -> Floats:
@@ -108,7 +108,7 @@ class PolicyFile:
         )
         if table.shape[1] == 1 and not self._table.pairs:
             return table[:, 0]
-        labels = self._labels(table.shape[1], events, actions.held)
+        labels = self._labels(table.shape[1], events, actions.logged)
         if decisions := screen.chunk.decisions:
             beyond = np.array(labels, float) > decisions.actions[:, None]
             screen.refuse(
@@ -137,7 +137,7 @@ class PolicyFile:
                     "a policy is matched to the log by order alone. Make it a column of the log.",
                 )
         if self._chooses and self._vw_log and self._from == 1:
-            last = max(actions.held, key=label_number)
+            last = max(actions.logged, key=label_number)
             if max(map(label_number, actions.picks[self._policy.name])) < label_number(last):
                 self.account.doubt(
                     1,
@@ -159,7 +159,7 @@ class PolicyFile:
     def fits_if_flipped(self, events: int) -> bool:
         """Whether the file would have `events` rows with the opposite guess about its header."""
         rest = sum(len(chunk.places) for chunk in self._table.chunks)
-        return self._taken + len(self._held) + rest + (1 if self._table.named else -1) == events
+        return self._taken + len(self._waiting) + rest + (1 if self._table.named else -1) == events
 
     def _start(self, screen: Screen, actions: Actions) -> None:
         column, self._vw_log = self._policy.column, screen.chunk.decisions is not None
@@ -169,7 +169,7 @@ class PolicyFile:
         else:
             blocks, account = self._opened.blocks, self.account
             self._table = read_text(
-                blocks, column, actions.held, account, vw_log=self._vw_log, flip=self._flip
+                blocks, column, actions.logged, account, vw_log=self._vw_log, flip=self._flip
             )
         table, self._actions = self._table, actions
         filled: Iterator[Chunk] = (chunk for chunk in table.chunks if len(chunk.places))
@@ -190,7 +190,7 @@ class PolicyFile:
             return
         labels = set(filter(None, map(action_label, first.cells[self._names[0]].distinct)))
         self._chooses = (
-            bool(holds) or table.by_vw or _are_actions(labels, actions.held, self._vw_log)
+            bool(holds) or table.by_vw or _are_actions(labels, actions.logged, self._vw_log)
         )
         if self._chooses and self._vw_log:
             self._from = 0 if table.by_vw or "0" in labels else 1
@@ -234,7 +234,7 @@ class PolicyFile:
         order = ", and put the columns in the order of the actions" * (len(cells) > 1)
         return f"{line} was taken for a row. If it is a header, remove it{order}."
 
-    def _labels(self, width: int, events: Events, held: set[str]) -> list[str]:
+    def _labels(self, width: int, events: Events, logged: set[str]) -> list[str]:
         """For a policy file with one column for each action, the label of each column's action."""
         if "action" not in events:
             raise InputError(
@@ -250,23 +250,23 @@ class PolicyFile:
         if self._table.named:
             return labels
         if self._from is None:
-            if not held & {"0", str(width)}:
+            if not logged & {"0", str(width)}:
                 raise InputError(
                     f"The {width} columns of {self.account.name} could be the actions counted from "
-                    f"0, counted from 1, or others. The log holds {listed(sorted(held), 10)}. "
+                    f"0, counted from 1, or others. The log holds {listed(sorted(logged), 10)}. "
                     "Name its columns as the log names its actions."
                 )
-            self._from = int("0" not in held)
+            self._from = int("0" not in logged)
         return [str(number + self._from) for number in range(width)]
 
     def _take(self, count: int) -> Floats:
         """Take the next `count` rows, or those left. Each has its line number, then its values."""
-        parts = [self._held]
+        parts = [self._waiting]
         while sum(map(len, parts)) < count and (chunk := next(self._table.chunks, None)):
             parts.append(self._numbers(chunk))
         width = max(part.shape[1] for part in parts)  # vw lists only each event's own actions
         rows = np.concatenate([np.pad(p, [(0, 0), (0, width - p.shape[1])]) for p in parts])
-        self._held = rows[count:]
+        self._waiting = rows[count:]
         self._taken += len(rows[:count])
         return rows[:count]
 
@@ -302,15 +302,15 @@ def _is_index(name: str, cells: Column) -> bool:
     return bool(counts_up or _INDEX.fullmatch(name))
 
 
-def _are_actions(labels: set[str], held: set[str], vw_log: bool) -> bool:
+def _are_actions(labels: set[str], logged: set[str], vw_log: bool) -> bool:
     """Guess whether a policy file's only column holds chosen actions, and not probabilities.
 
     It does if some value is an action that cannot be a probability, and none is a fraction that is
-    not an action. `labels` has the column's distinct values, and `held` the logged actions.
+    not an action. `labels` has the column's distinct values, and `logged` the logged actions.
     """
     numbers = {label: label_number(label) for label in labels}
-    if any(0 < number < 1 and label not in held for label, number in numbers.items()):
+    if any(0 < number < 1 and label not in logged for label, number in numbers.items()):
         return False
     if vw_log:
         return all(number % 1 == 0 for number in numbers.values()) and bool(labels - {"0", "1"})
-    return any(not 0 <= number <= 1 and label in held for label, number in numbers.items())
+    return any(not 0 <= number <= 1 and label in logged for label, number in numbers.items())

@@ -50,13 +50,13 @@ class PolicyRows:
 def read_text(
     blocks: Iterator[Block],
     column: str | None,
-    held: set[str],
+    logged: set[str],
     account: Account,
     *,
     vw_log: bool,
     flip: bool,
 ) -> PolicyRows:
-    """Find a policy file's separator and header. `held` has the actions that the log holds.
+    """Find a policy file's separator and header. `logged` has the actions that the log holds.
 
     `flip` reverses the guess for a first line that could be a header or a row.
     """
@@ -90,7 +90,7 @@ def read_text(
     elif len(names) == _width(rows[0]) and _numbers(rows[0]).size:
         start, header = 0, names
     else:
-        start, header = _header(rows, held)
+        start, header = _header(rows, logged)
     line = "" if header or by_vw else ",".join(map(str.strip, rows[start]))
     if line in _HEADER_OR_ROW:
         table.in_doubt = not _has_index(rows[start:])
@@ -144,27 +144,27 @@ def _without_tag(line: str) -> str:
     return parts[1] if parts else line
 
 
-def _header(rows: list[list[str]], held: set[str]) -> tuple[int, list[str]]:
+def _header(rows: list[list[str]], logged: set[str]) -> tuple[int, list[str]]:
     """The index of the first row of data, and the column names, or [] if there is no header."""
     ends = [row[_width(row) - 1] for row in rows]
     is_value = [
-        is_missing(end) or bool(_numbers([end]).size) or _has_fraction(row, held)
+        is_missing(end) or bool(_numbers([end]).size) or _has_fraction(row, logged)
         for end, row in zip(ends, rows, strict=True)
     ]
     # If most of the lower rows end in a word, the file gives chosen actions by name.
     if 2 * sum(is_value[len(rows) // 2 :]) < len(rows) - len(rows) // 2:
-        is_row = action_label(ends[0]) in held or ends[0] in ends[1:]
+        is_row = action_label(ends[0]) in logged or ends[0] in ends[1:]
         return (0, []) if is_row else (1, rows[0])
     start, width = is_value.index(True), _usual_width(rows)
     row = rows[start][:width]
-    if width > 1 and len(rows) > start + 1 and _names_columns(row, rows[start + 1 :], held):
+    if width > 1 and len(rows) > start + 1 and _names_columns(row, rows[start + 1 :], logged):
         return start + 1, rows[start]
     return start, rows[start - 1] if start and _width(rows[start - 1]) >= min(width, 2) else []
 
 
-def _names_columns(row: list[str], below: list[list[str]], held: set[str]) -> bool:
+def _names_columns(row: list[str], below: list[list[str]], logged: set[str]) -> bool:
     """Whether a row that ends in a number is a header all the same."""
-    if _has_fraction(row, held) or _is_distribution(row):
+    if _has_fraction(row, logged) or _is_distribution(row):
         return False
     if not _numbers(row[:1]).size and (not row[0].strip() or _numbers(below[0][:1]).size):
         # The first cell heads an index column: it is blank, or is a word above a number.
@@ -172,12 +172,12 @@ def _names_columns(row: list[str], below: list[list[str]], held: set[str]) -> bo
     return not _has_index([row, *below]) and len(set(row)) == len(row)
 
 
-def _has_fraction(row: list[str], held: set[str]) -> bool:
+def _has_fraction(row: list[str], logged: set[str]) -> bool:
     """Whether a row has a number strictly between 0 and 1 that is not a logged action.
 
     Such a number is a probability, so the row cannot be a header.
     """
-    values = _numbers([cell for cell in row if action_label(cell) not in held])
+    values = _numbers([cell for cell in row if action_label(cell) not in logged])
     return bool(((values > 0) & (values < 1)).any())
 
 

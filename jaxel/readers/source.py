@@ -46,15 +46,15 @@ class _Bytes(io.RawIOBase):
     """
 
     def __init__(self, stream: Any, name: str, advance: Advance = lambda amount: None) -> None:
-        self._stream, self._name, self._advance, self._held = stream, name, advance, bytearray()
+        self._stream, self._name, self._advance, self._unread = stream, name, advance, bytearray()
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
         try:
-            while len(self._held) < len(buffer) and (part := self._stream.read(len(buffer))):
-                self._held += part.encode(errors="replace") if isinstance(part, str) else part
+            while len(self._unread) < len(buffer) and (part := self._stream.read(len(buffer))):
+                self._unread += part.encode(errors="replace") if isinstance(part, str) else part
         except InputError:
             raise
         except UnicodeError as error:
@@ -66,8 +66,8 @@ class _Bytes(io.RawIOBase):
                 f"{self._name} cannot be read, or is a compressed file that is cut off or damaged "
                 f"({error}). Copy it again."
             ) from None
-        size = min(len(buffer), len(self._held))
-        buffer[:size], self._held = self._held[:size], self._held[size:]
+        size = min(len(buffer), len(self._unread))
+        buffer[:size], self._unread = self._unread[:size], self._unread[size:]
         self._advance(size)
         return size
 

@@ -255,6 +255,16 @@ def test_a_slip_is_stopped_and_mended(make, seed):
         assert_holds(0, jaxel.read_log(table, **ARMS | mended))
 
 
+@pytest.mark.filterwarnings("ignore:.*bad row")
+@pytest.mark.parametrize("make", SLIPS)
+def test_one_empty_cell_hides_no_slip(make):
+    table, slip, *_ = make(np.random.default_rng(0))
+    for name in table.columns:
+        holed = table.assign(**{name: table[name].mask(np.arange(len(table)) == len(table) // 2)})
+        with pytest.raises(jaxel.InputError):
+            jaxel.read_log(holed, **ARMS | slip)
+
+
 @pytest.mark.parametrize("name", ["retained_day_7", "visited_store", "creative"])
 def test_what_the_action_caused_is_no_segment_and_no_cluster(name):
     rng = np.random.default_rng(0)

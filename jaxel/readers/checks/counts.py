@@ -40,7 +40,7 @@ def misread_counts(seen: Evidence) -> Iterator[str]:
         are_lone = lone.mean() > 0.8 and len(np.unique(rewards)) > max(0.6 * len(rewards), 1)
         # Also suspect means if there is just one row for each action, or for each action and day
         # (or other group), unless every reward is 0 or 1.
-        is_one_each = len(rewards) == len(seen.held) > 1 or _is_grid(seen, most=1)
+        is_one_each = len(rewards) == len(seen.logged_codes) > 1 or _is_grid(seen, most=1)
         are_lone |= is_one_each and (counts >= 5).all() and not np.isin(rewards, [0, 1]).all()
         if are_lone or _are_means(seen, counts):
             yield (
@@ -61,12 +61,13 @@ def unused_counts(seen: Evidence) -> Iterator[str]:
                 f"{name} varies and is not used, but events that were dropped unevenly bias the "
                 "answer. Make a column of 1/(1 - pdrop), and give it as --sample-weight."
             )
-        could_count = column.is_whole and sizes.min() >= 0 and sizes.max() > 1
+        given = sizes[~np.isnan(sizes)]
+        could_count = column.is_whole and (given >= 0).all() and (given > 1).any()
         if options.count or options.trials or options.per or not could_count:
             continue
         is_size = bool(_SIZES & set(words))
-        is_dense = len(sizes) > max(12, np.ptp(sizes) * seen.share / 2)
-        numbers_the_rows = is_dense and len(np.unique(sizes)) == len(sizes)
+        is_dense = len(given) > max(12, np.ptp(given) * seen.share / 2)
+        numbers_the_rows = is_dense and len(np.unique(given)) == len(given)
         is_count = " ".join(words) in _COUNTS or (is_size and (len(sizes) <= 12 or _is_grid(seen)))
         if _are_means(seen, sizes, by_name=is_size) or (is_count and not numbers_the_rows):
             are_whole = not (seen.rows["reward"] % 1).any()
@@ -101,7 +102,7 @@ def _is_grid(seen: Evidence, most: int = 12) -> bool:
 
     Randomised single events are almost never spread so evenly, so such rows are aggregates.
     """
-    arms = len(seen.held)
+    arms = len(seen.logged_codes)
     for column in seen.columns.values() if 1 < arms <= 100 else ():
         groups = np.unique_inverse(column.codes)[1]
         cells = np.bincount(groups * arms + seen.arms, minlength=(groups.max() + 1) * arms)
@@ -119,7 +120,7 @@ def overdispersed_trials(seen: Evidence) -> Iterator[str]:
     if not seen.options.trials or seen.options.cluster:
         return
     trials, wins, name = seen.rows["trials"], seen.rows["reward"], shown(seen.options.trials)
-    if not len(seen.held) or _is_grid(seen):
+    if not len(seen.logged_codes) or _is_grid(seen):
         return
     # Rates may differ by a covariate, so group by it too, unless it has so many values that it
     # would explain away the variation between rows.

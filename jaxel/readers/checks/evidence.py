@@ -26,15 +26,15 @@ DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _ANY_DATE = re.compile(rf"{DATE.pattern}|\d{{1,4}}[./]\d\d?[./]\d{{2,4}}")
 
 
-class Other(NamedTuple):
+class SampledColumn(NamedTuple):
     """The sampled values of an "other" column: a covariate, the segment, or one that is unused."""
 
     codes: np.ndarray  # each value's rank among the distinct ones, or MISSING
     numbers: Floats | None  # the values as numbers, or None if the column holds words
     is_date: bool = False
 
-    def at(self, rows: np.ndarray) -> "Other":
-        return Other(
+    def at(self, rows: np.ndarray) -> "SampledColumn":
+        return SampledColumn(
             self.codes[rows], None if self.numbers is None else self.numbers[rows], self.is_date
         )
 
@@ -74,7 +74,7 @@ class SampledRows:
             np.arange(size) if share == 1 else np.flatnonzero(self._generator.random(size) < share)
         )
 
-    def table(self) -> tuple[Events, dict[str, Other], float]:
+    def table(self) -> tuple[Events, dict[str, SampledColumn], float]:
         """The sampled rows, skipped ones included, their other columns, and the share sampled."""
         pieces = defaultdict(list)
         for _, columns in self._parts:
@@ -82,19 +82,21 @@ class SampledRows:
                 pieces[name].append(column)
         rows = joined([part for part, _ in self._parts])
         whole = [name for name in pieces if sum(map(len, pieces[name])) == len(rows["count"])]
-        return rows, {name: self._other(pieces[name]) for name in whole}, self._share
+        return rows, {name: self._sampled(pieces[name]) for name in whole}, self._share
 
-    def _other(self, pieces: list[Column]) -> Other:
+    def _sampled(self, pieces: list[Column]) -> SampledColumn:
         first = [cell for cell in pieces[0].some(20) if not is_missing(cell)]
         if not np.isnan(self._numbers.read(Column.of(first), probability=True)).any():
             numbers = np.concatenate([self._numbers.read(piece) for piece in pieces])
-            return Other(
+            return SampledColumn(
                 np.where(np.isnan(numbers), MISSING, np.unique_inverse(numbers)[1]), numbers
             )
         words = sorted({str(cell) for piece in pieces for cell in piece.distinct})
         places = {word: MISSING if is_missing(word) else at for at, word in enumerate(words)}
         codes = [piece.mapped(lambda cell: places[str(cell)], int) for piece in pieces]
-        return Other(np.concatenate(codes), None, all(_ANY_DATE.match(str(cell)) for cell in first))
+        return SampledColumn(
+            np.concatenate(codes), None, all(_ANY_DATE.match(str(cell)) for cell in first)
+        )
 
 
 @dataclass
@@ -110,7 +112,7 @@ class Evidence:
     actions: Actions
     events: Events
     sampled: Events
-    sampled_columns: dict[str, Other]
+    sampled_columns: dict[str, SampledColumn]
     share: float  # the fraction of the log's rows that was sampled
     # For each policy that came as a file, the name of its only column if that was read as
     # probabilities, and otherwise None.
@@ -118,6 +120,13 @@ class Evidence:
 
     def __post_init__(self) -> None:
         used = ~self.sampled["skipped"]
+        # Events with no action would turn off the checks that compare actions. Up to √n / 10 of
+        # them are too few to move a test, so the checks leave those out and go on.
+        if "action" in self.events:
+            counts, lacking = self.events["count"], self.events["action"] == MISSING
+            if 0 < counts[lacking].sum() <= 0.1 * counts.sum() ** 0.5:
+                self.events = rows_of(self.events, ~lacking)
+                used &= self.sampled["action"] != MISSING
         self.rows = rows_of(self.sampled, used)
         self.columns = {name: each.at(used) for name, each in self.sampled_columns.items()}
         # `sizes` is each row's count, reweighted by any survey weight and by 1 / (1 - pdrop) to
@@ -138,11 +147,11 @@ class Evidence:
         return float((sizes * values).sum() / sizes.sum())
 
     @cached_property
-    def held(self) -> np.ndarray:
+    def logged_codes(self) -> np.ndarray:
         """The distinct codes of the logged actions.
 
-        It is empty if any event lacks an action, or the logger dropped events (`pdrop`). The checks
-        that compare actions are then not run.
+        It is empty if more than a few events lack an action, or the logger dropped events
+        (`pdrop`). The checks that compare actions are then not run.
         """
         codes = self.events.get("action", np.array([MISSING]))
         is_whole = codes.min() > MISSING and np.min(self.events.get("kept", 1)) == 1
@@ -150,5 +159,5 @@ class Evidence:
 
     @cached_property
     def arms(self) -> np.ndarray:
-        """Each sampled row's action, as an index into `held`."""
-        return np.searchsorted(self.held, self.rows["action"])
+        """Each sampled row's action, as an index into `logged_codes`."""
+        return np.searchsorted(self.logged_codes, self.rows["action"])

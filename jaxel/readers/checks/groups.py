@@ -56,7 +56,7 @@ _SURE = np.log(1e6)
 
 def unnamed_clusters(seen: Evidence) -> Iterator[str]:
     """Find a column whose equal values share an action more often than independent rows would."""
-    if len(seen.held) < 2 or not seen.columns or len(seen.arms) < FEW_EVENTS:
+    if len(seen.logged_codes) < 2 or not seen.columns or len(seen.arms) < FEW_EVENTS:
         return
     order = np.random.default_rng(SEED).permutation(len(seen.arms))
     # If clusters are already named, keep one row of each, and look for larger groups of them.
@@ -76,11 +76,11 @@ def unnamed_clusters(seen: Evidence) -> Iterator[str]:
         if np.log(0.95 * agrees / chances[rows[1:][is_repeat]] + 0.05).sum() < _SURE:
             continue
         values = len(rows) - is_repeat.sum()
-        is_id = bool(_IDS & set(words_of(name))) and values > 2 * len(seen.held)
+        is_id = bool(_IDS & set(words_of(name))) and values > 2 * len(seen.logged_codes)
         # A column can also follow the action because it is a result of the action. So unless it is
         # named like an id, it must have many values, and either be 30 or more different words or
         # have similar rewards within each value.
-        are_many = values >= max(8, 3 * len(seen.held))
+        are_many = values >= max(8, 3 * len(seen.logged_codes))
         are_words = column.numbers is None and not column.is_date and values >= 30
         are_even = np.bincount(column.codes[rows]).max() < len(rows) / 4
         could_be = are_many and are_even and (column.numbers is None or column.is_whole)
@@ -141,7 +141,7 @@ def changing_split(seen: Evidence) -> Iterator[str]:
 def _has_one_split(seen: Evidence) -> bool:
     """Whether the propensities, given or fitted, depend on the action alone and not on the row."""
     options, chances = seen.options, seen.rows["propensity"]
-    if not 1 < len(seen.held) <= 100 or len(seen.arms) < 4:
+    if not 1 < len(seen.logged_codes) <= 100 or len(seen.arms) < 4:
         return False
     if options.estimate_propensity:
         return not any(_by_covariate(seen, name, 0) for name in options.covariates)
@@ -163,7 +163,8 @@ def _groupings(seen: Evidence) -> Iterator[tuple[str, np.ndarray]]:
     is_sorted = any(map(_is_monotone, outcomes))
     for name, column in seen.columns.items():
         words = set(words_of(name))
-        is_stamp = column.is_date or (column.numbers is not None and column.numbers.min() > _EPOCH)
+        least = np.nan if column.numbers is None else np.fmin.reduce(column.numbers)  # skips NaN
+        is_stamp = column.is_date or least > _EPOCH
         is_time = is_stamp or bool(words & _TIMES)
         words -= {"time"} if is_stamp else set()
         is_known = not words & _LATER and np.mean(column.codes == MISSING) < 0.2
@@ -179,12 +180,12 @@ def _groupings(seen: Evidence) -> Iterator[tuple[str, np.ndarray]]:
             # rows. Their order then cannot be taken for the order in time.
             is_sorted |= not (column.is_whole and np.diff(column.codes).all())
     tenths, arms = _tenths(np.arange(len(seen.arms))), seen.arms
-    shares = np.bincount(tenths * len(seen.held) + arms) / (len(arms) / 10)
+    shares = np.bincount(tenths * len(seen.logged_codes) + arms) / (len(arms) / 10)
     # If the rows were sorted or grouped by action, the action changes from one row to the next less
     # often than the actions' shares imply.
     changes = int(np.count_nonzero(np.diff(arms)))
     is_sorted |= changes < max(
-        len(arms) * (1 - float(shares @ shares) / 10) / 2, 3 * len(seen.held)
+        len(arms) * (1 - float(shares @ shares) / 10) / 2, 3 * len(seen.logged_codes)
     )
     if not (is_sorted or seen.options.trials or seen.rows["count"].max() > 1):
         yield "", tenths
@@ -210,7 +211,7 @@ def _uneven_shares(seen: Evidence, groups: np.ndarray, least_bias: float) -> str
     counts, rewards = rows["count"] * trials, np.nan_to_num(rows["reward"] / trials)
 
     def by_cell(values: Floats) -> Floats:
-        shape = groups.max() + 1, len(seen.held)
+        shape = groups.max() + 1, len(seen.logged_codes)
         return np.bincount(groups * shape[1] + arms, values, shape[0] * shape[1]).reshape(shape)
 
     table = by_cell(counts)
@@ -249,7 +250,7 @@ def _uneven_shares(seen: Evidence, groups: np.ndarray, least_bias: float) -> str
         return None
     within = (table / sizes[:, None])[is_large.any(axis=1)]
     at = np.ptp(within, axis=0).argmax()
-    label = shown(seen.actions.labels[seen.held[at]])
+    label = shown(seen.actions.labels[seen.logged_codes[at]])
     return f"the share of {label} runs from {within[:, at].min():.1%} to {within[:, at].max():.1%}"
 
 
@@ -260,10 +261,10 @@ def uneven_skipping(seen: Evidence) -> Iterator[str]:
     skipped and used rows does.
     """
     rows = seen.sampled
-    if not 1 < len(seen.held) <= 100 or rows["skipped"].mean() < 0.1 / seen.size**0.5:
+    if not 1 < len(seen.logged_codes) <= 100 or rows["skipped"].mean() < 0.1 / seen.size**0.5:
         return
-    skipped, known = rows["skipped"], np.isin(rows["action"], seen.held)
-    arms = np.searchsorted(seen.held, rows["action"]).clip(max=len(seen.held) - 1)
+    skipped, known = rows["skipped"], np.isin(rows["action"], seen.logged_codes)
+    arms = np.searchsorted(seen.logged_codes, rows["action"]).clip(max=len(seen.logged_codes) - 1)
     counts = np.where(known, np.nan_to_num(rows["count"] * rows.get("trials", 1), nan=1), 0).clip(0)
     chances = np.where((rows["propensity"] > 0) & (rows["propensity"] <= 1), rows["propensity"], 1)
     units = rows.get("cluster", np.arange(len(arms))) + 1
@@ -271,7 +272,7 @@ def uneven_skipping(seen: Evidence) -> Iterator[str]:
     def by_arm(values: Floats, among: np.ndarray) -> tuple[Floats, Floats]:
         """Each action's mean of `values`, weighted by 1 / propensity, and that mean's variance."""
         weights = np.where(among & np.isfinite(values), counts / chances, 0)
-        values, totals = np.nan_to_num(values), np.bincount(arms, weights, len(seen.held))
+        values, totals = np.nan_to_num(values), np.bincount(arms, weights, len(seen.logged_codes))
         spread = weights @ (values - weights @ values / weights.sum()) ** 2 / weights.sum()
         squares = [
             (np.bincount(units, weights * (arms == arm)) ** 2).sum()

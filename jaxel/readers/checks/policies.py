@@ -38,14 +38,14 @@ def picks_never_logged(seen: Evidence) -> Iterator[str]:
     Among many actions, some go unlogged by chance. That is no fault: the weight bound allows for
     it.
     """
-    held = seen.actions.held
+    logged = seen.actions.logged
     for policy in seen.options.policies:
         if not (absent := seen.actions.never_logged(policy.name)):
             continue
-        picks, numbers = seen.actions.picks[policy.name], set(map(label_number, held))
+        picks, numbers = seen.actions.picks[policy.name], set(map(label_number, logged))
         found = (
             f"{shown(policy.name)} picks actions that are never logged: {listed(absent, 10)}. "
-            f"The log holds {listed(sorted(held), 10)}."
+            f"The log holds {listed(sorted(logged), 10)}."
         )
         least = 1 / seen.options.max_weight.get(policy.name, np.inf)
         least = least or seen.events.get("smallest", seen.events["propensity"]).min()
@@ -77,12 +77,12 @@ def two_readings(seen: Evidence) -> Iterator[str]:
     for policy in seen.options.policies:
         name = policy.column if policy.kind == "column" and not policy.holds else None
         name = seen.headers.get(policy.name, name)
-        if name is None or len(seen.held) > 2 or len(seen.held) == 1:
+        if name is None or len(seen.logged_codes) > 2 or len(seen.logged_codes) == 1:
             continue
         weights, chances = seen.events["weight", policy.name], seen.events["propensity"]
         values, words = weights * chances, set(words_of(name))
         is_binary = bool(np.allclose(values, values.round()) and np.ptp(values) > 0.5)
-        labels = [seen.actions.labels[code] for code in seen.held]
+        labels = [seen.actions.labels[code] for code in seen.logged_codes]
         named = [label for label in labels if label.lower() in words and words & _CHANCES]
         is_suspect = any(word.startswith(_TREATING) for word in words) or bool(named)
         if labels and not is_suspect:
@@ -98,9 +98,9 @@ def two_readings(seen: Evidence) -> Iterator[str]:
 
 def _is_balanced(seen: Evidence, values: np.ndarray) -> bool:
     """Whether `values` has the same mean under both logged actions, or the log cannot tell."""
-    if not len(seen.held) or np.ptp(values) < 1e-9:
+    if not len(seen.logged_codes) or np.ptp(values) < 1e-9:
         return True
-    is_first, chances = seen.events["action"] == seen.held[0], seen.events["propensity"]
+    is_first, chances = seen.events["action"] == seen.logged_codes[0], seen.events["propensity"]
     if not seen.options.propensity:
         chances = np.where(is_first, seen.mean(is_first), seen.mean(~is_first))
     contrasts = np.where(is_first, 1, -1) / chances * (values - seen.mean(values))

@@ -15,7 +15,9 @@ _COARSE_PLACES = 4
 
 
 def _can_be_tested(seen: Evidence) -> bool:
-    return bool(seen.options.needs_propensity and len(seen.held) and seen.size >= FEW_EVENTS)
+    return bool(
+        seen.options.needs_propensity and len(seen.logged_codes) and seen.size >= FEW_EVENTS
+    )
 
 
 def _targets(seen: Evidence) -> list[str]:
@@ -31,7 +33,7 @@ def chance_of_treatment(seen: Evidence) -> Iterator[str]:
     With two actions, that is an easy mistake: untreated rows should hold 1 minus that chance.
     """
     given, chances = seen.options.propensity.get(None), seen.events["propensity"]
-    if not (given and len(seen.held) == 2 and _can_be_tested(seen)):
+    if not (given and len(seen.logged_codes) == 2 and _can_be_tested(seen)):
         return
 
     def misfit(logged: np.ndarray) -> float:
@@ -42,7 +44,9 @@ def chance_of_treatment(seen: Evidence) -> Iterator[str]:
         return seen.size * (seen.mean(1 / logged) - 2) ** 2 / (variance * seen.inflation)
 
     codes = seen.events["action"]
-    other, treated = min((misfit(np.where(codes == c, chances, 1 - chances)), c) for c in seen.held)
+    other, treated = min(
+        (misfit(np.where(codes == c, chances, 1 - chances)), c) for c in seen.logged_codes
+    )
     # Fail if the column fits as the chance of treatment, and fits clearly worse as it was read.
     # 10.83 and 6.63 are the χ² critical values at the levels 0.001 and 0.01. `gap` must exceed 12
     # events, since a third action that went unseen could explain about that many.
@@ -65,16 +69,17 @@ def wrong_shares(seen: Evidence) -> Iterator[str]:
     given, labels = seen.options.propensity, seen.actions.labels
     lone = [each.by_action for each in seen.options.policies] + [given] * (None not in given)
     for named in (list(each) for each in lone if len(each) == 1):
-        if len(seen.actions.held - {*seen.actions.spelt_as_logged(named)}) > 1:
+        if len(seen.actions.logged - {*seen.actions.spelt_as_logged(named)}) > 1:
             raise InputError(
                 f"Only the action {listed(named)} has a chance, but the log holds "
-                f"{listed(sorted(seen.actions.held), 10)}. Give one for each, named as in the log."
+                f"{listed(sorted(seen.actions.logged), 10)}. "
+                "Give one for each, named as in the log."
             )
     if not _can_be_tested(seen):
         return
     codes, chances, size = seen.events["action"], seen.events["propensity"], seen.size
     counts, inverses, squares = (
-        np.bincount(codes, seen.sizes / chances**k)[seen.held] for k in range(3)
+        np.bincount(codes, seen.sizes / chances**k)[seen.logged_codes] for k in range(3)
     )
     is_fixed = all(isinstance(name, Constant) for name in given.values())
     # Fixed chances, or an "always" policy, put each action on offer in every event. Only then is it
@@ -100,9 +105,9 @@ def wrong_shares(seen: Evidence) -> Iterator[str]:
             )
         yield (
             f"The propensity ({listed(given.values())}) cannot be the logged action's probability: "
-            f"{shown(labels[seen.held[at]])} is logged {counts[at]:,.0f} times in {size:,.0f} "
-            f"events, which is {inverses[at] / size:.4g} times what it implies. {fix} Or else "
-            "rows were lost, or actions went to clusters of rows, which --cluster names."
+            f"{shown(labels[seen.logged_codes[at]])} is logged {counts[at]:,.0f} times in "
+            f"{size:,.0f} events, which is {inverses[at] / size:.4g} times what it implies. {fix} "
+            "Or else rows were lost, or actions went to clusters of rows, which --cluster names."
         )
 
 
