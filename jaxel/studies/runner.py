@@ -26,7 +26,8 @@ from jaxel.studies.workers import Recorder, compute_in_workers, method_axis
 
 LARGEST_DEFAULT_SHARD = 250
 ACCELERATOR_SHARD = 512  # larger on an accelerator, so that its bigger batches are full
-# Enough shards to keep workers evenly busy, and to lose little when killed.
+# By default each worker gets this many shards: enough to keep all of them busy to the end, and to
+# lose little work if the study is killed.
 SHARDS_A_WORKER = 10
 
 

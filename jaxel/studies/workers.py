@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -32,13 +33,20 @@ from jaxel.studies.store import Part, Shard, span
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _INHERITED = ("jax_compilation_cache_dir", "jax_default_prng_impl", "jax_threefry_partitionable")
-_worker: dict[str, Any] = {}
-# The limit on BLAS and the hook for warnings belong to the process, so its threads take turns.
+_worker: dict[str, Any] = {}  # in a worker process: its study's `Recorder` and constants
+# Inside `kept_workers`, the pools that wait for the next study. Each pool is one process.
+_kept: ContextVar[list[ProcessPoolExecutor]] = ContextVar("kept_workers")
+# Recording a part limits BLAS's threads and hooks the warnings, both for the whole process. So
+# threads that run studies at the same time take turns.
 _TURN = threading.RLock()
 
 
 class Recorder:
-    """Computes a study's parts, each charged the process's CPU time since the one before."""
+    """Computes a study's parts: its constants and its shards, each with its warnings and its cost.
+
+    A part is charged all the CPU time that the process has used since the part before, so that
+    compiling and starting up are counted too.
+    """
 
     def __init__(self, study: Study, run: Row, since: float) -> None:
         self.study, self._run, self._since = study, run, since
@@ -50,7 +58,8 @@ class Recorder:
     def shard(self, shard: Shard, constants: Arrays) -> Part:
         study, replicates = self._with_only(shard.methods), shard.replicates
         try:
-            # A choice of back end by the work done so far would make digits depend on the shards.
+            # Fix the back end. "auto" chooses by the work done so far, which would make the last
+            # digits depend on how the replicates were cut into shards.
             with use_backend("numpy" if chosen_backend() == "numpy" else "jax"):
                 part = self._record(lambda: study.compute(replicates, constants), shard)
         except JaxelError as error:
@@ -79,8 +88,8 @@ class Recorder:
         return self._narrowed[names]
 
     def _record(self, compute: Callable[[], Arrays], shard: Shard) -> Part:
-        # Stored with the numbers, a warning reaches the user from any worker and after any resume.
-        # A threaded BLAS sums in an order that depends on its number of threads.
+        # Warnings are stored with the numbers, so they reach the user from any worker and after any
+        # resume. BLAS gets one thread, since its order of summing depends on how many it has.
         with (
             _TURN,
             _every_warning() as caught,
@@ -97,7 +106,7 @@ class Recorder:
 
 @contextmanager
 def _every_warning() -> Iterator[list[str]]:
-    """This thread's warnings, from a user's code too. Other threads' pass on."""
+    """Collect this thread's warnings, a user's own included. Other threads show theirs as usual."""
     thread, show = threading.current_thread(), warnings.showwarning
 
     def route(message: Warning | str, *place: Any, **options: Any) -> None:
@@ -119,19 +128,37 @@ def method_axis(study: Study) -> int | None:
     return next((members.get("_method_axis") for members in owners), None)
 
 
+@contextmanager
+def kept_workers() -> Iterator[None]:
+    """In this block one study's workers go on to the next, with the programs that they compiled.
+
+    It suits the runs of a sweep. It would not suit a notebook, since a worker that is kept does not
+    see later edits to the modules that it has imported.
+    """
+    token = _kept.set([])
+    try:
+        yield
+    finally:
+        _end(_kept.get())
+        _kept.reset(token)
+
+
 def compute_in_workers(
     study: Study, constants: Arrays, shards: Iterator[Shard], workers: int, run: Row
 ) -> Generator[Part, None, None]:
     """Each shard's results as they come. A shard is taken from `shards` when a worker is free."""
     try:
-        # Unpickled in a task, not as the worker starts, so that a failure shows its cause.
+        # The study travels as bytes, to be unpickled in a task, where a failure shows its cause.
         job = bytes(dumps((study, dict(constants), run, chosen_backend())))
     except Exception as error:
         raise InputError(
             f"The study cannot be sent to worker processes ({error}). Keep open files and the like "
             "out of its settings, or give workers=1."
         ) from error
-    pools = [_start_pool(index, workers) for index in range(workers)]
+    pools = _kept.get([])
+    if len(pools) != workers:  # a worker's share of the cores is fixed when it starts
+        _end(pools)
+        pools += [_start_pool(index, workers) for index in range(workers)]
     running: dict[Future[Part], ProcessPoolExecutor] = {}
 
     def submit(pool: ProcessPoolExecutor, job: bytes | None) -> None:
@@ -145,15 +172,21 @@ def compute_in_workers(
             done = wait(running, return_when=FIRST_COMPLETED).done
             for future in _successes_first(list(done)):
                 yield future.result()
-                submit(running.pop(future), None)
+                submit(running[future], None)
+                del running[future]  # only now, so that a pool that refuses work is not kept
     except BrokenProcessPool as error:
         raise JaxelError(
             "A worker process ended without a result; it may have run out of memory. Finished "
             "shards are kept. Run the study again, with fewer workers or a smaller shard_size."
         ) from error
     finally:
-        for pool in pools:
-            pool.shutdown(kill_workers=True)
+        if running or _kept.get(None) is None:  # a study that stopped early leaves busy workers
+            _end(pools)
+
+
+def _end(pools: list[ProcessPoolExecutor]) -> None:
+    while pools:
+        pools.pop().shutdown(kill_workers=True)
 
 
 def _successes_first(futures: Sequence[Future[Part]]) -> list[Future[Part]]:
@@ -204,5 +237,7 @@ def _compute(job: bytes | None, shard: Shard) -> Part:
     if job is not None:
         with float64():
             study, constants, run, os.environ["JAXEL_BACKEND"] = loads(job)
-        _worker.update(constants=constants, recorder=Recorder(study, run, since=0.0))
+        # A worker's first study is charged for the process's start.
+        since = time.process_time() if _worker else 0.0
+        _worker.update(constants=constants, recorder=Recorder(study, run, since))
     return _worker["recorder"].shard(shard, _worker["constants"])

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from jaxel import storage
 from jaxel.errors import InputError, JaxelError, JaxelWarning, SolverError
 from jaxel.studies import load_results, run_study, store
-from tests.studies.toys import Dice
+from tests.studies.toys import Dice, is_running
 
 
 def rolls(replicates):
@@ -38,11 +38,6 @@ def wait_until(condition):
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.05)
-
-
-def is_running(pid):
-    state = subprocess.run(["ps", "-o", "stat=", "-p", str(pid)], capture_output=True, text=True)
-    return state.stdout.strip()[:1] not in ("", "Z")
 
 
 def start_script(tmp_path, **options):

@@ -13,9 +13,9 @@ import pytest
 import yaml
 
 from jaxel.errors import InputError, JaxelWarning
-from jaxel.studies import Sweep, load_sweep, run_study
+from jaxel.studies import Sweep, load_results, load_sweep, run_study
 from jaxel.studies.figures.common import caption
-from tests.studies.toys import HIDDEN, LINE, Line
+from tests.studies.toys import HIDDEN, LINE, Dice, Line, is_running
 
 
 @pytest.fixture
@@ -97,6 +97,17 @@ def test_narrowing_and_widening_find_their_runs_again(line, journal):
         ("3", "0", "4.5"),
         ("3", "10", "16"),
     ]
+
+
+def test_the_runs_of_a_sweep_share_workers_that_end_with_it(command, line, journal):
+    Path("dice.yaml").write_text(LINE.replace("toys.Line", "toys.Dice").replace("slope", "seed"))
+    command("dice", "--multirun", "seed=1,2,3", "workers=2")
+    workers = {pid for pid, _ in journal()} - {os.getpid()}
+    assert len(workers) == 2
+    assert not any(map(is_running, workers))
+    for seed in (1, 2, 3):
+        expected = Dice(seed).compute(range(4), Dice().prepare())["rolls"]
+        assert load_results(f"out/seed_{seed}").arrays["rolls"] == pytest.approx(expected)
 
 
 def test_a_key_that_was_fixed_gets_its_earlier_value(line):

@@ -1,6 +1,7 @@
 """A user's own classes, outside the package. They need no solver, so they are quick."""
 
 import os
+import subprocess
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -155,6 +156,11 @@ shard_size: 2
 workers: 1
 slope: 1
 """
+
+
+def is_running(pid):
+    state = subprocess.run(["ps", "-o", "stat=", "-p", str(pid)], capture_output=True, text=True)
+    return state.stdout.strip()[:1] not in ("", "Z")
 
 
 def _note(lines):

@@ -27,6 +27,7 @@ from jaxel.errors import InputError, SolverError
 from jaxel.studies import runner, sweep
 from jaxel.studies.store import Store, read_json
 from jaxel.studies.swept import RECORD, Swept, by_key, saved_config, sweep_runs, swept_values
+from jaxel.studies.workers import kept_workers
 
 # A config key that holds an index into the folders being resumed. `resume` sweeps over this key, so
 # that Hydra starts one job for each folder.
@@ -95,7 +96,8 @@ class App:
         PlanSweep.app = self
         failure = None
         try:
-            compat.main(name, words, self.run)
+            with kept_workers():
+                compat.main(name, words, self.run)
         except _Abort as abort:
             self.runs = []
             failure = abort.__cause__

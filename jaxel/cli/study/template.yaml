@@ -7,7 +7,6 @@ defaults:
 
 out: outputs/template
 replicates: 200
-workers: 1  # one process compiles once for a whole sweep; null uses every core, or every GPU
 sizes: [16, 64, 256]
 levels: [0.95]
 environment:
