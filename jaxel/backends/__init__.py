@@ -12,11 +12,11 @@ from typing import Any
 from jaxel.backends.on_numpy import NUMPY
 from jaxel.backends.trees import leaves
 
-Array = Any  # of NumPy or of JAX
+Array = Any  # a NumPy array or a JAX array
 
 
 def namespace(*trees: Any) -> Any:
-    """JAX's if any array in these nested tuples is JAX's, and otherwise NumPy's."""
+    """The array namespace `xp`: JAX's if these nested tuples hold a JAX array, else NumPy's."""
     jax_array = getattr(sys.modules.get("jax"), "Array", None)
     if jax_array and any(isinstance(leaf, jax_array) for leaf in leaves(trees)):
         from jaxel.backends.on_jax import JAX

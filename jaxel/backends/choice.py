@@ -1,8 +1,8 @@
 """Whether work on NumPy arrays runs at once, or is handed to JAX to be compiled.
 
-Compiling costs seconds, so a kind of work stays on NumPy until its total there would have paid for
-that. The total is estimated from sizes and never timed, so a program with one thread chooses
-alike on every run.
+Compiling costs seconds, so each kind of work stays on NumPy until its total time there passes the
+time to compile it. That total is estimated from array sizes and never measured, so a program with
+one thread makes the same choices on every run.
 """
 
 import os
@@ -48,10 +48,10 @@ def _known(name: str, source: str) -> str:
 
 
 def worth_compiling(kind: Hashable, cost: float, to_compile: float, later: float = 0) -> bool:
-    """Count work with this `cost` on NumPy, and say whether JAX should do it.
+    """Add `cost` to the total for this `kind` of work on NumPy, and say whether to use JAX.
 
-    All work of one `kind` shares a compiled program, which costs `to_compile` in the same unit.
-    `later` is the cost of more of it that is sure to come.
+    All work of one `kind` shares a compiled program, and compiling it costs `to_compile`, in the
+    same unit as `cost`. `later` is the cost of further work of this kind that is sure to come.
     """
     if (backend := chosen_backend()) != "auto":
         return backend == "jax"

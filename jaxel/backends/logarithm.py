@@ -1,7 +1,7 @@
 """Logarithms that XLA can vectorise. They have no usable derivative.
 
-XLA's built-in ones call the C library for each float64, which costs as much as the rest of a
-warm-started solve.
+XLA's built-in logarithms call the C library once for each float64. That would cost as much as all
+the other work in a solve that starts near its solution.
 """
 
 import jax.numpy as jnp
@@ -13,12 +13,12 @@ _FRACTION_BITS = 52
 
 
 def log1p(x: Array) -> Array:
-    """Within a few roundings of log(1 + x), and NaN unless 1 + x is positive and finite."""
+    """log(1 + x), to within a few rounding errors. NaN unless 1 + x is positive and finite."""
     return _log(1 + x, x)
 
 
 def log(x: Array) -> Array:
-    """Within a few roundings of log(x), and NaN unless x is positive and finite."""
+    """log(x), to within a few rounding errors. NaN unless x is positive and finite."""
     return _log(x, x - 1)
 
 

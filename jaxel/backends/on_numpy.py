@@ -20,7 +20,8 @@ _INNER = ("i...,i...->...", "ai...,ai...->a...")
 
 
 class NumPy:
-    # On JAX these two are quicker than its own logarithms, and have no derivative.
+    # The JAX back end replaces these two with logarithms that are quicker than JAX's own but have
+    # no derivative. On NumPy they are the ordinary ones.
     quick_log, quick_log1p = staticmethod(np.log), staticmethod(np.log1p)
     vectorize = staticmethod(partial(np.vectorize, otypes=[float]))
     normal_quantile = staticmethod(NormalDist().inv_cdf)
@@ -33,7 +34,10 @@ class NumPy:
         return False
 
     def while_loop(self, going: Function, step: Function, state: Any) -> Any:
-        """Step while `going`. If that gives one flag a point, finished points keep their state."""
+        """Repeat `state = step(state)` while `going(state)` is true.
+
+        If `going` gives one flag for each point, the points whose flag is False keep their state.
+        """
         while (flags := going(state)).any():
             state = step(state) if flags.all() else self.select(flags, step(state), state)
         return state
@@ -47,28 +51,32 @@ class NumPy:
     unrolled_loop = loop
 
     def loop_length(self, count: Array, most: int) -> Any:
-        """The length for a loop that needs `count` steps. JAX takes `most` if it can unroll it."""
+        """How many steps to run in a loop that needs `count` steps, and never more than `most`.
+
+        JAX returns `most` when it is small, since a loop of fixed length can be unrolled.
+        """
         return count
 
     def stack(self, arrays: Any, axis: int = 0) -> Array:
-        """`np.stack`, whose checks cost more than the work on small arrays."""
+        """Like `np.stack`, but skips its checks, which cost more than the work on small arrays."""
         return np.array(arrays).swapaxes(0, axis) if axis in (0, 1) else np.stack(arrays, axis)
 
     def each(self, function: Function, *arrays: Array) -> Any:
-        """`function` of each entry along the first axis, stacked."""
+        """Apply `function` to each entry along the arrays' first axis, and stack the results."""
         return tree_map(lambda *parts: np.stack(parts), *map(function, *arrays))
 
     def in_blocks(self, function: Function, state: Any, todo: Array, lanes: int) -> Any:
-        """`state` after `function(block, wanted)` has changed the points in `todo`.
+        """Update the points flagged in `todo` by `function(block, wanted)`, and return `state`.
 
-        A block holds up to `lanes` points. Those not `wanted` only fill it up, and are discarded.
+        A block is the state of up to `lanes` points. Points that are not flagged in `wanted` are
+        only padding, and their results are discarded.
         """
         if 0 < len(todo) <= lanes and todo.all():
             return function(state, todo)
         state, places = tree_map(np.array, state), np.flatnonzero(todo)
         for first in range(0, len(places), lanes):
             some = places[first : first + lanes]
-            if some[-1] - some[0] < len(some):  # a slice is far quicker than a list of places
+            if some[-1] - some[0] < len(some):  # a slice is far quicker than a list of indices
                 some = slice(some[0], some[-1] + 1)  # type: ignore[assignment]
             found = function(tree_map(itemgetter((..., some)), state), todo[some])
             for part, new in zip(leaves(state), leaves(found), strict=True):
@@ -76,7 +84,7 @@ class NumPy:
         return state
 
     def select(self, condition: Array, chosen: Any, other: Any) -> Any:
-        """`where` on whole trees."""
+        """Apply `np.where` to each pair of matching arrays in two nested tuples."""
         return tree_map(lambda a, b: np.where(condition, a, b), chosen, other)
 
     def chunk(self, array: Array, index: Any, size: int) -> Array:
@@ -84,7 +92,7 @@ class NumPy:
         return array[..., index * size : (index + 1) * size]
 
     def updated(self, array: Array, index: Any, values: Array) -> Array:
-        """A copy with `values` at `index`."""
+        """A copy of `array` with `values` written at `index`."""
         array = array.copy()
         array[index] = values
         return array
@@ -103,7 +111,7 @@ class NumPy:
         return np.maximum.accumulate(values)
 
     def greatest_in_batch(self, count: Array) -> Array:
-        """`count` or, under `vmap`, its maximum over the batch, so that all share one loop."""
+        """Return `count` or, under `vmap`, its maximum, so that the batch shares one loop."""
         return count
 
     def inner(self, a: Array, b: Array, axis: int = 0) -> Array:
@@ -123,24 +131,31 @@ class NumPy:
         return values.min(axis=-1), values.max(axis=-1)
 
     def power_sums(self, components: list[Array], counts: Array) -> tuple[Array, Array]:
-        """Σᵢ cᵢyᵢ and Σᵢ cᵢyᵢyᵢᵀ, from each component of y as (points, rows)."""
+        """The sums over rows Σᵢ cᵢyᵢ and Σᵢ cᵢyᵢyᵢᵀ, where the cᵢ are the `counts`.
+
+        `components` lists the components of the vector y, each with the shape (points, rows).
+        """
         y = np.array(components)
         return y @ counts, np.einsum("ipr,jpr->ijp", y * counts, y)
 
     def frozen(self, tree: Any) -> Any:
-        """`tree`, with no derivative."""
+        """Return `tree`. On JAX this is `stop_gradient`: no derivative passes through it."""
         return tree
 
     def with_derivative(self, value: Any, rule: Function, live: Any, fixed: Any) -> Any:
-        """`value`, which changes by `rule(live, fixed, changes)` when the `live` arrays change."""
+        """Return `value`. On JAX, also give it a custom derivative in the `live` arrays.
+
+        The tangent of `value` is `rule(live, fixed, changes)`, where `changes` holds the tangents
+        of `live`, and `fixed` holds anything else that the rule needs.
+        """
         return value
 
     def first_order(self, array: Array) -> Array:
-        """`array`, with an error for a second derivative through it, which would be wrong."""
+        """Return `array`. On JAX, a second derivative through it raises, as it would be wrong."""
         return array
 
     def constant(self, array: Array, name: str) -> Array:
-        """`array`, with an error for a derivative that JAX would otherwise take as zero."""
+        """Return `array`. On JAX, a derivative in it raises, instead of silently being zero."""
         return array
 
 

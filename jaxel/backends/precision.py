@@ -1,4 +1,4 @@
-"""Float64 inside a call, and nothing changed outside it."""
+"""Run JAX code in float64 for the length of a call, leaving the caller's settings as they are."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -37,9 +37,10 @@ def is_being_traced(tree: Any) -> bool:
 def in_float64(function: Function, *arguments: Any, many_results: bool = False) -> Any:
     """Compute `function` of pytrees in float64, whatever the caller's setting.
 
-    If the caller has not enabled float64, JAX could not work on with such results: they come back
-    as NumPy arrays or, inside a transformation, in float32. Derivatives then come from the whole
-    Jacobian, or with `many_results` in reverse mode alone.
+    If the caller has not enabled float64, JAX cannot go on computing with float64 results. So they
+    come back as NumPy arrays or, inside a JAX transformation, in float32. Derivatives then come
+    from the whole Jacobian. `many_results` says that the Jacobian would be too large, and allows
+    derivatives in reverse mode only.
     """
     if float64_is_on():
         return function(*_cast(arguments, jnp.float64))
@@ -65,7 +66,7 @@ def _cast(tree: Any, dtype: Any) -> Any:
 
 
 def _split(tree: Any, wanted: Function) -> tuple[list[Any], Function]:
-    """The wanted leaves, and a function that rebuilds the tree with others in their places."""
+    """The leaves that `wanted` picks, and a function that rebuilds the tree with replacements."""
     leaves, structure = jax.tree.flatten(tree)
     places = [index for index, leaf in enumerate(leaves) if wanted(leaf)]
     rest = {index: leaf for index, leaf in enumerate(leaves) if index not in places}
@@ -87,8 +88,9 @@ def _lower(context: Any, *arrays: Any, run: Function, **_: Any) -> Any:
         return mlir.lower_fun(run)(context, *arrays)
 
 
-# A caller's jit is lowered after the scope has closed, and JAX traces some operations only then,
-# such as the sine in a Beta prior. As one primitive, a whole program is lowered in the scope.
+# JAX lowers a caller's jit after the float64 scope has closed, and it traces some operations only
+# then, such as the sine in a Beta prior. So the whole program is wrapped in one primitive, whose
+# lowering rule enters the scope again.
 _program = Primitive("in_float64")
 _program.multiple_results = True
 _program.def_impl(_run)
@@ -120,7 +122,8 @@ def _narrowed(function: Function) -> Function:
         with float64():
             return _as_one_program(rounded, *arguments)
 
-    # `vmap` of a finished trace, as in vmap(jit(f)), would run outside the scope and truncate.
+    # `vmap` of a finished trace, as in vmap(jit(f)), would run outside the float64 scope and round
+    # to float32. So this rule traces the batched function again, inside the scope.
     @scoped.def_vmap
     def traced_again(_: int, flags: list[bool], *arguments: Any) -> tuple[Any, Any]:
         axes = tuple(0 if flag else None for flag in flags)

@@ -14,13 +14,13 @@ from jaxel.errors import InputError
 class Targets(NamedTuple):
     """A target on the user's scale is `offset + scale * (matrix @ v)`, for values v on [0, 1]."""
 
-    matrix: Floats  # (targets, policies); each row's largest entry is ±1
+    matrix: Floats  # (targets, policies); each row is scaled so that its largest entry is ±1
     offset: Floats
     scale: Floats
     names: tuple[str, ...]
 
     def to_user(self, points: Floats) -> Floats:
-        """Points (..., targets) on the scale of the rewards."""
+        """Convert points of shape (..., targets) from the unit scale to the rewards' scale."""
         return self.offset + self.scale * points
 
     def to_unit(self, points: Floats) -> Floats:
@@ -38,12 +38,12 @@ def targets_of(data: BanditData, contrast: ArrayLike | None) -> Targets:
 
 
 def picks_policies(matrix: Floats) -> bool:
-    """Whether each row stands for one policy's value."""
+    """Whether every row of a contrast picks out one policy's value, and combines none."""
     return bool(((np.count_nonzero(matrix, axis=-1) == 1) & (matrix.sum(axis=-1) > 0)).all())
 
 
 def combination_name(row: Floats, names: Sequence[str]) -> str:
-    """Such as 'new − baseline', with the positive terms first."""
+    """The name of one row of a contrast, such as 'new − baseline'. Positive terms come first."""
     order = [*np.flatnonzero(row > 0), *np.flatnonzero(row < 0)]
     terms = [
         ("+ " if row[j] > 0 else "− ")

@@ -15,11 +15,12 @@ from jaxel.errors import InputError
 
 MAX_EVENTS = 1e15
 OBSERVED = "observed"
-FEW_CLUSTERS = 30  # the least number at which coverage was checked
+# Fewer clusters than this get a warning: the intervals' coverage was not checked below it.
+FEW_CLUSTERS = 30
 
 
 class Atoms(NamedTuple):
-    """The distinct rows of a log, with rewards on [0, 1], and the bounds that hold them."""
+    """A log's distinct rows ("atoms"), with rewards rescaled to [0, 1], and its weight bounds."""
 
     weights: Floats  # (atoms, policies)
     rewards: Floats  # (atoms,)
@@ -60,7 +61,9 @@ class BanditData:
 
     _inferred_bounds = False  # a reader took the weight bounds from the log
     _is_ratio = False  # the weights were scaled to a mean of 1, as in `trials/ratios.py`
-    _is_of_parts = False  # a row is a part of what was logged: one of its slots, or of its trials
+    # True if each row is only a part of a logged event: one slot of a ranking, or one trial of a
+    # count of successes.
+    _is_of_parts = False
 
     def __init__(
         self,
@@ -127,7 +130,7 @@ class BanditData:
         )
 
     def _with(self, rows: Any = slice(None), **changes: Any) -> "BanditData":
-        """Some of the rows, with some arguments changed."""
+        """A new `BanditData` of the selected `rows`, with `changes` to the other arguments."""
         arguments = {
             "weights": self.weights[rows],
             "rewards": self.rewards[rows],
@@ -146,7 +149,10 @@ class BanditData:
         return data
 
     def _split(self, logs: int) -> list["BanditData"]:
-        """Cut a plain log into `logs` equal parts, which saves checking and merging each alone."""
+        """Cut the rows into `logs` logs of equal length. Only for a log that `_is_plain`.
+
+        This is quicker than building each log alone, since all are checked and merged at once.
+        """
         index = np.arange(len(self.counts)) // (len(self.counts) // logs)
         rows, counts = merge_rows(np.column_stack([index, self._rows_to_merge()]), self.counts)
         ends, bounds = np.searchsorted(rows[:, 0], np.arange(logs + 1)).tolist(), self._bounds
@@ -206,7 +212,10 @@ class BanditData:
 
     @property
     def _is_plain(self) -> bool:
-        """Whether rewards and unsigned weights are all that there is, as in the paper."""
+        """Whether this is the paper's setting.
+
+        That means no clusters, no predictions, no fitted propensities and no negative weights.
+        """
         has_more = self.predictions or self.estimated_propensities or self._is_signed
         return self.clusters is None and not has_more
 
@@ -217,7 +226,7 @@ class BanditData:
 
     @cached_property
     def _atoms(self) -> Atoms | Scores:
-        """The likelihood's input: merged rows for a plain log, and scores for any other."""
+        """The likelihood's input: merged rows if the log `_is_plain`, and otherwise `Scores`."""
         bounds = self._bounds
         if not self._is_plain:
             return units_of(self, bounds).scores(bounds)
@@ -225,7 +234,10 @@ class BanditData:
         return Atoms(rows[:, :-1], rows[:, -1], counts, bounds)
 
     def _rows_to_merge(self) -> Floats:
-        """Weights, then rewards on [0, 1]. Where all weights are 0 the reward is unused, so 0."""
+        """A matrix with a column for each policy's weights, and last the rewards on [0, 1].
+
+        Where every weight is 0 the reward has no effect, so it is set to 0 and more rows merge.
+        """
         low, high = self.reward_range
         rewards = (self.rewards - low) / (high - low) * self.weights.any(axis=1)
         return np.column_stack([self.weights, rewards])

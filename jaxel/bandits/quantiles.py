@@ -1,8 +1,9 @@
 """The likelihood of a quantile of the reward under one policy.
 
-θ is the quantile q if the reward 1[r ≤ θ] has the value q. That likelihood changes only at a
-logged reward, so there is one for each gap between two of them. It is solved in some gaps, and
-its signed root, which is nearly linear in the weight below a gap, is interpolated in the rest.
+θ is the quantile q if the policy's mean of the indicator 1[r ≤ θ] is q. The likelihood of that mean
+changes only when θ passes a logged reward, so it is constant in each gap between two logged
+rewards. It is solved in only some gaps. In the others its signed root (see `QuantileLikelihood`) is
+interpolated, since that is nearly linear in the total weight of the rewards below the gap.
 """
 
 from collections.abc import Callable
@@ -16,15 +17,18 @@ from jaxel.errors import InputError
 from jaxel.pure.answers import signed_root
 
 _FIRST_GAPS = 7
-_FARTHEST = 1e3  # stands for the root of a likelihood of zero
-_OUT_OF_REACH = 2.5  # on an observed range, the roots at both ends must be past this
+_FARTHEST = 1e3  # a finite stand-in for the infinite signed root where the likelihood is zero
+# If the reward range is only the observed one, the signed roots below and above all logged rewards
+# must be at least this large in size. Otherwise the quantile may lie beyond them.
+_OUT_OF_REACH = 2.5
 
 
 class QuantileLikelihood:
-    """`ends` has the range's lower end, each distinct reward, and the range's upper end.
+    """The likelihood of the quantile `share`, in each gap between two logged rewards.
 
-    Gap k lies between `ends[k]` and `ends[k + 1]`. Its entry in `roots` is ±√(2 × the fall of the
-    log-likelihood from its maximum), and is negative below the maximum.
+    `ends` holds the lower end of the reward range, each distinct reward, and the upper end. Gap k
+    lies between `ends[k]` and `ends[k + 1]`. Its entry in `roots` is the signed root ±√(2 × the
+    fall of the log-likelihood from its maximum), which is negative below the maximum.
     """
 
     def __init__(self, data: BanditData, share: float) -> None:
@@ -32,7 +36,7 @@ class QuantileLikelihood:
         used = data.counts * data.weights[:, 0] > 0
         rewards, places = np.unique_inverse(data.rewards[used])
         self.ends = np.concatenate([data.reward_range[:1], rewards, data.reward_range[1:]])
-        self.events = np.bincount(places, data.counts[used])  # at each distinct reward
+        self.events = np.bincount(places, data.counts[used])  # the count at each distinct reward
         weights = np.bincount(places, (data.counts * data.weights[:, 0])[used])
         self._below = np.append(0, weights.cumsum())
         self._solved = np.full(len(self._below), np.nan)
@@ -43,7 +47,9 @@ class QuantileLikelihood:
                 "in the log. Give the least and the greatest possible reward as the reward range, "
                 "ask for a less extreme quantile, or log more."
             )
-        if len(rewards):  # no reward lies beyond the range, whatever was not seen
+        # No reward, seen or not, lies outside the range. So if a logged reward is at an end of the
+        # range, the gap beyond it is ruled out.
+        if len(rewards):
             self._solved[0] = -_FARTHEST if rewards[0] == self.ends[0] else self._solved[0]
             self._solved[-1] = _FARTHEST if rewards[-1] == self.ends[-1] else self._solved[-1]
 
@@ -61,7 +67,11 @@ class QuantileLikelihood:
         return float(self.ends[np.searchsorted(self._below, self.share * self._below[-1])])
 
     def refine(self, is_coarse: Callable[[np.ndarray, Floats], np.ndarray]) -> None:
-        """Halve the stretches that `is_coarse` marks, given the solved gaps and their roots."""
+        """Solve more gaps, until `is_coarse` accepts every stretch between two solved gaps.
+
+        `is_coarse` takes the indices of the solved gaps and their roots, and returns one flag for
+        each stretch. Each flagged stretch is cut in two by solving its middle gap.
+        """
         while True:
             known = np.flatnonzero(~np.isnan(self._solved))
             coarse = is_coarse(known, self._solved[known]) & (np.diff(known) > 1)
@@ -74,7 +84,8 @@ class QuantileLikelihood:
         reach = np.sqrt(2 * drop)
         self.refine(lambda _, roots: np.diff(np.searchsorted([-reach, reach], roots)) != 0)
         roots = self.roots
-        # If the roots jump from below −reach to above +reach at one reward, both ends are that one.
+        # If the roots jump from below −reach to above +reach at one reward, the interval is that
+        # single reward.
         first = np.append(roots >= -reach, True).argmax()
         last = len(roots) - np.append(roots[::-1] <= reach, True).argmax()
         return float(self.ends[first]), float(self.ends[last])

@@ -1,9 +1,12 @@
-"""A log with clusters or predictions as plain means: one row of scores an independent unit.
+"""Turn a log with clusters or predictions into a problem of plain means.
 
-A policy's score is wr, less what the control wq − m accounts for: q is the predicted reward of the
-logged action, and m its mean under the policy. With known propensities a regression finds how much
-that is, and w − 1 stays a control. With fitted ones neither need have mean zero, so the score is
-the doubly robust wr − (wq − m) alone. `docs/method.md` gives the reasons.
+Each independent unit (an event, or a cluster) gives one row, with a "score" for each policy. The
+score is weight × reward, wr, less the part that the control variate wq − m explains. Here q is the
+predicted reward of the logged action, and m is its mean under the policy.
+
+With known propensities a regression finds that part, and w − 1 is kept as a control: a column whose
+mean is known to be zero. With fitted propensities neither wq − m nor w − 1 need have mean zero, so
+the score is the doubly robust wr − (wq − m), with no control. `docs/method.md` gives the reasons.
 """
 
 from contextlib import suppress
@@ -19,33 +22,45 @@ from jaxel.pure.rows import FEW_VERTICES
 if TYPE_CHECKING:
     from jaxel.bandits.data import BanditData
 
-_MOST_HULL_DIMENSIONS = 4  # past this, finding the hull costs more than it saves
-_SPENT_BY_CLUSTERS = 2  # degrees of freedom, which widen an interval as Student's t would
-# Unseen clusters count for less once more than this many have a heavy weight and unusual reward.
+# In more dimensions than this, finding the convex hull's vertices costs more than it saves.
+_MOST_HULL_DIMENSIONS = 4
+# The number of clusters is reduced by this many degrees of freedom, which widens an interval as
+# Student's t would.
+_SPENT_BY_CLUSTERS = 2
+# The likelihood allows for an extreme cluster that the log has not shown. That allowance shrinks
+# once more than this many logged clusters have both a heavy weight and an unusual reward.
 _FADING = 3
-# An unseen cluster may also be extreme under all policies alike: this share of the way to an end.
+# A cluster that the log has not shown may also have unusual rewards under all policies alike. They
+# may lie this share of the way from the mean value to either end of the reward range.
 _LEVEL_REACH = 0.6
-_NOTHING = 1e-10  # of the reward range: a smaller spread is rounding
+_NOTHING = 1e-10  # a spread below this, with rewards on [0, 1], is taken to be rounding error
 
 
 class Scores(NamedTuple):
-    """Distinct units, whose outcomes have the mean u in [0, 1], and vertices that hold any unit."""
+    """The distinct rows of scores, one for each kind of independent unit (event or cluster).
+
+    The mean of the `outcomes` is the policies' values, on [0, 1], and the mean of the `controls` is
+    zero. Any unit, logged or not, lies in the convex hull of the `vertices`.
+    """
 
     controls: Floats  # (units, policies)
     outcomes: Floats  # (units, policies)
     counts: Floats
     vertices: Floats  # (vertices, 2 × policies), controls first
-    bounds: Floats  # of the weights
+    bounds: Floats  # (policies, 2): the least and the greatest possible weight
 
 
 class Units(NamedTuple):
-    """Scores with one row for each unit, unmerged, so that two outcomes of one log line up."""
+    """Like `Scores`, but equal rows are not merged.
+
+    So the `Units` of two different rewards in one log can be matched row by row.
+    """
 
     controls: Floats
     outcomes: Floats
     counts: Floats
-    corners: Floats  # (corners, policies): the controls of a unit that was not seen
-    extremes: Floats  # (extremes, corners, policies): its outcomes
+    corners: Floats  # (corners, policies): the extreme controls that an unseen unit could have
+    extremes: Floats  # (extremes, corners, policies): the extreme outcomes at each corner
 
     def scores(self, bounds: Floats) -> Scores:
         rows, counts = merge_rows(np.hstack([self.controls, self.outcomes]), self.counts)
@@ -55,7 +70,10 @@ class Units(NamedTuple):
 
 
 def units_of(data: "BanditData", bounds: Floats) -> Units:
-    """A log's units. Without clusters and predictions, they give the paper's likelihood."""
+    """Score each independent unit of a log: each row or, if there are clusters, each cluster.
+
+    Without clusters and predictions, the result gives the paper's likelihood.
+    """
     used, (low, high), fitted = data.counts > 0, data.reward_range, data._is_fitted
     w, counts = data.weights[used], data.counts[used]
     r = (data.rewards[used, None] - low) / (high - low)
@@ -70,16 +88,18 @@ def units_of(data: "BanditData", bounds: Floats) -> Units:
         q, m = ((each[used] - low) / (high - low) for each in data.predictions)
     # Centre the predictions, so that adding a constant to all rewards leaves the control alone.
     centre = value * 0 if fitted and data.clusters is None else under_policies(q)
-    q, m = np.where(w != 0, q, m) - centre, m - centre  # q is of an action that the policy takes
+    # Where w is 0 the policy never takes the logged action, so m replaces that action's q.
+    q, m = np.where(w != 0, q, m) - centre, m - centre
     events = np.hstack([w, w * r, w * q - m])
     if data.clusters is not None:
         clusters = np.unique_inverse(data.clusters[used])[1]
         return _clusters(events, r[:, 0], counts, clusters, bounds, fitted)
     slopes = np.eye(w.shape[1]) if fitted else _slopes(events, counts)
 
-    # Unseen units have extreme weights. On a known range they pair the highest and the lowest
-    # prediction with the rewards 0 and 1. On an observed range they copy the two rows that the
-    # model missed by most. `likely` is each row's prediction, recalibrated against the rewards.
+    # The likelihood allows for units that the log has not shown, and gives them extreme weights. If
+    # the reward range is known, they pair the highest and the lowest prediction with the rewards 0
+    # and 1. If it is only observed, they copy the two rows that the model missed by most. `likely`
+    # is each row's prediction, recalibrated against the rewards.
     spread = q - under_policies(q)
     rise = under_policies(spread * r) / np.maximum(under_policies(spread**2), _NOTHING)
     likely = np.clip(value + rise * spread, 0, 1)
@@ -108,10 +128,12 @@ def units_of(data: "BanditData", bounds: Floats) -> Units:
 def _fade_of_predictions(weights: Floats, errors: Floats, counts: Floats) -> float:
     """How far an unseen unit's prediction lies from a typical one (0) toward the worst one (1).
 
-    A model that has hardly missed may yet miss by the whole range at the heaviest weight. Once the
-    misses that were seen outweigh such a unit, they speak for the model's errors. To keep the worst
-    prediction beside the worst weight and reward would then make even a good model cost width.
-    `weights` are shares of their bounds, and `errors` of the reward range.
+    A model that has seldom missed in the log may still miss by the whole range at the heaviest
+    weight. But once the logged misses outweigh one such unit, they already show the model's errors.
+    Pairing the worst prediction with the worst weight and reward would then widen the interval even
+    for a good model, so the result falls toward 0.
+
+    `weights` are shares of their upper bounds, and `errors` are shares of the reward range.
     """
     missed = counts @ (abs(weights) * (abs(errors) > 0.5))
     return float(max(missed.min(), 1)) ** -2
@@ -125,10 +147,11 @@ def _clusters(
     bounds: Floats,
     fitted: bool,
 ) -> Units:
-    """Each cluster's jackknife pull on the self-normalised values, taken with either sign.
+    """Score each cluster by its jackknife pseudo-value for the self-normalised estimates.
 
     A large cluster pulls the estimate toward its own error. The likelihood would take that for
-    skewness and lean further the same way, so half of a cluster's count goes to its mirror image.
+    skewness and lean further the same way. So half of each cluster's count goes to its mirror image
+    about the estimate.
     """
     shares, policies = counts / counts.sum(), len(bounds)
     sizes, sums = np.bincount(clusters, shares), sums_by(clusters, events * shares[:, None])
@@ -150,7 +173,8 @@ def _clusters(
     telling = np.count_nonzero(sums_by(clusters, 1.0 * is_telling), axis=0).min()
     fade = (_FADING / max(telling, _FADING)) ** 2
     corners, ends = np.array(list(product(*map(np.unique, bounds)))), np.array([[[0.0]], [[1.0]]])
-    # Or its rewards may be extreme under all policies alike. That leaves differences as they are.
+    # An unseen cluster's rewards may instead be extreme under all policies alike, which leaves the
+    # differences between policies unchanged.
     level = np.broadcast_to(_LEVEL_REACH * (ends - values.mean()), (2, 1, policies))
     extremes = values + reach * np.hstack([fade * corners * (ends - values), level])
     corners = reach * fade * np.vstack([corners - 1, np.zeros(policies)]) * (not fitted)
@@ -162,7 +186,10 @@ def _clusters(
 
 
 def _pseudo_values(sums: Floats, sizes: np.ndarray) -> Floats:
-    """One row a cluster, whose mean is Σ sums / Σ sizes, with that ratio's jackknife variance."""
+    """Jackknife pseudo-values of the ratio Σ sums / Σ sizes, with one row for each cluster.
+
+    Their mean is that ratio, and their spread gives its jackknife variance.
+    """
     ratio, rest = (
         sums.sum(axis=0) / np.maximum(sizes.sum(axis=0), 1e-300),
         sizes.sum(axis=0) - sizes,
@@ -191,7 +218,7 @@ def _slopes(rows: Floats, counts: Floats) -> Floats:
 
 
 def _outermost(points: Floats) -> Floats:
-    """Points with the same convex hull: its vertices, where those are quick to find."""
+    """The vertices of the points' convex hull, or all the points if that is the cheaper choice."""
     if len(points) <= FEW_VERTICES:
         return points
     from scipy.spatial import ConvexHull, QhullError
@@ -203,6 +230,6 @@ def _outermost(points: Floats) -> Floats:
     if kept.sum() == 1:
         return points[[flat.argmin(), flat.argmax()]]
     if 1 < kept.sum() <= _MOST_HULL_DIMENSIONS:
-        with suppress(QhullError):  # all the points serve too
+        with suppress(QhullError):  # if Qhull fails, all the points give the same hull
             return points[np.sort(ConvexHull(flat).vertices)]
     return points

@@ -1,4 +1,4 @@
-"""One log's likelihood at any NumPy points, solved from good starts."""
+"""Evaluate one log's likelihood at NumPy points, starting solves from earlier ones if it helps."""
 
 from typing import Any
 
@@ -33,13 +33,15 @@ class Surface:
 
     @np.errstate(all="ignore")
     def attainable(self, points: Floats) -> Any:
-        """Whether the likelihood is positive."""
+        """Whether the likelihood is positive at each point."""
         return attainable(self.moments, points)
 
     @np.errstate(all="ignore")
     def solve(self, points: Floats) -> tuple[Floats, Floats, Any]:
-        """The log-likelihood, -inf where it is unattainable; its gradient nτ; and where the solve
-        did not settle, so that the first is only an upper bound.
+        """The log-likelihood at each point, its gradient nτ, and a flag for each unsettled solve.
+
+        The log-likelihood is -inf at an unattainable point. Where the flag is set, the solve did
+        not converge and the log-likelihood is only an upper bound.
         """
         firsts = range(0, max(points.shape[1], 1), _POINTS_A_TREND)
         parts = [self._along_the_trend(points[:, at:], _POINTS_A_TREND) for at in firsts]
@@ -65,7 +67,11 @@ class Surface:
 
     @np.errstate(all="ignore")
     def log_likelihood(self, points: Floats, for_a_posterior: bool = False) -> Floats:
-        """Raises on a failed solve, unless `for_a_posterior`, whose caller deals with the NaN."""
+        """The log-likelihood at each point.
+
+        A failed solve raises an error. With `for_a_posterior` it does not, and the caller must deal
+        with any NaN.
+        """
         heights = np.empty(points.shape[1])
         for first in range(0, len(heights), _POINTS_AT_ONCE):
             some = points[:, first : first + _POINTS_AT_ONCE]

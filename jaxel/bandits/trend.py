@@ -1,4 +1,4 @@
-"""Starts for a sampler's solves, from the solutions that it has had so far."""
+"""Predict the dual's multipliers λ from a sampler's earlier solves, to start its next ones."""
 
 import numpy as np
 
@@ -9,14 +9,18 @@ _POINTS_A_TERM = 4
 
 
 class Trend:
-    """A regression of λ on the point: linear, and quadratic once there are solutions enough."""
+    """A regression of λ on the targets: linear at first, and quadratic given enough solutions."""
 
     def __init__(self) -> None:
         self._points: Floats | None = None
         self._multipliers = self._coefficients = np.zeros((0, 0))
 
     def add(self, points: Floats, heights: Floats, multipliers: Floats) -> None:
-        """Refit with these solutions, less the least likely fifth, where λ nears its poles."""
+        """Add these solutions and refit.
+
+        The fifth with the lowest likelihood is left out: λ grows without bound toward an edge of
+        the attainable set, and such points would distort the fit.
+        """
         solved = np.flatnonzero(np.isfinite(heights))
         best = solved[np.argsort(-heights[solved])[: len(solved) * 4 // 5]]
         points, multipliers = points[:, best], multipliers[:, best]

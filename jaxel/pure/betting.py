@@ -9,8 +9,9 @@ which has mean 1 at the true v, and is the dual's 1 + λᵀz in other coordinate
 inequality, an average of such wealths ever passes 1/α with chance at most α. The values at which
 it has passed lie below the lower end. The upper end is the lower end of −t.
 
-The numerator does not depend on v, so one sum a bet is all that a log leaves behind. And the
-denominator is log-concave, so a value that drifts is covered in its average so far.
+The numerator does not depend on v, so a log needs to be kept only as one sum for each bet. And the
+denominator is log-concave, so if the true value drifts over time, the interval covers its average
+so far.
 """
 
 from typing import NamedTuple
@@ -22,25 +23,31 @@ from jaxel.backends import Array, namespace
 from jaxel.errors import InputError
 from jaxel.pure.box import Box
 
-# The constants decide the width alone: any choice keeps the guarantee.
-# The best baseline is near the mean reward, so these are the quantiles of Jeffreys's prior.
+# These constants affect only the interval's width: any choice keeps the guarantee.
+# The best baseline c is near the unknown mean reward, so the baselines are spread over quantiles of
+# Jeffreys's prior for that mean.
 _BASELINES = np.sin(np.linspace(0, np.pi / 2, 13)) ** 2
-_OCTAVES = np.arange(-15.0, 9.0)  # the stakes are the best guess times 2 to these powers
-_SPREAD, _ANYTIME_SPREAD = 1.5, 3.0  # octaves over which the first wealth is spread
-_ANYTIME_EVENTS = 4000  # the size that the anytime bets suit best
+_OCTAVES = np.arange(-15.0, 9.0)  # each stake is a guess at the best one, times 2 to one of these
+# The scale, in octaves (doublings of the stake), of the spread of the starting wealth over the
+# stakes: for a fixed sample size, and for an anytime interval.
+_SPREAD, _ANYTIME_SPREAD = 1.5, 3.0
+_ANYTIME_EVENTS = 4000  # the number of events that an anytime interval's stakes are tuned for
 _MOST_LOST = 0.9  # the share of its numerator that a bet may lose on the worst possible row
-_STEPS = 8  # of Newton's method, for each end
+_STEPS = 8  # Newton steps taken to find each end of the interval
 _SUMMING_ERROR = 1e-9
 
 
 class Bets(NamedTuple):
-    """Each field's first axis is the side: bets against low values, then against high ones."""
+    """The bets behind one interval.
 
-    direction: Array  # (2, policies): t and −t
-    floor: Array  # (2,): no target in this direction is lower
+    Each field's first axis is the side: 0 bets against low values, and 1 against high values.
+    """
+
+    direction: Array  # (2, policies): the contrast t, and −t
+    floor: Array  # (2,): a lower bound on direction · values
     baselines: Array  # (2, bets, policies)
     stakes: Array  # (2, bets)
-    log_shares: Array  # (2, bets): how the first unit of wealth is split
+    log_shares: Array  # (2, bets): the log of each bet's share of the starting wealth
 
 
 def require_one_target(targets: int) -> None:
@@ -52,19 +59,24 @@ def require_one_target(targets: int) -> None:
 
 
 def place_bets(box: Box, contrast: Array, events: Array, anytime: Array) -> Bets:
-    """Choose the bets. They use only the log's number of events, and if `anytime` not even that."""
+    """Choose the bets from the weight bounds, the contrast and the number of events.
+
+    They never depend on the logged weights or rewards. If `anytime`, they ignore `events` too.
+    """
     xp = namespace(box, contrast, events)
-    # Over n events of deviation σ the best stake is √(2 log(1/α) / n) / σ. Here α is 1/40 at every
-    # level, so that intervals are nested, and σ is that of rewards whose mean is the baseline.
+    # Over n events of standard deviation σ the best stake is √(2 log(1/α) / n) / σ. Here α is 1/40
+    # at every level, so that intervals of different levels are nested, and σ is guessed from
+    # rewards whose mean is the baseline.
     rate, octave = (each.ravel() for each in np.meshgrid(_BASELINES, _OCTAVES))
     size = xp.where(anytime, _ANYTIME_EVENTS, events)
     wanted = 2**octave * xp.sqrt(2 * np.log(40) / size / (4 * rate * (1 - rate) + 0.02))
-    # The shares fall as a power of the octave, so a size far from the guess costs only log log n.
+    # A bet's share of the wealth falls only as a power of its octave. So if the best stake is far
+    # from the guess, the log wealth loses only a term of order log log n.
     shares = (1 + (octave / xp.where(anytime, _ANYTIME_SPREAD, _SPREAD)) ** 2) ** -1.5
 
     def side(direction: Array) -> Bets:
         def worst(baselines: Array) -> Array:
-            """The least estimate that any vertex gives."""
+            """The least estimate g that any possible row could give, for each baseline."""
             slopes = direction * (xp.arange(2)[:, None, None] - baselines)
             lowest = xp.minimum(slopes * box.low, slopes * box.high).sum(axis=2).min(axis=0)
             return lowest + baselines @ direction
@@ -74,8 +86,9 @@ def place_bets(box: Box, contrast: Array, events: Array, anytime: Array) -> Bets
 
         baselines = xp.outer(rate, xp.ones_like(direction))
         floor = xp.maximum(xp.minimum(direction, 0).sum(), worst(baselines).max())
-        # A bet that could lose more than `_MOST_LOST` must lower its stake, or move its baselines
-        # toward `free`, which is safe under any weight bound. Alternate baselines try each way.
+        # A bet that could lose more than `_MOST_LOST` on one row must lower its stake, or move its
+        # baselines toward `free`, the baselines that are safe under any weight bound. Every second
+        # baseline moves, and the others lower their stakes.
         moves, free = np.isin(rate, _BASELINES[1::2]), 1.0 * (direction < 0)[None]
         kept = xp.where(moves, safe(baselines) / wanted, 1)
         baselines = free + kept[:, None] * (baselines - free)
@@ -85,16 +98,23 @@ def place_bets(box: Box, contrast: Array, events: Array, anytime: Array) -> Bets
 
 
 def winnings(bets: Bets, weights: Array, rewards: Array, counts: Array) -> Array:
-    """Each bet's log numerator over these rows, as (2, bets). It adds up over parts of a log."""
+    """The log of the numerator of each bet's wealth over these rows, as (2, bets).
+
+    The module's docstring gives the wealth. The results for separate parts of a log add up.
+    """
     xp, leaning = namespace(bets, weights), bets.baselines * bets.direction[:, None]
-    # Each row's g as Σⱼ tⱼwⱼr − Σⱼ tⱼcⱼ(wⱼ − 1), so that the bets share one matrix product.
+    # Write each row's estimate g as Σⱼ tⱼwⱼr − Σⱼ tⱼcⱼ(wⱼ − 1), so that the bets share one matrix
+    # product.
     plain = bets.direction @ weights.T * rewards - bets.floor[:, None]
     gains = plain[:, None] - leaning @ (weights.T - 1)
     return xp.log1p(bets.stakes[..., None] * gains) @ counts
 
 
 def log_wealth(bets: Bets, won: Array, events: Array, values: Array) -> tuple[Array, Array]:
-    """Each side's log wealth at its entry of `values`, and the slope. It is convex, and falls."""
+    """Each side's log wealth at its entry of `values`, and the derivative in that value.
+
+    The log wealth is a convex, decreasing function of the value.
+    """
     xp, owed = namespace(won, values), bets.stakes * (values - bets.floor)[:, None]
     each = bets.log_shares + won - events * xp.log1p(owed)
     richest = each.max(axis=1)
@@ -112,8 +132,8 @@ def ends(bets: Bets, won: Array, events: Array, level: Array) -> tuple[Array, Ar
         wealth, slope = log_wealth(bets, won, events, values)
         return xp.maximum(values + (goal - wealth) / slope, bets.floor)
 
-    # The best bet alone gives a bound in closed form. From there convexity keeps every step short
-    # of the root, so stopping early errs outward.
+    # Start from the bound that the best single bet gives in closed form. The log wealth is convex,
+    # so Newton's steps never pass the root, and stopping early can only widen the interval.
     alone = xp.expm1((bets.log_shares + won - goal) / events) / bets.stakes
     lows = xp.loop(_STEPS, newton, bets.floor + xp.maximum(alone.max(axis=1), 0))
     lows -= _SUMMING_ERROR + SINGLE_ROUNDING * abs(lows)  # a caller may round to float32

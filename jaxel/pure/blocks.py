@@ -20,8 +20,9 @@ from jaxel.solver.algebra import Vector
 from jaxel.solver.newton import MOST_STEPS, TOLERANCE, Limits
 
 FEW_UNKNOWNS = 4
-_MANY_ROWS = 128  # past this, NumPy sums the rows quicker as matrix products
-# Those products lose digits in proportion to |λ| times the number of events.
+_MANY_ROWS = 128  # with more rows than this, NumPy sums over them quicker by matrix products
+# Summing by matrix products loses digits in proportion to |λ| times the number of events. A point
+# at which that passes this limit is solved again without them.
 _MOST_FOR_PRODUCTS = 1e6
 # A block runs as long as its slowest point. So after each of these budgets of steps, the unfinished
 # points are gathered into blocks of their own.
@@ -29,7 +30,7 @@ _BUDGETS = {"cold": (MOST_STEPS,), "warm": (3, 5, MOST_STEPS), "close": (1, 2, M
 _BUDGETS_FOR_PRODUCTS = (2, 2, 16)
 _USUAL_STEPS = {"cold": 8, "warm": 3, "close": 1.5}
 _SECONDS_TO_COMPILE = 4.0
-_MOST_LANES = 2**17  # on an accelerator
+_MOST_LANES = 2**17  # the most points that an accelerator solves side by side
 
 
 def solve(
@@ -42,9 +43,10 @@ def solve(
     points_to_come: int = 0,
     most_lanes: int | None = None,
 ) -> Solved:
-    """`before`, with the attainable points in `todo` solved from its iterates.
+    """Solve the points flagged in `todo`, and return `before` with their results filled in.
 
-    `start` says how good those are: "cold", "warm" or "close".
+    Those points must be attainable. Each solve starts from its iterate in `before`, and `start`
+    says how near to the solutions those iterates are: "cold", "warm" or "close".
     """
     xp, budgets = moments.xp, np.array(_BUDGETS[start], np.int32)
     if xp is not NUMPY:
@@ -62,13 +64,13 @@ def solve(
         size = abs(before.iterate.multipliers).max(axis=0) * moments.counts.sum()
         todo = todo & (before.unfinished | ~(size < _MOST_FOR_PRODUCTS))
         compiled = many_unknowns and todo.any() and is_large("solve")
-    if compiled:  # one program serves every kind of start
+    if compiled:  # pad the budgets to one length, so that one compiled program serves every start
         budgets = np.pad(budgets, (0, 3 - len(budgets)))
     return _on_host(_in_passes, compiled, moments, (points, before), todo, tolerance, budgets)[1]
 
 
 def attainable(moments: Moments, points: Vector) -> Array:
-    """Whether the likelihood is positive."""
+    """Whether the likelihood is positive at each point."""
     inside, outside = clearly_inside_and_outside(moments, points)
     state, doubtful = (points, inside & ~outside), ~inside & ~outside
     if moments.xp is not NUMPY:
@@ -90,13 +92,15 @@ def _in_passes(
     xp = moments.xp
     lanes, chunk = _layout(moments, len(todo), centre is not None)
     lanes = min(lanes, most_lanes or lanes)
-    # Gathering the unfinished points saves nothing where a block of all of them costs no more.
+    # With so few points, solving them all costs no more than solving only the unfinished ones. So
+    # run a single pass, with the largest budget.
     if len(todo) <= (lanes if xp.is_accelerator() else min(lanes, 64)):
         budgets = budgets.max(keepdims=True)
 
     def one_pass(index: Any, state: Any) -> Any:
         steps = xp.asarray(budgets)[index]
-        # A short pass limits the pivots too, or one changing active set would hold up its block.
+        # A pass of few steps also limits the pivots (changes of the active set) in each step.
+        # Otherwise one point that needs many pivots would hold up its whole block.
         limits = Limits(tolerance, steps, xp.where(steps < 3, steps, Limits().pivots))
 
         def block(some: Any, wanted: Array) -> Any:
@@ -122,7 +126,7 @@ def _layout(moments: Moments, points: int, by_products: bool = False) -> tuple[i
     """How many points to solve side by side, and how many rows to visit at a time."""
     rows, size = len(moments.counts), moments.unknowns
     vertices = max(part.shape[-1] for part in leaves(moments.support))
-    if moments.xp is NUMPY:  # each NumPy call has an overhead, so fill the caches
+    if moments.xp is NUMPY:  # each NumPy call has an overhead, so use arrays that fill the cache
         width = max(min(rows, 256 if by_products else 4096), size * size, vertices // 8)
         lanes = max(min(2**15 // width, points), 1)
         return lanes, 2**15 // lanes

@@ -1,8 +1,9 @@
 """The bandit's moments, on the box of possible weights and rewards.
 
-Rewards may be taken as 0 or 1. If they are 1 with probability p, a mean weight of 1 allows policy
-j any value from max(p·low, 1 − (1−p)·high) to min(p·high, 1 − (1−p)·low). The values of several
-policies are attainable together when one p allows them all.
+Only the extreme rewards, 0 and 1, matter for what is attainable. Let `low` and `high` be a policy's
+weight bounds. If the reward is 1 with probability p, a mean weight of 1 allows that policy any
+value from max(p·low, 1 − (1−p)·high) to min(p·high, 1 − (1−p)·low). The values of several policies
+are attainable together when one p allows them all.
 """
 
 from typing import Any, NamedTuple
@@ -18,9 +19,11 @@ _REWARDS = np.array([0.0, 1.0])[:, None, None]
 
 
 class Box(NamedTuple):
-    """A row's controls are the policies' weights, and its one outcome is a reward in [0, 1].
+    """The `Support` of a bandit: each weight lies in [`low`, `high`], and the reward in [0, 1].
 
-    Bit j of a vertex's label picks the upper bound of policy j, and the next bit is its reward.
+    In its `Rows`, `controls` holds the policies' weights and `outcomes` holds the reward. A vertex
+    of the box is labelled by an integer: bit j is set if policy j has its upper weight bound, and
+    the bit after the policies' bits is the reward.
     """
 
     low: Array
@@ -35,10 +38,10 @@ class Box(NamedTuple):
         return 1 << np.arange(len(self.low), dtype=np.int32)[:, None]
 
     def terms(self, rows: Rows, values: Array) -> tuple[Array, Array]:
-        """w − 1 and w(r − u), where the paper has wr − u.
+        """The controls w − 1 and the residuals w(r − u), where the paper has wr − u.
 
-        That moves β by u ∘ τ and changes nothing else, and it keeps a value near 1 as well
-        conditioned as a value near 0.
+        The two forms give the same likelihood, and differ only in the multiplier β, by the
+        elementwise product u ∘ τ. This form keeps a value near 1 as well conditioned as one near 0.
         """
         weights, reward = rows
         return weights - 1, weights * (reward - values)
@@ -63,7 +66,11 @@ class Box(NamedTuple):
         return bits + (rewarded.astype("int32") << len(beta))
 
     def farthest(self, xp: Any, directions: Vector, mass: Array, controls: Array) -> Vector:
-        """Each policy's limit is piecewise linear in the rewarded mass p, so try p at each kink."""
+        """See `Support.farthest`. Here p is the mass on rows whose reward is 1.
+
+        Each policy's least and greatest value is piecewise linear in p, so the best p is at one of
+        the kinks, and each kink is tried.
+        """
         low, high = self
         weight = xp.clip(mass + controls, mass * low, mass * high)
         share = (weight - mass * low) / xp.where(high > low, high - low, 1)
@@ -83,7 +90,8 @@ class Box(NamedTuple):
         if len(values) == 1:
             return inside, outside
         values, low, high = xp.clip(values, 0, 1), self.low[:, None], self.high[:, None]
-        # A lower bound of 0 puts no limit on p.
+        # Find the range of p, the probability of a reward of 1, that each policy's value allows. A
+        # lower weight bound of 0 puts no limit on p.
         low, unlimited = xp.where(low > 1e-300, low, 1), 2.0 * (low <= 1e-300)
         least_p = xp.maximum(values / high, 1 - (1 - values) / low - unlimited)
         most_p = xp.minimum(values / low + unlimited, 1 - (1 - values) / high)

@@ -12,14 +12,19 @@ from jaxel.backends.choice import worth_compiling
 from jaxel.backends.precision import float64_is_on, in_float64, is_being_traced
 from jaxel.errors import InputError
 
-# After about so many calls of one shape, compiling would have been quicker.
+# After about this many NumPy calls of one shape, compiling would have been quicker, so later calls
+# go to JAX.
 _POSTERIORS_ON_NUMPY, _OTHERS_ON_NUMPY = 100, 500
 
 
 def answer(
     function: Callable[..., Any], *arguments: Any, many_results: bool = False, **static: Any
 ) -> Any:
-    """`function` in float64: at once on NumPy arrays, and compiled on JAX's or when repeated."""
+    """Call `function` in float64, on the back end that suits the call.
+
+    It is compiled by JAX if an argument is a JAX array, inside a `jit`, or once the same call has
+    been made often enough to pay for compiling. Otherwise it runs at once on NumPy.
+    """
     leaves = jax.tree.leaves(arguments)
     plain = not is_being_traced(leaves) and not any(isinstance(leaf, jax.Array) for leaf in leaves)
     kind = function, *static.items(), *map(np.shape, leaves)
@@ -48,7 +53,10 @@ def jitted(function: Callable[..., Any], static: tuple[str, ...]) -> Any:
 
 
 def as_array(value: Any) -> Any:
-    """`value` as a float array: JAX's if it holds any of JAX's, else NumPy's, to keep float64."""
+    """Convert `value` to a float array: a JAX array if it holds any, and else a NumPy array.
+
+    NumPy is the default because JAX may round to float32.
+    """
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
         array = jnp.asarray(value)
         return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)

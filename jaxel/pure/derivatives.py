@@ -1,8 +1,11 @@
 """Derivatives of a solution, by the envelope and the implicit function theorems.
 
-Searches run on frozen data, in loops that have no derivative. What they find is attached to the
-live data afterwards, which costs nothing until JAX asks for a derivative. Only then do the rules
-below run.
+The iterative searches run on "frozen" data (`stop_gradient`), since their loops have no derivative.
+Their results are then "attached" to the "live" data, which is not frozen, by custom derivative
+rules. That costs nothing until JAX asks for a derivative.
+
+Each rule takes (live, fixed, changes). For a solution, `live` is (rows, counts, points), `fixed` is
+the frozen (moments, points, solved), and `changes` holds the tangents of `live`.
 """
 
 from collections.abc import Callable
@@ -30,7 +33,7 @@ def attached(moments: Moments, points: Vector, solved: Solved) -> tuple[Array, V
 
 
 def known_result(function: Callable[..., Any], result: Array, arguments: Any) -> Array:
-    """`result`, with the derivatives of `function(*arguments)`."""
+    """Return the precomputed `result`, with the derivatives of `function(*arguments)`."""
     xp = namespace(result)
     return xp.with_derivative(
         result, lambda live, _, changes: xp.jvp(function, live, changes)[1], arguments, ()
@@ -38,7 +41,7 @@ def known_result(function: Callable[..., Any], result: Array, arguments: Any) ->
 
 
 def _at_each(rule: Callable[..., Array]) -> Callable[..., Array]:
-    """A rule for one point, as a rule for a batch."""
+    """Turn a derivative rule for one point into a rule for a batch of points."""
 
     def for_all(live: Any, fixed: Any, changes: Any) -> Array:
         def at(point: Array, solved_at: Array, solved: Solved, change: Array) -> Array:
@@ -51,7 +54,11 @@ def _at_each(rule: Callable[..., Array]) -> Callable[..., Array]:
 
 
 def _terms(live: Any, fixed: Any) -> tuple[Array, Array]:
-    """z for each row and each active vertex, less any move of the point since it was solved."""
+    """The dual's terms z of each row and of each active vertex, for one point.
+
+    Both are shifted by the live point minus the frozen one. That shift is 0, and serves only to
+    carry the derivative in the point.
+    """
     (rows, _, point), (moments, solved_at, solved) = live, fixed
     xp, active = moments.xp, solved.iterate.active
     dual = Dual(moments, moments.values(solved_at[:, None]), chunk=0)
@@ -61,7 +68,7 @@ def _terms(live: Any, fixed: Any) -> tuple[Array, Array]:
 
 
 def _multipliers(live: Any, fixed: Any) -> Array:
-    """λ of one point, still attached, so that a derivative has derivatives of its own."""
+    """The solved λ of one point, with its derivative rule, so that higher derivatives work."""
     return fixed[0].xp.with_derivative(
         fixed[2].iterate.multipliers, _multiplier_change, live, fixed
     )
@@ -87,7 +94,8 @@ def _multiplier_change(live: Any, fixed: Any, changes: Any) -> Array:
     ratios = terms / (1 + multipliers @ terms)
     hessian = (ratios * counts) @ ratios.T
 
-    # Scaled to a unit diagonal, with a ridge, since few distinct rows leave the Hessian singular.
+    # Invert the linearised optimality conditions. They are scaled to a unit diagonal and given a
+    # ridge, because a log with few distinct rows leaves the Hessian singular.
     floor = 1e-6 * counts.sum() / (1 + abs(multipliers)) ** 2
     scale = xp.frozen(1 / xp.sqrt(xp.diag(hessian) + floor))
     lengths = xp.frozen(xp.linalg.norm(scale[:, None] * vertices, axis=0))

@@ -1,8 +1,11 @@
-"""A moment problem, and its dual as the solver takes it (Appendices A to C).
+"""A moment problem, and its dual as the solver takes it (the paper's Appendices A to C).
 
 A row has controls, whose mean is zero, and residuals, whose mean is zero at the true values u. The
-targets are v = T u, for a contrast T, and the dual's terms are z = (controls, T · residuals). One
-policy, several, a difference and the maximum differ only in T: the identity, one row, or no rows.
+targets are v = T u, for a contrast T, and the dual's terms are z = (controls, T · residuals). The
+dual's multipliers are λ = (β, τ): β for the controls, and τ for the targets.
+
+Only T differs between the problems. It is the identity for the policies' values, one row for a
+difference, and has no rows for the likelihood's maximum.
 
 Points, values and directions come in batches, as (size, points).
 """
@@ -19,7 +22,7 @@ T = TypeVar("T")
 
 
 class Rows(NamedTuple):
-    """Arrays with columns on the first axis and rows after. The `Support` says what they mean."""
+    """A table of data, in arrays of shape (columns, rows). The `Support` says what they mean."""
 
     controls: Array
     outcomes: Array
@@ -39,22 +42,27 @@ class Support(Protocol):
         """A and b, such that adding `shift` to the values adds A·controls + b to the residuals."""
 
     def vertices_at(self, xp: Any, labels: Array) -> Rows:
-        """The vertices with these labels (slots, points)."""
+        """The polytope's vertices that these integer labels name. `labels` is (slots, points)."""
 
     def lowest_vertex(self, xp: Any, beta: Vector, tau: Vector, values: Vector) -> Array:
         """The label of a vertex with the least βᵀcontrols + τᵀresiduals."""
 
     def farthest(self, xp: Any, directions: Vector, mass: Array, controls: Array) -> Vector:
-        """The farthest values in each direction, over measures with this mass and control sum."""
+        """For each direction, the values u that reach farthest along it.
+
+        The search is over all measures on the polytope whose total is `mass`, and under which the
+        controls sum to `controls`.
+        """
 
     def inside_and_outside(self, xp: Any, values: Vector) -> tuple[Array, Array]:
-        """Whether `values` are clearly attainable, and clearly not. In doubt, neither."""
+        """Two flags for each point: clearly attainable, and clearly not. In doubt, both False."""
 
 
 class Moments(NamedTuple):
-    """A moment problem, on a scale of about 1.
+    """A moment problem: its rows, their counts, where any row could lie, and the targets.
 
-    Rows from `used` on are padding: copies of a real row, with a count of zero.
+    The columns are expected on a scale of about 1. Rows from index `used` on are padding: copies of
+    a real row, with a count of zero.
     """
 
     rows: Rows
@@ -76,7 +84,7 @@ class Moments(NamedTuple):
         return len(self.rows.controls) + self.targets
 
     def along(self, direction: Array) -> "Moments":
-        """The problem of one combination of the values."""
+        """The same problem, with `direction` · values as its only target."""
         return self._replace(contrast=direction[None])
 
     def farthest(self, directions: Vector) -> Vector:
@@ -95,7 +103,7 @@ class Moments(NamedTuple):
         return ends.T
 
     def values(self, points: Vector) -> Vector:
-        """The values u nearest to ½ with T u = `points`. Exact if T = I."""
+        """The values u with T u = `points`. If T allows several, take the u nearest to ½."""
         xp, gram = self.xp, self.contrast @ self.contrast.T
         if not self.targets:
             return xp.full((self.contrast.shape[1], points.shape[1]), 0.5, float)
@@ -111,7 +119,8 @@ class Moments(NamedTuple):
 class Dual:
     """The solver's `LogSum` at a batch of values. It visits the rows `chunk` at a time.
 
-    With a `centre`, the terms at those values are the features that all points share.
+    If `centre` is given, the terms are computed only at those values, and each point's terms are a
+    linear map of them. This is the `mixing` of `LogSum`, which turns sums into matrix products.
     """
 
     def __init__(self, moments: Moments, values: Vector, chunk: int, centre: Any = None) -> None:
@@ -129,7 +138,10 @@ class Dual:
         return xp.stack([*controls, *xp.mixed(moments.contrast, residuals)])
 
     def terms(self, rows: Rows) -> Any:
-        """Each component of z as (points, rows) or, with a centre, the features."""
+        """The terms z of these rows, as a list of components of shape (points, rows).
+
+        With a `centre`, return instead the features that all points share, as (features, rows).
+        """
         xp, support = self.xp, self.moments.support
         if self.centre is not None:
             ones = xp.ones((1, rows.controls.shape[1]))

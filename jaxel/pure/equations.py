@@ -73,7 +73,7 @@ class Equations:
     """
 
     columns: list[Array]
-    constants: list[Array]  # what the function closes over
+    constants: list[Array]  # the arrays that the user's function closes over
     start: Array
     counts: Array
     program: Any = field(metadata={"static": True})
@@ -132,7 +132,8 @@ def _traced(function: Callable[[Any, Any], Any], start: Array, rows: Any) -> Any
         return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, parts)])
 
     def outline(column: Any) -> Any:
-        # Whole numbers may index a table, so they stay whole. Narrow ones would overflow.
+        # An integer column may index a table, so it stays an integer. It is widened to 64 bits,
+        # since a narrow type could overflow.
         dtype = {"b": bool, "i": np.int64, "u": np.int64}.get(column.dtype.kind, np.float64)
         return jax.ShapeDtypeStruct(column.shape[1:], dtype)
 
@@ -225,7 +226,11 @@ def _log_likelihood(problem: Equations, theta: Array) -> Array:
 
 
 def _top(problem: Equations) -> tuple[Equations, Callable[[Array], roots.Point], roots.Point]:
-    """The problem, limited to first derivatives; a function from theta to its `Point`; the top."""
+    """Find the maximum of the likelihood in theta.
+
+    Returns the problem, marked so that a second derivative raises; a function from theta to its
+    `Point`; and the `Point` at the maximum.
+    """
     xp = namespace(problem.counts)
     fixed = xp.frozen(problem)
     linearised, likelihood = partial(_linearised, fixed), partial(_solved, fixed.counts)
@@ -244,7 +249,10 @@ def _maximum(problem: Equations) -> Maximum:
 
 
 def _newton_step(problem: Equations, theta: Array) -> Array:
-    """Newton's step in theta. It is 0 at the maximum, and its derivative is the maximum's own."""
+    """Newton's step in theta, which is used only for its derivative.
+
+    At the maximum the step is 0, and its derivative in the data is that of the maximising theta.
+    """
     curvature = jax.hessian(_log_likelihood, 1)(jax.lax.stop_gradient(problem), theta)
     return -jnp.linalg.solve(curvature, jax.grad(_log_likelihood, 1)(problem, theta))
 
@@ -266,5 +274,9 @@ def _wilks(problem: Equations, level: Array, index: Array) -> Array:
 
 
 def _move_of_an_end(problem: Equations, drop: Array, top: Array, end: Array, rate: Array) -> Array:
-    """A function whose derivative is that of a Wilks end: the fall's change over the slope."""
+    """A stand-in with the same derivative as an end of a Wilks interval.
+
+    The end is where the log-likelihood has fallen from the top by `drop`. So it moves by the change
+    in (fall − drop), divided by `rate`, the log-likelihood's slope there.
+    """
     return (_log_likelihood(problem, top) - _log_likelihood(problem, end) - drop) / rate

@@ -1,8 +1,11 @@
-"""The log-likelihood on a grid, from solves at the nodes where some of its lines cross.
+"""The log-likelihood on a grid, solved at a few cells and interpolated at the others.
 
-The first round's lines are evenly spaced. Each later round cuts the intervals in which
+Along each axis some cells are chosen as "lines", and the likelihood is solved at the "nodes" where
+lines cross. With one target, each line is itself a node. Every solve also gives the exact slopes
+nτ, which the interpolation uses.
+
+The first round's lines are evenly spaced. Each later round adds lines to the intervals in which
 interpolation may misplace too much of the posterior, and starts its solves from their neighbours.
-The exact slopes nτ come with every solve.
 """
 
 from typing import Any, NamedTuple
@@ -20,37 +23,43 @@ from jaxel.pure.maximum import Peak
 from jaxel.pure.mesh import Mesh, crossed, widths
 from jaxel.solver.problem import Iterate
 
-# These settings are keyed by the number of targets.
-_SEEDS = {1: 7, 2: 10}  # lines between the outer ones, or on each side of one target's maximum
-_AIM = {1: 5e-8, 2: 4e-5}  # the share of the posterior that one interval may misplace
+# The dictionaries below are keyed by the number of targets. The first round adds `_SEEDS` lines
+# between an axis's ends or, with one target, on each side of the maximum.
+_SEEDS = {1: 7, 2: 10}
+# An interval gets more lines if interpolation in it may misplace more than this posterior mass.
+_AIM = {1: 5e-8, 2: 4e-5}
 _SOLVED_WITHIN = {1: 1e-12, 2: 1e-8}
-# The most lines along an axis. Effort multiplies this, and divides `_AIM` by effort⁴.
+# The most lines along an axis at an `effort` of 1. A greater effort multiplies this limit, and
+# divides `_AIM` by effort⁴.
 _LINES = {1: 40, 2: 48}
 _SPARE_ROUNDS = 4
-_SHARPEST_BEND = 2.0  # log units; past this an interval could hide a peak
-# For appending to int32 arrays, which NumPy warns of if it is given a plain integer.
+# If the log-likelihood's slope changes by more than this across an interval, in log units over the
+# interval's length, the interval could hide a peak.
+_SHARPEST_BEND = 2.0
+# These are appended to int32 arrays, since NumPy warns if it is given a plain integer there.
 _ZERO, _ONE = np.int32(0), np.int32(1)
 
 
 class Grid(NamedTuple):
     mesh: Mesh
     axes: list[Axis]
-    log_prior: Any = None  # at the points; None is flat
+    log_prior: Any = None  # the log prior at each grid point, or None for a flat prior
     bounded: Any = False  # whether the prior is known to be finite at the ends
 
 
 class _Nodes(NamedTuple):
-    lines: list[Array]  # for each axis, as `interpolation` takes them
-    solved: Solved  # at every crossing, flattened; `steps` is 0 where it is yet to be solved
+    lines: list[Array]  # for each axis, the lines' cell indices in order; spares repeat the last
+    solved: Solved  # the solution at each node, flattened; `steps` is 0 if not yet solved
     cuts: list[Array]  # for each interval, how many more lines it should get
     misplaced: Array
     rounds: Array
 
 
 def fill(moments: Moments, top: Peak, flat: Array, grid: Grid, effort: int) -> tuple[Array, Array]:
-    """The fall from the maximum at every grid point, and the share of mass that it may misplace.
+    """The log-likelihood minus its maximum at every grid point, and the error of interpolation.
 
-    Both are NaN if a solve failed. `flat` holds the ends of the maximum.
+    The error is the share of the posterior that may be misplaced. Both results are NaN if a solve
+    failed. `flat` holds the ends of the set on which the likelihood is greatest, as (targets, 2).
     """
     xp = moments.xp
     nodes = _solved_nodes(xp.frozen(moments), flat, xp.frozen(grid), effort)
@@ -60,14 +69,19 @@ def fill(moments: Moments, top: Peak, flat: Array, grid: Grid, effort: int) -> t
     heights, multipliers = attached(moments, points, solved)
     falls = heights.reshape(used.shape) - top.log_likelihood
     filled = interpolated(nodes.lines, grid.axes, falls, _slopes(moments, grid, cells, multipliers))
-    # A cubic that passes the maximum by this much has run wild between far nodes.
+    # The likelihood cannot pass its maximum. If the interpolant does so by over one log unit, it
+    # has overshot between distant nodes, and the whole posterior counts as misplaced.
     wild = (levelled(-filled, grid.mesh, flat) < -1).any()
     misplaced = xp.where(xp.isfinite(falls).all(), nodes.misplaced + wild, xp.nan)
     return levelled(filled, grid.mesh, flat), misplaced
 
 
 def levelled(falls: Array, mesh: Mesh, flat: Array) -> Array:
-    """Cap `falls` at 0, and set one target's flat set to 0, so that an HPD set sees exact ties."""
+    """Cap `falls`, the log-likelihood minus its maximum, at 0.
+
+    With one target, also set it to exactly 0 between the ends in `flat`, where the likelihood is
+    greatest, so that an HPD set sees exact ties.
+    """
     above = falls > 0
     if falls.ndim == 1:
         above |= (mesh.points()[0] >= flat[0, 0]) & (mesh.points()[0] <= flat[0, 1])
@@ -110,13 +124,16 @@ def _solved_nodes(moments: Moments, flat: Array, grid: Grid, effort: int) -> _No
 
 
 def _beside_the_maximum(xp: Any, mesh: Mesh, flat: Array) -> tuple[Array, Array]:
-    """One target's last cell below its flat set, and its first above."""
+    """For one target, the last cell below the flat top of the likelihood, and the first above."""
     (points,) = mesh.points()
     return xp.searchsorted(points, flat[0, 0]) - 1, xp.searchsorted(points, flat[0, 1], "right")
 
 
 def _outer_lines(xp: Any, axis: Axis, mesh: Mesh, flat: Array, room: int) -> Array:
-    """The starting lines: the axis's ends, and each side of one target's maximum (maybe a kink)."""
+    """The first lines of an axis: its outermost solvable cells.
+
+    With one target, the cells on each side of the maximum are added, since it may be a kink.
+    """
     inner = _beside_the_maximum(xp, mesh, flat) if len(flat) == 1 else ()
     cells = xp.stack([axis.first, *inner, axis.last]).clip(axis.first, axis.last)
     cells = xp.where(xp.append(_ONE, widths(cells)) > 0, cells, axis.last)
@@ -196,7 +213,8 @@ def _errors(
     by_place = xp.inner(abs(slope(moments, multipliers)), abs(points) + (len(lines) - 1))
     rounding = 1e-15 * (abs(heights) + by_place.reshape(used.shape))
 
-    # A node stands for the cells halfway to its neighbours.
+    # Estimate the posterior mass at each node, which stands for all the cells up to halfway to its
+    # neighbours.
     gaps = [widths(each) for each in lines]
     spans = crossed(
         *(xp.quick_log((xp.append(_ONE, gap) + xp.append(gap, _ONE)) / 2.0) for gap in gaps)
@@ -226,8 +244,8 @@ def _errors(
         # A large miss in a far tail may hide mass between the nodes.
         miss = xp.minimum(miss, 1e300)
         misplaced = xp.exp(xp.minimum(mass + 4 * miss, 0)) * xp.minimum(miss, 1)
-        # That overstates it: `miss` is the interval's worst error, and mass that moves is counted
-        # both where it leaves and where it arrives.
+        # Scale the estimate down, since it is too high: `miss` is the interval's worst error, and
+        # mass that moves is counted both where it leaves and where it arrives.
         misplaced /= 4
         sharp = abs((rate[1:] - rate[:-1]) * widths(places)[:, None]) > _SHARPEST_BEND
         error = xp.where(real[1:], misplaced + sharp * xp.exp(mass), 0).sum(axis=1)

@@ -1,9 +1,12 @@
 """Place a grid where the posterior is, however far off or narrow the prior.
 
 The log-likelihood is concave, so its tangents bound it from above. Each round weighs the cells by
-the prior times that cheap bound, and solves at a few of them for new tangents. Cells that cannot
-matter beside those are ruled out. If that shrinks the frame, the search starts afresh in it; if
-not, the cells are shared out by length, mass and roughness, until each has a fair share.
+the prior times that cheap bound, and solves at a few cells for new tangents. It then rules out the
+cells whose mass is negligible beside that of the heaviest solved cell.
+
+If the remaining cells fit in a much smaller frame (the region that the grid covers), the search
+starts afresh there. If not, the cells are "graded": their edges move, so that each cell has a fair
+share of the length, the posterior mass and the integration error.
 """
 
 from collections.abc import Callable
@@ -31,9 +34,9 @@ from jaxel.pure.weigh import normalised, roughness
 # Takes one array for each target, broadcast against each other, and returns a log density.
 LogPrior = Callable[..., Any]
 
-_SIDE = {1: 4096, 2: 256}  # cells an axis, by targets
-_PROBES = 64  # solves in each round
-_NEGLIGIBLE = 24.0  # log units below the heaviest cell that was solved
+_SIDE = {1: 4096, 2: 256}  # the search's cells along each axis, keyed by the number of targets
+_PROBES = 64  # the number of cells solved in each round
+_NEGLIGIBLE = 24.0  # rule out a cell whose log mass is this far below the heaviest solved cell's
 _MANY_EVENTS = 1e4
 _SHRUNK = 0.6  # start afresh when a side of the frame falls below this share of its length
 _MOST_ROUNDS = 80
@@ -43,8 +46,10 @@ _MOST_GRADINGS = 14
 class Hints(NamedTuple):
     """What is known of a prior beforehand."""
 
-    window: Any  # (targets, 2): it is zero outside
-    marks: Any  # (targets, marks): places that the search must not step over; NaN is none
+    window: Any  # (targets, 2): the prior is zero outside these ranges
+    # Points, as (targets, marks), at which the search puts a cell edge, so that it cannot step over
+    # a narrow prior. NaN entries are ignored.
+    marks: Any
     narrowest: Any  # the width below which rounding blurs a cell
 
 
@@ -52,15 +57,17 @@ class Search(NamedTuple):
     frame: Frame
     shares: tuple[Array, ...]  # the cells' edges along each axis, from 0 to 1
     mesh: Mesh
-    tangents: Array  # (1 + targets, probes): each one's height at 0, and its slopes
-    gradings: Array  # rounds with a tight bound since the frame last shrank
+    tangents: Array  # (1 + targets, probes): each tangent's height at 0, and then its slopes
+    # The number of rounds, since the frame last shrank, in which the tangents' upper bound was
+    # close to the solved likelihood.
+    gradings: Array
     rounds: Array
     settled: Array
-    empty: Array  # the prior was zero at every point, or NaN at some
+    empty: Array  # True if the prior was zero at every point, or NaN at some
 
 
 def follow(moments: Moments, top: Peak, log_prior: LogPrior, hints: Hints) -> Search:
-    """Where the posterior lies, and how its cells should be shared out."""
+    """Search for the region that holds the posterior, and for a good spacing of its cells."""
     xp = moments.xp
     moments, top = xp.frozen((moments, top))
     ranges = moments.ranges()
@@ -87,13 +94,15 @@ def _around_a_ridge(
 ) -> Frame:
     """The first frame for two targets: `whole`, or a Wilks frame if that is far thinner.
 
-    With many events the likelihood can be a ridge that slips between the cells of `whole`. The
-    Wilks frame's drop allows for the most that the prior could gain away from the maximum.
+    With many events the likelihood can be a ridge that slips between the cells of `whole`. A Wilks
+    frame covers the values whose log-likelihood is within some drop of the maximum. Here that drop
+    is raised by the most that the log prior could gain away from the maximum.
     """
     xp, mesh = moments.xp, mesh_on(moments, whole, _marked(moments.xp, whole, hints))[0]
     most = _at_most(xp, xp.frozen(log_prior(*mesh.points())), mesh).max()
     best = midpoints(flat_set(moments, top))
-    best += 1e-12 * (midpoints(whole.spans) - best)  # off the edge, where a prior may vanish
+    # Step just off the edge, where a prior may be 0.
+    best += 1e-12 * (midpoints(whole.spans) - best)
     gain = xp.maximum(most - xp.frozen(log_prior(*best))[0], 0)
     wanted = (moments.counts.sum() > _MANY_EVENTS) & (gain < _MANY_EVENTS)
     ridge = wilks_frame(moments, top, xp.where(wanted, 2 * _NEGLIGIBLE + gain, xp.nan))
@@ -161,7 +170,10 @@ def _probe(moments: Moments, mesh: Mesh, log_mass: Array) -> tuple[Array, Array,
 
 
 def _at_most(xp: Any, log_density: Array, mesh: Mesh) -> Array:
-    """The most that a locally concave function reaches in each cell, which may hide a peak."""
+    """An upper bound on `log_density` in each cell, if it is concave nearby.
+
+    The density is known only at the cells' midpoints, and a peak may lie between two of them.
+    """
     most = log_density
     for axis, edges in enumerate(mesh.edges):
         values = xp.moveaxis(log_density, axis, -1)
@@ -173,7 +185,7 @@ def _at_most(xp: Any, log_density: Array, mesh: Mesh) -> Array:
 
 
 def _spread(xp: Any, flags: Array) -> Array:
-    """Each flagged cell and its neighbours."""
+    """Extend the flags to every neighbour of a flagged cell."""
     flags = xp.pad(flags, 1)
     for _ in range(flags.ndim):
         flags = (flags[:-2] | flags[1:-1] | flags[2:]).T
@@ -212,8 +224,9 @@ def _graded(
     mass, graded, fair = density * search.mesh.sizes(), [], xp.ones((), bool)
     for axis, error in enumerate(roughness(density, search.mesh)):
         others, lengths = tuple(set(range(mass.ndim)) - {axis}), widths(search.shares[axis])
-        # Share the cells out by live length, mass and error. An error grows as the cell's length
-        # cubed, hence the cube root. Its floor keeps mere rounding from attracting cells.
+        # Give more cells to where there is more length not yet ruled out, more mass, and more
+        # error. An error grows as the cell's length cubed, hence the cube root. The small term
+        # added to it keeps mere rounding error from attracting cells.
         needs = (
             lengths * alive.any(others),
             mass.sum(others),
@@ -227,7 +240,8 @@ def _graded(
         steps = xp.append(0, xp.cumsum(wanted))
         even = xp.linspace(0, steps[-1], len(steps))
         graded.append(xp.updated(xp.interp(even, steps, search.shares[axis]), -1, 1))
-        # Excuse a cell whose error is small: it may come from kinks in the bound of tangents, which
-        # the likelihood itself lacks.
+        # The spacing is fair if no cell wants to be cut in two or more. A cell with a small error
+        # is excused: that may come from kinks in the tangents' bound, which the likelihood itself
+        # lacks.
         fair &= ((wanted < 2 * wanted.mean()) | (error < 2 / len(error) ** 2)).all()
     return tuple(graded), fair

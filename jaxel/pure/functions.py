@@ -150,7 +150,7 @@ def _solve_batch(problem: Bandit, values: Array, block: int | None) -> Solution:
     prepared = problem._prepared()
     moments, (points, solved) = prepared.moments, solutions_at(prepared, values.T, block)
     beta, tau = moments.xp.split(solved.iterate.multipliers.T, [problem.weights.shape[1]], axis=1)
-    # Back to the paper's coordinates.
+    # The solver uses the terms w(r − u), where the paper has wr − u. Convert β to the paper's.
     beta = beta - moments.xp.frozen(moments.values(points)).T * (tau @ moments.contrast)
     return Solution(solved.log_likelihood, beta, tau / prepared.scale, solved.status, solved.steps)
 

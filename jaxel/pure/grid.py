@@ -18,15 +18,22 @@ from jaxel.pure.maximum import Peak, flat_set
 from jaxel.pure.mesh import Frame, mesh_on, midpoints, wilks_frame
 from jaxel.pure.weigh import coarseness, misses_ridge, normalised, with_power_laws
 
-# By targets. Past a drop D, a log-concave density has at most e⁻ᴰ, or (1 + D) e⁻ᴰ, of its mass.
+# How far the log-likelihood falls from its maximum before the grid ends, keyed by the number of
+# targets. Beyond a drop of D, a log-concave density has at most e⁻ᴰ of its mass with one target,
+# and (1 + D) e⁻ᴰ with two.
 DEFAULT_DROP = {1: 14.0, 2: 17.0}
-ENOUGH = {1: 2048, 2: 256}  # cells along each axis that suffice for a smooth density
-# The shares of a posterior that interpolation, and the cells' coarseness, may misplace. Both are
-# sums of absolute errors, most of which cancel.
+# The number of cells along each axis that suffices for a smooth density, keyed by the number of
+# targets.
+ENOUGH = {1: 2048, 2: 256}
+# A grid fails its check if interpolation (the first limit, keyed by the number of targets) or the
+# size of its cells (the second) may misplace more than this share of the posterior. Both estimates
+# are sums of absolute errors, most of which cancel.
 _MOST_MISPLACED, _MOST_ROUGHNESS = {1: 1e-4, 2: 1e-3}, 2e-3
-_DOUBT_ON_THE_RIM = 0.1  # the share of the extrapolated mass that counts as misplaced
+# Outside the outermost solved cells the likelihood is extrapolated. This share of the posterior
+# mass there counts as misplaced.
+_DOUBT_ON_THE_RIM = 0.1
 _MOST_POINTS = 25_000_000
-_TAPERED = 0.1  # the share of the cells at each end that narrow
+_TAPERED = 0.1  # in a tapered grid, this share of the cells at each end narrows toward that end
 
 
 class Weighed(NamedTuple):
@@ -34,8 +41,10 @@ class Weighed(NamedTuple):
 
     density: Array
     proper: Array  # False if the mass is infinite
-    misplaced: Array  # by interpolation; NaN if a solve failed
-    roughness: Array  # misplaced by the cells; infinite if a thin ridge slips between them
+    misplaced: Array  # the share of mass that interpolation may misplace; NaN if a solve failed
+    # The share of mass that the cells' size may misplace. It is infinite if a thin ridge slips
+    # between the cells.
+    roughness: Array
 
     @property
     def ok(self) -> Array:
@@ -84,14 +93,15 @@ def on_grid(moments: Moments, top: Peak, grid: Grid, effort: int) -> Weighed:
     found = weighed(*fill(moments, top, flat, grid, effort), grid)
     if moments.targets == 1:
         return found
-    # Past the outer lines the likelihood is extrapolated, and a prior can put much mass there.
+    # Outside the outermost solved cells the likelihood is extrapolated, and a prior can put much
+    # mass there.
     rows, (*_, first, last) = np.arange(grid.mesh.shape[1]), grid.axes[1]
     rim = (found.density * grid.mesh.sizes()).sum(axis=0) @ ((rows < first) | (rows > last))
     return found._replace(misplaced=found.misplaced + _DOUBT_ON_THE_RIM * moments.xp.frozen(rim))
 
 
 def weighed(falls: Array, misplaced: Array, grid: Grid) -> Weighed:
-    """The posterior and its checks, from the fall of the log-likelihood at every point."""
+    """The posterior and its checks, from `falls`: the log-likelihood minus its maximum."""
     xp = namespace(falls)
     if grid.log_prior is None:
         density = normalised(falls, grid.mesh)

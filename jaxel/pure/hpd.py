@@ -1,7 +1,8 @@
 """Highest posterior density sets of one target: level sets of the density.
 
-The log density is taken as linear between the cells' midpoints. It rises and falls in turn, so its
-running total of change is one increasing array, in which every crossing of a level is looked up.
+The log density is taken as linear between the cells' midpoints. Its absolute changes are summed
+from the left into one increasing array. A binary search in that array then finds where any rising
+or falling stretch crosses a threshold.
 """
 
 from typing import Any
@@ -12,19 +13,21 @@ from jaxel.backends import Array, namespace
 from jaxel.pure.marginals import Line
 from jaxel.pure.mesh import midpoints, widths
 
-TIE = 1e-7  # densities this close, relatively, are equal
+TIE = 1e-7  # densities whose relative difference is below this count as equal
 _DEEPEST = 60.0  # log units below the top at which a density counts as zero
-# The search for the level cuts its bracket into sections, until the sets at its two ends differ by
-# so little mass that a straight line between them serves.
+# The search for the density threshold cuts its bracket into `_SECTIONS` in each round. It stops
+# once the sets at the bracket's two ends differ by under `_MASS_GAP` in mass, and then interpolates
+# linearly between them.
 _SECTIONS, _MOST_ROUNDS, _MASS_GAP = 16, 10, 1e-5
 
 
 def level_set(line: Line, level: Array, noise: Any, *, modes: int) -> Array:
-    """The pieces that hold `level`, as (modes, 2), from the left. Those not needed are NaN.
+    """The intervals of the HPD set of mass `level`, as (modes, 2), from the left.
 
-    All are NaN if the density has more than `modes` modes. `noise` is (tie, ripple): log densities
-    within `tie` of the greatest count as equal to it, and dips are filled in if together they lack
-    under `ripple` of the mass. Give None for a density that is exact and log-concave.
+    Rows that are not needed are NaN, and all are NaN if the density has more than `modes` modes.
+    `noise` is (tie, ripple): log densities within `tie` of the greatest count as equal to it, and
+    dips are filled in if filling them all adds under `ripple` of the mass. Give None for a density
+    that is exact and log-concave.
     """
     xp = namespace(line)
     live = tuple(map(xp.first_order, (line.cumulative, line.density, level)))
@@ -49,7 +52,8 @@ def level_set(line: Line, level: Array, noise: Any, *, modes: int) -> Array:
         bend = xp.where((step - before) * (after - step) > 0, (after - before) / (2 * step), 0)
         share += share * (1 - share) * xp.where(abs(bend) < 0.1, bend, 0) / 2
         ends = points[at] + share * (points[at + 1] - points[at])
-        # Into a cell with no mass, or past the grid, the density falls at the cell's edge.
+        # Beside a cell with no mass, or at an end of the grid, the density drops to zero at the
+        # cell's edge, so the set ends exactly there.
         empty = xp.minimum(ranks[at], ranks[at + 1]) <= -_DEEPEST
         cell = (at - (ends < edges[at])).clip(0, len(density) - 1)
         ends = xp.where(empty & (thresholds < ranks[peak]), edges[at], ends)
@@ -77,14 +81,17 @@ def level_set(line: Line, level: Array, noise: Any, *, modes: int) -> Array:
 
 
 def _log_ratio(xp: Any, density: Array) -> Array:
-    """The log of the density over its greatest value. Zero counts as just past `_DEEPEST`."""
+    """log(density / its greatest value), with a floor just below −`_DEEPEST`."""
     return xp.quick_log(xp.maximum(density / density.max(), xp.exp(-_DEEPEST - 1)))
 
 
 def _ranks(
     xp: Any, height: Array, edges: Array, cumulative: Array, noise: Any
 ) -> tuple[Array, Array]:
-    """The log density, with ties broken and a point past each end; and whether it is unimodal."""
+    """The heights by which cells enter an HPD set, and whether the density has one mode.
+
+    These heights are the log density, with ties broken and a point of no density added at each end.
+    """
     tie, ripple = (TIE, TIE) if noise is None else xp.maximum(noise, TIE)
     height, one_mode = xp.minimum(height, -tie), xp.ones((), bool)
     if noise is not None:
@@ -92,7 +99,8 @@ def _ranks(
         whole, more = (widths(edges) @ xp.exp(each) for each in (height, filled))
         one_mode = more - whole <= ripple * whole
         height = xp.where(one_mode, filled, height)
-    # Among equal densities, those nearest to the middle of the top come first.
+    # Break ties so that, among equal densities, the cells nearest to the middle of the flat top
+    # enter the set first.
     below, top = midpoints(cumulative), height == -tie
     first, last = xp.where(top, below, 1).min(), xp.where(top, below, 0).max()
     inward = xp.minimum(below - first, last - below)
@@ -101,7 +109,10 @@ def _ranks(
 
 
 def _turns(xp: Any, ranks: Array, one_mode: Array, modes: int) -> tuple[Array, Array]:
-    """Indices of the start, each mode and the trough after it; and whether no mode is left over."""
+    """The indices at which `ranks` starts, turns (peak, trough, peak, ...) and ends.
+
+    Also returns whether the density has at most `modes` modes.
+    """
     end, steps = len(ranks) - 1, widths(ranks)
     if modes == 1:
         return xp.stack([0, xp.least(-ranks)[1], end]), one_mode
@@ -112,7 +123,11 @@ def _turns(xp: Any, ranks: Array, one_mode: Array, modes: int) -> tuple[Array, A
 
 
 def _motion(live: Any, fixed: Any, changes: Any) -> Array:
-    """The ends' derivative: they keep equal densities and hold `level`. Pinned ends stay put."""
+    """The derivative rule for the ends of an HPD set.
+
+    The ends move so that their densities stay equal and the set's mass stays `level`. An end that
+    is pinned to a cell's edge does not move.
+    """
     xp, (_, density, _), (ends, pinned, edges) = namespace(live), live, fixed
     (below_change, density_change, level_change), points = changes, midpoints(edges)
     sign = xp.tile(xp.array([-1, 1]), len(ends) // 2)
@@ -134,7 +149,7 @@ def _motion(live: Any, fixed: Any, changes: Any) -> Array:
 
 
 def _joined(xp: Any, pieces: Array) -> Array:
-    """Touching pieces as one, and empty ones left out."""
+    """Merge the intervals that touch, and drop the empty ones. Spare rows are NaN."""
     if len(pieces) == 1:
         return pieces
 
@@ -146,6 +161,6 @@ def _joined(xp: Any, pieces: Array) -> Array:
     low, high = pieces.T
     apart = xp.pad(low[1:] > high[:-1], 1, constant_values=True)
     pieces = xp.stack([kept(low, apart[:-1]), kept(high, apart[1:])], axis=1)
-    # A set narrower than rounding is one empty piece.
+    # If the whole set is narrower than rounding, keep it as one interval of no width.
     wanted = (pieces[:, 1] > pieces[:, 0]) | ~(high > low).any()
     return kept(pieces, wanted)

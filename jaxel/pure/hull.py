@@ -6,7 +6,7 @@ from jaxel.backends import Array
 from jaxel.pure.dual import Rows
 from jaxel.solver.algebra import Matrix, Vector, apply, combine
 
-_PENALTY = 1e7  # the cost of an artificial column, beside gains of at most 1
+_PENALTY = 1e7  # the simplex method's cost for an artificial column; real gains are at most 1
 _MOST_PIVOTS = 500
 
 
@@ -15,13 +15,16 @@ class _Basis(NamedTuple):
 
     inverse: Matrix
     gains: Vector
-    labels: Vector  # −1 for an artificial column
+    labels: Vector  # the index of each vertex in the basis, or −1 for an artificial column
     optimal: Array
     pivots: Array
 
 
 class Hull(NamedTuple):
-    """A row's controls have mean zero as they stand, and its outcomes have the mean u."""
+    """The `Support` of plain means: any row lies in the convex hull of `vertices`.
+
+    The controls have mean zero as they stand, and the mean of the outcomes is the values u.
+    """
 
     vertices: Rows
 
@@ -42,15 +45,17 @@ class Hull(NamedTuple):
         return xp.least((xp.concatenate([beta, tau]).T @ xp.concatenate(self.vertices)).T)[1]
 
     def farthest(self, xp: Any, directions: Vector, mass: Array, controls: Array) -> Vector:
-        """A linear program in the vertices' masses, by the simplex method. NaN if it has no answer.
+        """Solve `Support.farthest` as a linear program in the masses on the vertices.
 
-        It starts from artificial columns, which a penalty drives out.
+        The simplex method starts from artificial columns, which a penalty drives out. The result is
+        NaN if the program has no solution, or none is found in `_MOST_PIVOTS` pivots.
         """
         columns = xp.pad(self.vertices.controls, ((1, 0), (0, 0)), constant_values=1)
         gains, sums = directions.T @ self.vertices.outcomes, xp.append(mass, controls)[:, None]
         gains = gains / xp.maximum(abs(gains).max(axis=1, keepdims=True), 1e-300)
         slots, each = xp.arange(len(sums))[:, None], xp.arange(len(gains))
-        # Dividing by a mass near 0 is unsafe, and any vertices serve it, so aim at controls of 0.
+        # The pivots use the sums divided by the mass. That is unsafe for a mass near 0, where the
+        # choice of vertices hardly matters, so ask for controls with a mean of 0 instead.
         means = xp.frozen(xp.where(mass > 1e-10, sums / mass, slots == 0))
 
         def pivot(basis: _Basis) -> _Basis:

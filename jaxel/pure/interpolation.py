@@ -1,8 +1,9 @@
 """Cubic Hermite interpolation between some lines of a grid, and an estimate of its error.
 
-It works in the logit of the attainable range, since near an edge a log-likelihood falls like the
-logarithm of the distance. `lines` holds the cells of an axis at which values and slopes are known,
-in order. Its spare entries repeat the last.
+Each coordinate is replaced by the logit of its position in the attainable range, since near an edge
+a log-likelihood falls like the logarithm of the distance. For each axis, `lines` holds the indices
+of the cells at which values and slopes are known, in order. It has a fixed length, and its spare
+entries repeat the last.
 """
 
 from typing import Any, NamedTuple
@@ -10,12 +11,17 @@ from typing import Any, NamedTuple
 from jaxel.backends import Array, namespace
 from jaxel.pure.mesh import Mesh, midpoints, widths
 
-# Rounding defeats the solver beside a slanting edge, so no line goes within this share of one.
+# Rounding defeats the solver beside a slanting edge of the attainable set. So no cell is solved
+# that lies within this share of a column's height from such an edge.
 _MARGIN = 1e-6
 
 
 class Axis(NamedTuple):
-    """Each cell's logit and d(coordinate)/d(logit), and the outermost cells that may be solved."""
+    """One axis of a grid, in the logits that interpolation uses.
+
+    `places` holds each cell's logit, and `stretches` its d(coordinate)/d(logit). `first` and `last`
+    are the indices of the outermost cells that may be solved.
+    """
 
     places: Array
     stretches: Array

@@ -13,13 +13,13 @@ from jaxel.errors import InputError
 
 
 class TracedPrior(NamedTuple):
-    """A prior's jaxpr, and as its parameters the arrays that the prior closed over."""
+    """A log prior traced to a jaxpr. Its `parameters` are the arrays that it closed over."""
 
     program: Any
     parameters: list[Any]
 
     def __call__(self, *columns: Any) -> Array:
-        """The log density at points given by one array a target."""
+        """The log density at some points, given as one array of coordinates for each target."""
         with float64():
             given = zip(self.parameters, self.program.constvars, strict=True)
             constants = [jnp.asarray(value, variable.aval.dtype) for value, variable in given]
@@ -43,7 +43,8 @@ def traced_prior(log_prior: Any, targets: int) -> TracedPrior:
             raise ValueError(f"it is a distribution of shape {shape}.")
         if hasattr(log_prior, "log_prob"):
             return log_prob(log_prior, point).sum()
-        # A kernel estimate can also be called, but that gives the density itself.
+        # Prefer `logpdf` to calling the object: calling a kernel density estimate gives the
+        # density, and not its log.
         return log_prior.logpdf(point).sum()
 
     try:

@@ -113,7 +113,7 @@ class Bandit(Problem):
         return self.contrast.shape[-2]
 
     def _prepared(self) -> Prepared:
-        """Makes `BanditData`'s checks, but sets `valid`, since traced data cannot raise."""
+        """Make `BanditData`'s checks, but report them in `valid`: traced data cannot raise."""
         _require_one(self.counts)
         xp = namespace(self.counts)
         bounds = xp.frozen(xp.broadcast_to(self.bounds, (self.weights.shape[1], 2)))
@@ -170,7 +170,7 @@ class Means(Problem):
         centre = Rows(0.0, xp.frozen(rows.outcomes) @ shares)
 
         def scale_of(seen: Array, possible: Array, centre: Array) -> Array:
-            """Each column's deviation, with a floor from the vertices for rows that are alike."""
+            """Each column's standard deviation, with a floor set by the vertices if rows agree."""
             reach = abs(possible - centre).max(axis=1, keepdims=True)
             scale = xp.maximum(xp.sqrt((xp.frozen(seen) - centre) ** 2 @ shares), 1e-4 * reach)
             return xp.where(scale > 0, scale, 1)

@@ -9,7 +9,7 @@ from jaxel.pure.likelihood import Solved, unsolved
 from jaxel.solver.problem import Iterate
 
 _FEWEST_POINTS = 1024
-_POINTS_A_NODE = {1: 32, 2: 16}  # by targets
+_POINTS_A_NODE = {1: 32, 2: 16}  # points for each lattice node, keyed by the number of targets
 _TOLERANCE = 1e-8
 
 
@@ -21,7 +21,8 @@ def solve_from_lattice(moments: Moments, points: Floats, in_all: int) -> Solved:
     (targets, count), possible = points.shape, attainable(moments, points)
     before = unsolved(moments, count)
     if count < _FEWEST_POINTS or targets > 2:
-        # Each of the points to come will take a quarter of the steps of these cold ones.
+        # These points start cold. The points to come will start near their solutions and take about
+        # a quarter of the steps, so each counts as a quarter.
         return solve(moments, points, before, possible, points_to_come=in_all // 4)
     side = int((count / _POINTS_A_NODE[targets]) ** (1 / targets))
     spacing = np.ptp(points, axis=1, keepdims=True) / side
@@ -30,7 +31,8 @@ def solve_from_lattice(moments: Moments, points: Floats, in_all: int) -> Solved:
     known = solve_from_lattice(moments, nodes, in_all).iterate
     places = (points - origin) / np.where(spacing > 0, spacing, 1)
 
-    # τ has poles at the ends of a target's range. Multiply them out, and interpolate the rest.
+    # The multiplier τ grows as 1/distance toward each end of a target's range. So multiply it by
+    # both distances, interpolate that smoother product, and divide again.
     (low, high), taus = moments.ranges().T[..., None], slice(-targets, None)
     known.multipliers[taus] *= np.maximum((nodes - low) * (high - nodes), 1e-9)
     start = _between(known, places, side)
@@ -40,7 +42,7 @@ def solve_from_lattice(moments: Moments, points: Floats, in_all: int) -> Solved:
 
 
 def _between(known: Iterate, places: Floats, side: int) -> Iterate:
-    """Starts at `places`: λ interpolated multilinearly, and the nearest node's active set."""
+    """Starting iterates at `places`: λ interpolated, and the nearest lattice node's active set."""
     multipliers = np.where(np.isfinite(known.multipliers).all(axis=0), known.multipliers, 0)
     corner = places.clip(0, side - 2).astype(np.intp)
     shares, strides = places - corner, side ** np.arange(len(places))[::-1]

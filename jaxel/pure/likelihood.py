@@ -13,10 +13,11 @@ _HUGE = 1e10
 
 
 class Solved(NamedTuple):
-    """Points lie along the last axis. Zero likelihood is -inf, and a failure NaN.
+    """The solutions at a batch of points, which lie along the last axis.
 
-    Within rounding of an edge of the attainable set a solve may never settle. Its status says so,
-    but `log_likelihood` keeps the last value: an upper bound, which is good enough for a posterior.
+    `log_likelihood` is -inf where the likelihood is zero, and NaN where the solve failed. Within
+    rounding of an edge of the attainable set a solve may never converge. Its status says so, but
+    `log_likelihood` keeps the last value: an upper bound, which is good enough for a posterior.
     """
 
     log_likelihood: Array
@@ -26,12 +27,15 @@ class Solved(NamedTuple):
 
     @property
     def unfinished(self) -> Array:
-        """Neither solved, nor shown to be unattainable."""
+        """Whether each point is neither solved nor shown to be unattainable."""
         return self.status > Status.UNATTAINABLE
 
 
 def unsolved(moments: Moments, count: int) -> Solved:
-    """Cold starts. A point that is never solved stays unattainable."""
+    """A `Solved` for `count` points that are yet to be solved, each starting from λ = 0.
+
+    Each is marked unattainable, and stays so unless it is solved.
+    """
     xp, start = moments.xp, cold_start(moments.xp, (moments.unknowns, count))
     status = xp.full(count, int(Status.UNATTAINABLE), "int32")
     return Solved(xp.full(count, -xp.inf, float), start, status, xp.zeros_like(status))
@@ -51,7 +55,7 @@ def solve_block(
     chunk: int,
     centre: Any = None,
 ) -> Solved:
-    """Go on from `before` at the `wanted` points, which must be attainable."""
+    """Solve the `wanted` points, which must be attainable, from their iterates in `before`."""
     xp, dual = moments.xp, Dual(moments, moments.values(points), chunk, centre)
     iterate, value, status, steps = maximise(dual, before.iterate, limits, ~wanted)
     huge = (abs(iterate.multipliers[len(moments.rows.controls) :]) > _HUGE).any(axis=0)
@@ -66,10 +70,14 @@ def upper_bound(moments: Moments, points: Vector, multipliers: Vector) -> Array:
 
 
 def clearly_inside_and_outside(moments: Moments, points: Vector) -> tuple[Array, Array]:
-    """Whether the likelihood is positive, or zero, as far as a closed form tells."""
+    """Two flags for each point: its likelihood is surely positive, and it is surely zero.
+
+    They come from a quick closed form. Where that cannot tell, both are False.
+    """
     values = moments.values(points)
     inside, outside = moments.support.inside_and_outside(moments.xp, values)
-    # With fewer targets than values, other values may give the same targets.
+    # With fewer targets than values, unattainable values prove nothing, since other values may give
+    # the same targets.
     return inside, (outside & (len(values) == len(points))) | (abs(points) > 1e100).any(axis=0)
 
 

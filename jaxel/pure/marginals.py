@@ -7,7 +7,7 @@ from jaxel.backends import Array, namespace
 from jaxel.pure.derivatives import known_result
 from jaxel.pure.mesh import Mesh, midpoints, widths
 
-_HEAVY = 8  # a cell with more than this many times the mean cell's mass is too coarse
+_HEAVY = 8  # `sum_line` subdivides a cell that has over this many times the mean cell's mass
 _MOST_GRADINGS = 10
 
 
@@ -32,7 +32,10 @@ class Line(NamedTuple):
 
 
 def noise_of_sums(log_concave: bool) -> tuple[float, float]:
-    """`level_set`'s (tie, ripple) for a weighted sum. If log-concave, every dip is filled in."""
+    """The `noise` to give `level_set` for the distribution of a weighted sum of two targets.
+
+    A log-concave posterior has no real dip, so its `ripple` of 1 lets dips be filled in.
+    """
     return 1e-3, (1.0 if log_concave else 2e-3)
 
 
@@ -51,7 +54,11 @@ def plane_mean(mesh: Mesh, mass: Any) -> Any:
 
 
 class Columns(NamedTuple):
-    """For each column and edge of t: the mass below that edge, and that mass's integral over t."""
+    """Running sums up each column of a `Mesh`, whose coordinate t runs from 0 to 1.
+
+    At each cell edge in t, `below` is the column's mass below that edge, and `integral` is the
+    integral of `below` over t up to that edge.
+    """
 
     below: Array
     integral: Array
@@ -68,8 +75,9 @@ def columns_of(mesh: Mesh, mass: Array) -> Columns:
 def sum_cdf(mesh: Mesh, columns: Columns, weights: Array, thresholds: Array) -> Array:
     """P(weights · targets ≤ each threshold).
 
-    The boundary crosses each column from one value of t to another. The mass below it is the mean,
-    over that stretch, of the mass below t.
+    The line weights · targets = threshold enters each column of the mesh at one height t and leaves
+    it at another. The column's mass below the line is the mean, over those heights, of its mass
+    below t.
     """
     xp, (x, t), (below, integral) = namespace(columns), mesh.edges, columns
     column = xp.arange(len(x) - 1)
@@ -81,7 +89,8 @@ def sum_cdf(mesh: Mesh, columns: Columns, weights: Array, thresholds: Array) -> 
         here = before + (below[row + 1, column] - before) * way / (widths(t)[row] + 1e-300)
         return here, integral[row, column] + way * (before + here) / 2 + here * (at - held)
 
-    # A weight of 0 on y makes the boundary vertical. Tilt it slightly, to divide by that weight.
+    # A weight of 0 on the second target, y, makes the line vertical. Tilt it slightly, so that
+    # dividing by that weight is safe.
     of_y = xp.where(weights[1] == 0, 1e-30 * (abs(weights[0]) + 1e-30), weights[1])
     y = (thresholds[:, None] - weights[0] * midpoints(x)) / of_y
     height = xp.maximum(midpoints(mesh.height), 1e-100)  # a column may have no height, and no mass
@@ -89,7 +98,8 @@ def sum_cdf(mesh: Mesh, columns: Columns, weights: Array, thresholds: Array) -> 
     rise = -weights[0] / of_y * widths(x) - widths(mesh.floor)
     reach = abs(rise - middle.clip(0, 1) * widths(mesh.height)) / height + 1e-13
     (low, first), (high, last) = (below_and_integral(middle + s * reach / 2) for s in (-1, 1))
-    # Rounding would swamp the difference over a short stretch, or over one far outside.
+    # If the line's range of t is very short or lies far outside the column, rounding would swamp
+    # the difference of the integrals. Average the masses at its two ends instead.
     plain = (reach < 1e-7) | (low == high)
     shares = xp.where(plain, (low + high) / 2, (last - first) / reach).sum(axis=1).clip(0, 1)
     return xp.where(of_y > 0, shares, 1 - shares)

@@ -1,4 +1,4 @@
-"""The maximum of the likelihood, and the set on which it is flat (Appendix B)."""
+"""The maximum of the likelihood, and the set on which it is flat (the paper's Appendix B)."""
 
 from typing import NamedTuple
 
@@ -11,15 +11,16 @@ from jaxel.solver.problem import NO_VERTEX
 
 
 class Peak(NamedTuple):
-    """The likelihood's maximum, at which the rows get the masses cᵢ / (n sᵢ).
+    """The likelihood's maximum, at which row i gets the mass cᵢ / (n (1 + βᵀcontrolsᵢ)).
 
-    Any mass left over lies on the support's boundary. There it must balance the rows' controls, but
-    its outcomes are free, which makes the maximum a flat set.
+    Here cᵢ is the row's count and n the total count. These masses may sum to less than 1. What is
+    left over goes to unseen rows on the support's boundary, where it must bring the controls' mean
+    to zero. Its outcomes are free, so the maximum is reached on a whole "flat set" of values.
     """
 
     log_likelihood: Array
-    observed: Array  # the rows' part of the values
-    mass: Array  # the mass left over
+    observed: Array  # the part of the values that comes from the logged rows
+    mass: Array  # the mass left over for unseen rows
     controls: Array  # the sum of controls that the leftover mass must supply
 
 
@@ -29,7 +30,8 @@ def peak(moments: Moments) -> Peak:
     size = moments.contrast.shape[1]
     free, origin = moments._replace(contrast=xp.zeros((0, size))), xp.zeros((0, 1))
     fixed, wanted = xp.frozen(free), xp.ones(1, bool)
-    # Solving again from the solution leaves only rounding in β.
+    # Solve twice: the second solve starts at the first one's answer, and leaves only rounding error
+    # in β.
     solved = xp.loop(2, lambda _, before: solve(fixed, origin, before, wanted), unsolved(free, 1))
     (height,), multipliers = attached(free, origin, solved)
     beta, (controls, outcomes) = (
@@ -43,7 +45,10 @@ def peak(moments: Moments) -> Peak:
 
 
 def flat_set(moments: Moments, top: Peak) -> Array:
-    """The ends of the maximum in each target, as (targets, 2). Equal ends are a point."""
+    """The least and the greatest value of each target that maximises the likelihood.
+
+    The shape is (targets, 2). The two ends are equal if the maximum is a single point.
+    """
     xp = moments.xp
     directions = xp.concatenate([-moments.contrast, moments.contrast]).T
     farthest = moments.support.farthest(xp, directions, top.mass, top.controls)
@@ -51,6 +56,6 @@ def flat_set(moments: Moments, top: Peak) -> Array:
     spread = xp.stack([-low, high], axis=1)
     spread = xp.where((low + high < 1e-14)[:, None], spread.mean(axis=1, keepdims=True), spread)
     ends, (least, most) = (moments.contrast @ top.observed)[:, None] + spread, moments.ranges().T
-    # Within rounding of an edge, or past it, the end is the edge.
+    # Move an end that is past the attainable range, or within rounding of its top, onto the edge.
     ends = xp.where(ends > most[:, None] - 1e-15, most[:, None], ends)
     return xp.where(ends < least[:, None], least[:, None], ends)

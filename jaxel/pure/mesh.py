@@ -9,9 +9,12 @@ from jaxel.pure.dual import Moments
 from jaxel.pure.maximum import Peak
 from jaxel.pure.wilks import profiles
 
-_THIN = 0.3  # a ridge narrower than this share of its box gets a sheared grid
-# A wider ridge is sheared too if it runs into two opposite corners of the box, since it then has a
-# crease along it. These bound its narrower and its wider band, as shares of the box's height.
+# If the posterior is a diagonal ridge narrower than this share of its bounding box, the grid is
+# sheared to lie along it.
+_THIN = 0.3
+# A wider ridge is sheared too if it runs into two opposite corners of its box, since it then has a
+# crease along that diagonal. Measure its width across each diagonal, as a share of the box's
+# height: the smaller width must be under the first number, and the larger over the second.
 _WIDEST_CREASED, _INTO_CORNERS = 1.2, 1.9
 _MOST_CHORDS = 64
 
@@ -30,20 +33,25 @@ def crossed(*axes: Any) -> list[Any]:
 
 
 class Frame(NamedTuple):
-    """Where a grid lies: the span of x and, with two targets, that of y − shear · x."""
+    """The region that a grid covers. Here x is the first target and y the second.
+
+    `spans` holds the range of x and, with two targets, the range of y − shear · x.
+    """
 
     spans: Array  # (targets, 2)
     shear: Any
 
 
 class Mesh(NamedTuple):
-    """Cells along x. With two targets each is a column, in which y = floor + t · height.
+    """A grid's cells. The first target, x, is cut at `edges[0]`.
 
-    The floor and the height are given at the columns' edges and are linear in between. So the grid
-    can lie along a thin diagonal ridge, and end where the attainable set does.
+    With two targets, each cell of x is a column. In it the second target is y = floor + t · height,
+    and t is cut at `edges[1]`. The floor and the height are given at the columns' edges and are
+    linear in between. So the grid can lie along a thin diagonal ridge, and end where the attainable
+    set does.
     """
 
-    edges: tuple[Any, ...]  # of x, and of t in [0, 1]
+    edges: tuple[Any, ...]  # the cells' edges in x and, with two targets, in t from 0 to 1
     floor: Any = None
     height: Any = None
 
@@ -52,7 +60,10 @@ class Mesh(NamedTuple):
         return tuple(len(edges) - 1 for edges in self.edges)
 
     def inside(self, cells: Any, shares: Any = (0.5, 0.5)) -> list[Any]:
-        """The targets at a point in each cell. Give its index and its share for each axis."""
+        """The targets at one point in each of the given cells.
+
+        For each axis, `cells` holds the indices, and `shares` how far across the cell the point is.
+        """
 
         def at(edges: Any, axis: int) -> Any:
             return edges[:-1][cells[axis]] + shares[axis] * widths(edges)[cells[axis]]
@@ -61,11 +72,11 @@ class Mesh(NamedTuple):
         return [x, at(self.floor, 0) + t[0] * at(self.height, 0)] if t else [x]
 
     def points(self, shares: Any = (0.5, 0.5)) -> list[Any]:
-        """`inside` every cell. The arrays broadcast against each other."""
+        """The targets at one point in every cell, as arrays that broadcast against each other."""
         return self.inside([slice(None)] if self.floor is None else [(..., None), ...], shares)
 
     def sides(self) -> list[Any]:
-        """The factors of each cell's size, one an axis. They broadcast against each other."""
+        """One array for each axis, whose broadcast product is the cells' sizes."""
         across, *up = map(widths, self.edges)
         return crossed(across * midpoints(self.height), *up) if up else [across]
 
@@ -74,7 +85,7 @@ class Mesh(NamedTuple):
         return across * up[0] if up else across
 
     def by_axis(self, cells: Any, gradient: Any) -> list[Any]:
-        """A gradient in the targets, at these cells' midpoints, as one along the axes."""
+        """Convert a gradient in the targets, at these cells' midpoints, to one in x and t."""
         if self.floor is None:
             return list(gradient)
         (x, t), (column, row), (by_x, by_y) = self.edges, cells, gradient
@@ -89,7 +100,7 @@ class Mesh(NamedTuple):
 
 
 def mesh_on(moments: Moments, frame: Frame, shares: tuple[Array, ...]) -> tuple[Mesh, Array]:
-    """The attainable part of a frame, cut at `shares` of each axis.
+    """A mesh on the attainable part of `frame`, with cell edges at `shares` of each axis.
 
     Also gives how far each axis could run before it left the attainable set, as (targets, 2).
     """
@@ -100,7 +111,8 @@ def mesh_on(moments: Moments, frame: Frame, shares: tuple[Array, ...]) -> tuple[
     sides = _boundary(moments, xp.repeat(xp.array([-1.0, 1.0]), len(x)), xp.tile(x, 2))
     lowest, highest = (sides.clip(*ranges[1]) if moments.support.is_cut else sides).reshape(2, -1)
     bottom, top = frame.shear * x + frame.spans[1][:, None]
-    # Where the band leaves the attainable set, a sliver keeps the points off its edge.
+    # Where the frame lies outside the attainable set, keep a thin sliver of column inside the set,
+    # so that the column's points are not on its edge.
     sliver = xp.minimum(0.01 * (top - bottom), highest - lowest)
     floor = xp.clip(bottom, lowest, highest - sliver)
     height = xp.clip(top, floor + sliver, highest) - floor
@@ -137,13 +149,17 @@ def _boundary(moments: Moments, side: Array, x: Array) -> Array:
 
 
 def wilks_frame(moments: Moments, top: Peak, drop: Any) -> Frame:
-    """Appendix D's box, sheared if the likelihood of two targets is a ridge across it."""
+    """The frame around the targets whose log-likelihood is within `drop` of the maximum.
+
+    This is the box of the paper's Appendix D, sheared if the likelihood is a diagonal ridge in it.
+    """
     xp, drops = moments.xp, moments.xp.reshape(drop, 1)
     if moments.targets == 1:
         return Frame(profiles(moments, top, drops, moments.contrast)[0], xp.zeros(()))
     x, y = moments.contrast
 
-    # The box is measured first and then its diagonals, in a loop so that one search is compiled.
+    # The first turn measures the box, and the second the widths across its diagonals. They run in a
+    # loop so that JAX compiles the search only once.
     def measure(turn: Any, found: tuple[Array, Array]) -> tuple[Array, Array]:
         directions = xp.where(turn == 0, moments.contrast, y - diagonals(found[1])[:, None] * x)
         return found[1], profiles(moments, top, drops, directions)[:, 0]

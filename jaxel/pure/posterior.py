@@ -94,7 +94,8 @@ def _interval(post: PurePosterior, level: Array) -> Array:
 
 def _marginal(post: PurePosterior, index: int) -> PurePosterior:
     mesh, mass = post._grid
-    if index:  # reusing the edges of t is exact where the mesh's rows are horizontal
+    # Cut the second target at the mesh's own shares, which is exact if its rows are horizontal.
+    if index:
         line = sum_line(mesh, columns_of(mesh, mass), np.eye(2)[1], mesh.edges[1])
     else:
         line = line_of(mesh.edges[0], mass.sum(axis=1))

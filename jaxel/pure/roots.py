@@ -12,9 +12,10 @@ import numpy as np
 from jaxel.backends import Array, namespace
 from jaxel.solver.algebra import inverse_cholesky
 
-# From parameters to z as (rows, equations), and J as (rows, equations, parameters).
+# A function from the parameters to the terms z, as (rows, equations), and their Jacobian J, as
+# (rows, equations, parameters).
 Linearised = Callable[[Array], tuple[Array, Array]]
-# From z to the log-likelihood and the dual's multipliers λ.
+# A function from the terms z to the log-likelihood and the dual's multipliers λ.
 Likelihood = Callable[[Array], tuple[Array, Array]]
 
 # Each attempt multiplies the start by one of these. A start can lead nowhere, as where exp
@@ -24,10 +25,13 @@ SHRINKAGES = np.array([1, 1, 1e-1, 1e-2, 1e-3, 0, 0])
 # leap across a bend, as the step of a variance would while the mean is still wrong.
 _IS_CAREFUL = np.array([False, True, False, False, False, False, True])
 _MOST_ROOT_STEPS, _MOST_STEPS = 100, 300
-# Stop the root's search, and a climb, at a step of this squared length in standard errors.
+# The search for a root (the first number) and a climb of the likelihood (the second) stop when the
+# squared length of their step, in standard errors, falls below these.
 _NEAR_THE_ROOT, _SETTLED = 1e-4, 1e-13
-_BLURRED = 1e-8  # accepted in place of `_SETTLED`, as uncentred columns may allow no better
-_UNBOUNDED = 1e8  # standard errors from the maximum, past which an interval has no end
+# A climb that misses `_SETTLED` is still accepted below this looser limit, since rounding in
+# uncentred columns may allow no better.
+_BLURRED = 1e-8
+_UNBOUNDED = 1e8  # an end more than this many standard errors from the maximum counts as infinite
 _MOST_INFLATION = 1e12  # a parameter whose variance inflation factor passes this is not identified
 
 
@@ -43,7 +47,7 @@ class Point(NamedTuple):
 class _Root(NamedTuple):
     theta: Array
     step: Array
-    whitening: Array  # of the mean terms, whose squared length is then the misfit
+    whitening: Array  # whitens the mean terms; the squared length of the result is the misfit
     misfit: Array
     decrement: Array
     length: Array
@@ -60,10 +64,11 @@ class _Climb(NamedTuple):
 
 
 def least_squares_root(linearised: Linearised, counts: Array, start: Array) -> Array:
-    """Where the mean terms are nearest to zero, or NaN.
+    """The parameters at which the mean terms are nearest to zero, or NaN if none are found.
 
-    This starts the climb. Far from the root the likelihood is zero and has no slope, whereas the
-    squared length of the whitened mean terms, the misfit, still shows the way.
+    The climb to the likelihood's maximum starts here. Far from the root the likelihood is zero and
+    has no slope, whereas the "misfit", the squared length of the whitened mean terms, still shows
+    the way.
     """
     xp, shares = namespace(counts), counts / counts.sum()
 
@@ -147,10 +152,11 @@ def farthest(at: Callable[[Array], Point], top: Point, drop: Array, direction: A
 def _climbed(
     at: Callable[[Array], Point], start: Array, direction: Array, level: Any, drop: Any, limit: Any
 ) -> _Climb:
-    """Each step goes to where the quadratic model's contour at `level` reaches farthest.
+    """Search for the point farthest along `direction` whose log-likelihood is `level`.
 
-    That is Newton's step for the log-likelihood plus a linear tilt along `direction`, so a step is
-    kept if it raises this tilted function. While the model stays below `level`, there is no tilt.
+    Each step goes to where the quadratic model's contour at `level` reaches farthest. That is
+    Newton's step for the log-likelihood plus a linear tilt along `direction`, so a step is kept if
+    it raises this tilted function. While the model stays below `level`, there is no tilt.
     """
     xp = namespace(start)
 

@@ -9,14 +9,18 @@ from jaxel.backends.trees import tree_map
 from jaxel.pure.dual import Moments, Rows
 from jaxel.pure.hull import Hull
 
-SHORT = 2048  # rows up to which points are better summed side by side than along the rows
+# For a table of up to this many rows, a CPU does better to vectorise across many points than along
+# the rows. It is also the default least size of a padded table.
+SHORT = 2048
 FEW_VERTICES = 256
 
 
 def merged(columns: Array, counts: Array) -> tuple[Array, Array, Array]:
-    """The distinct rows of (columns, rows), sorted at the front; their counts; and how many.
+    """Merge the equal rows of a table whose shape is (columns, rows).
 
-    First derivatives reach each given row by its share of the count.
+    Returns a table of the same shape with the distinct rows sorted at its front, their total
+    counts, and how many they are. A merged row's first derivative is shared among the original rows
+    in proportion to their counts.
     """
     xp = namespace(columns, counts)
     order = xp.lexsort(xp.frozen(columns)[::-1])
@@ -36,7 +40,10 @@ def _shared_change(columns: Array, fixed: Any, changes: Array) -> Array:
 
 
 def in_whole_chunks(rows: Rows, counts: Array) -> tuple[Rows, Array]:
-    """Pad to whole chunks. Rows with no count copy a real one, so that their terms stay finite."""
+    """Pad the rows to a multiple of the chunk size in which the solver visits them.
+
+    Each row with a count of 0 becomes a copy of a real row, so that its terms stay finite.
+    """
     xp = namespace(rows, counts)
     counts = xp.pad(counts, (0, -len(counts) % (32 if len(counts) <= SHORT else 512)))
     source = xp.where(counts > 0, xp.arange(len(counts)), xp.least(-counts)[1])
@@ -44,7 +51,11 @@ def in_whole_chunks(rows: Rows, counts: Array) -> tuple[Rows, Array]:
 
 
 def padded_rows(used: int, least: int = SHORT) -> int:
-    """The table size for `used` rows. Sizes are few, since a CPU skips the chunks of padding."""
+    """The size to which a table of `used` rows is padded.
+
+    Each size needs its own compiled program, so the sizes are far apart. The padding costs a CPU
+    little, since it skips the chunks that hold only padding.
+    """
     rows = least
     while rows < used:
         rows *= 16 if rows == SHORT else 4 if 512 <= rows < 2**19 else 2
@@ -59,7 +70,7 @@ def padded_vertices(used: int) -> int:
 
 
 def compiled_shape(moments: Moments) -> tuple[Any, ...]:
-    """What decides whether two problems share a program."""
+    """A key that is equal for two problems if they can share one compiled program."""
     support = moments.support
     vertices = support.vertices.outcomes.shape[1] if isinstance(support, Hull) else 0
     sizes = padded_rows(int(moments.used)), padded_vertices(vertices)
@@ -67,7 +78,7 @@ def compiled_shape(moments: Moments) -> tuple[Any, ...]:
 
 
 def padded(moments: Moments) -> Moments:
-    """A NumPy problem in its `compiled_shape`."""
+    """Pad a NumPy problem's rows and vertices to the sizes in its `compiled_shape`."""
     rows, vertices, *_ = compiled_shape(moments)
 
     def widened(columns: Array, size: int) -> Array:

@@ -7,9 +7,10 @@ import numpy as np
 from jaxel.backends import Array, namespace
 from jaxel.pure.mesh import Mesh, crossed, midpoints, widths
 
-_NEAR = 1e-4  # the share of an axis, from an end, on which a density may be taken as a power law
+_NEAR = 1e-4  # within this share of an axis from its end, a density may be taken as a power law
 _POWER_CELLS = 64
-_FALL_BY_ROUNDING = 1e-15  # float64's rounding, times a fall of about 10 across a column
+# Float64's rounding error, times a typical fall of 10 in the log density across a mesh column.
+_FALL_BY_ROUNDING = 1e-15
 
 
 def normalised(log_density: Array, mesh: Mesh) -> Array:
@@ -34,7 +35,8 @@ def with_power_laws(
     log_sides = [xp.log(side) for side in mesh.sides()]
     cell_masses = log_density + sum(log_sides)
     heaviest = cell_masses.max()
-    # A column's own height is part of how the mass grows along x.
+    # With two targets, a column's mass is also proportional to its height, so the height counts
+    # toward the power along the first axis.
     if mesh.height is not None:
         log_prior = log_prior + xp.log(midpoints(mesh.height))[:, None]
     for axis, edges in enumerate(mesh.edges):
@@ -53,7 +55,8 @@ def with_power_laws(
             power, rise = (
                 xp.where(usable, widths(each)[..., 0], 0) / span for each in (prior, fall)
             )
-            # A likelihood that vanishes at this end raises the power.
+            # The prior goes as distance^power near this end. If the likelihood vanishes there, add
+            # its own power.
             power = xp.where(power < -0.02, power + xp.where(rise > 0.02, rise, 0), 0)
             finite &= (power > -0.999).all()
             power = power.clip(-0.999, 0)[..., None]
@@ -90,7 +93,7 @@ def _off_line(values: Array, share: Array) -> Array:
 
 
 def blur(mass: Any, mesh: Mesh) -> Any:
-    """The error that the rounding of y puts into the log density on a thin, slanting ridge."""
+    """The log density's error from rounding the second target, on a thin, slanting ridge."""
     if mesh.floor is None:
         return 0.0
     slanting = mesh.floor.max() - mesh.floor.min() > 1e-12
@@ -99,7 +102,7 @@ def blur(mass: Any, mesh: Mesh) -> Any:
 
 
 def has_jump(log_prior: Array, mesh: Mesh) -> Array:
-    """Whether a prior ends, or steps between two points by more than the slopes nearby explain."""
+    """Whether the prior is zero anywhere, or jumps by more than the slopes nearby explain."""
     xp = namespace(log_prior)
     found = xp.isneginf(log_prior).any()
     for axis, edges in enumerate(mesh.edges):
@@ -115,7 +118,8 @@ def has_jump(log_prior: Array, mesh: Mesh) -> Array:
 def misses_ridge(density: Any) -> Any:
     """Whether a thin ridge has slipped between the rows of a flat prior's grid.
 
-    Every column crosses the Wilks region, so a column with next to no density has missed it.
+    Every column of the grid crosses the region of high likelihood. So if a column has next to no
+    density, that region has passed between its points.
     """
     if density.ndim == 1 or len(density) < 64:
         return False
@@ -123,7 +127,10 @@ def misses_ridge(density: Any) -> Any:
 
 
 def coarseness(density: Array, mesh: Mesh) -> Array:
-    """The `blur`, and the `roughness` of all cells but the end ones, which follow a power law."""
+    """The share of the posterior that the cells may misplace: `roughness` in all, plus `blur`.
+
+    A few cells at each end are left out, since the density may follow a power law there.
+    """
     xp = namespace(density)
     end, density = min(4, len(density) // 32), xp.frozen(density)
     total = xp.stack(roughness(density, mesh))[:, end : len(density) - end].sum()

@@ -1,9 +1,10 @@
-"""Wilks intervals: where the log-likelihood has fallen by a given drop (Appendix D).
+"""Wilks intervals: where the log-likelihood has fallen by a given drop (the paper's Appendix D).
 
-A search runs from an end of the maximum toward an edge of the attainable range, on t, the logit of
-the share of that way. The logarithm of the fall is then nearly linear in t, whether the likelihood
-is Gaussian, has a kink, or vanishes at the edge, so Newton's method needs few steps. A bracket
-guards it. The searches for both ends, at every drop, run side by side.
+Each search runs from the likelihood's maximum toward an edge of the attainable range. Its variable
+t is the logit of the share of that distance covered. The logarithm of the fall is nearly linear in
+t, whether the likelihood is Gaussian, has a kink, or vanishes at the edge, so Newton's method needs
+few steps. It bisects a bracket when a step is unsafe. The searches for both ends, at every drop,
+run side by side.
 """
 
 from typing import Any, NamedTuple
@@ -21,15 +22,16 @@ _LONGEST_STEP = 6.0
 _STEP_TOLERANCE = 1e-5
 _SOLVED_WITHIN = 1e-12
 _FARTHEST_GUESS = 4.0
-# A crossing this close to the edge, as a share of the way or absolutely, is the edge.
+# An interval's end is taken to be the edge of the attainable range if it is this close to it: as a
+# share of the distance from the maximum to the edge, or as an absolute distance.
 _NEAREST_SHARE = 1e-8
 _NEAREST = 1e-13
 _ROUNDING, _BLUR = 1e-16, 1e-11
 
 
 class _Search(NamedTuple):
-    logit: Array  # of the next point to solve or, when `done`, of the crossing
-    inner: Array  # the bracket
+    logit: Array  # t of the next point to solve or, once `done`, of the interval's end
+    inner: Array  # the interval's end lies between the logits `inner` and `outer`
     outer: Array
     done: Array
     rounds: Array
@@ -47,7 +49,7 @@ def wilks_drop(level: Array, targets: int = 1) -> Array:
 
 
 def profiles(moments: Moments, top: Peak, drops: Array, directions: Array) -> Array:
-    """`crossings` of each combination of the values in `directions`, as (directions, drops, 2)."""
+    """The Wilks interval of each row of `directions` · values, as (directions, drops, 2)."""
     sizes = abs(directions).max(axis=1, keepdims=True)
     ends = moments.xp.each(
         lambda row: crossings(moments.along(row), top, drops), directions / sizes
@@ -63,7 +65,8 @@ def crossings(line: Moments, top: Peak, drops: Array) -> Array:
     search = _search(*xp.frozen((line, top, drop, start, edge)))
     solved_at = _point(xp, search.solved_logit, start, edge)
     height, multipliers = attached(line, solved_at[None], search.solved)
-    # Attach derivatives: an end moves by the fall's change over the slope, unless it is an edge.
+    # Give each end its derivative: the change in `excess` over the log-likelihood's slope. The term
+    # added below is 0 in value. An end at the edge of the attainable range does not move.
     excess = top.log_likelihood - height - drop
     rate = xp.where(xp.isinf(search.logit), xp.inf, xp.frozen(slope(line, multipliers))[0])
     end = _point(xp, search.logit, start, edge)
@@ -77,7 +80,7 @@ def _point(xp: Any, logit: Array, start: Array, edge: Array) -> Array:
 
 
 def _first_guess(line: Moments, top: Peak, drop: Array, way: Array) -> Array:
-    """The first t: as far as a normal likelihood would reach, and a bit more for unseen events."""
+    """The search's first logit: a normal approximation's end, plus a margin for unseen events."""
     xp, seen = line.xp, top.observed / line.xp.maximum(1 - top.mass, 1e-9)
     (errors,) = line.contrast @ line.support.terms(line.rows, seen[:, None])[1]
     reach = xp.sqrt(2 * drop * (line.counts @ errors**2)) / abs(way) + 2 * drop
@@ -85,7 +88,10 @@ def _first_guess(line: Moments, top: Peak, drop: Array, way: Array) -> Array:
 
 
 def _moved(xp: Any, solved: Solved, step: Array) -> Solved:
-    """A start for a solve one `step` on. τ grows as eᵗ, both near the maximum and near an edge."""
+    """Adjust a solution to start a solve whose logit t is greater by `step`.
+
+    The multiplier τ grows as eᵗ, both near the maximum and near an edge.
+    """
     multipliers, active = solved.iterate
     tau = multipliers[-1:] * xp.exp(xp.clip(step, -2, 2))
     return solved._replace(iterate=Iterate(xp.concatenate([multipliers[:-1], tau]), active))
@@ -112,7 +118,8 @@ def _search(line: Moments, top: Peak, drop: Array, start: Array, edge: Array) ->
         step = xp.where((fall > 0) & (rate > 0), newton, xp.where(short, 2.0, -2.0))
         step = xp.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
         settled = (abs(step) < _STEP_TOLERANCE) | (outer - inner < 1e-3 * _STEP_TOLERANCE)
-        # t is an end of the bracket. A step across most of it could bounce back for ever.
+        # t is now an end of the bracket. Steps across most of the bracket could bounce back and
+        # forth for ever, so bisect instead of taking one.
         middle = (xp.maximum(inner, t - _LONGEST_STEP) + xp.minimum(outer, t + _LONGEST_STEP)) / 2
         logit = xp.where(abs(step) <= 0.7 * (outer - inner), t + step, middle)
         settled |= abs(_point(xp, logit, start, edge) - point) < _ROUNDING

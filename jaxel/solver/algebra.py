@@ -28,7 +28,7 @@ def product(xp: Any, left: Matrix, right: Matrix) -> Matrix:
 
 
 def along(vector: Vector, components: list[Array]) -> Array:
-    """vectorᵀz at each point and row, from each component of z as (points, rows)."""
+    """The product vectorᵀz at each point and row. `components` lists z's, each (points, rows)."""
     first, *others = (vector[k][:, None] * each for k, each in enumerate(components))
     return sum(others, first)
 

@@ -24,8 +24,9 @@ TOLERANCE = 1e-16
 MOST_STEPS = 460
 _MOST_PIVOTS = 1000
 
-# With few distinct terms the Hessian is singular, so it gets a ridge: one share of its own
-# diagonal, plus one share of the curvature that terms of unit size would have.
+# With few distinct terms the Hessian is singular, so a ridge is added to its diagonal. The ridge is
+# the first number times that diagonal, plus the second times the curvature that terms of unit size
+# would have.
 _RIDGE_OF_DIAGONAL = 1e-13
 _RIDGE_OF_TOTAL = 1e-12
 # A solve that is still running after this many steps had a bad start, and begins again from zero.
@@ -33,11 +34,11 @@ _RESTART = 60
 
 
 class Limits(NamedTuple):
-    """When to stop."""
+    """The tolerance at which a solve has converged, and the limits at which it gives up."""
 
     tolerance: Any = TOLERANCE  # bounds twice the error of the objective, to leading order
     steps: Any = MOST_STEPS
-    pivots: Any = _MOST_PIVOTS  # changes of the active set in one step
+    pivots: Any = _MOST_PIVOTS  # the most changes of the active set in one Newton step
 
 
 class _State(NamedTuple):
@@ -45,8 +46,8 @@ class _State(NamedTuple):
     converged: Array
     finite: Array
     steps: Array
-    caution: Array  # a factor on the ridge, raised while rounding defeats the projection
-    boost: Array  # multiplies the next step, if the ridge was what kept the last one short
+    caution: Array  # multiplies the Hessian's ridge; raised each time a projection fails
+    boost: Array  # multiplies the next step; above 1 if the ridge kept the last step short
 
 
 def cold_start(xp: Any, shape: tuple[int, ...]) -> Iterate:
@@ -92,9 +93,10 @@ def maximise(problem: LogSum, start: Iterate, limits: Limits, skip: Array = Fals
 
 
 def is_unbounded(problem: LogSum, shape: tuple[int, int], skip: Array) -> Array:
-    """Whether some direction lowers no vertex's slack and raises some term's.
+    """Whether the objective can grow without bound, which means that the likelihood is zero.
 
-    If so, the projection of Σᵢ zᵢ onto the cone of directions that lower none is not zero.
+    It can if some direction of λ lowers no vertex's slack 1 + λᵀz, and raises some row's. Then the
+    projection of Σᵢ zᵢ onto the cone of directions that lower no slack is not zero.
     """
     xp, start = problem.xp, cold_start(problem.xp, shape)
 
@@ -110,7 +112,7 @@ def is_unbounded(problem: LogSum, shape: tuple[int, int], skip: Array) -> Array:
 
 
 def _products(problem: LogSum, vector: Vector) -> Callable[[Any], Array]:
-    """vectorᵀzᵢ as (points, rows), from what `fold` gives."""
+    """A function from a chunk of rows, as `fold` gives it, to vectorᵀzᵢ as (points, rows)."""
     if problem.mixing is None:
         return partial(along, vector)
     return partial(problem.xp.matmul, combine(problem.xp, vector, problem.mixing).T)
@@ -121,7 +123,7 @@ def _lowest(problem: LogSum, multipliers: Vector) -> Vector:
 
 
 def _made_feasible(problem: LogSum, start: Iterate) -> Iterate:
-    """Shrink λ toward 0 until it is as far inside the constraints as it was outside."""
+    """If λ breaks a constraint, shrink it toward 0 until it is as far inside as it was outside."""
     slack = 1 + problem.xp.inner(_lowest(problem, start.multipliers), start.multipliers)
     excess = problem.xp.maximum(1e-12 - slack, 0)
     return start._replace(multipliers=start.multipliers / (1 + 2 * excess))
@@ -153,8 +155,9 @@ def _newton_step(problem: LogSum, state: _State, limits: Limits, going: Array) -
     rounding = 1e-15 * xp.inner(abs(nearest), abs(multipliers))
     accurate |= (change <= xp.minimum(rounding, 0.01)) & (held_back <= 0.01 * decrement)
     converged = projected & (state.boost == 1) & (change < 0.25) & accurate
-    # Beside a kink the objective is nearly level, and the ridge keeps plain steps tiny. So boost
-    # the next step, by each power of two in turn, since no one factor suits every kink.
+    # Beside a kink of the likelihood the objective is nearly level, and the ridge keeps Newton's
+    # steps tiny. So lengthen the next step, by a power of two that changes with the step count,
+    # since no one factor suits every kink.
     crawling = projected & (state.boost == 1) & (held_back > decrement / 2) & (state.steps > 10)
     restart = (state.steps == _RESTART) & ~converged
     caution = state.caution * xp.where(projected, 0.3, 100) * ~restart
@@ -186,11 +189,15 @@ def _changes(problem: LogSum, multipliers: Vector, step: Vector) -> tuple[Array,
 def _quadratic_model(
     problem: LogSum, multipliers: Vector, nearest: Vector, caution: Array
 ) -> tuple[Matrix, Vector, Matrix]:
-    """W with W H Wᵀ = I, the whitened gradient Wg, and R with Rᵀy = √ridge · Δ.
+    """The objective's quadratic model at λ, in coordinates that make its Hessian the identity.
 
-    Here g = Σ cᵢzᵢ/sᵢ and H = Σ cᵢzᵢzᵢᵀ/sᵢ² + ridge. They are summed in a basis in which λ replaces
-    the axis closest to it: near a slanting edge of the attainable set λ is huge, and in the plain
-    basis the small curvature along it is lost to rounding.
+    With sᵢ = 1 + λᵀzᵢ, the gradient is g = Σ cᵢzᵢ/sᵢ and the curvature is H = Σ
+    cᵢzᵢzᵢᵀ/sᵢ² + ridge. Returns W with W H Wᵀ = I; the whitened gradient Wg; and R, which measures
+    the ridge's part in a step Δ = Wᵀy by Rᵀy = √ridge · Δ.
+
+    The sums are taken in a basis in which λ replaces the axis closest to it: near a slanting edge
+    of the attainable set λ is huge, and in the plain basis the small curvature along it is lost to
+    rounding.
     """
     xp, size = problem.xp, len(multipliers)
     lowest, axis = xp.least(-abs(multipliers))
@@ -220,7 +227,10 @@ def _quadratic_model(
 
 
 def _mixed_sums(problem: LogSum, multipliers: Vector, mixing: Matrix) -> tuple[Vector, Matrix]:
-    """g and H of the terms `mixing` · fᵢ, both from the sums of cᵢfᵢfᵢᵀ/sᵢ²."""
+    """The gradient and curvature of `_quadratic_model`, when the terms are `mixing` · fᵢ.
+
+    Both come from the sums of cᵢfᵢfᵢᵀ/sᵢ² over the shared features fᵢ, where sᵢ = 1 + λᵀzᵢ.
+    """
     xp, size = problem.xp, mixing.shape[1]
     # sᵢ is itself a combination of the features, since the last of them is 1.
     slack = combine(xp, multipliers, problem.mixing) + np.eye(size)[-1][:, None]

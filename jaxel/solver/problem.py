@@ -21,14 +21,16 @@ class LogSum(Protocol):
 
     xp: Any
     total: Array  # Σᵢ cᵢ
-    # None, or an M with zᵢ = M fᵢ for features fᵢ that all points share, of which the last is 1.
-    # The sums are then matrix products, which are far quicker but lose digits when λ is huge.
+    # `mixing` is None, or a matrix M at each point with zᵢ = M fᵢ. All points share the features
+    # fᵢ, whose last entry is 1. The sums over rows are then matrix products, which are far quicker
+    # but lose digits when λ is huge.
     mixing: Matrix | None
 
     def fold(self, update: Callable[[T, Any, Array], T], initial: T) -> T:
         """Apply `update(result, z, c)` to each chunk of rows.
 
-        z lists the terms' components, each (points, rows). With `mixing` it is (features, rows).
+        c holds the chunk's counts, and z lists the components of its terms, each (points, rows).
+        With `mixing`, z is the shared features instead, as (features, rows).
         """
 
     def vertices(self, labels: Array) -> Matrix:
@@ -45,14 +47,14 @@ class Status(IntEnum):
     UNATTAINABLE = 1  # the dual is unbounded: the likelihood is zero
     STEP_LIMIT = 2
     NON_FINITE = 3
-    INVALID_INPUT = 4  # traced data cannot raise an error
+    INVALID_INPUT = 4  # the input failed a check; under JAX's tracing it cannot raise an error
 
 
 class Iterate(NamedTuple):
-    """A place to start or resume from."""
+    """The solver's position at each point, from which a solve can start or resume."""
 
     multipliers: Vector  # λ
-    active: Vector  # for each component of λ, the label of a binding vertex or NO_VERTEX
+    active: Vector  # the labels of the binding vertices, in len(λ) slots; NO_VERTEX if empty
 
 
 class Outcome(NamedTuple):

@@ -2,7 +2,8 @@
 
 This is the quadratic program  min ½ΔᵀHΔ − gᵀΔ  subject to  slack(z) + zᵀΔ ≥ 0  at every vertex z,
 solved exactly by a dual active-set method after Goldfarb and Idnani. With W H Wᵀ = I and Δ = Wᵀy it
-asks for the y nearest to Wg. There is one slot for a binding vertex for each unknown.
+asks for the feasible y nearest to Wg. The binding ("active") vertices are kept in an array of
+slots, with as many slots as there are unknowns.
 """
 
 from typing import NamedTuple
@@ -11,18 +12,19 @@ from jaxel.backends import Array
 from jaxel.solver.algebra import Matrix, Vector, apply, combine, orthonormalise, product
 from jaxel.solver.problem import NO_VERTEX, Iterate, LogSum
 
-# Relative tolerances: for linear dependence of normals, and for a slack or multiplier of zero.
+# These are relative tolerances. The first decides when constraints' normals are linearly dependent,
+# and the second when a slack or a multiplier is zero.
 _DEPENDENT = 1e-10
 _ROUNDING = 1e-14
 
 
 class Projection(NamedTuple):
-    step: Vector  # Δ
-    whitened: Vector  # y
+    step: Vector  # Δ, the change in λ
+    whitened: Vector  # y, the same step in whitened coordinates: Δ = Wᵀy
     active: Vector
     masses: Vector  # the active vertices' Lagrange multipliers, never negative
     finished: Array
-    feasible: Array  # False once finished means that rounding defeated the method
+    feasible: Array  # if this is False when `finished` is True, rounding defeated the method
     pivots: Array
 
 
@@ -42,11 +44,12 @@ def project(
     target_norm = xp.sqrt(xp.inner(target, target))
 
     def pivot(state: Projection) -> Projection:
-        # The step that holds the active vertices at zero slack, and their multipliers.
+        # Find the step that holds the active vertices at zero slack, and their multipliers.
         filled = state.active >= 0
         normals = xp.where(filled[:, None], problem.vertices(state.active), 0)
         whitened = product(xp, normals, whitening.swapaxes(0, 1))
-        # Often few slots hold a vertex, and they are filled from the front.
+        # Slots are filled from the front and many are often empty, so work only up to the last
+        # filled one.
         count = xp.loop_length(((slots + 1) * filled).max(), len(target))
         basis, recipe = orthonormalise(xp, whitened, _DEPENDENT, count)
         active = xp.where(recipe.any(axis=1), state.active, NO_VERTEX)
@@ -54,7 +57,8 @@ def project(
         pull = apply(xp, recipe, slacks) - apply(xp, basis, target)
         y = target + combine(xp, pull, basis)
         step = combine(xp, y, whitening)
-        # Whitening stretches some directions a millionfold, so refine once.
+        # Whitening stretches some directions a millionfold and magnifies rounding, so refine the
+        # step once.
         repair = apply(xp, recipe, slacks - apply(xp, normals, step))
         correction = combine(xp, repair, basis)
         step = step + combine(xp, correction, whitening)
@@ -64,7 +68,7 @@ def project(
         releasing = negative.any(axis=0)
         wanted = xp.where(negative, wanted, xp.maximum(wanted, 0))
 
-        # The vertex that this step violates most.
+        # Find the vertex whose constraint this step violates most.
         trial = origin.multipliers + step
         entering = problem.lowest_vertex(trial)
         vertex = problem.vertices(entering[None])[0]

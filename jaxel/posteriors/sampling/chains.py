@@ -33,7 +33,10 @@ def temper(
     particles: Floats,
     generator: np.random.Generator,
 ) -> Floats:
-    """Carry draws of `start` to `density`, through the geometric means of the two."""
+    """Turn draws from `start` into draws from `density`, by tempering.
+
+    The particles pass through the densities start^(1 − heat) × density^heat as heat rises to 1.
+    """
     count, size = particles.shape
     base, target, heat, stride = start.log_density(particles), density(particles), 0.0, 1.0
     if np.isfinite(target).sum() <= size:
@@ -45,7 +48,8 @@ def temper(
         kept = np.searchsorted(shares / shares[-1], (np.arange(count) + generator.random()) / count)
         particles, base, target = particles[kept], base[kept], target[kept]
         for _ in range(6 + size):
-            # Differences between particles have the scales of the modes, and of the gaps between.
+            # Propose jumps along differences between particles. These have the size of one mode, or
+            # of the gap between two modes, so both kinds of move are tried.
             jumps = particles[generator.permutation(count)] - np.roll(particles, count // 3, axis=0)
             moved = particles + stride * np.exp(generator.normal(size=(count, 1))) * jumps
             new_base, new_target = start.log_density(moved), density(moved)
@@ -104,7 +108,7 @@ class Chains:
         self._mixture = fit_mixture(draws, weights, self._generator)
 
     def _advance(self) -> float:
-        """One move of each kind. Returns the share of Langevin steps that were taken."""
+        """Try a jump to a mixture draw, then a Langevin step. Return the Langevin accept rate."""
         fresh, proposed = self._mixture.sample(CHAINS, self._generator), self._mixture.log_density
         self._consider(fresh, lambda _: proposed(self._logits) - proposed(fresh))
 

@@ -1,4 +1,8 @@
-"""The posterior as a density on all of ℝᵈ: each target is the logit of its share of a range."""
+"""The posterior as a density on all of ℝᵈ, where the samplers work.
+
+Each target is replaced by a logit: that of its position in its range, from 0 at the lower end to 1
+at the upper.
+"""
 
 from typing import Any, NamedTuple
 
@@ -13,33 +17,40 @@ from jaxel.errors import InputError
 from jaxel.posteriors.priors import Prior, called_on_targets
 
 _NEAREST_TO_AN_END = 1e-12
-_NARROW = 0.6  # two policies with a weight bound this near to 1 have values that lie close together
+# A weight bound within this distance of 1 counts as tight. Two policies with tight bounds have
+# values that lie close together, so `Ranges` may nest their ranges.
+_NARROW = 0.6
 
 
 class Ranges(NamedTuple):
-    """Each target's range on the unit scale. Points and logits have the targets last.
+    """Each target's range, for rewards on [0, 1], and the map between points and their logits.
+
+    Arrays of points and of logits have the targets on their last axis.
 
     Tight weight bounds leave only a thin band of attainable values. Under a flat prior the ranges
-    are then nested: each target's is what the targets before it allow, by the limits in `pure.box`.
+    are then "nested": each target's range is what the values of the targets before it allow, by the
+    limits in `pure.box`.
     """
 
     low: Floats
     width: Floats
-    reach: Floats  # the logit past which rounding blurs a point into the end
-    bounds: Floats | None = None  # of each target's weights, if the ranges are nested
+    reach: Floats  # past ± this logit, rounding cannot tell a point from the end of its range
+    bounds: Floats | None = None  # each target's weight bounds if the ranges are nested, else None
 
     @classmethod
     def around(cls, surface: Surface, targets: Targets, prior: Prior | None = None) -> "Ranges":
-        """The attainable ranges, cut to what a prior with one factor a target allows."""
+        """The attainable ranges, cut to the prior's support if it has a factor for each target."""
         ends = surface.ranges()
         if prior is not None and prior.factors:
             ends = np.array([_allowed_range(prior, targets, *pair) for pair in enumerate(ends)])
         width = ends[:, 1] - ends[:, 0]
         nearest = _NEAREST_TO_AN_END * np.maximum(1, np.abs(targets.offset / targets.scale))
         bounds = targets.matrix @ surface.atoms.bounds
-        # A prior's own ends, and its power laws there, need ranges that stay put.
+        # Nest the ranges only under a flat prior. A prior's support, and the power laws by which
+        # `Density` continues it at the ends, need ranges that do not depend on other targets.
         nested = picks_policies(targets.matrix) and prior is None
-        nested = nested and isinstance(surface.atoms, Atoms)  # scores obey no such limits
+        # The limits in `pure.box` hold for plain weights and rewards, and not for `Scores`.
+        nested = nested and isinstance(surface.atoms, Atoms)
         nested = nested and (abs(bounds - 1).min(axis=1) < _NARROW).sum() > 1
         reach = -logit(np.minimum(nearest / width, 0.01))
         return cls(ends[:, 0], width, reach, bounds if nested else None)
@@ -53,7 +64,7 @@ class Ranges(NamedTuple):
         return np.clip(logits, -self.reach, self.reach)
 
     def logits(self, points: Floats) -> Floats:
-        """Points outside the box are moved into it."""
+        """The logits of `points`. A point outside the ranges is first moved to the nearest end."""
         low, width = self._spans(points, are_shares=False)
         return self.resolved(logit(np.clip((points - low) / width, 0, 1)))
 
@@ -63,8 +74,12 @@ class Ranges(NamedTuple):
         return np.log(width) - np.abs(logits) - 2 * np.log1p(np.exp(-np.abs(logits)))
 
     def derivatives(self, logits: Floats) -> tuple[Floats, Floats]:
-        """d(point)/d(logit) as (..., logits, targets), and the gradient of the widths' log."""
-        # A complex step takes no difference, so it is exact however thin the band.
+        """Two derivatives in the logits: of the point, and of the sum of the ranges' log widths.
+
+        The first has the shape (..., logits, targets). The second is 0 unless ranges are nested.
+        """
+        # Complex-step differentiation subtracts nothing, so it stays exact however narrow a nested
+        # range is.
         shares = 1 / (1 + np.exp(-logits[..., None, :] - 1e-30j * np.eye(logits.shape[-1])))
         low, width = self._spans(shares)
         growth = np.log(width + 0 * shares).sum(axis=-1)
@@ -117,7 +132,8 @@ class Density:
     def __init__(self, surface: Surface, box: Ranges, prior: Prior | None) -> None:
         self.surface, self.box, self.prior = surface, box, prior
         self.solves = 0
-        self.bounded: list[float] = []  # results that rest on an upper bound of the likelihood
+        # The log densities returned so far that are only upper bounds, as their solves failed.
+        self.bounded: list[float] = []
 
     def __call__(self, logits: Floats) -> Floats:
         return self._evaluate(logits)[0]
@@ -147,7 +163,7 @@ class Density:
         return values
 
     def _evaluate(self, logits: Floats) -> tuple[Floats, Floats]:
-        """The log density, and the likelihood's and the widths' part of its gradient."""
+        """The log density, and the part of its gradient from the likelihood and nested widths."""
         near = self.box.resolved(logits)
         points = self.box.points(near).T
         values, gradient = self.log_prior(logits), np.zeros_like(logits)
@@ -177,7 +193,7 @@ class Density:
 
 
 def _allowed_range(prior: Prior, targets: Targets, target: int, ends: Floats) -> Floats:
-    """The outermost points of `ends` at which the target's own factor is not zero."""
+    """Narrow the range `ends` to the outermost points where this target's prior is not zero."""
     factor: Any = (prior.factors or [])[target]
     if factor is None:
         return ends

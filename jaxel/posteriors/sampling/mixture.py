@@ -8,7 +8,8 @@ from scipy.special import gammaincinv, gammaln, ndtri
 from jaxel._checks import Floats
 
 GAUSSIAN = 1e7  # degrees of freedom at which a t distribution is normal, for any use here
-HEAVY = 3.0  # tails that outlast every posterior's, which fall exponentially in the logits
+# Degrees of freedom for tails heavier than any posterior's, which fall exponentially in the logits.
+HEAVY = 3.0
 
 _MOST_COMPONENTS = 16
 _EM_STEPS = 25
@@ -76,7 +77,10 @@ class Mixture(NamedTuple):
 
 
 def body_freedom(dimensions: int) -> float:
-    """Degrees of freedom for mildly heavy tails, at about the same cost in any dimension."""
+    """Degrees of freedom for mildly heavy tails.
+
+    They grow with the dimension, so that the tails cost about the same efficiency in any dimension.
+    """
     return 8.0 + 2 * dimensions
 
 
@@ -117,7 +121,10 @@ def centre_and_scale(points: Floats, weights: Floats) -> tuple[Floats, Floats]:
 
 
 def fit_mixture(points: Floats, weights: Floats, generator: np.random.Generator) -> Mixture:
-    """Weighted EM, with as many components as the weights can support, and a heavy-tailed cover."""
+    """Fit a t mixture to weighted points by EM, with more components for a larger sample.
+
+    One wide, heavy-tailed component is then blended in, to cover whatever the fit has missed.
+    """
     points, weights = points[weights > 0], weights[weights > 0]
     size, dimensions = 1 / (weights @ weights), points.shape[1]
     count = int(np.clip(size / (30 + 1.5 * dimensions * (dimensions + 3)), 1, _MOST_COMPONENTS))
@@ -141,7 +148,8 @@ def fit_mixture(points: Floats, weights: Floats, generator: np.random.Generator)
         scatters = np.array(
             [(mine * (white - c).T) @ (white - c) for mine, c in zip(owned, centres, strict=True)]
         )
-        # A pull toward the pooled scatter keeps a component from closing on a few heavy draws.
+        # Pull each component's scatter matrix toward the pooled one, so that no component collapses
+        # onto a few heavily weighted draws.
         pooled = scatters.sum(axis=0) + 1e-10 * np.eye(dimensions)
         # The pull fades fast as a component gains mass, so a fit to a curved ridge stays thin.
         pulls = (pull * (3 * pull / (shares + 3 * pull)) ** 3)[:, None, None]
@@ -156,6 +164,6 @@ def fit_mixture(points: Floats, weights: Floats, generator: np.random.Generator)
 
 
 def widened(fit: Mixture) -> Mixture:
-    """A variational fit as a proposal. On its own it is too narrow, above all in its tails."""
+    """Widen a variational fit into a proposal. The fit is too narrow, above all in its tails."""
     body = fit._replace(scales=1.1 * fit.scales)
     return body.with_tails(body_freedom(fit.dimensions)).blended(body.with_tails(HEAVY), 0.3)

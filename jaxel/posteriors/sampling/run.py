@@ -31,11 +31,13 @@ from jaxel.posteriors.sampling.survey import Survey, survey_prior
 from jaxel.posteriors.sampling.variational import approach, first_guess, settle
 
 _PILOT = 1024
-_LEAST_EFFICIENCY = 0.04  # below this, Markov chains cost fewer solves
+# Efficiency is the effective sample size over the number of draws. Below this efficiency, Markov
+# chains need fewer solves than importance sampling does.
+_LEAST_EFFICIENCY = 0.04
 _PARTICLES = 1024
 _LEAST_CHAIN_STEPS = 100
 _HOPELESS_R_HAT = 1.2
-_SLOW = 20_000  # rows × targets² from which a run is long enough to show its progress
+_SLOW = 20_000  # a run shows a progress bar if its rows × targets² is roughly above this
 
 
 def draw_posterior(
@@ -78,7 +80,8 @@ def draw_posterior(
 
     box, weights = density.box, weights_from_logs(sample.log_weights)
     doubts = report.doubts
-    # Even at their upper bounds, unsettled solves may move no probability by a fifth of its error.
+    # Where a solve did not converge, the density is only an upper bound. Such draws must weigh so
+    # little that they could move no probability by a fifth of its largest standard error.
     unsettled = weights[np.isin(sample.log_density, density.bounded)].sum()
     if unsettled > 0.1 / np.sqrt(report.effective_size):
         raise failure(f"at draws that may hold {unsettled:.1%} of the posterior")
@@ -103,9 +106,10 @@ def draw_posterior(
 def _first_rounds(
     density: Density, fit: Mixture, survey: Survey | None, generator: np.random.Generator
 ) -> tuple[Density, list[Streams]]:
-    """Pilot draws from the fit. If they fail on a thin ridge, begin again without logits.
+    """Make pilot draws from the variational fit, and return them with the density that they use.
 
-    Logits bend a straight ridge, and a normal fit then covers only a piece of it.
+    If the posterior is a thin ridge and the pilot is inefficient, begin again in the targets' own
+    coordinates. Logits bend a straight ridge, and a normal fit then covers only a piece of it.
     """
     proposal = widened(fit).blended(survey.cover, 0.3) if survey else widened(fit)
     pilot = Streams(density, proposal, generator).extend(_PILOT)
@@ -127,7 +131,7 @@ def _corrected(
     generator: np.random.Generator,
     reached: Advance,
 ) -> tuple[Draws, SamplerReport]:
-    """Importance sampling, or Markov chains if that fails its checks.
+    """Draw by importance sampling or, if that fails its checks, by Markov chains.
 
     Only draws from the last proposal are kept, so that adapting it adds no bias.
     """
@@ -258,7 +262,10 @@ def _log_density_of_targets(
 
 
 def _rising(advance: Advance, total: int) -> Advance:
-    """Report the greatest size so far: an effective size can fall as draws are added."""
+    """Wrap a progress callback so that it shows the greatest effective size so far.
+
+    An effective size can fall as draws are added, and the bar should not go back.
+    """
     shown = 0
 
     def reached(size: float) -> None:

@@ -26,15 +26,20 @@ _FEWEST_DRAWS = 100
 
 
 class Survey(NamedTuple):
-    start: Mixture  # for the variational fit
-    cover: Mixture  # for every proposal to keep
-    # A rough sample of the posterior that owes nothing to the proposals, and so can check them.
+    start: Mixture  # where the variational fit starts
+    cover: Mixture  # blended into every proposal, so that no mode found here is lost
+    # The next three fields are a rough sample of the posterior. It is drawn independently of the
+    # importance sampler's proposals, so it can check them.
     logits: Floats
     log_density: Floats
     log_weights: Floats
 
     def missed_by(self, streams: Streams) -> float:
-        """The posterior mass where one draw would weigh over a twentieth of all those made."""
+        """Estimate the posterior mass that the proposal of `streams` seldom reaches.
+
+        A place counts as missed if one draw there would weigh more than a twentieth of all the
+        draws made.
+        """
         if effective_size(self.log_weights) < _FEWEST_DRAWS:
             return 0.0
         total = np.logaddexp.reduce(streams.sample.log_weights, axis=None)
@@ -43,7 +48,11 @@ class Survey(NamedTuple):
 
 
 def survey_prior(density: Density, flat_fit: Mixture, generator: np.random.Generator) -> Survey:
-    """Temper toward the prior times a heavy-tailed stand-in for the likelihood, with no solve."""
+    """Draw a rough sample of the posterior, by tempering toward prior × approximate likelihood.
+
+    The approximation is a heavy-tailed version of `flat_fit`, the fit under a flat prior, so the
+    tempering needs no solves. The exact likelihood is solved only at the final particles.
+    """
     size = flat_fit.dimensions
     everywhere = Mixture.single(np.zeros(size), 1.5 * np.eye(size), HEAVY)
     stand_in = widened(flat_fit).blended(everywhere, 1e-6)

@@ -11,19 +11,21 @@ from jaxel.posteriors.sampling.mixture import Mixture
 
 _MOST_NEWTON_STEPS = 80
 _GRADIENT_STEPS = 30
-# The cap on the fit's deviation, in logits; a uniform posterior's is 1.8. Beside an edge of the
-# attainable set the usable draws may show no curvature, and the fit would widen for ever.
+# The cap on the fit's standard deviation, in logits; a uniform posterior's is 1.8. Beside an edge
+# of the attainable set the usable draws may show no curvature, and without a cap the fit would
+# widen for ever.
 _WIDEST = 2.5
 _STEP_SHARES = np.append(0, 2.0 ** np.arange(-13, 2))
 
 
 def first_guess(density: Density, generator: np.random.Generator) -> Mixture:
-    """A plain estimate with its sandwich covariance, moved to an attainable point."""
+    """A first normal fit: a simple estimate, made attainable, with its sandwich covariance."""
     box, contrast = density.box, density.surface.contrast
     values, errors = _estimate(density.surface.atoms)
     spread = contrast @ errors.T
 
-    # Equal values are attainable under any bounds.
+    # Equal values for all policies are attainable under any weight bounds. So if the estimate is
+    # not attainable, try points on the way from it to equal values.
     toward_equal = values + np.linspace(0, 1, 9)[:, None] * (values.mean() - values)
     equal = np.outer(np.linspace(0.01, 0.99, 99), np.ones(len(values)))
     points = np.vstack([toward_equal, equal]) @ contrast.T
@@ -41,7 +43,11 @@ def first_guess(density: Density, generator: np.random.Generator) -> Mixture:
 
 
 def _estimate(log: Atoms | Scores) -> tuple[Floats, Floats]:
-    """The values, and each row's part in their error. One extreme row is added for each policy."""
+    """Estimate the policies' values, and each row's contribution to their error.
+
+    One made-up extreme row is added for each policy, so that the error is not zero when all the
+    logged rows agree.
+    """
     roots = np.sqrt(log.counts)[:, None]
     if isinstance(log, Scores):
         design = roots * np.column_stack([np.ones(len(roots)), log.controls])
@@ -57,10 +63,11 @@ def _estimate(log: Atoms | Scores) -> tuple[Floats, Floats]:
 
 
 def approach(density: Density, start: Mixture, generator: np.random.Generator) -> Mixture:
-    """Newton's method on the ELBO, whose curvature is the regression of gradients on draws.
+    """Move the normal fit `start` near the posterior, by Newton's method on the ELBO.
 
-    It crosses the many standard deviations and orders of scale that a narrow prior or a thin ridge
-    puts between the start and the posterior.
+    The curvature is estimated by regressing the gradients on the draws. Newton's steps can cross
+    the many standard deviations and orders of scale that a narrow prior or a thin ridge puts
+    between the start and the posterior.
     """
     centre, scale, size = start.centres[0], start.scales[0], start.dimensions
     stalls, widest = 0, max(_WIDEST, float(np.linalg.norm(scale, 2)))
@@ -116,7 +123,10 @@ def settle(density: Density, start: Mixture, generator: np.random.Generator) -> 
 def _slopes(
     density: Density, centre: Floats, scale: Floats, count: int, generator: np.random.Generator
 ) -> tuple[Floats, Floats]:
-    """Antithetic standard draws where the density is positive, and its whitened gradient there."""
+    """Draw antithetic standard normal noise, and find the log density's gradient in that noise.
+
+    Each draw stands for the point centre + scale · noise. Draws of zero density are dropped.
+    """
     half = generator.standard_normal((count // 2, len(centre)))
     noise = np.vstack([half, -half])
     values, gradients = density.with_gradient(centre + noise @ scale.T)
@@ -125,7 +135,10 @@ def _slopes(
 
 
 def _moved(density: Density, centre: Floats, step: Floats) -> Floats:
-    """Shorten the step to keep the centre at a positive density, and so some draws around it."""
+    """Move `centre` by `step`, shortened or skipped so that the density there is positive.
+
+    Some of the draws around the new centre then have a positive density too.
+    """
     candidates = centre + np.array([[1], [0.5], [0.25]]) * step
     allowed = density.allows(candidates)
     return candidates[allowed.argmax()] if allowed.any() else centre
