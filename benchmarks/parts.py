@@ -22,7 +22,7 @@ PARTS = {
     "reading": ("tables", True),
     "false_alarms": ("right_tables", False),
     "many_policies": ("speed", True),
-    "shard": ("studies", True),
+    "study_priors": ("studies", True),
     "studies": ("new_processes", False),
     "jax_method": ("studies", True),
     "loop_trips": ("trips", False),

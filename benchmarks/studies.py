@@ -11,16 +11,16 @@ from jax.scipy.special import ndtri
 
 from benchmarks.common import Row, paper_logs, seconds
 from jaxel import pure
-from jaxel.studies import ComparisonStudy, CoverageStudy, JaxMethod
+from jaxel.studies import HPDMethod, JaxMethod
 
 
-def shard() -> Iterator[Row]:
-    """One shard of each study, once compiled, on one core."""
-    constants = {"true_value": np.full(2, 0.5)}
-    for study, replicates in ((CoverageStudy(), range(100)), (ComparisonStudy(), range(25))):
-        with jax.enable_x64(True):
-            taken = seconds(partial(study.compute, replicates, constants), repeats=2)
-        yield {"study": study.name, "replicates": len(replicates), "seconds": taken}
+def study_priors() -> Iterator[Row]:
+    """Milliseconds a log for a study's HPD intervals, on 128 logs of 203 rounds, once compiled."""
+    datasets = paper_logs(128).datasets(203, 1)
+    priors = {"flat": None, "Jeffreys's": (0.5, 0.5), "Beta(5, 15), against the data": (5, 15)}
+    for name, beta in priors.items():
+        in_a_study = partial(HPDMethod(beta=beta).intervals, datasets, [0.9, 0.95])
+        yield {"prior": name, "ms a log": seconds(in_a_study) / len(datasets) * 1e3}
 
 
 def _gaussian(weights: Any, rewards: Any, _bounds: Any, counts: Any, level: Any) -> Any:

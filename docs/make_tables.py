@@ -178,7 +178,10 @@ def approximation() -> Table:
 
 def benchmark(part: str) -> Table:
     text = (DOCS / "results" / "benchmarks" / f"{part}.md").read_text(encoding="utf-8")
-    return (line.split(" | ") for line in re.findall(r"(?m)^\| (?!---)(.*) \|$", text))
+    rows = [line.split(" | ") for line in re.findall(r"(?m)^\| (?!---)(.*) \|$", text)]
+    if rows[0][0] == "checkout":  # timed beside another checkout, which the manual leaves out
+        rows = [row[1:] for row in rows if row[0] != "other"]
+    return iter(rows)
 
 
 def chosen(rows: list[list[str]], phrases: list[str]) -> list[list[str]]:

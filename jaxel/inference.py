@@ -1,6 +1,7 @@
 """The main calls: NumPy in and out, on the scale of the rewards."""
 
 from collections.abc import Iterator, Sequence
+from math import lgamma
 from typing import Any
 
 import numpy as np
@@ -20,15 +21,17 @@ from jaxel.posteriors.anchored import AnchoredPrior, prior_on
 from jaxel.posteriors.base import Posterior
 from jaxel.posteriors.grid import DEFAULT_SIDE, GridSettings, grid_posterior
 from jaxel.posteriors.quantile import quantile_posterior
-from jaxel.pure.answers import flat_answers, maximum_of, wilks_ends
-from jaxel.pure.grid import DEFAULT_DROP, ENOUGH, side_of
+from jaxel.pure.answers import beta_answers, flat_answers, maximum_of, wilks_ends
+from jaxel.pure.grid import CELLS_PER_AXIS, DEFAULT_DROP, side_of
 from jaxel.pure.wilks import wilks_drop
 
 _GRID_METHODS = ("grid", "exact")
 _DRAW_METHODS = ("draws", "variational")
 _WILKS_END = "at an end of the Wilks interval"
 _REFUTED = 13.83 / 2  # a fall of the log-likelihood that chance gives in one log of 10,000
-_SMOOTH = {1: 1e-4, 2: 1e-3}  # a smaller grid than was asked for serves below this roughness
+# A study uses fewer cells than it was asked for if the roughness is then below this. It is keyed by
+# the number of targets.
+_SMOOTH = {1: 1e-4, 2: 1e-3}
 
 
 def log_likelihood(data: BanditData, values: ArrayLike, contrast: ArrayLike | None = None) -> Any:
@@ -237,7 +240,8 @@ def posterior_answers(
     """For each data set: one target's HPD pieces at each level, its mean, and some probabilities.
 
     `grid` is the size, the method and the sub-support. A question is a weight for each target and
-    a threshold, and asks for P(weighted sum > threshold). Flat priors need no grid on the host.
+    a threshold, and asks for P(weighted sum > threshold). Under a flat or a Beta prior the logs are
+    computed in batches, and only one that fails the batch's checks gets a posterior of its own.
     """
     settings = _grid_settings(datasets, contrast, prior, *grid)
     targets, count = settings.targets, len(settings.targets.names)
@@ -246,15 +250,23 @@ def posterior_answers(
     sets: list[Any] = [None] * len(datasets)
     means, above = np.empty(len(datasets)), np.empty((len(datasets), len(asked)))
     left = np.arange(len(datasets))
-    if prior is None and not settings.exact:
-        weights, side = asked[:, :-1], min(settings.side, ENOUGH[count])
+    beta = None if settings.prior is None else settings.prior.beta
+    if (prior is None or beta is not None) and not settings.exact:
+        weights, side = asked[:, :-1], min(settings.side, CELLS_PER_AXIS[count])
         unit = np.column_stack([weights * targets.scale, asked[:, -1] - weights @ targets.offset])
-        arguments = settings.drop, shares, unit
-        found = of_each_log(flat_answers, datasets, targets.matrix, *arguments, side=side)
-        sound = found.ok & ((found.roughness < _SMOOTH[count]) | (side == settings.side))
+        answers: Any = flat_answers
+        setting = settings.drop
+        if beta is not None:
+            answers = beta_answers
+            setting = np.append(beta, sum(map(lgamma, beta)) - lgamma(sum(beta)))
+        found = of_each_log(answers, datasets, targets.matrix, setting, shares, unit, side=side)
+        # A rough grid is kept only if a posterior of its own would have the same cells.
+        same_cells = beta is None and side == settings.side
+        sound = found.ok & ((found.roughness < _SMOOTH[count]) | same_cells)
         left, above = np.flatnonzero(~sound), found.above
         if count == 1:
-            sets, means = list(targets.to_user(found.hpd)[:, :, None]), targets.to_user(found.mean)
+            pieces = found.hpd[:, :, : np.isfinite(found.hpd).any(axis=(0, 1, 3)).sum()]
+            sets, means = list(targets.to_user(pieces)), targets.to_user(found.mean)
     posteriors = _on_grids([datasets[index] for index in left.tolist()], settings)
     for index, post in zip(left, posteriors, strict=True):
         above[index] = [post._probability_above(row[:-1], row[-1]) for row in asked]
@@ -282,7 +294,9 @@ def _grid_settings(
     _require_interior(targets, first)
     _require_values_in_range(datasets)
     if dimensions == 2 and isinstance(first._atoms, Scores):
-        side = ENOUGH[2]  # their likelihood can have creases, and then every point is solved
+        # With clusters or predictions the likelihood can have creases, and then every point is
+        # solved. So the default grid is smaller.
+        side = CELLS_PER_AXIS[2]
     level = None if sub_support is None else check_level(sub_support, "sub_support")
     return GridSettings(
         targets,
@@ -339,7 +353,7 @@ def _require_interior(targets: Targets, data: BanditData) -> None:
 def _require_values_in_range(datasets: Sequence[BanditData]) -> None:
     """Refuse signed weights that put a value far out of range: its interval would be too short."""
     low, high = datasets[0].reward_range
-    signed = datasets if datasets[0]._is_signed else ()  # they share their bounds
+    signed = datasets if datasets[0]._is_signed else ()  # signed bounds are shared by all
     for one in (data.select(name) for data in signed for name in data.names):
         top = mle(one)
         nearest = np.clip(top.value, low + 1e-9 * (high - low), high - 1e-9 * (high - low))

@@ -24,7 +24,7 @@ from jaxel.pure.weigh import coarseness, misses_ridge, normalised, with_power_la
 DEFAULT_DROP = {1: 14.0, 2: 17.0}
 # The number of cells along each axis that suffices for a smooth density, keyed by the number of
 # targets.
-ENOUGH = {1: 2048, 2: 256}
+CELLS_PER_AXIS = {1: 2048, 2: 256}
 # A grid fails its check if interpolation (the first limit, keyed by the number of targets) or the
 # size of its cells (the second) may misplace more than this share of the posterior. Both estimates
 # are sums of absolute errors, most of which cancel.
@@ -72,17 +72,18 @@ def flat_grid(moments: Moments, top: Peak, drop: Any, side: int, tapered: bool) 
     lengths = np.minimum(np.minimum(middles, 1 - middles), _TAPERED) if tapered else np.ones(side)
     edges = np.append(0, lengths.cumsum())
     frame = wilks_frame(moments.xp.frozen(moments), moments.xp.frozen(top), drop)
-    return _grid(moments, frame, (edges / edges[-1],) * moments.targets)
+    return grid_in(moments, frame, (edges / edges[-1],) * moments.targets)
 
 
 def graded_grid(moments: Moments, search: Search, side: int) -> Grid:
     """A grid of `side` cells along each axis, spaced as `follow` found for the prior."""
     even = np.linspace(0, 1, side + 1)
     shares = (moments.xp.interp(even, np.linspace(0, 1, len(old)), old) for old in search.shares)
-    return _grid(moments, search.frame, tuple(shares))
+    return grid_in(moments, search.frame, tuple(shares))
 
 
-def _grid(moments: Moments, frame: Frame, shares: tuple[Array, ...]) -> Grid:
+def grid_in(moments: Moments, frame: Frame, shares: tuple[Array, ...]) -> Grid:
+    """The grid over `frame` whose cells' edges lie at `shares` of each axis, from 0 to 1."""
     mesh, room = mesh_on(moments.xp.frozen(moments), frame, shares)
     return Grid(mesh, axes_of(mesh, room))
 
@@ -100,13 +101,13 @@ def on_grid(moments: Moments, top: Peak, grid: Grid, effort: int) -> Weighed:
     return found._replace(misplaced=found.misplaced + _DOUBT_ON_THE_RIM * moments.xp.frozen(rim))
 
 
-def weighed(falls: Array, misplaced: Array, grid: Grid) -> Weighed:
-    """The posterior and its checks, from `falls`: the log-likelihood minus its maximum."""
-    xp = namespace(falls)
+def weighed(log_ratios: Array, misplaced: Array, grid: Grid) -> Weighed:
+    """The posterior and its checks, from `log_ratios`: the log-likelihood minus its maximum."""
+    xp = namespace(log_ratios)
     if grid.log_prior is None:
-        density = normalised(falls, grid.mesh)
+        density = normalised(log_ratios, grid.mesh)
         roughness = xp.where(misses_ridge(density), xp.inf, coarseness(density, grid.mesh))
         return Weighed(density, xp.ones((), bool), misplaced, roughness)
-    log_density, proper = with_power_laws(falls, grid.log_prior, grid.mesh, grid.bounded)
+    log_density, proper = with_power_laws(log_ratios, grid.log_prior, grid.mesh, grid.bounded)
     density = normalised(log_density, grid.mesh)
     return Weighed(density, proper, misplaced, coarseness(density, grid.mesh))

@@ -3,9 +3,11 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxel
 from jaxel.studies import ComparisonStudy, HPDMethod, Inference, JaxMethod, WilksMethod, run_study
+from tests.cases import greedy_data
 from tests.studies.toys import Coins, Soft, Threshold, Undrawn
 
 REACH = {"factor": 1.0}
@@ -98,3 +100,28 @@ def test_the_comparisons_coarse_grids_give_the_full_grids_probabilities(float64)
             expected = [full.probability_greater(1, 0, margin=margin) for margin in study.margins]
             gaps.append(abs(coarse["joint_absolute"][row, column] - expected).max())
     assert 0 < max(gaps) < 1e-3
+
+
+@pytest.mark.parametrize("backend", ["numpy", pytest.param("jax", marks=pytest.mark.long)])
+@pytest.mark.parametrize("beta", [(0.5, 0.5), (1, 1), (3, 2), (0.1, 1), (40, 400), (1e6, 1e6)])
+def test_a_batch_under_a_beta_prior_is_conjugate_however_weak_or_strong(beta, backend):
+    outcomes = np.array([(0, 3), (5, 0), (1, 1), (9, 5), (2, 300), (900, 100), (4e5, 6e5)])
+    with jaxel.use_backend(backend):
+        ends, means = HPDMethod(beta=beta).intervals_and_estimates(
+            [greedy_data(*each) for each in outcomes], [0.9]
+        )
+    exact = stats.beta(*(outcomes + beta).T)
+    assert np.isnan(ends[:, 0, 1:]).all()
+    low, high = ends[:, 0, 0].T
+    np.testing.assert_allclose((means - exact.mean()) / exact.std(), 0, atol=1e-4)
+    np.testing.assert_allclose(exact.cdf(high) - exact.cdf(low), 0.9, atol=1e-4)
+    inner = (outcomes + beta > 1).all(axis=1)
+    np.testing.assert_allclose(exact.pdf(high)[inner], exact.pdf(low)[inner], rtol=5e-3)
+
+
+def test_a_batch_keeps_both_pieces_of_a_set_that_the_prior_splits():
+    # No event has weight, so the likelihood is flat and the posterior is the U-shaped prior.
+    silent = jaxel.BanditData([0], [0], (0, 10), [3])
+    split, whole = HPDMethod(beta=(0.5, 0.5)).intervals([silent, greedy_data(9, 5)], [0.9])[:, 0]
+    np.testing.assert_allclose(split.ravel(), stats.arcsine.ppf([0, 0.45, 0.55, 1]), atol=1e-4)
+    assert np.isfinite(whole[0]).all() and np.isnan(whole[1]).all()
