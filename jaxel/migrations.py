@@ -32,7 +32,8 @@ def saved_posterior(kind: str, meta: Json, arrays: Json) -> tuple[Json, Json]:
 
     If the file does not record that the density is log-concave, no shape is assumed.
     """
-    absent = {"of_values": True, "of_costs": False, "ripple": 0.0, "log_concave": False}
+    absent: Json = {"of_values": True, "of_costs": False, "log_concave": False}
+    absent |= {"ripple": 0.0, "left_out": 1e-6}
     if kind == "line posterior" and "cumulative" not in arrays:
         cumulative = np.append(0, np.cumsum(arrays["density"] * np.diff(arrays["edges"])))
         total = cumulative[-1]

@@ -35,7 +35,7 @@ from jaxel.inference import shared_targets
 __all__ = ["BootstrapIPS", "ClopperPearson", "DeltaSNIPS", "GaussianDR", "GaussianIPS"]
 
 # The most events allowed in a method that draws one random number per event.
-MAX_EVENTS = 2_000_000
+_MOST_DRAWN_EVENTS = 2_000_000
 MAX_RESAMPLES = 100_000
 # One JAX call handles about `_ROWS_A_CALL` rows, from at most `_DATASETS_A_CALL` data sets. The
 # shape of the call depends only on the length of a data set, so that no result depends on which
@@ -110,10 +110,10 @@ class _Rival(ABC):
     def _length(self, data: BanditData) -> int:
         if not self._by_event:
             return len(data.counts)
-        if (data.counts % 1).any() or data.events > MAX_EVENTS:
+        if (data.counts % 1).any() or data.events > _MOST_DRAWN_EVENTS:
             raise InputError(
                 f"{type(self).__name__} takes events one by one, so it needs whole counts that add "
-                f"up to at most {MAX_EVENTS:,}. Use GaussianIPS or DeltaSNIPS for {data!r}."
+                f"up to at most {_MOST_DRAWN_EVENTS:,}. Use GaussianIPS or DeltaSNIPS for {data!r}."
             )
         return int(data.events)
 

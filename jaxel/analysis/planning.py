@@ -15,7 +15,7 @@ from jaxel.bandits.data import FEW_CLUSTERS, MAX_EVENTS, BanditData
 from jaxel.display.tables import Displayed, Notes, Probability, Table, format_level, format_number
 from jaxel.errors import InputError, warn
 from jaxel.inference import posterior_answers
-from jaxel.pure.grid import ENOUGH
+from jaxel.pure.grid import CELLS_PER_AXIS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,26 +41,28 @@ class Plan(Displayed):
         self, pair: BanditData, effect: float, power: float, level: float, split: str
     ) -> None:
         self.effect, self.power, self.level, self.split = effect, power, level, split
-        self._names, self._unit = pair.names, pair.events / pair._units
+        self._names, self._events_a_unit = pair.names, pair.events / pair._units
         self._future = follow_up(*(even_split(pair) if split == "even" else (pair, 1.0)), effect)
         units = int(np.ceil(_units_needed(self._future, level, power)))
-        self.events = int(np.ceil(units * self._unit))
+        self.events = int(np.ceil(units * self._events_a_unit))
         self.clusters = None if pair.clusters is None else units
 
     def power_at(self, events: ArrayLike) -> Any:
         """The power of a follow-up of each size: a float for one, and an array for several."""
         sizes = as_floats(events, "events")
-        usable = (sizes >= self._unit) & (sizes <= MAX_EVENTS)
-        advice = f"Give sizes from {self._unit:.3g} to {MAX_EVENTS:.0e}."
+        usable = (sizes >= self._events_a_unit) & (sizes <= MAX_EVENTS)
+        advice = f"Give sizes from {self._events_a_unit:.3g} to {MAX_EVENTS:.0e}."
         refuse_rows(~usable.ravel(), sizes.ravel(), "events", "which is no size", advice)
-        powers = [_power(self._future, self.level, size / self._unit) for size in sizes.ravel()]
+        powers = [
+            _power(self._future, self.level, size / self._events_a_unit) for size in sizes.ravel()
+        ]
         return np.reshape(powers, sizes.shape) if sizes.ndim else powers[0]
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the power curve, and return the Axes."""
         from jaxel.display.plots.power import plot_power
 
-        sizes = np.maximum(self.events * np.linspace(0.25, 1.5, 16) ** 2, self._unit)
+        sizes = np.maximum(self.events * np.linspace(0.25, 1.5, 16) ** 2, self._events_a_unit)
         label = f"Power to show a change of {format_number(self.effect)}"
         return plot_power(sizes, self.power_at(sizes), (self.events, self.power), label, ax)
 
@@ -155,7 +157,7 @@ def _margins(future: FollowUp, level: float, units: float) -> Floats:
     which chance moves the log. Computing the end one standard deviation up and down in each
     direction then gives its mean and its variance.
     """
-    grid = ENOUGH[1], "grid", None
+    grid = CELLS_PER_AXIS[1], "grid", None
     sets = posterior_answers(future.logs(units), [-1, 1], None, grid, [level])[0]
     ends = np.array([np.ravel(each)[[0, -1]] for each in sets]) * [1, -1]
     centre, (up, down) = ends[0], np.split(ends[1:], 2)

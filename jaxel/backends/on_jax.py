@@ -18,10 +18,11 @@ from jaxel.errors import InputError
 
 Function = Callable[..., Any]
 
-_MOST_UNROLLED = 4  # trips or components; past this, unrolled code takes too long to compile
+# A loop of more trips than this is not unrolled, since it would take too long to compile.
+_MOST_UNROLLED = 4
 # XLA vectorises one reduction of several operands across points, but only up to about this many.
 _SUMS_IN_ONE_PASS = 7
-_MOST_COMPARED = 2**13
+_MOST_COMPARED = 2**13  # up to this many pairs, `searchsorted` compares every value with every knot
 
 
 def compiled(function: Function, static: tuple[str, ...]) -> Function:

@@ -17,16 +17,16 @@ from jaxel.errors import SolverError
 from jaxel.pure.box import Box
 from jaxel.pure.dual import Moments, Rows
 from jaxel.pure.hull import CutHull
-from jaxel.pure.rows import SHORT, compiled_shape, padded, padded_rows, padded_vertices
+from jaxel.pure.rows import FEW_ROWS, compiled_shape, padded, padded_rows, padded_vertices
 
-# Compiling pays after about this many logs of one shape: for posteriors (the functions that take a
-# `side`), and for maxima and Wilks intervals.
+# NumPy computes about this many logs of one shape before compiling pays. The first number is for
+# posteriors (the functions that take a `side`), and the second for maxima and Wilks intervals.
 _POSTERIORS_ON_NUMPY, _OTHERS_ON_NUMPY = 100, 500
-_ROWS_ON_NUMPY = 4_000_000  # or after so many rows
-# Up to this many rows, compiling another program would cost more than the spare rows do.
+_ROWS_ON_NUMPY = 4_000_000  # compiling also pays once the logs have this many rows in all
+# Shorter logs are padded to this many rows, which costs less than compiling for each length.
 _LEAST_ROWS = 512
-# Logs side by side, by the number of targets, for tables of `_LEAST_ROWS`. One joint grid is enough
-# to fill a CPU's lanes.
+# How many logs of `_LEAST_ROWS` rows a batch holds, keyed by the number of targets. On a CPU, the
+# points of a single joint grid already fill the SIMD lanes.
 _LANES_ON_A_CPU, _LANES_ON_AN_ACCELERATOR = {1: 16, 2: 1}, {1: 4096, 2: 256}
 
 
@@ -97,7 +97,7 @@ def of_each_log(
 
 
 def originals(datasets: Sequence[BanditData]) -> list[int]:
-    """For each data set, the first that equals it."""
+    """For each data set, the index of the first data set that equals it."""
     keys = ((data.lower_is_better, *[each.tobytes() for each in data._atoms]) for data in datasets)
     first: dict[Any, int] = {}
     return [first.setdefault(key, index) for index, key in enumerate(keys)]
@@ -148,7 +148,7 @@ def _program(function: Callable[..., Any], static: Any, one: Any, _: Any) -> tup
     rows, targets = max(part.shape[-1] for part in leaves(_by_log(log))), log.contrast.shape[0]
     if not device.is_accelerator():
         lanes = _LANES_ON_A_CPU[min(targets, 2)] * max(_LEAST_ROWS // rows, 1)
-        lanes = lanes if rows <= SHORT else 1
+        lanes = lanes if rows <= FEW_ROWS else 1
         return compiled_for(lanes), lanes
     lanes = max(
         _LANES_ON_AN_ACCELERATOR[min(targets, 2)] * _LEAST_ROWS // max(rows, _LEAST_ROWS), 1
@@ -193,7 +193,10 @@ def _stacked(
 
 
 def _places(tables: Sequence[Floats], size: int, lanes: int) -> tuple[Any, Any]:
-    """Where each lane's rows lie in the joined tables, and which are not spare copies of one."""
+    """Indices into the joined `tables`, as (lanes, size), and a mask that is False on padding.
+
+    A table of under `size` rows is padded with copies of its first row.
+    """
     lengths, chosen = np.array([len(each) for each in tables]), np.arange(lanes)
     chosen = chosen.clip(max=len(tables) - 1)
     is_real = np.arange(size) < lengths[chosen, None]
@@ -207,7 +210,7 @@ def _columns(tables: Sequence[Floats], places: Any) -> Floats:
 
 
 def _by_log(batch: Moments) -> tuple[Any, ...]:
-    """The parts that have a first axis of logs."""
+    """The fields of a batch that differ from log to log, and so have a first axis of logs."""
     return batch.rows, batch.counts, batch.support
 
 

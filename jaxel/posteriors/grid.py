@@ -26,9 +26,11 @@ from jaxel.pure.mesh import crossed, midpoints
 from jaxel.pure.weigh import blur
 
 DEFAULT_SIDE = {1: 10_000, 2: 1000}
-_MOST_MISPLACED = {1: 3e-6, 2: 1e-4}  # shares of the posterior, by targets
+# The share of the posterior that interpolation may misplace, keyed by the number of targets.
+_MOST_MISPLACED = {1: 3e-6, 2: 1e-4}
 _EFFORTS = [2, 4, 8]
-_SCAN = {1: 2**19, 2: 1024}  # points along each axis, in a scan for a prior that `follow` missed
+# Points along each axis in the scan for a prior so narrow that `follow` found it zero everywhere.
+_SCAN = {1: 2**19, 2: 1024}
 _MOST_BLUR, _MOST_ROUGHNESS = 0.05, 0.02
 _MOST_UNSOLVED = 1e-3  # the share of the posterior that failed solves may leave in doubt
 # In a thin column a point can round onto an end of the range, where a prior may be infinite. So it
@@ -41,7 +43,7 @@ class GridSettings(NamedTuple):
     prior: Prior | None
     side: int
     exact: bool
-    drop: Any  # of the log-likelihood, at the rim of a flat prior's grid
+    drop: Any  # how far the log-likelihood has fallen at the rim of a flat prior's grid
 
 
 def grid_posterior(data: BanditData, settings: GridSettings) -> LinePosterior | PlanePosterior:
@@ -65,10 +67,9 @@ def grid_posterior(data: BanditData, settings: GridSettings) -> LinePosterior | 
     if len(targets.names) == 2:
         return PlanePosterior(mesh, mass, targets.names, log_concave=prior is None)
     line = line_of(mesh.edges[0], mass, found.density / targets.scale)
-    built = LinePosterior(line, targets.names[0])
     if prior is None:
-        built._left_out = float(np.exp(-drop))
-    return built
+        return LinePosterior(line, targets.names[0], left_out=float(np.exp(-drop)))
+    return LinePosterior(line, targets.names[0])
 
 
 def _report_roughness(roughness: float, side: int, prior: Prior | None) -> None:
@@ -142,7 +143,7 @@ def _under_a_beta(moments: Moments, beta: Any, narrowest: Any, *, side: int) -> 
 
 
 def _narrowest(targets: Targets) -> Any:
-    """Below this width, rounding on either scale blurs a cell."""
+    """The least width of a cell that rounding does not blur, on the unit or the rewards' scale."""
     return np.float64(1e-11 * max(1.0, *np.abs(targets.offset / targets.scale)))
 
 
@@ -154,8 +155,8 @@ def _from_every_point(surface: Surface, top: Peak, grid: Grid) -> Weighed:
     """
     mesh, flat = grid.mesh, flat_set(surface.moments, top)
     points = np.reshape(np.broadcast_arrays(*mesh.points()), (len(mesh.shape), -1))
-    falls = surface.log_likelihood(points, for_a_posterior=True) - top.log_likelihood
-    columns, failed = falls.reshape(-1, mesh.shape[-1]), np.isnan(falls)
+    log_ratios = surface.log_likelihood(points, for_a_posterior=True) - top.log_likelihood
+    columns, failed = log_ratios.reshape(-1, mesh.shape[-1]), np.isnan(log_ratios)
     doubt = np.zeros(columns.shape)
     for at in np.flatnonzero(np.isnan(columns).any(axis=1)):
         gaps = np.isnan(columns[at])

@@ -22,16 +22,18 @@ class LinePosterior(Posterior):
     """A posterior of one target on a grid, with a constant density in each cell."""
 
     kind = "line posterior"
-    _left_out = 1e-6  # at most this share of the posterior's mass lies outside the grid
 
-    def __init__(self, line: Line, name: str, ripple: float = 0.0) -> None:
+    def __init__(self, line: Line, name: str, ripple: float = 0.0, left_out: float = 1e-6) -> None:
         """`ripple` says how `hpd` should treat small numerical wiggles in the density.
 
         0 means that there are none. Any other value marks a marginal or weighted sum computed from
         a two-target grid, whose small dips `hpd` fills in. The value 1 says that the true density
         has one mode, so that every dip is filled in.
+
+        At most the share `left_out` of the posterior's mass lies outside the grid.
         """
         self.names, self._line, self._ripple = (name,), line, ripple
+        self._left_out = left_out
         self._mesh, self._mass = Mesh((line.edges,)), widths(line.cumulative)
 
     @property
@@ -82,7 +84,7 @@ class LinePosterior(Posterior):
         order = slice(None, None, 1 if weights[0] > 0 else -1)
         edges, density = weights[0] * self._line.edges, self._line.density / abs(weights[0])
         line = line_of(edges[order], self._mass[order], density[order])
-        return type(self)(line, name, self._ripple)
+        return type(self)(line, name, self._ripple, self._left_out)
 
     def _weighted_points(self) -> tuple[Floats, Floats]:
         shares = midpoints(np.linspace(0, 1, _POINTS + 1))
@@ -92,11 +94,11 @@ class LinePosterior(Posterior):
         return self._quantile(generator.random((size, 1)))
 
     def _contents(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        return {"ripple": self._ripple}, self._line._asdict()
+        return {"ripple": self._ripple, "left_out": self._left_out}, self._line._asdict()
 
     @classmethod
     def _restored(cls, meta: dict[str, Any], arrays: dict[str, Any]) -> "LinePosterior":
-        return cls(Line(**arrays), meta["names"][0], meta["ripple"])
+        return cls(Line(**arrays), meta["names"][0], meta["ripple"], meta["left_out"])
 
     def _title(self) -> str:
         return f"Posterior on a grid of {len(self._mass):,} points"

@@ -15,7 +15,7 @@ from jaxel.backends.on_numpy import NUMPY
 from jaxel.backends.trees import leaves, tree_map
 from jaxel.pure.dual import Moments
 from jaxel.pure.likelihood import Solved, clearly_inside_and_outside, is_bounded, solve_block
-from jaxel.pure.rows import SHORT, compiled_shape, padded
+from jaxel.pure.rows import FEW_ROWS, compiled_shape, padded
 from jaxel.solver.algebra import Vector
 from jaxel.solver.newton import MOST_STEPS, TOLERANCE, Limits
 
@@ -138,7 +138,7 @@ def _layout(moments: Moments, points: int, by_products: bool = False) -> tuple[i
         return device.fitting(each, _MOST_LANES), rows
     if by_products:
         return 32, 256
-    if rows > SHORT:
+    if rows > FEW_ROWS:
         return 4, 512
     return (128, 8) if size <= FEW_UNKNOWNS and points > 256 else (16, 32)
 

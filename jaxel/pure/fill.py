@@ -67,25 +67,27 @@ def fill(moments: Moments, top: Peak, flat: Array, grid: Grid, effort: int) -> t
     source = xp.where(used.ravel(), xp.arange(used.size), 0)
     points, solved = tree_map(lambda part: part[..., source], (points, nodes.solved))
     heights, multipliers = attached(moments, points, solved)
-    falls = heights.reshape(used.shape) - top.log_likelihood
-    filled = interpolated(nodes.lines, grid.axes, falls, _slopes(moments, grid, cells, multipliers))
+    log_ratios = heights.reshape(used.shape) - top.log_likelihood
+    filled = interpolated(
+        nodes.lines, grid.axes, log_ratios, _slopes(moments, grid, cells, multipliers)
+    )
     # The likelihood cannot pass its maximum. If the interpolant does so by over one log unit, it
     # has overshot between distant nodes, and the whole posterior counts as misplaced.
     wild = (levelled(-filled, grid.mesh, flat) < -1).any()
-    misplaced = xp.where(xp.isfinite(falls).all(), nodes.misplaced + wild, xp.nan)
+    misplaced = xp.where(xp.isfinite(log_ratios).all(), nodes.misplaced + wild, xp.nan)
     return levelled(filled, grid.mesh, flat), misplaced
 
 
-def levelled(falls: Array, mesh: Mesh, flat: Array) -> Array:
-    """Cap `falls`, the log-likelihood minus its maximum, at 0.
+def levelled(log_ratios: Array, mesh: Mesh, flat: Array) -> Array:
+    """Cap `log_ratios`, the log-likelihood minus its maximum, at 0.
 
     With one target, also set it to exactly 0 between the ends in `flat`, where the likelihood is
     greatest, so that an HPD set sees exact ties.
     """
-    above = falls > 0
-    if falls.ndim == 1:
+    above = log_ratios > 0
+    if log_ratios.ndim == 1:
         above |= (mesh.points()[0] >= flat[0, 0]) & (mesh.points()[0] <= flat[0, 1])
-    return namespace(falls).where(above, 0, falls)
+    return namespace(log_ratios).where(above, 0, log_ratios)
 
 
 def _solved_nodes(moments: Moments, flat: Array, grid: Grid, effort: int) -> _Nodes:

@@ -19,7 +19,7 @@ from jaxel.pure.derivatives import attached
 from jaxel.pure.dual import Moments, Rows
 from jaxel.pure.fill import Grid
 from jaxel.pure.follow import Hints, follow
-from jaxel.pure.grid import DEFAULT_DROP, ENOUGH, flat_grid, graded_grid, on_grid, side_of
+from jaxel.pure.grid import CELLS_PER_AXIS, DEFAULT_DROP, flat_grid, graded_grid, on_grid, side_of
 from jaxel.pure.jax_priors import TracedPrior, traced_prior
 from jaxel.pure.likelihood import Solved, unsolved
 from jaxel.pure.marginals import line_of, plane_mean
@@ -86,7 +86,7 @@ class Problem(ABC):
                 f"There are {targets} targets, and a grid takes one or two. Give a contrast, or "
                 "put log_likelihood in a sampler."
             )
-        side = ENOUGH[targets] if grid_size is None else side_of(grid_size, targets)
+        side = CELLS_PER_AXIS[targets] if grid_size is None else side_of(grid_size, targets)
         settings: dict[str, Any] = {"side": side, "effort": check_whole(effort, "effort")}
         if log_prior is None:
             return answer(_flat_posterior, self, many_results=True, **settings)

@@ -11,7 +11,7 @@ from jaxel.pure.hull import Hull
 
 # For a table of up to this many rows, a CPU does better to vectorise across many points than along
 # the rows. It is also the default least size of a padded table.
-SHORT = 2048
+FEW_ROWS = 2048
 FEW_VERTICES = 256
 
 
@@ -45,12 +45,12 @@ def in_whole_chunks(rows: Rows, counts: Array) -> tuple[Rows, Array]:
     Each row with a count of 0 becomes a copy of a real row, so that its terms stay finite.
     """
     xp = namespace(rows, counts)
-    counts = xp.pad(counts, (0, -len(counts) % (32 if len(counts) <= SHORT else 512)))
+    counts = xp.pad(counts, (0, -len(counts) % (32 if len(counts) <= FEW_ROWS else 512)))
     source = xp.where(counts > 0, xp.arange(len(counts)), xp.least(-counts)[1])
     return tree_map(lambda columns: columns[:, source], rows), xp.where(counts > 0, counts, 0)
 
 
-def padded_rows(used: int, least: int = SHORT) -> int:
+def padded_rows(used: int, least: int = FEW_ROWS) -> int:
     """The size to which a table of `used` rows is padded.
 
     Each size needs its own compiled program, so the sizes are far apart. The padding costs a CPU
@@ -58,7 +58,7 @@ def padded_rows(used: int, least: int = SHORT) -> int:
     """
     rows = least
     while rows < used:
-        rows *= 16 if rows == SHORT else 4 if 512 <= rows < 2**19 else 2
+        rows *= 16 if rows == FEW_ROWS else 4 if 512 <= rows < 2**19 else 2
     return rows
 
 

@@ -20,7 +20,7 @@ def normalised(log_density: Array, mesh: Mesh) -> Array:
 
 
 def with_power_laws(
-    falls: Array, log_prior: Array, mesh: Mesh, bounded: bool
+    log_ratios: Array, log_prior: Array, mesh: Mesh, bounded: bool
 ) -> tuple[Array, Array]:
     """The log of each cell's mean density, and whether the mass is finite.
 
@@ -28,8 +28,8 @@ def with_power_laws(
     below 10⁻¹². The cells beside it are integrated as a power law, unless the prior is known to be
     `bounded`.
     """
-    xp = namespace(falls)
-    log_density, finite = falls + log_prior, xp.ones((), bool)
+    xp = namespace(log_ratios)
+    log_density, finite = log_ratios + log_prior, xp.ones((), bool)
     if bounded:
         return log_density, finite
     log_sides = [xp.log(side) for side in mesh.sides()]
@@ -42,12 +42,12 @@ def with_power_laws(
     for axis, edges in enumerate(mesh.edges):
         count, near = min(_POWER_CELLS, len(edges) // 2), _NEAR * (edges[-1] - edges[0])
         for way in (1, -1):
-            cells = np.arange(falls.shape[axis])[::way][:count]
+            cells = np.arange(log_ratios.shape[axis])[::way][:count]
             distances = abs(edges[::way][: count + 1] - edges[::way][0])
             low, middle, high = distances[:-1], midpoints(distances), distances[1:]
             prior, fall, log_mass = (
                 xp.moveaxis(each, axis, -1)[..., cells[[0, count // 8]]]
-                for each in (log_prior, falls, cell_masses)
+                for each in (log_prior, log_ratios, cell_masses)
             )
             usable = xp.isfinite(log_mass).all(axis=-1) & (log_mass[..., 0] > heaviest - 20)
             usable &= (high[0] > 0) & (high[0] < near) & (count >= 8)

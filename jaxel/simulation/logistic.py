@@ -84,8 +84,9 @@ def _information(position: Array, design: Array) -> Array:
 
 @functools.cache
 def _minimiser(penalised: bool) -> Callable[[Floats, Floats], tuple[Array, Array, Array]]:
-    warnings.filterwarnings("ignore", "JAXopt is no longer maintained", DeprecationWarning)
-    import jaxopt
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "JAXopt is no longer maintained", DeprecationWarning)
+        import jaxopt
 
     def loss(position: Array, design: Array, outcomes: Array) -> Array:
         logits = design @ position

@@ -85,7 +85,7 @@ class Logs:
         if name not in DETAILS:
             raise InputError(f"There is no detail {name!r}. Give one of {list(DETAILS)}.")
         if name not in self._details:  # replay the rounds, so that logs need not store details
-            self._details[name] = self._simulator._replicates(name, *self._address())
+            self._details[name] = self._simulator._replicates(name, *self._draw_arguments())
         # Return copies, so that an interval method that edits them cannot affect another method.
         first = jax.tree.map(
             lambda part: part[:, : self._checked(size)].copy(), self._details[name]
@@ -97,10 +97,10 @@ class Logs:
         """Another outcome of the same rounds, shaped as `rewards`."""
         if name not in self._outcomes:
             other = self._simulator.of_outcome(name)
-            self._outcomes[name] = other.logs(*self._address()).rewards
+            self._outcomes[name] = other.logs(*self._draw_arguments()).rewards
         return self._outcomes[name]
 
-    def _address(self) -> tuple[list[int], int, int]:
+    def _draw_arguments(self) -> tuple[list[int], int, int]:
         """The arguments of `Simulator.logs` that give these logs: indices, size and seed."""
         indices = [index for _, index in self._addresses]
         return indices, self.rewards.shape[1], self._addresses[0][0]

@@ -26,7 +26,13 @@ from jaxel.simulation import (
     paper_policies,
 )
 from jaxel.simulation.classification import BUNDLED
-from jaxel.studies.cohorts import Cohort, LooseBound, changed, intervals_and_estimates, takes_case
+from jaxel.studies.cohorts import (
+    Cohort,
+    LooseBound,
+    addressed_as,
+    intervals_and_estimates,
+    takes_case,
+)
 from jaxel.studies.decisions import VerdictMethod
 from jaxel.studies.methods import HPDMethod, Inference, WilksMethod
 from jaxel.studies.protocols import Arrays, IntervalMethod, Results, Row
@@ -46,7 +52,7 @@ class _Case(NamedTuple):
     row: Floats  # the coefficient of each policy's value in what is estimated
 
     @property
-    def several(self) -> bool:
+    def is_contrast(self) -> bool:
         """Whether this case is a contrast, meaning anything but the plain value of one policy."""
         return self.row[self.row != 0].tolist() != [1]
 
@@ -141,9 +147,9 @@ class CalibrationStudy:
         check_methods(self.methods, self.levels)
         object.__setattr__(self, "sizes", check_sizes(self.sizes))
         # Reading `_cases` builds each environment's scenario, which checks its own settings.
-        kinds = {case.several for case in self._cases}
+        kinds = {case.is_contrast for case in self._cases}
         for name, method in self.methods.items():
-            if not any(takes_case(method, several) for several in kinds):
+            if not any(takes_case(method, kind) for kind in kinds):
                 raise InputError(
                     f"The method {name!r} takes none of the cases, which are all "
                     f"{'contrasts' if True in kinds else 'values'}. Drop it, or change `contrasts`."
@@ -215,9 +221,9 @@ class CalibrationStudy:
         estimates = np.full(shape, np.nan)
         for index, size, events, cohort in self._cohorts(replicates):
             case, truth = self._cases[index], float(constants["true_value"][index])
-            asked = {"contrast": case.row[case.row != 0]} if case.several else {}
+            asked = {"contrast": case.row[case.row != 0]} if case.is_contrast else {}
             for column, (name, method) in enumerate(self.methods.items()):
-                if takes_case(method, case.several):
+                if takes_case(method, case.is_contrast):
                     cell = np.s_[:, index, size, column]
                     with _at(f"{name!r} for {case.name!r} in {case.environment!r} at n = {events}"):
                         found = [
@@ -241,7 +247,11 @@ class CalibrationStudy:
                 for index, case in enumerate(self._cases):
                     if case.environment == name:
                         used, own = np.flatnonzero(case.row).tolist(), cohort.datasets
-                        own = own if case.row.all() else [changed(log, *used) for log in own]
+                        own = (
+                            own
+                            if case.row.all()
+                            else [addressed_as(log, log.select(*used)) for log in own]
+                        )
                         yield index, size, events, cohort._replace(datasets=own)
 
     def _score(

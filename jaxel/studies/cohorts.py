@@ -72,24 +72,22 @@ def intervals_and_estimates(
     return found if both else (found, None)
 
 
-def takes_case(method: IntervalMethod, several: bool) -> bool:
-    """Whether `method` applies to a case, which is a contrast if `several` and else one value.
+def takes_case(method: IntervalMethod, is_contrast: bool) -> bool:
+    """Whether `method` applies to a case, which is either a contrast or one policy's value.
 
     A method takes contrasts if it has a parameter `contrast`. It takes single values unless that
     parameter has no default.
     """
     contrast = _parameters(method).get("contrast")
-    return not several if contrast is None else several or contrast.default is not contrast.empty
+    if contrast is None:
+        return not is_contrast
+    return is_contrast or contrast.default is not contrast.empty
 
 
-def changed(data: BanditData, *policies: int, **changes: Any) -> BanditData:
-    """A copy of `data` with only `policies` or, if none is given, with `changes` applied.
-
-    The copy keeps `_address`, the seed and replicate index from which random methods are seeded.
-    """
-    result = data.select(*policies) if policies else data._with(**changes)
-    vars(result)["_address"] = vars(data).get("_address")  # see Logs.datasets
-    return result
+def addressed_as(original: BanditData, derived: BanditData) -> BanditData:
+    """`derived`, given the seed and replicate index from which random methods seed `original`."""
+    vars(derived)["_address"] = vars(original).get("_address")  # see Logs.datasets
+    return derived
 
 
 @dataclass(frozen=True)
@@ -116,4 +114,7 @@ class LooseBound:
         return intervals_and_estimates(self.method, self._loosened(datasets), levels, **asked)
 
     def _loosened(self, datasets: Sequence[BanditData]) -> list[BanditData]:
-        return [changed(d, weight_bounds=d.weight_bounds * [1, self.factor]) for d in datasets]
+        return [
+            addressed_as(data, data._with(weight_bounds=data.weight_bounds * [1, self.factor]))
+            for data in datasets
+        ]

@@ -243,7 +243,7 @@ def _one_target(datasets: Sequence[BanditData], contrast: Any = None) -> Targets
 
 
 def forget_traces(methods: Any) -> None:
-    """A function may read globals that have been changed since it was compiled."""
+    """Drop each `JaxMethod`'s compiled function, since globals that it reads may have changed."""
     for method in methods.values() if isinstance(methods, Mapping) else ():
         while method is not None:
             if isinstance(method, JaxMethod):

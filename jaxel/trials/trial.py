@@ -126,8 +126,8 @@ class _Fit:
         self._trial, self._data, self._sample = trial, trial.data, None
         counts = trial.data.counts
         self._logged = np.zeros(len(counts), int) if trial.actions is None else trial.actions
-        self._held, self._actions = np.unique_inverse(self._logged)
-        self._size = len(self._held) * (trial.actions is not None)
+        self._logged_codes, self._actions = np.unique_inverse(self._logged)
+        self._size = len(self._logged_codes) * (trial.actions is not None)
         if self._size > MOST_ACTIONS or self._size * len(counts) > _MOST_PREDICTIONS:
             if trial.estimate or set(trial.predictions) - {None}:
                 raise InputError(
@@ -174,9 +174,9 @@ class _Fit:
         if not self._size or pick is LOGGING:
             return None
         if isinstance(pick, np.ndarray):
-            return [pick == code for code in self._held]
+            return [pick == code for code in self._logged_codes]
         if isinstance(pick, dict):
-            return [pick.get(code, 0.0) for code in self._held]
+            return [pick.get(code, 0.0) for code in self._logged_codes]
         if pick is not None:
             return [1 / pick] * self._size if self._size <= pick else None
         if self._size != 2 or not self._trial.estimate:
@@ -187,7 +187,7 @@ class _Fit:
     def _rewards(self) -> Floats:
         trial, data = self._trial, self._data
         if given := trial.predictions:
-            labels = [trial.labels[code] for code in self._held[: self._size]]
+            labels = [trial.labels[code] for code in self._logged_codes[: self._size]]
             if None not in given and (missing := set(labels) - set(given)):
                 raise InputError(
                     f"--predictions has no column for the action {min(missing)!r}. Give one for "
@@ -299,7 +299,7 @@ class _Fit:
                     "have no propensity to estimate. Give the number of actions that it holds."
                 )
             if isinstance(pick, int) or (trial.estimate and trial.covariates):
-                yield from self._held
+                yield from self._logged_codes
 
     def _refuse_leaks(self) -> None:
         """Refuse a covariate or prediction that is the reward or the action by another name."""

@@ -125,15 +125,15 @@ class Straight(Ranges):
 class Density:
     """The log posterior of the logits, up to a constant, with the likelihood solved exactly.
 
-    Past `box.reach`, rounding hides the distance to the end of the range, so the prior and the
+    Past `ranges.reach`, rounding hides the distance to the end of the range, so the prior and the
     likelihood are continued as power laws. That keeps the mass of a prior that is infinite there.
     """
 
-    def __init__(self, surface: Surface, box: Ranges, prior: Prior | None) -> None:
-        self.surface, self.box, self.prior = surface, box, prior
+    def __init__(self, surface: Surface, ranges: Ranges, prior: Prior | None) -> None:
+        self.surface, self.ranges, self.prior = surface, ranges, prior
         self.solves = 0
         # The log densities returned so far that are only upper bounds, as their solves failed.
-        self.bounded: list[float] = []
+        self.upper_bounds: list[float] = []
 
     def __call__(self, logits: Floats) -> Floats:
         return self._evaluate(logits)[0]
@@ -141,41 +141,41 @@ class Density:
     def with_gradient(self, logits: Floats) -> tuple[Floats, Floats]:
         """The log density and its gradient. The gradient means nothing where the density is 0."""
         values, gradient = self._evaluate(logits)
-        return values, gradient + self._prior_gradient(logits) + self.box.shrinking(logits)
+        return values, gradient + self._prior_gradient(logits) + self.ranges.shrinking(logits)
 
     def allows(self, logits: Floats) -> np.ndarray:
         """Whether the density is positive, mostly without a solve."""
-        points = self.box.points(self.box.resolved(logits))
+        points = self.ranges.points(self.ranges.resolved(logits))
         return np.isfinite(self.log_prior(logits)) & self.surface.attainable(points.T)
 
     def log_prior(self, logits: Floats) -> Floats:
         if self.prior is None:
             return np.zeros(len(logits))
-        near = self.box.resolved(logits)
-        values = self.prior(*self.box.points(near).T)
+        near = self.ranges.resolved(logits)
+        values = self.prior(*self.ranges.points(near).T)
         rows, columns = np.nonzero((logits != near) & np.isfinite(values)[:, None])
         if len(rows):
             inward = near[rows]
             inward[np.arange(len(rows)), columns] -= np.sign(logits[rows, columns])
-            powers = values[rows] - self.prior(*self.box.points(inward).T)
+            powers = values[rows] - self.prior(*self.ranges.points(inward).T)
             beyond = np.abs(logits - near)[rows, columns]
             np.add.at(values, rows, np.where(np.isfinite(powers), powers, 0) * beyond)
         return values
 
     def _evaluate(self, logits: Floats) -> tuple[Floats, Floats]:
         """The log density, and the part of its gradient from the likelihood and nested widths."""
-        near = self.box.resolved(logits)
-        points = self.box.points(near).T
+        near = self.ranges.resolved(logits)
+        points = self.ranges.points(near).T
         values, gradient = self.log_prior(logits), np.zeros_like(logits)
         likelihood = np.full(len(logits), -np.inf)
         kept = np.flatnonzero(np.isfinite(values))
         likelihood[kept], slopes, unsettled = self.surface.solve(points[:, kept])
         self.solves += int(np.isfinite(likelihood).sum())
-        jacobian, growth = self.box.derivatives(near)
+        jacobian, growth = self.ranges.derivatives(near)
         gradient[kept] = np.einsum("pij,jp->pi", jacobian[kept], np.nan_to_num(slopes))
         likelihood += np.minimum(gradient * (logits - near), 0).sum(axis=1)
-        values += likelihood + self.box.log_stretch(logits).sum(axis=1)
-        self.bounded += values[kept[unsettled]].tolist()
+        values += likelihood + self.ranges.log_stretch(logits).sum(axis=1)
+        self.upper_bounds += values[kept[unsettled]].tolist()
         return values, gradient + growth
 
     def _prior_gradient(self, logits: Floats) -> Floats:
@@ -183,7 +183,7 @@ class Density:
         if self.prior is None:
             return np.zeros_like(logits)
         count, size = logits.shape
-        rounding = 1e-4 * np.exp(np.abs(self.box.resolved(logits)) - self.box.reach)
+        rounding = 1e-4 * np.exp(np.abs(self.ranges.resolved(logits)) - self.ranges.reach)
         steps = np.cbrt(rounding)
         moved = logits[:, None] + np.multiply.outer([1, -1], steps[:, None] * np.eye(size))
         after, before = self.log_prior(moved.reshape(-1, size)).reshape(2, count, size)

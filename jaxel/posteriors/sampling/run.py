@@ -56,7 +56,7 @@ def draw_posterior(
         )
     generator, surface = np.random.default_rng(seed), Surface(atoms, targets.matrix)
     density = Density(surface, Ranges.around(surface, targets, prior), prior)
-    flat = Density(surface, density.box, None)
+    flat = Density(surface, density.ranges, None)
     fit, survey = approach(flat, first_guess(flat, generator), generator), None
     if prior is not None:
         _require_finite_mass(density, fit)
@@ -78,14 +78,14 @@ def draw_posterior(
         sample, report = _uncorrected(density, fit, effective_size, generator)
         log_density = partial(_cut_to_support, density, fit)
 
-    box, weights = density.box, weights_from_logs(sample.log_weights)
+    ranges, weights = density.ranges, weights_from_logs(sample.log_weights)
     doubts = report.doubts
     # Where a solve did not converge, the density is only an upper bound. Such draws must weigh so
     # little that they could move no probability by a fifth of its largest standard error.
-    unsettled = weights[np.isin(sample.log_density, density.bounded)].sum()
+    unsettled = weights[np.isin(sample.log_density, density.upper_bounds)].sum()
     if unsettled > 0.1 / np.sqrt(report.effective_size):
         raise failure(f"at draws that may hold {unsettled:.1%} of the posterior")
-    blurred = weights[(np.abs(sample.logits) > box.reach).any(axis=-1)].sum()
+    blurred = weights[(np.abs(sample.logits) > ranges.reach).any(axis=-1)].sum()
     if blurred > 0.01 and len(targets.names) > 1:
         doubts += (
             f"{blurred:.0%} of the posterior lies within rounding of an end of the range, where "
@@ -94,11 +94,11 @@ def draw_posterior(
     for doubt in doubts:
         warn(doubt)
     return DrawsPosterior(
-        targets.to_user(box.points(sample.logits)),
+        targets.to_user(ranges.points(sample.logits)),
         weights,
         targets.names,
         replace(report, solves=flat.solves + density.solves, doubts=doubts),
-        sample.log_density - box.log_stretch(sample.logits).sum(axis=-1),
+        sample.log_density - ranges.log_stretch(sample.logits).sum(axis=-1),
         partial(_log_density_of_targets, log_density, density, targets),
     )
 
@@ -116,9 +116,9 @@ def _first_rounds(
     longest, thinnest = np.linalg.svd(fit.scales[0], compute_uv=False)[[0, -1]]
     if survey or pilot.efficiency > 0.3 or thinnest > min(1e-3, longest / 30):
         return density, [pilot]
-    straight = Density(density.surface, Straight(*density.box), None)
+    straight = Density(density.surface, Straight(*density.ranges), None)
     straight.solves = density.solves
-    points = density.box.points(generator.logistic(size=(_PILOT, fit.dimensions)))
+    points = density.ranges.points(generator.logistic(size=(_PILOT, fit.dimensions)))
     everywhere = Mixture.single(*centre_and_scale(points, np.full(_PILOT, 1 / _PILOT)))
     return straight, close_in(Streams(straight, widened(everywhere), generator), generator)
 
@@ -219,8 +219,8 @@ def _check_ruled_out(
     flat = Density(
         density.surface, Ranges.around(density.surface, targets)._replace(bounds=None), None
     )
-    whole = Density(density.surface, flat.box, density.prior)
-    if not np.array_equal(flat.box.width, density.box.width):
+    whole = Density(density.surface, flat.ranges, density.prior)
+    if not np.array_equal(flat.ranges.width, density.ranges.width):
         fit = approach(flat, first_guess(flat, generator), generator)
     if np.isneginf(whole.log_prior(widened(fit).sample(_PILOT, generator))).mean() > 0.003:
         rounds = [Streams(flat, widened(fit), generator).extend(_PILOT)]
@@ -236,7 +236,8 @@ def _require_finite_mass(density: Density, fit: Mixture) -> None:
     size = fit.dimensions
     outward = np.vstack([np.eye(size), -np.eye(size)])
     near, far = (
-        np.where(outward != 0, outward * (density.box.reach + past), fit.centres) for past in (0, 1)
+        np.where(outward != 0, outward * (density.ranges.reach + past), fit.centres)
+        for past in (0, 1)
     )
     with np.errstate(invalid="ignore"):
         steep = density.log_prior(far) - density.log_prior(near) > 0.999
@@ -251,13 +252,13 @@ def _cut_to_support(density: Density, fit: Mixture, logits: Floats) -> Floats:
 def _log_density_of_targets(
     log_density: Callable[[Floats], Floats], density: Density, targets: Targets, points: Floats
 ) -> Floats:
-    unit, box = targets.to_unit(points), density.box
-    inside = ((unit >= box.low) & (unit <= box.low + box.width)).all(axis=1)
-    if box.bounds is not None:
+    unit, ranges = targets.to_unit(points), density.ranges
+    inside = ((unit >= ranges.low) & (unit <= ranges.low + ranges.width)).all(axis=1)
+    if ranges.bounds is not None:
         inside &= density.surface.attainable(unit.T)
-    logits, values = box.logits(unit[inside]), np.full(len(points), -np.inf)
+    logits, values = ranges.logits(unit[inside]), np.full(len(points), -np.inf)
     if inside.any():
-        values[inside] = log_density(logits) - box.log_stretch(logits).sum(axis=1)
+        values[inside] = log_density(logits) - ranges.log_stretch(logits).sum(axis=1)
     return values
 
 

@@ -59,7 +59,10 @@ def survey_prior(density: Density, flat_fit: Mixture, generator: np.random.Gener
     start = stand_in.blended(everywhere, 0.3)
 
     margin = 3 * np.linalg.norm(flat_fit.scales[0], axis=1)
-    bulk, stretch = (flat_fit.centres - margin, flat_fit.centres + margin), density.box.log_stretch
+    bulk, stretch = (
+        (flat_fit.centres - margin, flat_fit.centres + margin),
+        density.ranges.log_stretch,
+    )
 
     def rough(logits: Floats) -> Floats:
         # Add the shrinking of volume toward an end of the range, which the stand-in lacks.

@@ -20,7 +20,7 @@ _STEP_SHARES = np.append(0, 2.0 ** np.arange(-13, 2))
 
 def first_guess(density: Density, generator: np.random.Generator) -> Mixture:
     """A first normal fit: a simple estimate, made attainable, with its sandwich covariance."""
-    box, contrast = density.box, density.surface.contrast
+    ranges, contrast = density.ranges, density.surface.contrast
     values, errors = _estimate(density.surface.atoms)
     spread = contrast @ errors.T
 
@@ -29,12 +29,12 @@ def first_guess(density: Density, generator: np.random.Generator) -> Mixture:
     toward_equal = values + np.linspace(0, 1, 9)[:, None] * (values.mean() - values)
     equal = np.outer(np.linspace(0.01, 0.99, 99), np.ones(len(values)))
     points = np.vstack([toward_equal, equal]) @ contrast.T
-    margin = np.minimum(np.linalg.norm(spread, axis=1), box.width / 4) / 4
-    near = box.logits(np.clip(points, box.low + margin, box.low + box.width - margin))
+    margin = np.minimum(np.linalg.norm(spread, axis=1), ranges.width / 4) / 4
+    near = ranges.logits(np.clip(points, ranges.low + margin, ranges.low + ranges.width - margin))
     for candidates in (near[:1], near, generator.logistic(size=(2**14, len(contrast)))):
         if (allowed := density.allows(candidates)).any():
             centre = candidates[allowed.argmax()]
-            in_logits = np.linalg.solve(box.derivatives(centre)[0].T, spread)
+            in_logits = np.linalg.solve(ranges.derivatives(centre)[0].T, spread)
             axes, lengths, _ = np.linalg.svd(in_logits, full_matrices=False)
             return Mixture.single(centre, axes * np.minimum(lengths, 1.5))
     raise InputError(
