@@ -160,6 +160,7 @@ def compute_in_workers(
         _end(pools)
         pools += [_start_pool(index, workers) for index in range(workers)]
     running: dict[Future[Part], ProcessPoolExecutor] = {}
+    keep = False  # after an error the workers may be busy or dead, so they are not kept
 
     def submit(pool: ProcessPoolExecutor, job: bytes | None) -> None:
         if (shard := next(shards, None)) is not None:
@@ -172,15 +173,15 @@ def compute_in_workers(
             done = wait(running, return_when=FIRST_COMPLETED).done
             for future in _successes_first(list(done)):
                 yield future.result()
-                submit(running[future], None)
-                del running[future]  # only now, so that a pool that refuses work is not kept
+                submit(running.pop(future), None)
+        keep = _kept.get(None) is not None
     except BrokenProcessPool as error:
         raise JaxelError(
             "A worker process ended without a result; it may have run out of memory. Finished "
             "shards are kept. Run the study again, with fewer workers or a smaller shard_size."
         ) from error
     finally:
-        if running or _kept.get(None) is None:  # a study that stopped early leaves busy workers
+        if not keep:
             _end(pools)
 
 
@@ -226,7 +227,7 @@ def _start_worker(parent: int, gpu: int | None, settings: Mapping[str, Any]) -> 
 
 
 def _end_with(parent: int) -> None:
-    """A killed parent cannot end its workers, so each watches for that."""
+    """End this worker once the `parent` process is gone, since a killed parent cannot end it."""
     while os.getppid() == parent:
         time.sleep(0.2)
     os._exit(1)
@@ -237,7 +238,8 @@ def _compute(job: bytes | None, shard: Shard) -> Part:
     if job is not None:
         with float64():
             study, constants, run, os.environ["JAXEL_BACKEND"] = loads(job)
-        # A worker's first study is charged for the process's start.
+        # The study's CPU time is counted from now. A worker's first study counts from 0, so that
+        # it includes the process's start-up.
         since = time.process_time() if _worker else 0.0
         _worker.update(constants=constants, recorder=Recorder(study, run, since))
     return _worker["recorder"].shard(shard, _worker["constants"])

@@ -265,6 +265,22 @@ def test_one_empty_cell_hides_no_slip(make):
             jaxel.read_log(holed, **ARMS | slip)
 
 
+def test_one_missing_action_hides_no_wrong_split_in_a_short_table():
+    table = trial(np.random.default_rng(0), chance=0.1, size=80, pi=0.3)
+    table.loc[5, "arm"] = None
+    with pytest.raises(jaxel.InputError, match="propensities"):
+        jaxel.read_log(table, **ARMS | {"policy": "pi"})
+
+
+def test_empty_cells_stop_no_right_table():
+    rng = np.random.default_rng(0)
+    table = trial(rng, rate=lambda is_b: 0.2 + 0.2 * is_b, count=rng.integers(1, 5, SIZE))
+    table["count"] = table["count"].where(table.y == 1)  # of the items bought
+    table["score"] = (rng.normal(table.y + (table.arm == "B"))).round(3)
+    table.loc[7, "score"] = np.nan
+    assert_holds(0.2, jaxel.read_log(table.sort_values("score"), **ARMS))
+
+
 @pytest.mark.parametrize("name", ["retained_day_7", "visited_store", "creative"])
 def test_what_the_action_caused_is_no_segment_and_no_cluster(name):
     rng = np.random.default_rng(0)

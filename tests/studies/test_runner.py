@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -14,6 +15,7 @@ from threadpoolctl import threadpool_limits
 from jaxel import storage
 from jaxel.errors import InputError, JaxelError, JaxelWarning, SolverError
 from jaxel.studies import load_results, run_study, store
+from jaxel.studies.workers import kept_workers
 from tests.studies.toys import Dice, is_running
 
 
@@ -229,3 +231,17 @@ def test_bad_arguments_are_refused_before_anything_is_written(tmp_path, options)
 def test_out_must_be_a_folder():
     with pytest.raises(InputError, match="folder"):
         run(Path(__file__))
+
+
+@pytest.mark.long
+def test_kept_workers_are_replaced_once_they_have_died(tmp_path, journal):
+    with kept_workers():
+        run(tmp_path / "first", 6, workers=2)
+        workers = {pid for pid, _ in journal()} - {os.getpid()}
+        for pid in workers:
+            os.kill(pid, signal.SIGKILL)
+        wait_until(lambda: not any(map(is_running, workers)))
+        with pytest.raises(JaxelError, match="worker process ended"):
+            run(tmp_path / "second", 6, workers=2)
+        results = run(tmp_path / "second", 6, workers=2)
+    np.testing.assert_array_equal(results.arrays["rolls"], rolls(6))

@@ -62,7 +62,9 @@ def unused_counts(seen: Evidence) -> Iterator[str]:
                 "answer. Make a column of 1/(1 - pdrop), and give it as --sample-weight."
             )
         given = sizes[~np.isnan(sizes)]
-        could_count = column.is_whole and (given >= 0).all() and (given > 1).any()
+        could_count = (
+            column.is_filled and column.is_whole and (given >= 0).all() and (given > 1).any()
+        )
         if options.count or options.trials or options.per or not could_count:
             continue
         is_size = bool(_SIZES & set(words))

@@ -39,6 +39,11 @@ class SampledColumn(NamedTuple):
         )
 
     @property
+    def is_filled(self) -> bool:
+        """Whether so few cells are empty, one or under a fifth, that a check can ignore them."""
+        return bool((self.codes == MISSING).sum() < max(2, len(self.codes) / 5))
+
+    @property
     def is_whole(self) -> bool:
         return self.numbers is not None and not (self.numbers % 1 > 0).any()
 
@@ -120,11 +125,12 @@ class Evidence:
 
     def __post_init__(self) -> None:
         used = ~self.sampled["skipped"]
-        # Events with no action would turn off the checks that compare actions. Up to √n / 10 of
-        # them are too few to move a test, so the checks leave those out and go on.
+        # Events with no action would turn off the checks that compare actions. One of them, or up
+        # to √n / 10, is too few to move a test, so the checks leave those out and go on.
         if "action" in self.events:
             counts, lacking = self.events["count"], self.events["action"] == MISSING
-            if 0 < counts[lacking].sum() <= 0.1 * counts.sum() ** 0.5:
+            few = max(1, 0.1 * counts.sum() ** 0.5) if counts.sum() > FEW_EVENTS else 0
+            if 0 < counts[lacking].sum() <= few:
                 self.events = rows_of(self.events, ~lacking)
                 used &= self.sampled["action"] != MISSING
         self.rows = rows_of(self.sampled, used)

@@ -167,18 +167,19 @@ def _groupings(seen: Evidence) -> Iterator[tuple[str, np.ndarray]]:
         is_stamp = column.is_date or least > _EPOCH
         is_time = is_stamp or bool(words & _TIMES)
         words -= {"time"} if is_stamp else set()
-        is_known = not words & _LATER and np.mean(column.codes == MISSING) < 0.2
+        is_known = not words & _LATER and column.is_filled
         is_known &= column.numbers is None or column.is_whole or is_time
+        ranks = column.codes[column.codes != MISSING] if column.is_filled else column.codes
         if is_fitted and name in (*options.covariates, options.by):
             continue
         if name == seen.options.by or (is_known and words & _SEGMENTS):
             yield name, column.codes
         elif is_known and is_time:
             yield name, _tenths(column.codes)
-        elif not words & _IDS and _is_monotone(column.codes):
+        elif not words & _IDS and _is_monotone(ranks):
             # The rows are sorted by this column, which may be an outcome unless it just numbers the
             # rows. Their order then cannot be taken for the order in time.
-            is_sorted |= not (column.is_whole and np.diff(column.codes).all())
+            is_sorted |= not (column.is_whole and np.diff(ranks).all())
     tenths, arms = _tenths(np.arange(len(seen.arms))), seen.arms
     shares = np.bincount(tenths * len(seen.logged_codes) + arms) / (len(arms) / 10)
     # If the rows were sorted or grouped by action, the action changes from one row to the next less
