@@ -20,7 +20,7 @@ Function = Callable[..., Any]
 
 # A loop of more trips than this is not unrolled, since it would take too long to compile.
 _MOST_UNROLLED = 4
-# XLA vectorises one reduction of several operands across points, but only up to about this many.
+# XLA can take several sums in one pass, vectorised across points, but only about this many sums.
 _SUMS_IN_ONE_PASS = 7
 _MOST_COMPARED = 2**13  # up to this many pairs, `searchsorted` compares every value with every knot
 
@@ -49,7 +49,7 @@ def _options_for_a_cpu() -> dict[str, Any]:
     }
     options: dict[str, Any] = {}
     for name, value in wanted.items():
-        with suppress(jax.errors.JaxRuntimeError):  # this version of XLA has dropped it
+        with suppress(jax.errors.JaxRuntimeError):  # skip an option that this XLA version lacks
             jax.jit(lambda: 0).lower().compile({name: value})
             options[name] = value
     return options

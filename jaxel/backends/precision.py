@@ -52,7 +52,7 @@ def in_float64(function: Function, *arguments: Any, many_results: bool = False) 
     traced, rebuilt = _split(arguments, lambda leaf: isinstance(leaf, Tracer))
     differentiable = _by_pullback if many_results else _by_jacobian
     # A tracer of `vmap` can still hold the NumPy array that it was made from, in float64 though it
-    # claims float32. Any operation on it gives an array that is what it claims.
+    # claims float32. Copying the tracer gives an array that really is float32.
     traced = [jnp.copy(leaf) for leaf in traced]
     return differentiable(lambda *leaves: function(*_cast(rebuilt(leaves), jnp.float64)))(*traced)
 

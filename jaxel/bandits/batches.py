@@ -1,4 +1,4 @@
-"""From logs to moment problems, and one function of each of many logs."""
+"""Turn logs into moment problems, and apply one function to many logs, in batches."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -26,7 +26,7 @@ _ROWS_ON_NUMPY = 4_000_000  # compiling also pays once the logs have this many r
 # Shorter logs are padded to this many rows, which costs less than compiling for each length.
 _LEAST_ROWS = 512
 # How many logs of `_LEAST_ROWS` rows a batch holds, keyed by the number of targets. On a CPU, the
-# points of a single joint grid already fill the SIMD lanes.
+# points of a single joint grid already fill the SIMD lanes, so a batch holds one log.
 _LANES_ON_A_CPU, _LANES_ON_AN_ACCELERATOR = {1: 16, 2: 1}, {1: 4096, 2: 256}
 
 
@@ -54,7 +54,7 @@ def moments_of(log: Atoms | Scores, contrast: Floats) -> Moments:
 
 @np.errstate(all="ignore")
 def of_one_log(function: Callable[..., Any], moments: Moments, *shared: Any, **static: Any) -> Any:
-    """`function(moments, *shared, **static)` in NumPy arrays, compiled once it is repeated."""
+    """`function(moments, *shared, **static)` as NumPy arrays. Frequent calls are compiled."""
     if not _is_repeated(function, compiled_shape(moments), 1, shared, static):
         return function(moments, *shared, **static)
     return tree_map(np.asarray, run_compiled(function, padded(moments), *shared, **static))
@@ -71,12 +71,12 @@ def of_each_log(
 ) -> Any:
     """`function` of each data set, stacked along a first axis. Equal data sets are computed once.
 
-    A compiled function sees tables of `least_rows` rows, or of as many more as it needs.
+    If the function is compiled, each log is padded to at least `least_rows` rows.
     """
     wanted, places = np.unique(originals(datasets), return_inverse=True)
     logs = [datasets[index]._atoms for index in wanted.tolist()]
     by_shape = defaultdict(list)
-    # Neighbours in a batch wait for each other, so they should be of about one size.
+    # Sort the logs by length, since every log in a batch takes as long as the longest.
     for index in np.argsort([len(log.counts) for log in logs], kind="stable").tolist():
         rows, vertices = len(logs[index].counts), _vertex_count(logs[index])
         by_shape[padded_rows(rows, least_rows), padded_vertices(vertices)].append(index)
@@ -131,7 +131,7 @@ def _in_batches(
 
 @lru_cache(maxsize=64)
 def _program(function: Callable[..., Any], static: Any, one: Any, _: Any) -> tuple[Any, int]:
-    """`function` compiled for a batch, and the batch's size, from the outline of `one` log.
+    """`function` compiled for a batch, and the batch's size, from the array shapes of `one` log.
 
     The batch size never depends on how many logs there are, so neither does any digit of a result.
     """

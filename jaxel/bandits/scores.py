@@ -86,7 +86,7 @@ def units_of(data: "BanditData", bounds: Floats) -> Units:
     q = m = np.broadcast_to(value, w.shape)
     if data.predictions is not None:
         q, m = ((each[used] - low) / (high - low) for each in data.predictions)
-    # Centre the predictions, so that adding a constant to all rewards leaves the control alone.
+    # Centre the predictions, so that adding a constant to all rewards leaves wq − m unchanged.
     centre = value * 0 if fitted and data.clusters is None else under_policies(q)
     # Where w is 0 the policy never takes the logged action, so m replaces that action's q.
     q, m = np.where(w != 0, q, m) - centre, m - centre
@@ -106,7 +106,7 @@ def units_of(data: "BanditData", bounds: Floats) -> Units:
     surprise = (r * data.observed_range - likely).mean(axis=1)
     picked = np.array([surprise.argmin(), surprise.argmax()] * (2 - data.observed_range))
     rewards = r[picked] if data.observed_range else np.array([[0.0], [1], [1], [0]])
-    if fitted:  # the heaviest fitted weight is an accident, so a typical one stands in
+    if fitted:  # the largest fitted weight is down to chance, so a typical one is the bound
         bounds = np.column_stack([bounds[:, 0], np.maximum(under_policies(w), 1)])
     corners = np.array(list(product(*map(np.unique, bounds))))
     unseen_control = corners * q[picked, None] - m[picked, None]
@@ -165,7 +165,7 @@ def _clusters(
     # extreme weights and rewards, but that fades as the log shows more "telling" clusters, which
     # have both a heavy weight and an unusual reward.
     w, reach = events[:, :policies], number * float(sizes @ sizes)
-    if fitted:  # the heaviest fitted weight is an accident, so a typical one stands in
+    if fitted:  # the largest fitted weight is down to chance, so a typical one is the bound
         typical = shares @ w**2 / np.maximum(shares @ w, 1e-300)
         bounds = np.column_stack([bounds[:, 0], np.maximum(typical, 1)])
     places = np.unique_inverse(rewards)[1]
@@ -199,7 +199,7 @@ def _pseudo_values(sums: Floats, sizes: np.ndarray) -> Floats:
 
 
 def _slopes(rows: Floats, counts: Floats) -> Floats:
-    """Regress each policy's wr on all weights and controls, and return the controls' slopes.
+    """Regress each policy's wr on all weights and control variates; return the variates' slopes.
 
     Every policy has the same regressors, so the slopes combine linearly for any contrast.
     """
@@ -210,7 +210,7 @@ def _slopes(rows: Floats, counts: Floats) -> Floats:
     products = columns[:, :size].T @ (columns * (counts / counts.sum())[:, None])
     spread = np.sqrt(np.diag(products))
     scale = np.where(spread > _NOTHING, 1 / np.maximum(spread, _NOTHING), 0)
-    # Add a ridge of 1/n: a control that is nearly collinear with a weight could get a huge slope.
+    # Add a ridge of 1/n: a control variate nearly collinear with a weight could get a huge slope.
     ridge = np.repeat([1e-10, max(1 / counts.sum(), 1e-8)], size // 2)
     gram = products[:, :size] * np.outer(scale, scale) + np.diag(ridge)
     slopes = scale[:, None] * np.linalg.solve(gram, scale[:, None] * products[:, size:])

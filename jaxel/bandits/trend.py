@@ -18,8 +18,8 @@ class Trend:
     def add(self, points: Floats, heights: Floats, multipliers: Floats) -> None:
         """Add these solutions and refit.
 
-        The fifth with the lowest likelihood is left out: λ grows without bound toward an edge of
-        the attainable set, and such points would distort the fit.
+        The 20% of them with the lowest likelihood are left out: λ grows without bound toward an
+        edge of the attainable set, and such points would distort the fit.
         """
         solved = np.flatnonzero(np.isfinite(heights))
         best = solved[np.argsort(-heights[solved])[: len(solved) * 4 // 5]]

@@ -1,6 +1,6 @@
 """A posterior on a grid for the NumPy calls, under any prior that NumPy can evaluate.
 
-Where the grid's own check fails, this raises the effort, and in the end solves every point.
+Where the grid's own check fails, this solves at more cells, and in the end at every one.
 """
 
 from typing import Any, NamedTuple
@@ -33,8 +33,8 @@ _EFFORTS = [2, 4, 8]
 _SCAN = {1: 2**19, 2: 1024}
 _MOST_BLUR, _MOST_ROUGHNESS = 0.05, 0.02
 _MOST_UNSOLVED = 1e-3  # the share of the posterior that failed solves may leave in doubt
-# In a thin column a point can round onto an end of the range, where a prior may be infinite. So it
-# is kept inside by this share of the narrowest cell.
+# A grid point can round onto an end of the range, where a prior may be infinite. So the prior is
+# evaluated no nearer to an end than this share of the narrowest cell.
 _INSIDE = 3e-5
 
 
@@ -73,7 +73,7 @@ def grid_posterior(data: BanditData, settings: GridSettings) -> LinePosterior | 
 
 
 def _report_roughness(roughness: float, side: int, prior: Prior | None) -> None:
-    """Warn of a rough grid, or refuse it. A small grid is always rough, so it is allowed more."""
+    """Warn or raise if coarse cells may misplace too much mass. Small grids get looser limits."""
     advice = "Raise grid_size in a call of jaxel.posterior"
     advice += ", give a smoother prior, or put a hard constraint in `given`" * bool(prior)
     sharp = "The posterior changes sharply within cells of the grid, so"
@@ -107,13 +107,13 @@ def _checked_density(data: BanditData, settings: GridSettings) -> tuple[Any, Wei
             found = on_grid(moments, top, grid, effort)
         if found.misplaced < _MOST_MISPLACED[moments.targets]:
             return grid.mesh, found
-        if np.isnan(found.misplaced):  # a solve failed, which more of them will not mend
+        if np.isnan(found.misplaced):  # a solve failed, and more effort will not mend that
             break
     return grid.mesh, _from_every_point(surface, top, grid)
 
 
 def _flat_grid(moments: Moments, drop: Any, side: int) -> tuple[Peak, Grid]:
-    """The maximum, and a flat prior's grid. One target has enough cells to need no tapering."""
+    """The likelihood's maximum and a flat prior's grid, with finer end cells for two targets."""
     top = peak(moments)
     return top, flat_grid(moments, top, drop, side, tapered=moments.targets == 2)
 
@@ -138,12 +138,12 @@ def _under_a_beta(moments: Moments, beta: Any, narrowest: Any, *, side: int) -> 
     search = follow(moments, top, log_prior, Hints(whole, np.zeros((1, 0)), narrowest))
     grid = graded_grid(moments, search, side)
     grid = grid._replace(log_prior=log_prior(*grid.mesh.points()))
-    # Start at the second effort: a prior's spike at an end stretches the grid, and needs more.
+    # Skip the lowest effort: a prior's spike at an end stretches the grid, so it needs more solves.
     return top, grid, on_grid(moments, top, grid, _EFFORTS[1]), search.settled & ~search.empty
 
 
 def _narrowest(targets: Targets) -> Any:
-    """The least width of a cell that rounding does not blur, on the unit or the rewards' scale."""
+    """The least cell width, on [0, 1], that rounding blurs neither there nor in reward units."""
     return np.float64(1e-11 * max(1.0, *np.abs(targets.offset / targets.scale)))
 
 

@@ -83,7 +83,8 @@ class PlanePosterior(Posterior):
         return 1 - float(below[0])
 
     def _combination(self, weights: Floats, name: str) -> LinePosterior:
-        # Only whether `ripple` is 0, 1 or neither matters: see `LinePosterior`.
+        # `ripple` tells `hpd` which numerical dips in the density to fill in: 1 means all, and any
+        # other positive value means the small ones.
         ripple = 1.0 if self._log_concave else 0.02
         if not weights[1]:
             line = line_of(self._mesh.edges[0], self._mass.sum(axis=1))

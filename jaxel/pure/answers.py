@@ -17,7 +17,7 @@ from jaxel.pure.wilks import profiles
 
 # Under a Beta prior the grid spans the values whose log-likelihood is within this of the maximum.
 _DROP_UNDER_A_BETA = 18.0
-# The shares of that posterior that may lie past the grid, and in the four cells at each end.
+# The most posterior mass that may lie outside that grid, and in its four cells at each end.
 _MOST_LEFT_OUT, _MOST_AT_THE_ENDS = 1e-6, 1e-3
 
 
@@ -26,13 +26,13 @@ class Answers(NamedTuple):
 
     ok: Array  # False if a solve failed, or if the grid failed one of its checks
     roughness: Array  # the share of the posterior that the cells' coarseness may misplace
-    above: Array  # the probability that each question asks for
+    above: Array  # P(weighted sum of the targets > threshold), for each such question asked
     hpd: Any = None  # for one target, (levels, pieces, 2); spare pieces are NaN
     mean: Any = None
 
 
 def maximum_of(moments: Moments) -> tuple[Array, Array]:
-    """The ends of the maximum as (2, targets), and its height."""
+    """The least and greatest maximising targets, as (2, targets), and the log-likelihood there."""
     top = peak(moments)
     return flat_set(moments, top).T, top.log_likelihood
 
@@ -90,7 +90,7 @@ def beta_answers(
     # The check of roughness skips the end cells, so they must hold little of the posterior.
     mass = found.density * grid.mesh.sizes()
     placed = (left_out < _MOST_LEFT_OUT) & (mass[:4].sum() + mass[-4:].sum() < _MOST_AT_THE_ENDS)
-    # Beside the likelihood's own mode, the prior can make one at each end.
+    # Allow three modes: the likelihood's own, and one that the prior can make at each end.
     answers = _of_one_target(found, grid.mesh, levels, questions, modes=3)
     return answers._replace(ok=answers.ok & placed)
 

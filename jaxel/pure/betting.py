@@ -1,13 +1,14 @@
 """Guaranteed intervals, by betting on the dual's terms.
 
 For a target v = tᵀ(values) and any baselines c, a row's estimate g = Σⱼ tⱼ(wⱼ(r − cⱼ) + cⱼ) has
-mean v, whatever the logger did before. A bet with stake λ multiplies its wealth by
+mean v, whatever the logger did before. Let `floor` be a lower bound on v. Each row multiplies the
+wealth of a bet against v, with stake λ, by
 
     (1 + λ(g − floor)) / (1 + λ(v − floor)),
 
 which has mean 1 at the true v, and is the dual's 1 + λᵀz in other coordinates. By Ville's
-inequality, an average of such wealths ever passes 1/α with chance at most α. The values at which
-it has passed lie below the lower end. The upper end is the lower end of −t.
+inequality, an average of such wealths ever passes 1/α with chance at most α. Each v at which the
+average has passed 1/α is rejected as too low. Bets on −t reject the values that are too high.
 
 The numerator does not depend on v, so a log needs to be kept only as one sum for each bet. And the
 denominator is log-concave, so if the true value drifts over time, the interval covers its average
@@ -32,7 +33,7 @@ _OCTAVES = np.arange(-15.0, 9.0)  # each stake is a guess at the best one, times
 # stakes: for a fixed sample size, and for an anytime interval.
 _SPREAD, _ANYTIME_SPREAD = 1.5, 3.0
 _ANYTIME_EVENTS = 4000  # the number of events that an anytime interval's stakes are tuned for
-_MOST_LOST = 0.9  # the share of its numerator that a bet may lose on the worst possible row
+_MOST_LOST = 0.9  # no row may bring a bet's factor, 1 + λ(g − floor), below 1 minus this
 _STEPS = 8  # Newton steps taken to find each end of the interval
 _SUMMING_ERROR = 1e-9
 
@@ -61,7 +62,8 @@ def require_one_target(targets: int) -> None:
 def place_bets(box: Box, contrast: Array, events: Array, anytime: Array) -> Bets:
     """Choose the bets from the weight bounds, the contrast and the number of events.
 
-    They never depend on the logged weights or rewards. If `anytime`, they ignore `events` too.
+    A bet is a stake, and a baseline reward for each policy. Its wealth grows with the evidence
+    against a value. The bets never depend on logged rows, nor on `events` if `anytime`.
     """
     xp = namespace(box, contrast, events)
     # Over n events of standard deviation σ the best stake is √(2 log(1/α) / n) / σ. Here α is 1/40
@@ -70,8 +72,8 @@ def place_bets(box: Box, contrast: Array, events: Array, anytime: Array) -> Bets
     rate, octave = (each.ravel() for each in np.meshgrid(_BASELINES, _OCTAVES))
     size = xp.where(anytime, _ANYTIME_EVENTS, events)
     wanted = 2**octave * xp.sqrt(2 * np.log(40) / size / (4 * rate * (1 - rate) + 0.02))
-    # A bet's share of the wealth falls only as a power of its octave. So if the best stake is far
-    # from the guess, the log wealth loses only a term of order log log n.
+    # A bet's share of the starting wealth falls only as a power of `octave`, the log₂ of its stake
+    # over the guess. So after a bad guess, the log wealth loses only a term of order log log n.
     shares = (1 + (octave / xp.where(anytime, _ANYTIME_SPREAD, _SPREAD)) ** 2) ** -1.5
 
     def side(direction: Array) -> Bets:
@@ -98,9 +100,9 @@ def place_bets(box: Box, contrast: Array, events: Array, anytime: Array) -> Bets
 
 
 def winnings(bets: Bets, weights: Array, rewards: Array, counts: Array) -> Array:
-    """The log of the numerator of each bet's wealth over these rows, as (2, bets).
+    """For each bet, Σ count · log(1 + stake · (g − floor)) over these rows, as (2, bets).
 
-    The module's docstring gives the wealth. The results for separate parts of a log add up.
+    Here g is a row's estimate of the target. The results for separate parts of a log add up.
     """
     xp, leaning = namespace(bets, weights), bets.baselines * bets.direction[:, None]
     # Write each row's estimate g as Σⱼ tⱼwⱼr − Σⱼ tⱼcⱼ(wⱼ − 1), so that the bets share one matrix
@@ -111,7 +113,7 @@ def winnings(bets: Bets, weights: Array, rewards: Array, counts: Array) -> Array
 
 
 def log_wealth(bets: Bets, won: Array, events: Array, values: Array) -> tuple[Array, Array]:
-    """Each side's log wealth at its entry of `values`, and the derivative in that value.
+    """For each end of the interval, its bets' log wealth at its entry of `values`, and the slope.
 
     The log wealth is a convex, decreasing function of the value.
     """
@@ -124,7 +126,7 @@ def log_wealth(bets: Bets, won: Array, events: Array, values: Array) -> tuple[Ar
 
 
 def ends(bets: Bets, won: Array, events: Array, level: Array) -> tuple[Array, Array]:
-    """The interval (low, high), and whether every value was rejected, making it the whole range."""
+    """The interval (low, high), and whether all values were rejected: it is then the full range."""
     xp = namespace(won)
     goal = xp.log(2 / (1 - level))
 

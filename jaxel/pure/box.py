@@ -38,10 +38,10 @@ class Box(NamedTuple):
         return 1 << np.arange(len(self.low), dtype=np.int32)[:, None]
 
     def terms(self, rows: Rows, values: Array) -> tuple[Array, Array]:
-        """The controls w − 1 and the residuals w(r − u), where the paper has wr − u.
+        """The controls w − 1, and the residuals w(r − u) at the values u. The paper has wr − u.
 
-        The two forms give the same likelihood, and differ only in the multiplier β, by the
-        elementwise product u ∘ τ. This form keeps a value near 1 as well conditioned as one near 0.
+        The two forms give the same likelihood, and only the controls' multiplier β differs. This
+        form keeps a value near 1 as well conditioned as one near 0.
         """
         weights, reward = rows
         return weights - 1, weights * (reward - values)
@@ -66,10 +66,10 @@ class Box(NamedTuple):
         return bits + (rewarded.astype("int32") << len(beta))
 
     def farthest(self, xp: Any, directions: Vector, mass: Array, controls: Array) -> Vector:
-        """See `Support.farthest`. Here p is the mass on rows whose reward is 1.
+        """The values that reach farthest in each direction, as `Support.farthest` defines them.
 
-        Each policy's least and greatest value is piecewise linear in p, so the best p is at one of
-        the kinks, and each kink is tried.
+        Let p be the mass on rows whose reward is 1. Each policy's least and greatest value is
+        piecewise linear in p, so the best p is at one of the kinks, and each kink is tried.
         """
         low, high = self
         weight = xp.clip(mass + controls, mass * low, mass * high)

@@ -94,8 +94,8 @@ class Equations:
     def maximum(self) -> Maximum:
         """The `value` of the parameters, and its `log_likelihood`.
 
-        With as many equations as parameters, that is 0. With more, −2 times it tests them: it is
-        χ², with the number of spare equations as its degrees of freedom.
+        With as many equations as parameters, `log_likelihood` is 0. With more, −2 times it is a χ²
+        test of the equations, with one degree of freedom for each spare equation.
         """
         return _found(_answer(_maximum, self))
 

@@ -211,7 +211,7 @@ def _errors(
     (cells, points), multipliers = _crossings(xp, lines, grid.mesh), solved.iterate.multipliers
     heights = xp.where(used, solved.log_likelihood.reshape(used.shape), 0)
     slopes = _slopes(moments, grid, cells, multipliers)
-    # A node's height is known only to within the rounding of its sum and of its coordinates.
+    # A node's log-likelihood carries the rounding of the sum over rows, and of its coordinates.
     by_place = xp.inner(abs(slope(moments, multipliers)), abs(points) + (len(lines) - 1))
     rounding = 1e-15 * (abs(heights) + by_place.reshape(used.shape))
 
@@ -238,12 +238,13 @@ def _errors(
         miss = xp.maximum(likely_error(places, value, rate) - xp.maximum(noise[1:], noise[:-1]), 0)
         mass = xp.maximum(mass[1:], mass[:-1]) + xp.quick_log(xp.maximum(gap, 1.0))[:, None]
         if len(lines) == 1:
-            # Where the likelihood is nearly level, a small error moves an HPD end far.
+            # Count an error more where the likelihood is nearly level: it moves an HPD end far.
             steepness = abs(value[1:] - value[:-1]) * (axis.last + 1) / gap[:, None]
             miss /= xp.clip(steepness / 8, 1e-3, 1)
             # Count every interval as at least this heavy, so that tail quantiles are accurate too.
             mass = xp.maximum(mass, np.log(1e-3))
-        # A large miss in a far tail may hide mass between the nodes.
+        # Raise the log mass by a multiple of `miss`, the interpolation's error, since a large error
+        # in a far tail may hide mass between the nodes.
         miss = xp.minimum(miss, 1e300)
         misplaced = xp.exp(xp.minimum(mass + 4 * miss, 0)) * xp.minimum(miss, 1)
         # Scale the estimate down, since it is too high: `miss` is the interval's worst error, and

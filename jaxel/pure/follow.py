@@ -101,7 +101,7 @@ def _around_a_ridge(
     xp, mesh = moments.xp, mesh_on(moments, whole, _marked(moments.xp, whole, hints))[0]
     most = _at_most(xp, xp.frozen(log_prior(*mesh.points())), mesh).max()
     best = midpoints(flat_set(moments, top))
-    # Step just off the edge, where a prior may be 0.
+    # Move the likelihood's maximum slightly inward, since a prior may be 0 at an end of the range.
     best += 1e-12 * (midpoints(whole.spans) - best)
     gain = xp.maximum(most - xp.frozen(log_prior(*best))[0], 0)
     wanted = (moments.counts.sum() > _MANY_EVENTS) & (gain < _MANY_EVENTS)
@@ -111,7 +111,7 @@ def _around_a_ridge(
 
 
 def _marked(xp: Any, frame: Frame, hints: Hints) -> tuple[Array, ...]:
-    """Even edges along each axis, plus an edge at each of the prior's marks inside the frame."""
+    """Evenly spaced cell edges along each axis, plus one at each of `hints.marks` in the frame."""
     side, is_y = _SIDE[len(frame.spans)], np.arange(len(frame.spans))[:, None]
     marks = hints.marks - is_y * frame.shear * frame.spans[0].mean()
     marks = (marks - frame.spans[:, :1]) / widths(frame.spans)
@@ -198,7 +198,7 @@ def _frame_around(xp: Any, alive: Array, search: Search) -> tuple[Frame, Array]:
     if not t:
         frame = Frame(_span(xp, alive, xp.stack([x[:-1], x[1:]]))[None], xp.zeros(()))
     else:
-        # In each column, take the corners that bound its lowest and its highest live cell.
+        # In each column, take the corners of the lowest and highest cell not yet ruled out.
         columns = alive.any(axis=1)
         ends = xp.where(alive, t[0][:-1], 1).min(axis=1), xp.where(alive, t[0][1:], 0).max(axis=1)
         sides = slice(-1), slice(1, None)

@@ -38,7 +38,7 @@ def dual_objective(
     counts: Any = None,
     contrast: Any = None,
 ) -> Array:
-    """Σᵢ cᵢ log(1 + βᵀ(wᵢ − 1) + τᵀ(T wᵢrᵢ − v)). With τ = 0 it is the dual of the maximum.
+    """Σᵢ cᵢ log(1 + βᵀ(wᵢ − 1) + τᵀ(T wᵢrᵢ − v)). With τ = 0, this is the dual with v left free.
 
     >>> round(float(dual_objective([0.5], [0.0], [0.3], [0.0, 2.0], [0.0, 1.0])), 4)
     -0.2877
@@ -81,7 +81,7 @@ def solve_batch(
     """`solve` at each row of `values`, in one batched call.
 
     So that memory stays bounded, points are solved side by side in blocks that suit the device.
-    Under a transformation, a block has at most `block` points.
+    Under a JAX transformation, a block has at most `block` points.
     """
     problem, values = bandit(weights, rewards, weight_bounds, counts, contrast), as_array(values)
     targets = problem._targets

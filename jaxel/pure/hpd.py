@@ -47,7 +47,7 @@ def level_set(line: Line, level: Array, noise: Any, *, modes: int) -> Array:
         at = (xp.searchsorted(change, goal) - 1).clip(first, xp.maximum(last - 1, first))
         at = xp.minimum(at, len(rates) - 1)
         share = ((goal - change[at]) / (change[at + 1] - change[at] + 1e-300)).clip(0, 1)
-        # Correct for a gentle curvature, so that derivatives do not jump from cell to cell.
+        # Allow for a gently curved log density, so that derivatives do not jump between cells.
         before, step, after = (rates.take(at + shift, mode="clip") for shift in (-1, 0, 1))
         bend = xp.where((step - before) * (after - step) > 0, (after - before) / (2 * step), 0)
         share += share * (1 - share) * xp.where(abs(bend) < 0.1, bend, 0) / 2
@@ -73,7 +73,8 @@ def level_set(line: Line, level: Array, noise: Any, *, modes: int) -> Array:
         (xp.array([1 - _DEEPEST, 1]), xp.ones(()), xp.zeros((), "int32")),
     )
     ends, (more, less), pinned = crossings(bracket)
-    # The mass can jump with the threshold, as when an end cell comes in whole.
+    # Interpolate between the sets at the bracket's two thresholds. No one threshold need give the
+    # mass `level`, since a cell at an end of the grid can enter the set whole.
     ends = ends[:, 0] + ((more - level) / (more - less + 1e-300)).clip(0, 1) * widths(ends)[:, 0]
     ends = xp.with_derivative(ends, _motion, live, (ends, pinned[:, 0], edges))
     pieces = _joined(xp, ends.reshape(modes, 2))
@@ -133,13 +134,13 @@ def _motion(live: Any, fixed: Any, changes: Any) -> Array:
     sign = xp.tile(xp.array([-1, 1]), len(ends) // 2)
 
     def at_ends(knots: Array, values: Array) -> Array:
-        # JAX 0.12 cannot transpose `xp.interp` of a tangent here.
+        # Interpolate by hand: JAX 0.12 cannot run `xp.interp` of a tangent in reverse mode here.
         place = xp.interp(ends, knots, xp.arange(len(knots), dtype=ends.dtype))
         left = place.astype(int)
         return values[left] + (place - left) * (values[left + (place > left)] - values[left])
 
     slopes = at_ends(edges[1:-1], widths(_log_ratio(xp, density)) / widths(points))
-    # On a level stretch the ends have no slope to follow, and move as one.
+    # Where the density is flat at an end, a tiny slope stands in, to keep 1 / slope finite.
     reach = xp.where(pinned, 0, 1 / xp.where(abs(slopes) > TIE, slopes, -sign * TIE))
     lift = at_ends(points, density_change / xp.where(density > 0, density, xp.inf))
     mass = sign @ at_ends(edges, below_change) - level_change

@@ -95,7 +95,7 @@ class Hull(NamedTuple):
 
 
 class CutHull(Hull):
-    """A hull cut to values in [0, 1]: a score can leave the rewards' range, but its mean cannot."""
+    """A hull whose values are cut to [0, 1]: a row's outcome may lie outside, but a mean cannot."""
 
     @property
     def is_cut(self) -> bool:

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 from jaxel.backends import Array, namespace
 from jaxel.pure.mesh import Mesh, midpoints, widths
 
-# Rounding defeats the solver beside a slanting edge of the attainable set. So no cell is solved
-# that lies within this share of a column's height from such an edge.
+# Rounding defeats the solver beside a slanting edge of the attainable set. So a cell is not solved
+# if its distance from such an edge is under this share of the grid's height there.
 _MARGIN = 1e-6
 
 
@@ -43,13 +43,13 @@ def axes_of(mesh: Mesh, room: Array) -> list[Axis]:
 
 
 def interpolated(lines: list[Array], axes: list[Axis], values: Array, slopes: list[Array]) -> Array:
-    """The function at every cell, from its values and logit slopes where the lines cross."""
+    """Interpolate to every cell, from the values and slopes (in logits) where `lines` cross."""
     xp = namespace(values)
     if len(axes) == 1:
         return _along(xp, lines[0], axes[0], values, slopes[0])
     x, y = (axis.places[cells] for axis, cells in zip(axes, lines, strict=True))
     twist = (_derivative(xp, x, slopes[1]) + _derivative(xp, y, slopes[0].T).T) / 2
-    # Interpolation is linear in what is known, so the larger of the two passes is a matrix product.
+    # Interpolate along y, then along x. The larger pass, along x, is done as one matrix product.
     known = xp.concatenate([values, slopes[0]]).T, xp.concatenate([slopes[1], twist]).T
     across = _along(xp, lines[0], axes[0], *xp.split(xp.eye(2 * len(x)), 2))
     return across @ _along(xp, lines[1], axes[1], *known).T

@@ -8,7 +8,8 @@ from jaxel.solver.algebra import Vector
 from jaxel.solver.newton import Limits, cold_start, is_unbounded, maximise, objective
 from jaxel.solver.problem import Iterate, Status
 
-# A feasible τ this large proves that its point is within 1/τ of an edge of the attainable set.
+# τ is the dual's multiplier for a target. A feasible τ this large proves that the point being
+# solved is within 1/τ of an edge of the attainable set.
 _HUGE = 1e10
 
 
@@ -42,7 +43,7 @@ def unsolved(moments: Moments, count: int) -> Solved:
 
 
 def slope(moments: Moments, multipliers: Vector) -> Vector:
-    """The gradient of the log-likelihood in the targets: nτ."""
+    """The log-likelihood's gradient in the targets: the total count times their multipliers τ."""
     return moments.counts.sum() * multipliers[len(moments.rows.controls) :]
 
 
@@ -82,6 +83,6 @@ def clearly_inside_and_outside(moments: Moments, points: Vector) -> tuple[Array,
 
 
 def is_bounded(moments: Moments, points: Vector, wanted: Array, chunk: int) -> Array:
-    """Whether the dual has a maximum, so that the likelihood is positive. Costs one `project`."""
+    """Whether the dual has a maximum, so that the likelihood is positive. Needs no full solve."""
     dual = Dual(moments, moments.values(points), chunk)
     return ~is_unbounded(dual, (moments.unknowns, len(wanted)), ~wanted)

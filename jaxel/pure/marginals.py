@@ -106,7 +106,7 @@ def sum_cdf(mesh: Mesh, columns: Columns, weights: Array, thresholds: Array) -> 
 
 
 def sum_line(mesh: Mesh, columns: Columns, weights: Array, shares: Array) -> Line:
-    """The distribution of weights · targets, on cells that begin at these `shares` of its range."""
+    """The distribution of weights · targets. Cell edges are first put at `shares` of its range."""
     xp = namespace(columns)
     x, shares = xp.frozen((mesh.edges[0], shares))
     corners = xp.frozen(

@@ -15,7 +15,7 @@ class Peak(NamedTuple):
 
     Here cᵢ is the row's count and n the total count. These masses may sum to less than 1. What is
     left over goes to unseen rows on the support's boundary, where it must bring the controls' mean
-    to zero. Its outcomes are free, so the maximum is reached on a whole "flat set" of values.
+    to zero. Those rows' outcomes are free, so a whole "flat set" of values reaches the maximum.
     """
 
     log_likelihood: Array
@@ -25,7 +25,7 @@ class Peak(NamedTuple):
 
 
 def peak(moments: Moments) -> Peak:
-    """The maximum with the targets left free. NaN if the controls cannot have a mean of zero."""
+    """Maximise the log-likelihood over all target values. NaN if the controls cannot average 0."""
     xp = moments.xp
     size = moments.contrast.shape[1]
     free, origin = moments._replace(contrast=xp.zeros((0, size))), xp.zeros((0, 1))

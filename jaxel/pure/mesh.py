@@ -158,8 +158,8 @@ def wilks_frame(moments: Moments, top: Peak, drop: Any) -> Frame:
         return Frame(profiles(moments, top, drops, moments.contrast)[0], xp.zeros(()))
     x, y = moments.contrast
 
-    # The first turn measures the box, and the second the widths across its diagonals. They run in a
-    # loop so that JAX compiles the search only once.
+    # The first turn of this loop finds the bounding box, and the second the widths across the box's
+    # diagonals. It is a loop so that JAX compiles the search only once.
     def measure(turn: Any, found: tuple[Array, Array]) -> tuple[Array, Array]:
         directions = xp.where(turn == 0, moments.contrast, y - diagonals(found[1])[:, None] * x)
         return found[1], profiles(moments, top, drops, directions)[:, 0]

@@ -94,7 +94,8 @@ def _interval(post: PurePosterior, level: Array) -> Array:
 
 def _marginal(post: PurePosterior, index: int) -> PurePosterior:
     mesh, mass = post._grid
-    # Cut the second target at the mesh's own shares, which is exact if its rows are horizontal.
+    # The second target's marginal reuses the mesh's spacing along that axis. It is then exact if
+    # every column of cells spans the same range of that target.
     if index:
         line = sum_line(mesh, columns_of(mesh, mass), np.eye(2)[1], mesh.edges[1])
     else:

@@ -1,4 +1,4 @@
-"""What any moment problem can be asked. A kind of problem says only how its rows are prepared."""
+"""The methods that all moment problems share. A subclass only says how to prepare its rows."""
 
 from abc import ABC, abstractmethod
 from functools import partial
@@ -38,7 +38,7 @@ class Prepared(NamedTuple):
     moments: Moments
     offset: Array
     scale: Array
-    valid: Array  # else the rows are a harmless stand-in
+    valid: Array  # False if the data failed a check; the rows are then a harmless stand-in
 
 
 class Problem(ABC):
@@ -63,11 +63,11 @@ class Problem(ABC):
         return answer(_log_likelihood, self, self._point(value))
 
     def maximum(self) -> Maximum:
-        """The maximum, with the ends of the set on which it is flat."""
+        """The likelihood's maximum, with the least and the greatest target value that reach it."""
         return answer(_maximum, self)
 
     def wilks(self, level: Any = 0.95) -> Array:
-        """The Wilks interval, as (low, high). With several targets each is one number a target."""
+        """The Wilks interval, as (low, high). With several targets, each end is an array."""
         return answer(_wilks, self, one_level(level))
 
     def posterior(
@@ -188,7 +188,7 @@ def _prior_posterior(
 
 
 def _unseen_change(parameters: list[Any], jumps: Array, changes: list[Any]) -> Array:
-    """Fixed cells cannot see a prior's jump move, so derivatives in its parameters are then NaN."""
+    """Make derivatives in a prior's parameters NaN if it jumps: cells cannot track a jump."""
     xp, real = namespace(jumps), (each for each in changes if each.dtype != jax.dtypes.float0)
     return sum((each.sum() for each in real), xp.zeros(())) * xp.where(jumps, xp.nan, 0)
 

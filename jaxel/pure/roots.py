@@ -18,8 +18,8 @@ Linearised = Callable[[Array], tuple[Array, Array]]
 # A function from the terms z to the log-likelihood and the dual's multipliers λ.
 Likelihood = Callable[[Array], tuple[Array, Array]]
 
-# Each attempt multiplies the start by one of these. A start can lead nowhere, as where exp
-# overflows or a sigmoid is level, so later attempts begin nearer to zero.
+# Each attempt at a root multiplies the starting parameters by one of these. A start can fail, as
+# where exp overflows or a sigmoid is level, so later attempts begin nearer to zero.
 SHRINKAGES = np.array([1, 1, 1e-1, 1e-2, 1e-3, 0, 0])
 # A careful attempt keeps each parameter's step within its own size. That is slow, but does not
 # leap across a bend, as the step of a variance would while the mean is still wrong.
@@ -103,7 +103,8 @@ def least_squares_root(linearised: Linearised, counts: Array, start: Array) -> A
         found = root.theta + root.step, root.misfit
         return *xp.select(is_best, found, (best, least_misfit)), attempts + 1
 
-    # At the true parameters the misfit is χ². A far larger one may be a local minimum: try again.
+    # The misfit, the squared length of the whitened mean terms, is χ² at the true parameters. A far
+    # larger misfit may be a local minimum, so the search then makes another attempt.
     equations = linearised(start)[0].shape[1]
     plausible = xp.minimum(10 + 2 * (equations - len(start)), counts.sum() / 4)
     return xp.while_loop(
@@ -127,7 +128,7 @@ def point_at(linearised: Linearised, likelihood: Likelihood, counts: Array, thet
 def maximum(at: Callable[[Array], Point], start: Array) -> Point:
     """Climb to the maximum from a start with a positive likelihood. NaN if it is not found."""
     xp = namespace(start)
-    # No point reaches an infinite level, so there is no tilt and the search only climbs.
+    # Ask for an infinite log-likelihood: no point reaches it, so `_climbed` only goes uphill.
     climb = _climbed(at, start, xp.zeros(len(start)), xp.inf, xp.inf, xp.inf)
     is_found = (climb.decrement < _BLURRED) & _is_identified(climb.point.curvature)
     point = climb.point._replace(theta=climb.point.theta + climb.step)
@@ -135,7 +136,7 @@ def maximum(at: Callable[[Array], Point], start: Array) -> Point:
 
 
 def farthest(at: Callable[[Array], Point], top: Point, drop: Array, direction: Array) -> Point:
-    """The point farthest in `direction` whose height is within `drop` of the top.
+    """The point farthest in `direction` whose log-likelihood is within `drop` of the maximum.
 
     The result's `height` holds direction · theta instead: infinite if the interval has no end, and
     NaN on a failure.

@@ -25,8 +25,8 @@ def with_power_laws(
     """The log of each cell's mean density, and whether the mass is finite.
 
     No grid resolves an end where the prior is infinite: Beta(0.05, 1) has a quarter of its mass
-    below 10⁻¹². The cells beside it are integrated as a power law, unless the prior is known to be
-    `bounded`.
+    below 10⁻¹². The cells beside such an end are integrated as a power law, unless the prior is
+    known to be `bounded`.
     """
     xp = namespace(log_ratios)
     log_density, finite = log_ratios + log_prior, xp.ones((), bool)
@@ -56,7 +56,7 @@ def with_power_laws(
                 xp.where(usable, widths(each)[..., 0], 0) / span for each in (prior, fall)
             )
             # The prior goes as distance^power near this end. If the likelihood vanishes there, add
-            # its own power.
+            # the likelihood's power, `rise`.
             power = xp.where(power < -0.02, power + xp.where(rise > 0.02, rise, 0), 0)
             finite &= (power > -0.999).all()
             power = power.clip(-0.999, 0)[..., None]

@@ -28,7 +28,7 @@ def product(xp: Any, left: Matrix, right: Matrix) -> Matrix:
 
 
 def along(vector: Vector, components: list[Array]) -> Array:
-    """The product vectorᵀz at each point and row. `components` lists z's, each (points, rows)."""
+    """vectorᵀz at each point and row, from z's `components`, each of shape (points, rows)."""
     first, *others = (vector[k][:, None] * each for k, each in enumerate(components))
     return sum(others, first)
 

@@ -216,8 +216,8 @@ def _quadratic_model(
     else:
         gradient, hessian = _mixed_sums(problem, multipliers, product(xp, basis, problem.mixing))
 
-    # The ridge's floor shrinks as 1/λ² for a large component of λ, as the curvature does, but not
-    # in the components that the nearest constraint limits.
+    # `floor` sets the least ridge. Like the curvature, it shrinks as 1/λ² for a large component of
+    # λ, except in the components that the constraint with the least slack involves.
     hem = apply(xp, basis, nearest) ** 2
     floor = problem.total * (1 / (1 + abs(multipliers)) ** 2 + hem / (1 + hem.sum(axis=0)))
     diagonal = xp.inner(hessian, xp.eye(size)[:, :, None])

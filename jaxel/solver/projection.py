@@ -38,7 +38,7 @@ def project(
 ) -> Projection:
     """The feasible step from `origin` nearest to the whitened step `target`.
 
-    A vertex z has the slack offset + λᵀz. The search begins from the origin's active vertices.
+    The slack of a vertex z is `offset` + λᵀz. The search begins from `origin`'s active vertices.
     """
     xp, slots = problem.xp, problem.xp.arange(len(target), dtype="int32")[:, None]
     target_norm = xp.sqrt(xp.inner(target, target))
@@ -94,7 +94,7 @@ def project(
         falling = xp.where(releasing, negative, shares * lengths > _DEPENDENT * length)
         shift, emptied = xp.least(xp.where(falling, before / rates, xp.inf))
         shift = xp.where(adding, 0.0, shift)
-        # The origin is feasible, so a violation that no exchange can mend is rounding.
+        # `origin` is feasible, so a violation that no swap of active vertices mends is rounding.
         finished = ~releasing & (~violated | xp.isinf(shift))
         changed = ~finished & (slots == xp.where(adding, free_slot, emptied))
         shift = xp.where(finished, 0.0, shift)

@@ -163,7 +163,7 @@ class Density:
         return values
 
     def _evaluate(self, logits: Floats) -> tuple[Floats, Floats]:
-        """The log density, and the part of its gradient from the likelihood and nested widths."""
+        """The log density, and its gradient without the terms that `with_gradient` adds."""
         near = self.ranges.resolved(logits)
         points = self.ranges.points(near).T
         values, gradient = self.log_prior(logits), np.zeros_like(logits)

@@ -65,7 +65,7 @@ def survey_prior(density: Density, flat_fit: Mixture, generator: np.random.Gener
     )
 
     def rough(logits: Floats) -> Floats:
-        # Add the shrinking of volume toward an end of the range, which the stand-in lacks.
+        # Add the fall in log d(point)/d(logit) toward an end of the range, which `stand_in` lacks.
         # Otherwise a prior that is infinite at that end would attract every particle.
         shrunk = np.minimum(stretch(logits) - stretch(np.clip(logits, *bulk)), 0).sum(axis=1)
         return stand_in.log_density(logits) + shrunk + density.log_prior(logits)
