@@ -158,7 +158,7 @@ def _format_row(row: Sequence[Any]) -> list[str]:
 
 
 def format_cell(cell: Any, digits: int = 4) -> str:
-    """A cell as shown: a number to `digits` significant digits, an interval to those it needs."""
+    """Format a cell. A number gets `digits` significant digits; an interval chooses its own."""
     if cell is None:
         return "-"
     if isinstance(cell, tuple):

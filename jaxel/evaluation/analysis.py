@@ -65,10 +65,10 @@ def evaluate(
 ) -> Evaluation:
     """Evaluate each policy, and compare each with the first. This is `jaxel evaluate`.
 
-    Intervals are the flat prior's: a policy's from its own likelihood, and a comparison's from the
-    likelihood of that pair's difference. Probabilities and verdicts come from joint posteriors
-    under a default prior, which is ⅛ anchored and ⅞ flat. A `prior` of your own serves for both.
-    The verdicts of one run hold together: the chance that any is wrong is at most 1 − `level`.
+    Intervals use the flat prior, with the likelihood of one policy's value or of a pair's
+    difference. Probabilities and verdicts come from joint posteriors under a default prior: ⅞ flat,
+    and ⅛ `anchored_prior`, which expects values near the logging policy's. A `prior` of your own
+    replaces both priors. The chance that any verdict of one run is wrong is at most 1 − `level`.
 
     Args:
         log_or_data: What `read_log` returns, or a `BanditData`.
@@ -76,7 +76,7 @@ def evaluate(
         prior: `"flat"`, `"anchored"`, a prior on each policy's value, or a list with one a policy.
         sensitivity: Whether to repeat the analysis under other weight bounds, reward ranges and
             priors.
-        lower_is_better: Whether the rewards are costs. A log or data of costs says so itself.
+        lower_is_better: Whether the rewards are costs. Not needed after `read_log(costs=True)`.
         seed: Decides the draws behind the choice among three or more policies.
         draws: The effective number of draws for that choice: by default 20,000, and down to 2,500
             for a long log. 0 leaves the choice out.
@@ -85,7 +85,8 @@ def evaluate(
         on_pairs: A function, such as `print`, that is called with the evaluation so far, after the
             pairwise comparisons and before the slower choice among three or more policies.
         show_progress: Whether to show progress on standard error when the work takes a while.
-        assume: The checks that are not to stop the answer, beside those that the log was read with.
+        assume: The names of checks whose failure is to be noted, and not raised as an error. They
+            add to those given to `read_log`.
         quantile: In place of its mean, give this quantile of the reward under each policy. The
             policies are then not compared.
 
@@ -122,7 +123,7 @@ def evaluate(
             analysis.add_sensitivity(prior)
     evaluation = analysis.result()
     for message in evaluation.warnings:
-        if message not in log.warnings:  # `read_log` has already warned of its own
+        if message not in log.warnings:  # `read_log` has already issued the log's warnings
             warn(message)
     return evaluation
 
@@ -198,7 +199,7 @@ class _Analysis:
         data = self._log.data.select(index)
         (name,) = data.names
         with collected_warnings() as doubts:
-            # Compute the anytime interval first, so that a log that it refuses fails early.
+            # Compute the anytime interval first, so that a log unfit for one fails early.
             anytime = self._at_any_time(data, None)
             diagnostics = diagnose_policy(data, self._level)
             post = self._prior.posterior(data)
@@ -317,9 +318,9 @@ class _Analysis:
         self._warnings += range_doubts(second, self._level, guardrail.lower_is_better, "guardrail")
         edge = 0.0
         if self._is_default:
-            # The joint posterior of the two changes is under the flat prior. Move each threshold to
-            # the quantile at which its one-sided probability equals that under the default prior,
-            # so that P(both) is consistent with the P(better) and P(holds) that are reported.
+            # P(both), that the reward improves and the guardrail holds, comes from `post`, which
+            # has the flat prior. To keep P(both) consistent with P(better) and P(holds), move the
+            # thresholds `edge` and `limit` until `post` gives each event its default-prior chance.
             own = DefaultJoint(second, posterior(second, [-1, 1]))
             limit = change.quantile(np.clip(own.below(limit * span), *_RANKS))
             below = entry["p_better"] if rise < 0 else 1 - entry["p_better"]
@@ -464,9 +465,9 @@ def _as_log(log_or_data: Log | BanditData) -> Log:
 def _change(pair: BanditData, hpd: tuple[float, float]) -> float:
     """The second policy's estimated value minus the first's, clipped to `hpd`.
 
-    It comes from SNIPS if the log has no clusters, predictions, estimated propensities or negative
-    weights, and otherwise from the maximum of the likelihood (the MLE). SNIPS is preferred because
-    the MLE also puts mass on weights that were never observed.
+    The estimator is self-normalised importance sampling (SNIPS) if the log has no clusters,
+    predictions, estimated propensities or negative weights, and otherwise the MLE. SNIPS is
+    preferred because the MLE also puts mass on weights that were never observed.
     """
     first, second = snips(pair)
     if pair._is_plain and not np.isnan(second - first):
@@ -492,7 +493,7 @@ def _policy_entry(data: BanditData, diagnostics: PolicyDiagnostics) -> dict[str,
 def _curve(post: Any) -> Floats:
     """Points in the first row, and the posterior density at them in the second."""
     low, high = post.quantile(_CURVE_TAIL), post.quantile(1 - _CURVE_TAIL)
-    if isinstance(post, SteppedPosterior):  # much of its mass may sit exactly on `low` or `high`
+    if isinstance(post, SteppedPosterior):  # widen: an atom may lie exactly on `low` or `high`
         margin = (high - low or np.ptp(post.grid)) / 20
         low, high = low - margin, high + margin
     edges = np.linspace(low, high, _CURVE_CELLS + 1)

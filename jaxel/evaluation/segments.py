@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def segment_table(record: Record) -> Table:
-    """One row for each answer of each segment, with the columns of the whole log's answers."""
+    """A row for each segment and comparison, or each segment and policy if nothing is compared."""
     columns = dict.fromkeys(key for _, each in _answers(record) for key in _cells(each, record))
     rows = []
     for value, segment in record["segments"].items():

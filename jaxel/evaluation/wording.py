@@ -57,7 +57,7 @@ def answers(record: Record, with_chances: bool = False) -> list[str]:
 
 
 def _threshold(record: Record) -> str:
-    """A sentence on the evidence that a verdict needs when several comparisons share the risk."""
+    """A sentence on the evidence that a verdict needs, after allowing for multiple comparisons."""
     needed = f"a probability of {format_level(round(record['needed'], 4))}"
     if "anytime" in record["comparisons"][0]:
         level = format_level(round(2 * record["needed"] - 1, 4))
@@ -207,7 +207,7 @@ def _values(record: Record, diagnostics: Diagnostics, brief: bool) -> Table:
     for name, entry in record["policies"].items():
         own = diagnostics.policies[name]
         if brief:
-            # Show the figure that the differences are computed from, so that the two tables agree.
+            # Use `figure`, so that these values agree with the differences in "Comparisons".
             estimate, more = figure(entry), weight_cells(own)
         else:
             estimate = entry["estimate"]
@@ -278,6 +278,6 @@ def answer_tables(record: Record, diagnostics: Diagnostics, brief: bool = False)
 
 
 def shown_figure(entry: Record) -> float:
-    """`figure(entry)`, or exactly 0 if it is so small beside its interval that it is rounding."""
+    """`figure(entry)`, or 0 if that is mere rounding error beside the width of the interval."""
     low, high = entry["hpd"]
     return 0.0 if abs(figure(entry)) < 1e-6 * (high - low) else figure(entry)

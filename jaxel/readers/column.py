@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from jaxel._checks import Floats
 
-MANY = 500  # from this many distinct texts, Arrow parses numbers faster than Python does
+MANY = 500  # with this many distinct cells or more, Arrow parses numbers faster than Python
 
 
 class Column:
@@ -91,7 +91,7 @@ class Column:
         import pyarrow.compute as pc
 
         cells = self._cells
-        if decimal == ",":  # a point is then a thousands mark, so it must fail the cast
+        if decimal == ",":  # "." then separates thousands, so turn it into "!" to fail the cast
             cells = pc.replace_substring(pc.replace_substring(cells, ".", "!"), ",", ".")
         with suppress(pa.ArrowInvalid):
             return np.asarray(np.from_dlpack(cells.cast(pa.float64())), float).take(self.codes)

@@ -17,7 +17,7 @@ from jaxel.readers.headers import HEADER_ROWS, best_header, likeness
 from jaxel.readers.sheet import Sheet, SheetRows
 from jaxel.readers.source import Block
 
-# The first separator wins a tie, so a file of one column is split at tabs and keeps decimal commas.
+# A tie goes to the first separator. Tab is first so that a one-column file keeps decimal commas.
 SEPARATORS = "\t;,| "
 MAX_COLUMNS = 100_000
 _TEXT = pa.dictionary(pa.int32(), pa.string())
@@ -69,7 +69,7 @@ def _find_header(
         index = best_header((next(fields(lines[at : at + 10], mark)) for at in starts), wanted)
         names = next(fields(lines[index:], mark))
         # Split at spaces, a title line may seem to name the columns too. So among separators that
-        # find equally many wanted columns, prefer any other that splits the line.
+        # find equally many wanted columns, prefer one that splits the line and is not a space.
         is_split = mark != " " and len(names) > 1
         ranks[index, mark] = likeness(names, wanted), is_split, -index, len(names)
     index, mark = max(ranks, key=ranks.__getitem__)
@@ -110,7 +110,7 @@ def split(
                 "Close or remove it, or copy the file again if it is cut off.",
             )
         yield sheet.chunk(rows, block.last and not open_at, block.open_end)
-        if open_at and block.last:  # the file ends inside a field, so the row is a short one
+        if open_at and block.last:  # the file ends inside a quote: report that row as too short
             cells = {at: Column.of([unfinished[:30] * (at == 0)]) for at in sheet.read}
             yield sheet.chunk(
                 SheetRows(np.array([open_at]), cells, np.zeros(1, int)), True, open_at
@@ -132,7 +132,7 @@ def _rows(
     columns, misfits = _parsed(text, separator, sheet.width, sheet.read)
     size = len(columns[0]) + len(misfits)
     spans = np.ones(size, int)
-    if size < lines:  # some field holds a line break, and it may be in any column
+    if size < lines:  # some field holds a line break, so parse every column to find it
         columns, misfits = _parsed(text, separator, sheet.width, list(range(sheet.width)))
     is_closed = misfits.get(size - 1) == end
     misfits.pop(size - 1, None)

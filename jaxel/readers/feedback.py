@@ -142,8 +142,8 @@ def _read_slates(
     """Build the log of slate feedback.
 
     If the slots were drawn independently, each slate becomes one event. Dependent slots, as in a
-    ranking, would bias a slate's pseudo-inverse weight, so then each slot is an event, and each
-    slate a cluster.
+    ranking, would bias the slate's combined weight (see `slates.py`), so then each slot is an
+    event, and each slate a cluster.
     """
     slots = np.bincount(slates)
     if not isinstance(limits := options.reward_range, str):

@@ -28,7 +28,7 @@ class Log:
         assumptions: What the reader had to assume, such as each weight bound, in sentences.
         warnings: Doubts about the log, in sentences.
         source: The path as it was given, or a few words on what was read.
-        by: The column of the segments.
+        by: The column whose values split the log into segments.
         segments: For each value of the column `by`, a pair: the segment's number of events, and
             its own `Log` or the reason that it has no answer.
         overlap: With estimated propensities, for each policy, quantiles of the fitted propensity

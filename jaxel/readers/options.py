@@ -44,7 +44,7 @@ class Options:
     per: str | None = None
     sample_weight: str | None = None
     decimal: str | None = None
-    negate: bool = False  # the reward column holds costs, and the answers are to be rewards
+    negate: bool = False  # the reward column holds costs, which are negated to give rewards
     cluster: str | None = None
     covariates: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
@@ -55,7 +55,7 @@ class Options:
     propensity_model: Any = None
     by: str | None = None
     guardrail: SecondOutcome | None = None
-    # When these options read one stage of a trajectory, `roles` for the columns of all its stages.
+    # For a trajectory, how each column of every stage is read. If set, `roles` returns this.
     roles_in_stages: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

@@ -26,7 +26,7 @@ class PolicySpec:
     kind: str  # "logging", "uniform", or one of _PREFIXES
     name: str
     column: str | None = None
-    # The K of uniform:K.
+    # The number of actions, K, in the policy uniform:K.
     actions: int | None = None
     source: Any = None  # a file's path, or an array that stands for the file
     # What the user said that the column or file holds: "action" for chosen actions, "column" for

@@ -153,7 +153,7 @@ class PolicyFile:
 
     @property
     def in_doubt(self) -> bool:
-        """Whether the first line could be a header or a row, and only one was tried."""
+        """Whether the first line could be a header or a row, and only one guess was tried."""
         return self._table.in_doubt and not self._flip
 
     def fits_if_flipped(self, events: int) -> bool:
@@ -264,7 +264,7 @@ class PolicyFile:
         parts = [self._waiting]
         while sum(map(len, parts)) < count and (chunk := next(self._table.chunks, None)):
             parts.append(self._numbers(chunk))
-        width = max(part.shape[1] for part in parts)  # vw lists only each event's own actions
+        width = max(part.shape[1] for part in parts)  # rows of `vw -p` vary in number of actions
         rows = np.concatenate([np.pad(p, [(0, 0), (0, width - p.shape[1])]) for p in parts])
         self._waiting = rows[count:]
         self._taken += len(rows[:count])

@@ -82,7 +82,7 @@ def read_log(
         reward: The column of rewards. Vowpal Wabbit's formats need neither this nor `propensity`.
         propensity: The column of the logging policy's probability of the logged action, or one
             number for all rows, such as 0.5 or "1/3"; or a dictionary of those by action.
-        weight: Columns of ready-made importance weights. They follow the policies in `policy`.
+        weight: Columns of ready-made importance weights. Each adds a policy, listed last.
         action: The column of logged actions, for policies that choose among them, and to check
             the propensities against. For a short trajectory, `action` and `propensity` are lists
             with one entry a stage, and so is each policy: `{"new": ["always:A", "p2"]}`.
@@ -98,19 +98,19 @@ def read_log(
         show_progress: Show progress on standard error when reading takes a while.
         cluster: The column of ids. Rows that share one are not independent.
         covariates: Columns known before the action, for a cross-fitted reward model.
-        estimate_propensity: Fit the propensities from the covariates, or with none take each
-            action's share. Values are then doubly robust.
-        reward_model: A scikit-learn estimator, or its name, in place of the additive ridge.
-        propensity_model: The same, in place of the multinomial logit.
+        estimate_propensity: Fit the propensities from the covariates or, if there are none, use
+            each action's share of the log. The estimates are then doubly robust.
+        reward_model: A scikit-learn estimator, or its name, to replace the default ridge model.
+        propensity_model: A scikit-learn classifier, or its name, to replace the default logit.
         predictions: Your own predicted rewards: a column, or a dictionary of columns by action.
-        by: The column of segments. Each is analysed again, on its own.
+        by: The column whose values split the log into segments. Each is also analysed on its own.
         guardrail: The column of a second outcome, which should not worsen.
-        guardrail_margin: By how much its mean may worsen, on its own scale.
+        guardrail_margin: By how much the guardrail's mean may worsen, on its own scale.
         guardrail_range: As `reward_range`, for the guardrail.
         guardrail_costs: Lower is better for the guardrail.
-        trials: The column of independent events, among which the reward counts the successes.
-        per: The column over which the reward is a total. Values are then ratios of the sums.
-        sample_weight: The column of survey weights. They change whose mean it is, not the events.
+        trials: The column of each row's number of independent trials. `reward` counts successes.
+        per: The column of denominators, such as visits. A value is then Σ reward / Σ denominator.
+        sample_weight: The column of survey weights. They reweight the mean, and add no events.
         categorical: The covariates that are categories, though they look like numbers.
         assume: The names of checks whose failure is to be noted in the result, and not raised as
             an error. A failed check's error gives its name.

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxel._checks import Floats
 
-# Room for a few float32 rounding errors, which a number keeps when it is written out as text.
+# A tolerance of a few float32 rounding errors, since a file may have been written from float32s.
 SINGLE = 1e-6
 # Probabilities that were rounded for printing may add up to this much more or less than 1.
 SUM_TOLERANCE = 0.02

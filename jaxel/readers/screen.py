@@ -73,7 +73,7 @@ class Screen:
         stop = self._first_fatal
         if self.first_bad and not self._skip:
             index, message = self.first_bad
-            # Where most rows are bad, the format was not understood and skipping is no cure.
+            # Do not suggest skipping if most rows are bad: the format was then probably misread.
             if self.bad_rows <= max(int(self.usable.sum()), 1):
                 message += " To leave such rows out, give --skip-bad-rows."
             stop = _earlier(stop, index, message)

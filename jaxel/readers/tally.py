@@ -25,8 +25,7 @@ class Tally:
             return
         self._parts.append(merged(events))
         first, *later = (len(part["count"]) for part in self._parts)
-        # Merge the parts only once the rows have grown fourfold, to keep the total cost near n log
-        # n.
+        # Merge the parts only once the rows have grown fourfold, to keep the cost near n log n.
         if sum(later) > 3 * first:
             self._parts = [merged(joined(self._parts))]
 
@@ -78,7 +77,7 @@ def merged(events: Events) -> Events:
 
 
 def _as_single_events(events: Events, options: Options) -> Events:
-    """Split each row of successes among trials into three rows of equal events, some empty.
+    """Split each --trials row into three rows of identical 0/1 events. A count may be 0.
 
     With a guardrail, a row gives two totals, and does not say which events had both outcomes. The
     cautious pairing is taken: a good reward goes with a bad guardrail outcome as often as the

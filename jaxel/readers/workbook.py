@@ -18,7 +18,7 @@ from jaxel.readers.sheet import Sheet, SheetRows
 from jaxel.readers.source import Source
 
 # calamine, the library that reads workbooks, holds a whole sheet in memory, as a rectangle from A1
-# to its farthest cell. These limits keep that within bounds.
+# to its farthest cell. These limits cap the memory that this takes.
 MAX_CELLS = 50_000_000
 MAX_UNPACKED_BYTES = 2_000_000_000
 _EXCEL_ROWS = 1_048_576

@@ -43,8 +43,9 @@ class Features:
     A covariate's numbers give a piecewise linear term, with knots at their quantiles. Each category
     gives an indicator, and so does being missing.
 
-    The columns depend only on `shares`, each row's share of the events, so repeating the rows
-    changes nothing. `blocks` builds the matrix a few rows at a time, which keeps memory small.
+    The columns depend on the counts only through `shares`, each row's share of the events, so
+    repeating the rows changes nothing. `blocks` builds the matrix a few rows at a time, which keeps
+    memory small.
     """
 
     def __init__(self, covariates: Mapping[str, Covariate], shares: Floats, units: float) -> None:
@@ -58,9 +59,9 @@ class Features:
                 values, weights = numbers[known], shares[known]
                 least, *knots, most = _quantile(values, [0, *_KNOTS, 1], weights)
                 middle, scale = knots[2], max(abs(least), abs(most))
-                # A flag is a number that has one value in over 85% of the events. It is scaled by
-                # the other events alone: scaled over all of them, a rare flag would become large
-                # and escape its penalty.
+                # A flag is a covariate with one value in over 85% of the events. Its scale comes
+                # from the other events alone: over all events its spread is tiny, so the scaled
+                # feature would be large and escape the ridge penalty.
                 is_flag = np.average(values == middle, weights=weights) > 0.85 + 1e-9
                 weights = weights * (values != middle) if is_flag else weights
                 scale *= np.sqrt(np.average(((values - middle) / scale) ** 2, weights=weights))
@@ -99,7 +100,7 @@ class Features:
 
 
 def _quantile(values: Floats, shares: Any, weights: Floats) -> Any:
-    """Weighted quantiles, nudged up so that rounding in the weights cannot decide a tie."""
+    """Weighted quantiles at `shares` + 1e-9, so that rounding in the weights cannot tip a tie."""
     nudged = np.where(np.isin(shares, [0, 1]), shares, np.add(shares, 1e-9))
     return np.quantile(values, nudged, weights=weights, method="inverted_cdf")
 

@@ -107,7 +107,7 @@ def checked_estimator(given: Any, flag: str) -> Any:
     if is_usable and hasattr(given, "__sklearn_tags__"):
         from sklearn.base import clone, is_classifier, is_regressor
 
-        # A clone has forgotten any fit, which could have seen the rows that it is to predict.
+        # Cloning discards any earlier fit, which may have seen the rows that are to be predicted.
         given = clone(given)
         unseeded = [
             key
@@ -154,7 +154,8 @@ def _ridge(sample: TrainingRows, targets: Floats, chosen: np.ndarray, prior: Flo
     fits, losses = [], []
     for line, bend in _PENALTIES:
         by_kind = {INTERCEPT: 1 / sample.units, LINEAR: line * share, BEND: bend * share}
-        # An indicator's penalty acts like a fixed number of units, so rare categories shrink most.
+        # An indicator's penalty weighs as much as a fixed number of observed units, so the effects
+        # of rare categories shrink most.
         by_kind[INDICATOR] = (0.1 + 100 * line) / sample.units
         penalty = np.array([by_kind[kind] + 1e-9 for kind in sample.features.kinds.tolist()])
         right = cross + penalty * prior[:, None]
@@ -189,7 +190,7 @@ def _by_estimator(
     x = np.vstack([block[:, plain] for _, block in sample.features.blocks()])
     outputs = targets.max() + 1 if role == "propensity" else 1
     found = np.full((len(groups), len(x), outputs), np.nan)
-    # A forest's random draws depend on the order of the rows, so sort them by content. Then shuffle
+    # A random forest's draws depend on the order of the rows, so sort them by content. Then shuffle
     # them, since sorted rows would mislead an estimator that makes folds of its own.
     order = np.lexsort([sample.counts, targets, *x.T])
     order = np.random.default_rng(0).permutation(order)

@@ -1,4 +1,4 @@
-"""A table of events, and the `BanditData` that its models make of it."""
+"""Fit reward and propensity models to a `Trial`, a table of events, and return `BanditData`."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -380,8 +380,8 @@ class _Fit:
                 f"{format_number(100 * share, 2)}% of the events are in those too rare to learn."
             )
             # With fitted propensities, categories too rare to learn leave a bias, so their share
-            # must be small beside a standard error, 0.5 / √units. A numeric covariate that was also
-            # added as categories may reach 0.2, since its numeric terms still adjust for the rare
+            # must be small beside a standard error, 0.5 / √units. For a numeric covariate also
+            # added as categories, the share may reach 0.2: its numeric terms still adjust for rare
             # values.
             if trial.estimate and share > min(0.5 / self._data._units**0.5 + (name in coded), 0.2):
                 advice = (

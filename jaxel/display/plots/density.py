@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from jaxel._checks import Floats
 from jaxel.display.plots.style import COLOURS, LINE_STYLES, axes_or_new, plain, style
 
-# This share of the mass is cut from each tail. So thin a tail cannot be seen, and drawing it would
+# This share of the mass is cut from each tail. A tail that thin is invisible, and drawing it would
 # squeeze the bulk of the density into a small part of the axis.
 _UNSEEN_MASS = 2e-4
 _CURVE, _SHADE = "density", "shade"
@@ -67,7 +67,7 @@ def visible_range(x: Floats, density: Floats) -> tuple[float, float]:
 
 
 def visible_height(x: Floats, density: Floats) -> float:
-    """The peak's height, capped if it is a spike at an end, as a Beta prior can make."""
+    """The highest density to plot. A spike at an end of `x`, as from a Beta prior, is cut short."""
     peak = int(np.argmax(density))
     if len(x) < 3 or 0 < peak < len(x) - 1:
         return float(density[peak])

@@ -65,7 +65,7 @@ def plain(text: str, longest: int = 70, width: int = 48) -> str:
     """Make a user's text safe as a plot label.
 
     The text is cut to `longest` characters and wrapped at `width`. Dollar signs are escaped, so
-    that Matplotlib does not read it as a formula.
+    that Matplotlib does not read the text between them as a formula.
     """
     text = printable(str(text))
     if len(text) > longest:

@@ -1,6 +1,6 @@
 """Test what the user's options claim against the whole log. `docs/logs.md` describes each test.
 
-The thresholds are set so that all the checks together stop well under 1% of correct tables.
+The thresholds are set so that all the checks together reject well under 1% of correct tables.
 """
 
 from collections.abc import Iterator

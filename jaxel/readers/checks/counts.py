@@ -14,7 +14,7 @@ from jaxel.readers.rounding import decimal_places
 _MEANS = {"rate", "ctr", "cvr", "mean", "avg", "average", "pct", "percent", "ratio", "proportion"}
 _WEIGHT = re.compile("weight|wgt|^wt|wt$|^pw$|^expansion")
 _COUNTS = {"n", "count", "counts", "freq", "frequency", "n rows", "n events", "n obs", "nobs"}
-# Weaker hints of a count: these words may also name an outcome of a single event.
+# In a column's name these words only hint at a count, since they may also name one event's outcome.
 _SIZES = {"n", "num", "count", "size", "total", "impressions", "views", "visits", "visitors"}
 _SIZES |= {"users", "sessions", "trials", "events", "sent", "exposed", "patients", "customers"}
 _FOR_MEANS = (
@@ -83,7 +83,7 @@ def unused_counts(seen: Evidence) -> Iterator[str]:
 def _are_means(seen: Evidence, sizes: Floats, by_name: bool = True) -> bool:
     """Whether the rewards look like means over `sizes` events.
 
-    They do if the column is named like a mean, or if reward × size is nearly always a whole number.
+    They do if the reward column is named like a mean, or if reward × size is nearly always whole.
     """
     rewards = seen.rows["reward"]
     if by_name and _MEANS & set(words_of(seen.options.reward)):
@@ -100,7 +100,7 @@ def _are_means(seen: Evidence, sizes: Floats, by_name: bool = True) -> bool:
 
 
 def _is_grid(seen: Evidence, most: int = 12) -> bool:
-    """Whether a column, such as the day, gives each action equally many rows, up to `most`.
+    """Whether the actions have equally many rows, up to `most`, in each day or other group.
 
     Randomised single events are almost never spread so evenly, so such rows are aggregates.
     """

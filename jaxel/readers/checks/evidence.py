@@ -40,7 +40,7 @@ class SampledColumn(NamedTuple):
 
     @property
     def is_filled(self) -> bool:
-        """Whether so few cells are empty, one or under a fifth, that a check can ignore them."""
+        """Whether a check can ignore the empty cells: there is at most one, or under a fifth."""
         return bool((self.codes == MISSING).sum() < max(2, len(self.codes) / 5))
 
     @property
@@ -135,8 +135,8 @@ class Evidence:
                 used &= self.sampled["action"] != MISSING
         self.rows = rows_of(self.sampled, used)
         self.columns = {name: each.at(used) for name, each in self.sampled_columns.items()}
-        # `sizes` is each row's count, reweighted by any survey weight and by 1 / (1 - pdrop) to
-        # match what the logger drew. It is scaled so that the total stays the number of events.
+        # `sizes` is each row's count, times any survey weight, and divided by the chance that the
+        # logger kept the event in the log. The sizes are scaled to add up to the number of events.
         scale = self.events.get("sample weight", 1) / self.events.get("kept", 1)
         self.sizes = self.events["count"] * scale / self.mean(scale, self.events["count"])
         self.size = self.sizes.sum()

@@ -49,8 +49,8 @@ _SEGMENTS |= {"tier", "plan", "group", "source", "lang", "language", "campaign",
 _LATER = {"last", "end", "exit", "to", "per", "updated", "closed", "churn", "death", "final"}
 _LATER |= {"conversion", "converted", "purchase", "completed", "followup", "discharge", "next"}
 _LATER |= {"retained", "visited", "active", "orders", "spent", "time", *map(str, range(400))}
-# `unnamed_clusters` needs a log likelihood ratio of at least this. If the rows are independent, the
-# ratio exceeds 1e6 with a chance of at most 1e-6.
+# `unnamed_clusters` needs a log likelihood ratio of at least this to report a column. Independent
+# rows reach it with a chance of at most 1e-6.
 _SURE = np.log(1e6)
 
 
@@ -59,7 +59,7 @@ def unnamed_clusters(seen: Evidence) -> Iterator[str]:
     if len(seen.logged_codes) < 2 or not seen.columns or len(seen.arms) < FEW_EVENTS:
         return
     order = np.random.default_rng(SEED).permutation(len(seen.arms))
-    # If clusters are already named, keep one row of each, and look for larger groups of them.
+    # If --cluster was given, keep one row per cluster, to look for groups of whole clusters.
     if "cluster" in seen.rows:
         order = order[np.sort(np.unique(seen.rows["cluster"][order], return_index=True)[1])]
     chances = np.bincount(seen.arms)[seen.arms] / len(seen.arms)
@@ -77,9 +77,9 @@ def unnamed_clusters(seen: Evidence) -> Iterator[str]:
             continue
         values = len(rows) - is_repeat.sum()
         is_id = bool(_IDS & set(words_of(name))) and values > 2 * len(seen.logged_codes)
-        # A column can also follow the action because it is a result of the action. So unless it is
-        # named like an id, it must have many values, and either be 30 or more different words or
-        # have similar rewards within each value.
+        # A column that results from the action would also pass the test above. So report a column
+        # only if it is named like an id, or if it has many values and either 30 or more text labels
+        # or correlated rewards within each value.
         are_many = values >= max(8, 3 * len(seen.logged_codes))
         are_words = column.numbers is None and not column.is_date and values >= 30
         are_even = np.bincount(column.codes[rows]).max() < len(rows) / 4
@@ -118,9 +118,9 @@ def _by_covariate(seen: Evidence, name: str, least_bias: float) -> str | None:
 
 def changing_split(seen: Evidence) -> Iterator[str]:
     for name, groups in _groupings(seen) if _has_one_split(seen) else ():
-        # The last argument is the least bias that counts, in standard errors. Each --by segment
-        # gets its own answer, so any gap between segments counts. The order of the rows, whose
-        # `name` is "", may mean nothing, so it needs twice the bias that a column does.
+        # An uneven split is reported only if it biases a mean reward by enough standard errors: 0
+        # for the --by column, since each segment gets its own answer; 0.5 for another column; and 1
+        # for the order of the rows (`name` is ""), since that order may mean nothing.
         gap = _uneven_shares(seen, groups, 0 if name == seen.options.by else 0.5 if name else 1)
         if gap and name:
             yield (
@@ -222,14 +222,15 @@ def _uneven_shares(seen: Evidence, groups: np.ndarray, least_bias: float) -> str
     large_groups, large_arms = int(is_large.any(axis=1).sum()), int(is_large.any(axis=0).sum())
     free = (large_groups - 1) * max(large_arms - 1, 1)
     statistic = ((table - expected) ** 2 / expected)[is_large].sum()
-    # The χ² test assumes independent events. Rao and Scott's correction divides it by a design
-    # effect, to allow for clusters, and for a row's events being sampled all together.
+    # The χ² test assumes independent events, but they come in groups if there are clusters, or if
+    # only some whole rows were sampled. So divide `statistic` by the design effect (Rao and Scott):
+    # the factor by which that grouping inflates the variance of the commonest action's share.
     units = rows.get("cluster", np.arange(len(arms)))
     if "cluster" in rows or seen.share < 1:
         gaps = (arms == shares.argmax()) - shares.max()
         statistic /= max((np.bincount(units, counts * gaps) ** 2).sum() / (counts @ gaps**2), 1)
-    # The cube root of a χ² variable is nearly normal (Wilson and Hilferty), so test whether it lies
-    # `FAR` standard deviations above its mean.
+    # The cube root of a χ² variable is nearly normal (Wilson and Hilferty), so test whether that
+    # root lies `FAR` standard deviations above its mean.
     if (
         free < 1
         or (statistic / free) ** (1 / 3) < 1 - 2 / (9 * free) + FAR * (2 / (9 * free)) ** 0.5
@@ -258,8 +259,8 @@ def _uneven_shares(seen: Evidence, groups: np.ndarray, least_bias: float) -> str
 def uneven_skipping(seen: Evidence) -> Iterator[str]:
     """Find bad rows that were skipped unevenly across the actions.
 
-    Either the share that was skipped differs by action, or the gap in some numeric column between
-    skipped and used rows does.
+    Two things are compared across the actions: the share of rows that was skipped, and the
+    difference in each numeric column's mean between skipped and used rows.
     """
     rows = seen.sampled
     if not 1 < len(seen.logged_codes) <= 100 or rows["skipped"].mean() < 0.1 / seen.size**0.5:

@@ -35,8 +35,7 @@ def costs_as_rewards(seen: Evidence) -> Iterator[str]:
 def picks_never_logged(seen: Evidence) -> Iterator[str]:
     """Find a policy that picks actions which the log never has, beyond what chance explains.
 
-    Among many actions, some go unlogged by chance. That is no fault: the weight bound allows for
-    it.
+    Among many actions, some go unlogged by chance. The weight bound allows for that.
     """
     logged = seen.actions.logged
     for policy in seen.options.policies:
@@ -70,9 +69,9 @@ def two_readings(seen: Evidence) -> Iterator[str]:
     """Find a policy's column that may have been misread as the probability of the logged action.
 
     With two actions, the column may instead hold the policy's choice, or its chance of treating.
-    Either is fixed before the action, and so has the same mean under both logged actions. The
-    logged action's probability usually does not, unless the policy favours neither action. A column
-    with equal means is therefore ambiguous, and is judged by its name and its mean weight.
+    Both are fixed before the action, and so have equal means under the two logged actions. The
+    logged action's probability usually has unequal means, unless the policy favours neither action.
+    A column with equal means is therefore ambiguous, and is judged by its name and its mean weight.
     """
     for policy in seen.options.policies:
         name = policy.column if policy.kind == "column" and not policy.holds else None

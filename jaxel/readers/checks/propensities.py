@@ -47,9 +47,9 @@ def chance_of_treatment(seen: Evidence) -> Iterator[str]:
     other, treated = min(
         (misfit(np.where(codes == c, chances, 1 - chances)), c) for c in seen.logged_codes
     )
-    # Fail if the column fits as the chance of treatment, and fits clearly worse as it was read.
-    # 10.83 and 6.63 are the χ² critical values at the levels 0.001 and 0.01. `gap` must exceed 12
-    # events, since a third action that went unseen could explain about that many.
+    # Fail if the column fits as the chance of treatment, and clearly worse as the logged action's
+    # chance. 10.83 and 6.63 are the χ² critical values at 0.001 and 0.01. `gap`, the distance of
+    # Σ 1/p from 2n, must exceed 12, since a third action that went unseen could explain that much.
     gap = abs(seen.mean(1 / chances) - 2) * seen.size
     if gap > 12 and other < 10.83 and misfit(chances) > other + 6.63:
         label = seen.actions.labels[treated]
@@ -123,7 +123,7 @@ def unexplored(seen: Evidence) -> Iterator[str]:
         if is_certain.all():
             cause = "Every propensity in the log is 1: the logging policy never explores"
         # `untried` is the policy's probability of actions that could not be logged. If its mean is
-        # below `least`, it moves the value by only a small part of a standard error.
+        # below `least`, those actions move the value by only a small part of a standard error.
         least = SINGLE if is_certain.all() else np.clip(0.1 / seen.size**0.5, _NOTICEABLE, 0.01)
         if (share := seen.mean(untried)) > least:
             ends = (-np.inf, np.inf) if isinstance(limits, str) else limits
