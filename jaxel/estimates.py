@@ -25,9 +25,9 @@ class Interval(NamedTuple):
 
 
 class Maximum(NamedTuple):
-    """The maximum of the likelihood, which can be a flat set.
+    """Where the likelihood is greatest, which can be a whole set of values and not one point.
 
-    `low` and `high` bound the set in each target, and `value` is the point in its middle.
+    `low` and `high` bound that set in each target, and `value` is the point in its middle.
     """
 
     value: Any

@@ -28,18 +28,19 @@ from jaxel.pure.wilks import wilks_drop
 _GRID_METHODS = ("grid", "exact")
 _DRAW_METHODS = ("draws", "variational")
 _WILKS_END = "at an end of the Wilks interval"
-_REFUTED = 13.83 / 2  # a fall of the log-likelihood that chance gives in one log of 10,000
-# A study uses fewer cells than it was asked for if the roughness is then below this. It is keyed by
-# the number of targets.
+# By chance, the drop at the true value exceeds this in one log of 10,000, on a given side.
+_REFUTED = 13.83 / 2
+# A study's grid may have fewer cells than were asked for, if those cells misplace less than this
+# share of the posterior. The key is the number of targets.
 _SMOOTH = {1: 1e-4, 2: 1e-3}
 
 
 def log_likelihood(data: BanditData, values: ArrayLike, contrast: ArrayLike | None = None) -> Any:
     """The log empirical likelihood, solved exactly at each row of `values`.
 
-    It is the paper's dual without its constant, −Σᵢ cᵢ log(1 + βᵀ(wᵢ − 1) + τᵀ(T wᵢrᵢ − v)) at the
-    optimum: at most 0, and -inf only where the likelihood is zero. A failed solve raises
-    `SolverError`.
+    For counts c, weights w and rewards r, the result at the point v is the paper's dual without its
+    constant: the minimum over β and τ of −Σᵢ cᵢ log(1 + βᵀ(wᵢ − 1) + τᵀ(T wᵢrᵢ − v)). That is at
+    most 0, and -inf only where the likelihood is zero. A failed solve raises `SolverError`.
 
     Args:
         data: The log.
@@ -68,7 +69,7 @@ def log_likelihood(data: BanditData, values: ArrayLike, contrast: ArrayLike | No
 
 
 def mle(data: BanditData, contrast: ArrayLike | None = None) -> Maximum:
-    """The maximum of the likelihood, with the ends of the set on which it is flat (Appendix B).
+    """The maximum-likelihood value, and the range of values that tie for it (paper, Appendix B).
 
     >>> mle(BanditData([0, 0, 0, 2], [0, 0, 0, 1], weight_bounds=(0, 10)))
     Maximum(value=0.78125, low=0.5625, high=1, log_likelihood=-0.198299)
@@ -84,11 +85,11 @@ def wilks_interval(
     *,
     quantile: float | None = None,
 ) -> Interval:
-    """The confidence interval from Wilks' theorem (Appendix D). Unpacks as (low, high).
+    """The confidence interval from Wilks' theorem (paper, Appendix D). Unpacks as (low, high).
 
     With several targets, `low` and `high` are arrays: each target's own interval at `level`, from
-    the profile of the joint likelihood. They do not hold simultaneously. With `quantile`, it is
-    the interval of that quantile of the reward under one policy.
+    the profile of the joint likelihood. These intervals do not hold simultaneously. With
+    `quantile`, the result is the interval of that quantile of the reward under one policy.
 
     >>> wilks_interval(BanditData([2, 2, 0], [1, 0, 0], (0, 2), counts=[71, 40, 99]))
     Interval(low=0.547875, high=0.725028)
@@ -132,7 +133,7 @@ def posterior(
         sub_support: The level of the Wilks region that a flat prior's grid spans; the paper's is
             0.9999. By default the grid leaves out under 10⁻⁶ of the posterior. With any other
             prior, the grid follows the posterior.
-        seed: For draws.
+        seed: The random seed of the methods "draws" and "variational".
         effective_size: For draws, the effective sample size to reach: 20,000 by default.
         quantile: In place of its mean, take this quantile of the reward under the one policy: 0.5
             is the median. Of the other arguments, only `prior` then applies.
@@ -214,7 +215,7 @@ def grid_posteriors(
     method: str = "grid",
     sub_support: float | None = None,
 ) -> Iterator[Posterior]:
-    """`posterior` of each data set on a grid, in order. Equal data sets share one."""
+    """`posterior` of each data set on a grid, in order. Equal data sets share one posterior."""
     settings = _grid_settings(datasets, contrast, prior, grid_size, method, sub_support)
     return _on_grids(datasets, settings)
 
@@ -237,11 +238,12 @@ def posterior_answers(
     levels: Sequence[float] = (),
     questions: Sequence[Sequence[float]] = (),
 ) -> tuple[list[Any], Floats, Floats]:
-    """For each data set: one target's HPD pieces at each level, its mean, and some probabilities.
+    """Each log's HPD intervals at each level, posterior mean, and probability for each question.
 
-    `grid` is the size, the method and the sub-support. A question is a weight for each target and
-    a threshold, and asks for P(weighted sum > threshold). Under a flat or a Beta prior the logs are
-    computed in batches, and only one that fails the batch's checks gets a posterior of its own.
+    The first two are filled in only if there is one target. `grid` holds `posterior`'s `grid_size`,
+    `method` and `sub_support`. A question is a weight for each target and a threshold, and asks for
+    P(weighted sum > threshold). Under a flat or a Beta prior the logs are computed in batches, and
+    a log is computed again on its own only if its grid fails the batch's checks.
     """
     settings = _grid_settings(datasets, contrast, prior, *grid)
     targets, count = settings.targets, len(settings.targets.names)
@@ -260,7 +262,8 @@ def posterior_answers(
             answers = beta_answers
             setting = np.append(beta, sum(map(lgamma, beta)) - lgamma(sum(beta)))
         found = of_each_log(answers, datasets, targets.matrix, setting, shares, unit, side=side)
-        # A rough grid is kept only if a posterior of its own would have the same cells.
+        # A log whose grid is too coarse is computed again below, unless that would use the same
+        # cells and so gain nothing.
         same_cells = beta is None and side == settings.side
         sound = found.ok & ((found.roughness < _SMOOTH[count]) | same_cells)
         left, above = np.flatnonzero(~sound), found.above
@@ -294,8 +297,8 @@ def _grid_settings(
     _require_interior(targets, first)
     _require_values_in_range(datasets)
     if dimensions == 2 and isinstance(first._atoms, Scores):
-        # With clusters or predictions the likelihood can have creases, and then every point is
-        # solved. So the default grid is smaller.
+        # With clusters or predictions the likelihood can have kinks, which rule out interpolation.
+        # Every grid point is then solved, so the default grid is smaller.
         side = CELLS_PER_AXIS[2]
     level = None if sub_support is None else check_level(sub_support, "sub_support")
     return GridSettings(
@@ -351,9 +354,12 @@ def _require_interior(targets: Targets, data: BanditData) -> None:
 
 
 def _require_values_in_range(datasets: Sequence[BanditData]) -> None:
-    """Refuse signed weights that put a value far out of range: its interval would be too short."""
+    """Raise if negative weights put a policy's estimate far outside the reward range.
+
+    Such weights cannot be right, and the policy's interval would be too short.
+    """
     low, high = datasets[0].reward_range
-    signed = datasets if datasets[0]._is_signed else ()  # signed bounds are shared by all
+    signed = datasets if datasets[0]._is_signed else ()  # all data sets have the same bounds
     for one in (data.select(name) for data in signed for name in data.names):
         top = mle(one)
         nearest = np.clip(top.value, low + 1e-9 * (high - low), high - 1e-9 * (high - low))

@@ -141,7 +141,7 @@ class GaussianIPS(_Rival):
 class DeltaSNIPS(_Rival):
     """SNIPS ± z standard errors, by the delta method.
 
-    Where every weight is 0, it is the whole reward range, and the estimate is its middle.
+    If every weight is 0, the interval is the whole reward range, and the estimate is its middle.
     """
 
     estimator: ClassVar[str] = "snips"
@@ -157,12 +157,13 @@ class DeltaSNIPS(_Rival):
 class GaussianDR:
     """The doubly robust estimate ± its standard errors, for a value or a contrast.
 
-    It is the mean of w(r − q) + m over the data's predictions, or SNIPS where there are none. With
-    G clusters the errors are cluster-robust, and the quantile is Student's with G − 1 degrees of
-    freedom. `cluster_robust=False` ignores clusters, to show what that costs.
+    The estimate is the mean of w(r − q) + m, for weight w, reward r, the logged action's predicted
+    reward q, and the policy's mean prediction m. Without predictions it is SNIPS. With G clusters
+    the errors are cluster-robust, and the quantile is Student's with G − 1 degrees of freedom.
+    `cluster_robust=False` ignores clusters, to show what that costs.
 
-    A study of a bandit gives it each round's `features`, `actions` and `probabilities`. It then
-    makes its own predictions, by a ridge regression an arm that is cross-fitted in `folds`.
+    A study of a bandit passes each round's `features`, `actions` and `probabilities`. This method
+    then makes its own predictions, by one ridge regression for each arm, cross-fitted in `folds`.
 
     >>> data = BanditData([2, 2, 0], [1, 0, 0], (0, 2), counts=[71, 40, 99])
     >>> GaussianDR().intervals([data], [0.95]).round(3).tolist()
@@ -244,8 +245,8 @@ class GaussianDR:
 class BootstrapIPS(_Rival):
     """The percentile bootstrap of IPS.
 
-    Data sets of one size resample the same positions, which `seed` decides. That makes a batch one
-    matrix product.
+    Data sets of equal size resample the same row positions, which `seed` decides. A whole batch of
+    data sets can then be resampled by one matrix product.
     """
 
     resamples: int = 2000
@@ -267,12 +268,13 @@ class BootstrapIPS(_Rival):
 
 @dataclass(frozen=True)
 class ClopperPearson(_Rival):
-    """An interval that covers at least its level at every sample size.
+    """An interval that has at least its nominal coverage at every sample size.
 
     With rewards on [0, 1] and the weight bound W, an event counts as a success with chance w·r/W.
-    The successes are then exactly binomial with mean value/W, and the interval is W times Clopper
-    and Pearson's. The coin flips decide nothing where w·r is 0 or W. Elsewhere the guarantee needs
-    coins that are independent of the data: a simulated log has its own, and others get fresh ones.
+    Here w is its weight and r its reward. The successes are then binomial with rate value/W, and
+    the interval is W times Clopper and Pearson's. Unless w·r is 0 or W, a coin flip decides the
+    success, and the guarantee needs coins that are independent of the data. A simulated log's coins
+    come from its seed and index, and any other log gets fresh ones.
     """
 
     _by_event: ClassVar[bool] = True

@@ -224,8 +224,8 @@ def cause_of_width(policy: PolicyDiagnostics, data: BanditData) -> tuple[str, st
             f"No logged action is one that {name} would take, so its shortfall in weight is 100%.",
             "Only a log that tries its actions can tell its value.",
         )
-    # The two causes below concern unseen events at the weight bound. They do not apply to fitted
-    # weights, which have no true bound.
+    # The two causes below concern events at the weight bound that the log may have missed. They do
+    # not apply if the weights were fitted to the log, since such weights have no true bound.
     unseen = not data._is_fitted
     if unseen and policy.shortfall > noticeable and _unseen_room(policy):
         return (
@@ -236,8 +236,8 @@ def cause_of_width(policy: PolicyDiagnostics, data: BanditData) -> tuple[str, st
             "logging of the actions that this policy favours.",
         )
     # The interval allows for about two extreme events that the log missed, and each can move the
-    # value by bound / n. Together they can add no more weight than the mean weight may plausibly
-    # lack from 1.
+    # value by bound / n. The true mean weight is 1, so their total effect is also capped by the
+    # shortfall of the logged mean weight from 1, plus two standard errors.
     may_lack = max(policy.shortfall, 0) + 2 * policy.shortfall_se
     unseen_pull = min(2 * policy.weight_bound / data._units, may_lack)
     loose = policy.weight_bound > 2 * max(policy.largest_weight, 1)
@@ -278,7 +278,10 @@ def _width(policy: PolicyDiagnostics, reward_range: tuple[float, float]) -> floa
 
 
 def _is_wide(policy: PolicyDiagnostics, data: BanditData, level: float) -> bool:
-    """Whether the interval is wide compared with the value, or for its effective sample size."""
+    """Whether the interval is wide for the value's size, or over twice a normal interval's width.
+
+    The normal interval is that of a plain mean of the rewards, at the effective sample size.
+    """
     low, high = data.reward_range
     width = _width(policy, data.reward_range)
     mean, variance = logged_reward_moments(data)

@@ -45,7 +45,7 @@ class FollowUp(NamedTuple):
 def follow_up(pair: BanditData, stretch: float, effect: float) -> FollowUp:
     """Model a follow-up in which the second policy's value is `effect` above the first's.
 
-    `pair` is the pilot. Its scores' deviations from their means are multiplied by `stretch`.
+    `pair` is the pilot. `stretch` multiplies its standard errors (see `even_split`).
     """
     _require_events(pair)
     units, (low, high) = units_of(pair, pair._bounds), pair.reward_range
@@ -90,11 +90,11 @@ def follow_up(pair: BanditData, stretch: float, effect: float) -> FollowUp:
 
 
 def even_split(pair: BanditData) -> tuple[BanditData, float]:
-    """The pilot, reweighted as if each policy had logged half of it, and a factor for its errors.
+    """The pilot, reweighted as if each policy had logged half of it, and a standard error factor.
 
     Reweighting keeps each cluster's sums, so it keeps the variance of the pilot's own design. The
     factor corrects for that: it is the standard error under a real even split, divided by that of
-    the reweighted pilot. Without clusters it is 1.
+    the reweighted pilot. Without clusters the factor is 1.
     """
     _require_events(pair)
     weights = pair.weights * (pair.events / (pair.counts @ pair.weights))
@@ -120,8 +120,8 @@ def even_split(pair: BanditData) -> tuple[BanditData, float]:
     else:  # events were assigned singly, so only each event's own variance term changes
         own = 2 * (weights * errors**2).sum(axis=1) - np.diff(weights * errors)[:, 0] ** 2
         future = max(pilot + pair.counts @ own, pilot / weights.max())
-    # `future` is the variance over all the pilot's clusters. Rescale it, because `even` lacks the
-    # clusters in which both policies have only zero weights.
+    # `future` is the difference's variance under an even split of all the pilot's clusters. Rescale
+    # it to the clusters in `even`, which lacks those where both policies have only zero weights.
     future *= pair._units / even._units
     return even, float(np.sqrt(future / pilot)) if pilot else 1.0
 

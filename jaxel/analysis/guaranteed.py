@@ -47,9 +47,9 @@ class GuaranteedInterval(Interval):
     _game: _Game
 
     def update(self, data: BanditData) -> "GuaranteedInterval":
-        """The anytime interval after the further events in `data`. This one stays as it is.
+        """The anytime interval after the further events in `data`. This object is not changed.
 
-        Give only events that it has not seen. The cost does not grow with the events before.
+        Give only events that were not given before. The cost does not grow with the earlier events.
 
         >>> day = BanditData([2, 2, 0], [1, 0, 0], (0, 2), counts=[71, 40, 99])
         >>> [round(end, 3) for end in guaranteed_interval(day, anytime=True).update(day)]
@@ -94,10 +94,10 @@ def guaranteed_interval(
 ) -> GuaranteedInterval:
     """An interval that covers with chance at least `level` at any size, even if the logger adapts.
 
-    Each end alone holds with chance (1 + `level`) / 2. Where the value drifts, as an adaptive
-    logger's own does, the target is its average over the events so far. The propensities must be
-    the true ones. The policies, weight bounds and reward range must be fixed before the log is
-    seen, and a bound that `read_log` infers is not: give it `max_weight`.
+    Each end alone holds with chance (1 + `level`) / 2. If a value drifts, as that of an adaptive
+    logger does, the interval covers the average value over the events so far. The propensities must
+    be the true ones. The policies, weight bounds and reward range must be fixed before the log is
+    seen, so give `read_log` a `max_weight`, or it will infer the bound from the log.
 
     Args:
         data: The log. Clusters, an observed reward range, estimated propensities and fractional

@@ -34,5 +34,5 @@ def joint_changes(pair: BanditData, second: BanditData) -> Any:
         first.corners,
         extremes,
     )
-    # Pass the two changes off as two policies' values, with dummy weight bounds.
+    # `posterior` takes a log, so present the changes as two policies' values, with dummy bounds.
     return posterior(BanditData._of_scores(units.scores(np.array([[0.0, 2], [0, 2]])), (-1, 1)))

@@ -24,7 +24,7 @@ OBJECTIVES = ("lower_bound", "ips")
 MAX_STEPS = 10_000_000
 LEARNING_RATE = 0.05
 _HELD_OUT = 0.25
-# Probabilities made in float32 sum to 1 about this closely.
+# The rounding error allowed in a probability or a sum of them, which may have been made in float32.
 _SLACK = 1e-5
 
 PolicyFunction = Callable[[Any, Any], Array]
@@ -47,7 +47,7 @@ class LearnedPolicy(Displayed):
     Attributes:
         parameters: The learned parameters, as NumPy arrays.
         history: The objective on the training rows before each step and after the last, on the
-            scale of the rewards. It is optimistic, so report `posterior` instead.
+            scale of the rewards. Training makes it optimistic, so report `posterior` instead.
         held_out: The held-out rows, with the weights of the policies "logging" and "learned".
         held_out_rows: The indices of the held-out rows in the log.
         folds: With cross-fitting, each row's fold. Every row is then held out, with the weight of
@@ -89,8 +89,8 @@ def lower_bound(
 ) -> Array:
     """The lower end of `wilks_interval` for one policy with rewards on [0, 1], in pure JAX.
 
-    It works under `jit` and `vmap`, and is differentiable in `weights`, `rewards` and `counts`
-    through the solution. Bad input raises an error, or gives NaN while JAX is tracing it.
+    It works under `jit` and `vmap`, and is differentiable in `weights`, `rewards` and `counts`. Bad
+    input raises an error, except while JAX is tracing that input, when the result is NaN.
 
     >>> round(float(lower_bound([2, 2, 0], [1, 0, 0], (0, 2), counts=[71, 40, 99])), 4)
     0.5479
@@ -129,7 +129,7 @@ def learn_policy(
 
     Args:
         policy: A pure JAX function of (parameters, one context) that gives each action's
-            probability. One wrapped in `jax.jit` keeps its compiled training loop between calls.
+            probability. Wrap it in `jax.jit`, and later calls reuse the compiled training loop.
         parameters: Where training starts: an array, or any pytree of arrays.
         contexts: An array with one row an event, or any pytree of such arrays.
         actions: The logged actions, counted from 0.
@@ -140,7 +140,7 @@ def learn_policy(
         optimizer: An optax optimizer; by default Adam with a learning rate of 0.05.
         held_out: The share of the rows to hold out, chosen by `seed`; or their indices or mask.
         clusters: One id a row. A cluster is then held out whole or not at all, and the held-out
-            intervals and the lower bound of training allow for clusters.
+            intervals and the lower bound that training raises both allow for clusters.
         folds: In place of `held_out`, cross-fit in this many folds: every row is evaluated by a
             policy that never saw it. The posterior is then of those policies' mean value.
 

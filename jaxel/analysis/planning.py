@@ -98,7 +98,7 @@ def plan(
         effect: The second policy's true value less the first's, on the scale of the rewards.
         power: The chance that the flat prior's HPD interval of that difference leaves out 0.
         split: "logged" keeps the pilot's logger. "even" gives each policy half of the events, or
-            half of the clusters if the pilot kept each cluster to one weight.
+            half of the clusters if the pilot assigned whole clusters to a policy.
         level: The level of the HPD interval.
 
     >>> arms = [[2, 0], [2, 0], [0, 2], [0, 2]]
@@ -151,11 +151,11 @@ def _beside_the_logger(data: BanditData) -> BanditData:
 
 
 def _margins(future: FollowUp, level: float, units: float) -> Floats:
-    """The expected z-scores by which the interval's lower end is above 0 and its upper below 0.
+    """Two z-scores, for "the HPD interval's lower end is above 0" and "its upper end is below 0".
 
     Each end is modelled as a quadratic function of each of `future.departures`, the directions in
     which chance moves the log. Computing the end one standard deviation up and down in each
-    direction then gives its mean and its variance.
+    direction then gives the end's mean and variance over follow-ups of `units` units.
     """
     grid = CELLS_PER_AXIS[1], "grid", None
     sets = posterior_answers(future.logs(units), [-1, 1], None, grid, [level])[0]

@@ -7,7 +7,7 @@ from jaxel.bandits.data import BanditData
 
 
 def ips(data: BanditData) -> Floats:
-    """Inverse propensity scoring, Σ c w r / Σ c: one number a policy.
+    """Inverse propensity scoring, Σ count × weight × reward / Σ count, for each policy.
 
     >>> ips(BanditData([0, 2, 2, 2], [1, 0, 1, 1], weight_bounds=(0, 2)))
     array([1.])
@@ -16,7 +16,7 @@ def ips(data: BanditData) -> Floats:
 
 
 def snips(data: BanditData) -> Floats:
-    """Self-normalised IPS, Σ c w r / Σ c w: one number a policy, NaN where every weight is 0."""
+    """Self-normalised IPS: each policy's IPS over its mean weight, or NaN if every weight is 0."""
     mean_weights = data.counts @ data.weights / data.events
     undefined = np.full(data.policies, np.nan)
     return np.divide(ips(data), mean_weights, out=undefined, where=mean_weights > 0)

@@ -33,15 +33,15 @@ def wrong_weights(data: BanditData) -> Iterator[Finding]:
 def too_few_units(data: BanditData, is_fitted: bool = False) -> Iterator[Finding]:
     """Yield a finding if the log has too few clusters, or a policy too few effective events.
 
-    Pass `is_fitted=True` if the propensities will be estimated later, so `data` does not show it.
+    Pass `is_fitted=True` if the propensities are yet to be estimated, which `data` cannot show.
     """
     if data.clusters is not None:
         share = np.bincount(data.clusters, data.counts).max() / data.events
         found = f"There are only {data._units:.0f} clusters, fewer than {FEWEST_CLUSTERS}"
         if data._units >= FEWEST_CLUSTERS:
             found = f"One cluster holds {share:.0%} of the events" * bool(share > 1 / 3)
-        # The user cannot override this limit: with so few clusters, the moment equations of a pair
-        # of policies would leave no variation at all.
+        # The user cannot override this limit. A pair of policies has four moment equations, so with
+        # four clusters or fewer, the sample covariance of those equations would be singular.
         if data._units < _FEWEST_UNITS:
             raise InputError(f"{found}. Even --assume size needs {_FEWEST_UNITS}.")
         if found:

@@ -18,8 +18,8 @@ from jaxel.posteriors.plane import PlanePosterior
 Answer = Literal["better", "worse", "undecided"]
 
 _CELLS = 200**2
-# A difference of 0 counts as fitting the log if its posterior density is above this share of the
-# peak. A normal posterior that earns a verdict, even at level 0.5, has less density than that at 0.
+# No verdict is given if the difference's posterior density at 0 is above this share of its peak.
+# That never blocks a normal posterior that would otherwise get a verdict, even at level 0.5.
 _FITS_AS_WELL = 0.8
 _LEAST_TAIL = 1e-9
 
@@ -90,7 +90,7 @@ def lift_interval(joint: PlanePosterior, level: float) -> tuple[float, float] | 
 
 
 def verdict(chance: float, risk: float, difference: LinePosterior | None) -> Answer:
-    """The verdict for `chance`, which is P(better). "better" and "worse" each risk `risk` / 2.
+    """The verdict when P(better) is `chance`: "undecided" unless within `risk` / 2 of 0 or 1.
 
     `difference` is the posterior of the difference under the flat prior. If its density at 0 is
     near its peak, the answer is "undecided" whatever `chance` is. That guards against a likelihood

@@ -31,7 +31,7 @@ class Work(NamedTuple):
 
 
 def _log(events: int, policies: int, seed: int = 0) -> BanditData:
-    """A simulated log from a uniform logger. Each policy is a softmax of the logits plus noise."""
+    """A log from a uniform logger. Each policy is a softmax of the arms' noisy reward logits."""
     generator = np.random.default_rng(seed)
     logits = generator.normal(size=(events, _ARMS))
     scores = np.exp(logits + generator.normal(size=(policies, events, _ARMS)))
@@ -100,9 +100,9 @@ def _timed(work: Work, device: Any) -> tuple[Floats, float]:
 
 
 def check_device(device: Any, works: list[Work]) -> None:
-    """Run each work on `device` and on the CPU, and print both times and the answers' gap.
+    """Run each of `works` on `device` and on the CPU. Print both times and how far answers differ.
 
-    This raises if any gap exceeds its work's tolerance.
+    This raises if any difference exceeds that computation's `tolerance`.
     """
     try:
         cpu, rows, wrong = jax.local_devices(backend="cpu")[0], [], []

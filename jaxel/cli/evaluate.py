@@ -47,8 +47,8 @@ def evaluate(arguments: Namespace, words: list[str]) -> None:
     if not isinstance(limits, str):
         _prior(arguments.prior, limits)  # check --prior now, before a long read of the log
 
-    # The partial evaluation whose pairwise comparisons `show_pairs` has already printed on standard
-    # output, if any. The final print leaves those comparisons out.
+    # `show_pairs` prints the pairwise comparisons early. If they went to standard output, `shown`
+    # holds that partial evaluation, so that the final print can leave them out.
     shown = None
 
     def show_pairs(pairs: Any) -> None:

@@ -28,8 +28,8 @@ class ClassificationBandit:
     """The arms are the classes, and picking a row's own class pays 1.
 
     Each class's rows are split in two. This bandit draws the evaluation rows, with replacement, and
-    `training` is the same bandit on the others. The logging policy knows one training row of each
-    class: it picks the nearest one's class or, with chance `epsilon`, a uniformly random class.
+    `training` is the same bandit on the rest. The logging policy knows one training row of each
+    class. It picks the class of the nearest such row or, with chance `epsilon`, a random class.
 
     Args:
         features: Shape (rows, columns).

@@ -76,10 +76,10 @@ class Logs:
         return datasets
 
     def detail(self, name: str, size: int) -> Any:
-        """More about the first `size` rounds, in arrays of shape (replicates, size, ...).
+        """The detail `name` of each log's first `size` rounds, as (replicates, size, ...).
 
         `name` is "contexts", "actions", "features" (arms, features), "propensities" (arms,) or
-        "probabilities", which has such an array for each policy by its name. Without a method
+        "probabilities", which maps each policy's name to its chances (arms,). Without a method
         `features`, an environment's features are the numbers in its context.
         """
         if name not in DETAILS:
@@ -236,10 +236,10 @@ class Simulator:
         return chances, (chances[1:] * means).sum(axis=1), means
 
     def _round(self, part: str, key: Array) -> Any:
-        """Play one round, and return `part`: one of `DETAILS`, "scores" or "values".
+        """Play one round, and return what `part` names: one of `DETAILS`, "scores" or "values".
 
-        "scores" gives a `_Scored` with what a log needs, and "values" also fills in what true
-        values need. The compiler drops the work that `part` does not use.
+        "scores" gives a `_Scored` with what a log needs. "values" also fills in `surprise` and
+        `values`, for `true_values`. The compiler drops the work that `part` does not use.
         """
         context, action, propensity, reward = play_round(self.environment, key)
         chances, values, means = self._judge(context)

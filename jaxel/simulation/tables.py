@@ -32,7 +32,7 @@ class RandomisedTrial:
         cluster_size: The median number of events in a cluster. A table's size then counts clusters.
         skew: The standard deviation of the logarithm of a cluster's size.
         correlation: The correlation of two scores in one cluster and arm, given any covariate.
-            Between the two arms of a cluster it is half as much.
+            Two scores in one cluster but different arms have half that correlation.
         by_cluster: A whole cluster gets one arm.
         explained: The share of the score's variance that a covariate explains. At 0 there is none.
 
@@ -137,10 +137,10 @@ class MatchedTrial:
 
 @dataclass(frozen=True, kw_only=True)
 class NullTrial:
-    """Arms with equal chances and equal values, so that every verdict is wrong.
+    """Arms with equal chances and equal values, so that any "better" or "worse" verdict is wrong.
 
     Each arm has a policy that always takes it. A study scores the first two policies. Any others
-    are read with them, and so add to the comparisons that are made in one table.
+    only add comparisons to the table, and with them chances of a wrong verdict.
 
     Args:
         arms: The number of arms.
@@ -188,8 +188,8 @@ class ConfoundedTrial:
     is x + (y + z)/2 + `effect` × treated, plus standard normal noise.
 
     Args:
-        wrong: The model that misses something: "propensity", "reward", "both" or "neither". The
-            log odds gain 0.7xy, or the reward gains xy, which no additive model can fit.
+        wrong: Which fitted model is misspecified: "propensity", "reward", "both" or "neither". The
+            true log odds then gain 0.7xy, or the reward gains xy, which no additive model can fit.
 
     >>> list(ConfoundedTrial().table(np.random.default_rng(0), 5))
     ['x', 'y', 'z', 'arm', 'reward']

@@ -45,7 +45,7 @@ class SoftmaxBandit(PaperBandit):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        # At a temperature of 0.05, the weight bound is already about 5e8 for each arm.
+        # Refuse a temperature below 0.05, where `max_weight` already reaches 5e8 × (arms − 1).
         check_number(self.temperature, "temperature", least=0.05, as_is=True)
 
     @property

@@ -39,9 +39,10 @@ TARGETS: Mapping[str, Sequence[float]] = {
 class AdaptiveStudy:
     """Coverage on two arms under Thompson sampling, and under ε-greedy with ε = 1/√t.
 
-    The arrays `width`, `miss` (whether this look misses) and `missed` (whether any has so far) have
-    shape (replicates, loggers, targets, sizes, methods). For `missed`, the anytime interval is
-    looked at after every event. The logger's value is its average so far.
+    Intervals are computed at each of `sizes`. The arrays `width`, `miss` (this interval misses the
+    true value) and `missed` (this or an earlier one did) have shape (replicates, loggers, targets,
+    sizes, methods). For `missed`, the anytime interval is checked after every event. A logger's
+    value changes as it learns, so its true value is the average so far.
 
     Args:
         means: Each arm's chance of a reward of 1.

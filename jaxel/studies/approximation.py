@@ -1,4 +1,4 @@
-"""The paper's open question: how far variational inference is off, and what a correction costs."""
+"""The paper's open question: how wrong a variational posterior is, and the cost of fixing it."""
 
 import time
 from collections.abc import Sequence
@@ -52,12 +52,12 @@ class NoisyScorer:
 
 @dataclass(frozen=True, kw_only=True)
 class ApproximationStudy:
-    """The error and the time of each way to a joint posterior, on the paper's bandit.
+    """The error and the CPU time of each method for a joint posterior, on the paper's bandit.
 
     Errors are measured against a reference posterior. With two policies it is the grid with every
-    point solved, and with more it is a longer, independent run of corrected draws. Each array of
+    point solved, and with more it is a longer, independent run of the method "draws". Each array of
     `SCORES` has shape (replicates, families, policies, sizes, methods), with NaN where it does not
-    apply. Only `cpu_seconds` varies by run.
+    apply. The families are "distinct" and "similar" policies. Only `cpu_seconds` varies by run.
     """
 
     name: ClassVar[str] = "approximation"

@@ -100,8 +100,8 @@ class CalibrationStudy:
 
     A case is one policy or contrast in one environment: `cases` lists them. The arrays `low`,
     `high`, `width` and `miss` have shape (replicates, cases, sizes, methods, levels), and
-    `estimate` lacks the last axis. It is NaN for a method that gives no point estimate. All are NaN
-    where a method does not take that kind of case, or an environment has fewer sizes.
+    `estimate` lacks the last axis, and is NaN for a method that gives no point estimate. All arrays
+    are NaN where a method does not apply to a case, and past the last of an environment's sizes.
 
     Args:
         environments: Bandits, or environments that draw tables and name their own policies.
@@ -113,8 +113,8 @@ class CalibrationStudy:
             its intervals and one number a data set, has that estimate scored too.
         sizes_in: By an environment's name, the sizes that replace `sizes` there.
         contrasts: By name, what to score in place of each policy's value: one coefficient a policy,
-            such as {"new": [0, 1], "difference": [-1, 1]}. Where they add up to 0, an interval that
-            leaves out 0 counts as a verdict, which is right or wrong.
+            such as {"new": [0, 1], "difference": [-1, 1]}. If those coefficients sum to 0, an
+            interval that leaves out 0 counts as a verdict, which is right if it has the true sign.
     """
 
     name: ClassVar[str] = "calibration"
@@ -206,7 +206,7 @@ class CalibrationStudy:
         values, errors = [], []
         for environment, _, row in self._cases:
             terms = row * parts[environment]["true_value"]
-            # Round a difference of equal policies to 0, so that every verdict counts as wrong.
+            # Round the difference of equal values to 0, so that "better" and "worse" are wrong.
             values.append(terms.sum() if abs(terms.sum()) > 1e-12 * abs(terms).sum() else 0.0)
             # Adding the standard errors gives an upper bound, however the values are correlated.
             errors.append(abs(row) @ parts[environment]["true_value_se"])

@@ -85,7 +85,7 @@ def takes_case(method: IntervalMethod, is_contrast: bool) -> bool:
 
 
 def addressed_as(original: BanditData, derived: BanditData) -> BanditData:
-    """`derived`, given the seed and replicate index from which random methods seed `original`."""
+    """Copy `original`'s seed and replicate index to `derived`, for methods that draw at random."""
     vars(derived)["_address"] = vars(original).get("_address")  # see Logs.datasets
     return derived
 

@@ -69,7 +69,8 @@ class ComparisonStudy(SimulatedStudy):
         return np.array(np.split(np.hstack(found), len(QUESTIONS), axis=1))
 
     def tolerances(self, arrays: Arrays) -> dict[str, float]:
-        # The example's arrays are only for drawing, so a recheck skips all but its probabilities.
+        # The example log's arrays are only for the figure. So when stored results are recomputed
+        # and compared, all of them but `example_p_better` are skipped (infinite tolerance).
         drawn = {name: np.inf for name in arrays if name.startswith("example_")}
         return drawn | dict.fromkeys([*map("_".join, QUESTIONS), "example_p_better"], 1e-3)
 
@@ -119,7 +120,7 @@ class ComparisonStudy(SimulatedStudy):
 
 def density_curve(posterior: Any) -> tuple[Floats, Floats]:
     """Points and density of a one-dimensional posterior, few enough to store for a figure."""
-    # The public `quantile` would warn that tails this far out are inexact, which no picture shows.
+    # The public `quantile` would warn that such far tails are inexact. A figure is not affected.
     low, high = posterior._quantile(np.array([1e-5, 1 - 1e-5]))
     edges = np.linspace(low, high, _CURVE_CELLS + 1)
     return (edges[1:] + edges[:-1]) / 2, np.diff(posterior.cdf(edges)) / np.diff(edges)

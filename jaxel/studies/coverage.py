@@ -70,7 +70,7 @@ class CoverageStudy(SimulatedStudy):
         return dict(zip(IntervalScores._fields, np.moveaxis(scores, 3, 1), strict=True))
 
     def _scores(self, name: str, cohorts: list[Cohort], truths: Floats) -> Floats:
-        """Score the method `name` on each cohort, against that cohort's entry of `truths`.
+        """Score the method `name` on each cohort (one policy's logs at one size) against `truths`.
 
         The result has shape (fields of `IntervalScores`, data sets, levels), with the cohorts' data
         sets one after another.

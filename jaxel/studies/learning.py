@@ -1,4 +1,4 @@
-"""Learn policies by maximising the lower bound or IPS, and compare their exact values."""
+"""Learn policies by maximising `jaxel.lower_bound` or IPS, and compare their exact true values."""
 
 import functools
 from collections.abc import Callable, Sequence

@@ -32,11 +32,12 @@ from jaxel.studies.cohorts import LooseBound
 
 @dataclass(frozen=True)
 class Inference:
-    """How a study computes posteriors. The defaults are the paper's grids and sub-support.
+    """How a study computes posteriors. The defaults are the paper's settings.
 
     Args:
-        method: "exact" solves every point. "grid" fills the grid from adaptively placed solves, and
-            under a flat prior takes 2,048 or 256² cells for a finer grid, if a check allows.
+        method: "exact" solves every point. "grid" solves some and interpolates the rest. Under a
+            flat or a Beta prior, "grid" also cuts a larger grid to 2,048 cells (256² in two
+            dimensions), if a check finds that accurate enough.
         grid_size, joint_grid_size: The grid's points in one dimension, and in two.
         sub_support: The level of the Wilks region that the grid spans; None keeps the tails.
     """
@@ -146,7 +147,7 @@ class HPDMethod:
 
 @dataclass(frozen=True)
 class WilksMethod:
-    """The Wilks interval, with the middle of the likelihood's maximum as its point estimate."""
+    """The Wilks interval, with `jaxel.mle`'s maximum-likelihood value as its point estimate."""
 
     estimator: ClassVar[str] = "mle"
 
@@ -176,8 +177,8 @@ class JaxMethod:
     Args:
         interval: A function of (weights, rewards, weight_bounds, counts, level) that returns
             (low, high), with the first four as `jaxel.pure.bandit` takes them. Rewards and ends
-            are on [0, 1]. Equal rows are merged, a row of weight 0 has the reward 0, and spare
-            rows have a count of 0.
+            are on [0, 1]. Equal rows are merged, a row of weight 0 has the reward 0, and rows
+            that only pad the arrays have a count of 0.
 
     >>> from jaxel import pure
     >>> def wilks(weights, rewards, weight_bounds, counts, level):
@@ -227,7 +228,7 @@ class JaxMethod:
 
 
 def _as_pieces(sets: list[Any]) -> Floats:
-    """From the pieces by data set and level to (datasets, levels, pieces, 2), filled with NaN."""
+    """Stack HPD regions, each a list of intervals, as (datasets, levels, pieces, 2), NaN-padded."""
     regions = [region for each in sets for region in each]
     ends = np.full((len(regions), max(map(len, regions)), 2), np.nan)
     for slots, region in zip(ends, regions, strict=True):

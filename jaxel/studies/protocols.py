@@ -26,8 +26,8 @@ class IntervalMethod(Protocol):
 
         The data sets share their bounds and reward range. Unless they were read from tables, they
         also share their size and have one row an event. A result must depend on its own data set
-        alone, so a random method takes its seed from the data; equal logs then get equal draws,
-        which biases the coverage where such logs are likely. A region in pieces has shape
+        alone, so a random method takes its seed from the data. Equal logs then get equal draws,
+        which biases the coverage if logs often repeat. Regions of several intervals have shape
         (datasets, levels, pieces, 2), with NaN in unused pieces.
         """
 
@@ -55,8 +55,8 @@ class Study(Protocol):
     """A dataclass whose fields are all the settings that decide its numbers.
 
     On resuming, the constants and a stored replicate are computed again and must agree to 0.1%.
-    An optional `tolerances(arrays)` gives other absolute tolerances by name, where infinity skips
-    the array. Arrays whose names end in "seconds" are timings, and are skipped.
+    An optional method `tolerances(arrays)` maps an array's name to an absolute tolerance to use
+    instead; infinity skips that array. Timings, whose names end in "seconds", are skipped too.
     """
 
     name: ClassVar[str]

@@ -9,8 +9,8 @@ from jaxel.studies.protocols import Arrays, Study
 from jaxel.studies.store import Shard, Store
 from jaxel.studies.workers import Recorder
 
-# How far a recomputed number may differ from the stored one: this share of the interval's width for
-# the arrays named below, and by default this share of the number itself for any other.
+# A recomputed number may differ from the stored one by this share of itself. For the arrays named
+# in `_ON_AN_INTERVALS_SCALE`, it may differ by this share of its interval's width instead.
 TOLERANCE = 1e-3
 _ON_AN_INTERVALS_SCALE = ("low", "high", "width", "miss", "estimate", "mean")
 

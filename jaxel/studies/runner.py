@@ -25,7 +25,7 @@ from jaxel.studies.swept import swept_caption, swept_values, value_text
 from jaxel.studies.workers import Recorder, compute_in_workers, method_axis
 
 LARGEST_DEFAULT_SHARD = 250
-ACCELERATOR_SHARD = 512  # larger on an accelerator, so that its bigger batches are full
+ACCELERATOR_SHARD = 512  # replicates in a default shard on a GPU, enough to fill its batches
 # By default each worker gets this many shards: enough to keep all of them busy to the end, and to
 # lose little work if the study is killed.
 SHARDS_A_WORKER = 10
@@ -102,7 +102,8 @@ def compute_missing(
     for name, why in store.outdated().items():
         warn(f"In {store.folder}, {name} {why}, so it is computed again.")
     if dataclasses.is_dataclass(study):
-        # A copy drops the fitted policies and compiled code, in case the environment has changed.
+        # Copy the study to drop its cached policies and compiled code, which are stale if the user
+        # has changed its environment since the last run.
         study = dataclasses.replace(study)  # type: ignore[type-var]
     forget_traces(getattr(study, "methods", None))
     lacking = sum(len(gap.replicates) for gap in store.missing(wanted))
@@ -150,7 +151,7 @@ def merge(study: Study, store: Store, replicates: int) -> Results:
     summarised = {"replicates": replicates, "methods": store.methods}
     store.write_json("runs.json", {"core_seconds": total, **summarised, "runs": results.runs})
     if (config := store.folder / "config.yaml").exists():
-        # The saved config stays true when replicates are added from Python.
+        # Update the saved config's `replicates`, since more may have been added from Python.
         text = config.read_text(encoding="utf-8")
         store.write_text(config.name, re.sub(r"(?m)^(replicates:) .*", rf"\1 {replicates}", text))
     swept = {key: value_text(line) for key, line in swept_values(store.folder).items()}
@@ -169,7 +170,7 @@ def _default_shard(lacking: int, workers: int) -> int:
 
 
 def _missing_shards(store: Store, wanted: range, size: int) -> Iterator[Shard]:
-    """The shards to compute. The store is read before each, to skip what others have written."""
+    """The shards to compute. The folder is re-read before each, as other jobs may write there."""
     while gaps := store.missing(wanted):
         yield Shard(replicates := gaps[0].replicates[:size], gaps[0].methods)
         wanted = range(replicates.stop, wanted.stop)

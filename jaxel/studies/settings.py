@@ -153,8 +153,8 @@ def _parts(value: Any) -> dict[str, Any]:
             field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)
         }
         attributes = fields | attributes
-        # Leave out a marked field that is at its default, so that a folder that was stored by a
-        # release without that field still matches.
+        # Leave out a "recorded_only_if_set" field that is at its default, so that a folder that was
+        # stored by a release without that field still matches.
         for field in dataclasses.fields(value):
             if field.metadata.get("recorded_only_if_set") and fields[field.name] == field.default:
                 del attributes[field.name]

@@ -21,7 +21,7 @@ def stopwatch() -> Iterator[dict[str, float]]:
 
 @contextmanager
 def timed(name: str) -> Iterator[None]:
-    """Charge this block's wall time to `name`. CPU time would miss the work of a GPU."""
+    """Add this block's wall time to the total for `name`. CPU time would miss the work of a GPU."""
     began = time.perf_counter()
     yield
     _seconds.get(defaultdict(float))[str(name)] += time.perf_counter() - began

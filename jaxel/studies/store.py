@@ -61,7 +61,7 @@ class Store:
         self.folder, self.study, self.settings = Path(folder), study, settings
         self._axis = method_axis
         self.methods = self._methods_in(settings)
-        self._first = settings  # `check` and `existing` set this to the folder's first settings
+        self._first = settings  # `check` and `existing` put the folder's original settings here
         self._replaces_outdated = False
         self._parts: dict[Path, Part] = {}
         # For each shard file, its outdated methods, each with the reason. A method is outdated if
@@ -114,9 +114,9 @@ class Store:
                 self.write(constants)
 
     def outdated(self) -> dict[str, str]:
-        """The methods whose numbers are still an earlier release's, each with how it has changed.
+        """The methods whose stored results an earlier release computed differently, each with why.
 
-        A method's outdated numbers are returned until all their replicates have been recomputed.
+        A method stays listed, and its old results in use, until all those replicates are redone.
         """
         self._read_new_files()
         reasons = {name: why for each in self._outdated.values() for name, why in each.items()}
@@ -156,7 +156,7 @@ class Store:
         storage.write(self.folder / "shards" / f"{name}.npz", "study", meta, part.arrays)
 
     def constants(self) -> Arrays | None:
-        """What the study prepared, if that is stored."""
+        """The arrays from `Study.prepare`, which all replicates share, if they are stored."""
         return next((part.arrays for part in self._scan() if not part.shard.replicates), None)
 
     def samples(self) -> Iterator[Shard]:
@@ -248,8 +248,8 @@ class Store:
         self._read_new_files()
         served, parts = self._served_outdated(), []
         for path, part in self._parts.items():
-            # Hide a method's unused numbers by blanking its name. Removing the name would shift the
-            # other methods' positions along the arrays' method axis.
+            # Where a file holds the version of a method that is not in use, blank that method's
+            # name. Removing the name would shift the other methods along the arrays' method axis.
             old, (replicates, held) = self._outdated[path], part.shard
             names = tuple(name if (name in old) == (name in served) else "" for name in held)
             parts.append(part._replace(shard=Shard(replicates, names)))
@@ -302,7 +302,7 @@ class Store:
 
     @contextmanager
     def _locked(self) -> Iterator[None]:
-        # A marker file needs no flock, which many shared file systems lack.
+        # Lock by creating a marker file, because many shared file systems do not support flock.
         marker = self.folder / "shards" / ".claim"
         lock = SoftFileLock(marker)
         try:

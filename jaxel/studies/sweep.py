@@ -210,10 +210,10 @@ def _swept_values(runs: Mapping[Path, Swept]) -> dict[Path, Row]:
 
 
 def _outdated_names(stores: Mapping[Path, Store]) -> dict[tuple[Path, Any], Row]:
-    """By (run's folder, method), the label "NAME (outdated)" for an earlier release's numbers.
+    """Map (run's folder, method) to "NAME (outdated)" if an earlier release computed it otherwise.
 
-    A method is relabelled only if it is not outdated in every run, so that a table or a figure
-    never shows outdated and present numbers under one name.
+    That keeps a table or a figure from mixing outdated and present numbers under one name. A method
+    that is outdated in every run cannot be mixed up, so it keeps its name.
     """
     outdated, names = {path: store.outdated() for path, store in stores.items()}, {}
     for path, reasons in outdated.items():

@@ -36,15 +36,15 @@ _INHERITED = ("jax_compilation_cache_dir", "jax_default_prng_impl", "jax_threefr
 _worker: dict[str, Any] = {}  # in a worker process: its study's `Recorder` and constants
 # Inside `kept_workers`, the pools that wait for the next study. Each pool is one process.
 _kept: ContextVar[list[ProcessPoolExecutor]] = ContextVar("kept_workers")
-# Recording a part limits BLAS's threads and hooks the warnings, both for the whole process. So
-# threads that run studies at the same time take turns.
+# `Recorder._record` limits BLAS's threads and captures warnings, and both affect the whole process.
+# So threads that run studies at the same time take turns, by holding this lock.
 _TURN = threading.RLock()
 
 
 class Recorder:
     """Computes a study's parts: its constants and its shards, each with its warnings and its cost.
 
-    A part is charged all the CPU time that the process has used since the part before, so that
+    A part's cost is all the CPU time that the process has used since the part before, so that
     compiling and starting up are counted too.
     """
 
@@ -58,7 +58,7 @@ class Recorder:
     def shard(self, shard: Shard, constants: Arrays) -> Part:
         study, replicates = self._with_only(shard.methods), shard.replicates
         try:
-            # Fix the back end. "auto" chooses by the work done so far, which would make the last
+            # Pin the back end. "auto" chooses by the work done so far, which would make the last
             # digits depend on how the replicates were cut into shards.
             with use_backend("numpy" if chosen_backend() == "numpy" else "jax"):
                 part = self._record(lambda: study.compute(replicates, constants), shard)
@@ -74,7 +74,7 @@ class Recorder:
         return part
 
     def discard(self, part: Part) -> Arrays:
-        """The arrays of a part that will not be stored. The next part is charged its time."""
+        """The arrays of a part that will not be stored. Its CPU time goes to the next part."""
         self._since -= part.core_seconds
         return part.arrays
 
@@ -112,7 +112,7 @@ def _every_warning() -> Iterator[list[str]]:
     def route(message: Warning | str, *place: Any, **options: Any) -> None:
         if threading.current_thread() is not thread:
             show(message, *place, **options)
-        elif CACHE_WARNING not in str(message):  # the cache only saves time
+        elif CACHE_WARNING not in str(message):  # a failed compilation cache changes no result
             messages.append(str(message))
 
     with collected_warnings() as messages, warnings.catch_warnings():
@@ -130,9 +130,9 @@ def method_axis(study: Study) -> int | None:
 
 @contextmanager
 def kept_workers() -> Iterator[None]:
-    """In this block one study's workers go on to the next, with the programs that they compiled.
+    """Inside this block, reuse worker processes from study to study, so that they compile once.
 
-    It suits the runs of a sweep. It would not suit a notebook, since a worker that is kept does not
+    This suits the runs of a sweep. It would not suit a notebook, since a reused worker does not
     see later edits to the modules that it has imported.
     """
     token = _kept.set([])
@@ -148,7 +148,8 @@ def compute_in_workers(
 ) -> Generator[Part, None, None]:
     """Each shard's results as they come. A shard is taken from `shards` when a worker is free."""
     try:
-        # The study travels as bytes, to be unpickled in a task, where a failure shows its cause.
+        # Send the study as bytes for `_compute` to unpickle. An unpickling error then comes back
+        # with its cause, where it would otherwise just break the pool.
         job = bytes(dumps((study, dict(constants), run, chosen_backend())))
     except Exception as error:
         raise InputError(
@@ -210,8 +211,8 @@ def _start_pool(index: int, workers: int) -> ProcessPoolExecutor:
 
 
 def _start_worker(parent: int, gpu: int | None, settings: Mapping[str, Any]) -> None:
-    # A terminal or a scheduler signals every process. The parent alone decides what follows, so
-    # that a pre-empted job is requeued and not reported as a broken worker.
+    # A terminal or a scheduler signals every process. Workers ignore those signals and leave them
+    # to the parent, so that a pre-empted job is requeued and not reported as a broken worker.
     for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2"):
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), signal.SIG_IGN)
@@ -234,12 +235,16 @@ def _end_with(parent: int) -> None:
 
 
 def _compute(job: bytes | None, shard: Shard) -> Part:
-    """One shard. The study comes only with the first, so that its compiled functions stay."""
+    """Compute one shard in a worker.
+
+    `job`, the pickled study, comes only with the worker's first shard of that study. Later shards
+    reuse the unpickled study, and so its compiled functions.
+    """
     if job is not None:
         with float64():
             study, constants, run, os.environ["JAXEL_BACKEND"] = loads(job)
-        # The study's CPU time is counted from now. A worker's first study counts from 0, so that
-        # it includes the process's start-up.
+        # Count this study's CPU time from now. For the first study that this process computes,
+        # count from 0 instead, so that the CPU time of starting the process is included.
         since = time.process_time() if _worker else 0.0
         _worker.update(constants=constants, recorder=Recorder(study, run, since))
     return _worker["recorder"].shard(shard, _worker["constants"])

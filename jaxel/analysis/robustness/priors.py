@@ -1,4 +1,4 @@
-"""Priors on each policy's value: the user's, and the ones that it is checked against."""
+"""Priors on each policy's value: the user's, and the alternatives that `sensitivity` tries."""
 
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -83,10 +83,10 @@ def beta_on_values(a: float, b: float, data: BanditData) -> ValuePrior:
 def logged_mean_prior(data: BanditData, times: float = 1) -> ValuePrior:
     """A weak Beta prior that says: policies earn roughly what the log earned.
 
-    Its mean is the mean logged reward. It is the widest Beta with that mean whose density stays
-    finite, but its variance is at most that of the rewards. Its strength a + b is capped at about a
-    tenth of the log's events or clusters, and is then multiplied by `times`. It is chosen from the
-    data, so only `sensitivity` tries it.
+    It is the widest Beta that has the mean logged reward as its mean, a finite density, and no more
+    variance than the rewards. Its strength a + b is capped at about a tenth of the log's events or
+    clusters, and is then multiplied by `times`. This prior is chosen from the data, so it is never
+    a default, and only `sensitivity` tries it.
     """
     mean, variance = logged_reward_moments(data)
     tiny = 1e-300

@@ -11,7 +11,7 @@ from jaxel.inference import posterior
 
 _WIDTH_RATIO = 2
 _LARGE_MOVE = 0.15  # Warn if the choice of range changes P(better) by at least this much.
-# A change this small is enough if P(better) or P(worse) reaches `_CONCLUSIVE` under either range.
+# Warn at this smaller change if P(better) or P(worse) reaches `_CONCLUSIVE` under either range.
 _SMALL_MOVE = 0.05
 _CONCLUSIVE = 0.975
 

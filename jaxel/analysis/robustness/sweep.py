@@ -128,8 +128,8 @@ def sensitivity(
         lower_is_better: Whether the rewards are costs. Not needed if `data` is marked as costs.
         show_progress: Whether to show progress on standard error when the work takes a while.
         reward_ranges: Reward ranges to try, or "observed". By default, unless the rewards reach
-            both ends of a known range: the range observed, and that with its ends moved out by 1
-            and 9 times its width, within any known range.
+            both ends of a known range: the observed range, and two wider ones whose ends lie 1 and
+            9 times that width further out, but within any known range.
 
     >>> data = BanditData([0, 2, 2], [1, 0, 1], (0, 2), counts=[99, 40, 71])
     >>> [round(row.mean, 3) for row in sensitivity(data, max_weights=[], priors=[]).rows]

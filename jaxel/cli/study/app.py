@@ -119,7 +119,7 @@ class App:
             self._plan([(run := self._build(config), overrides)], str(hydra_config.job.config_name))
         if run.computes:
             run.compute(rechecked=run.store.folder == self.rechecked)
-        # Whichever job completes a run summarises it, so that a sweep can be collected as it goes.
+        # The job that completes a run writes its summary, so an unfinished sweep can be collected.
         if run.config.job is None or run.is_complete():
             run.merge()
 
@@ -157,7 +157,7 @@ class App:
         for run in runs:
             run.store.check()
         if runs[0].computes:
-            # Before adding runs to a sweep, recheck one started run, in case the code has changed.
+            # Before adding to a sweep, check that the code still reproduces one started run.
             if started := next((run for run in (*runs, *others) if run.store.started), None):
                 runner.verify(started.study, started.store)
                 self.rechecked = started.store.folder
@@ -215,8 +215,8 @@ class App:
             raise failure
 
     def __getstate__(self) -> dict[str, Any]:
-        # A cluster job's machine may have other code than this one. So its copy forgets which
-        # folder was rechecked here, and the job repeats that check of the stored results itself.
+        # A cluster job gets this pickled state, and its machine may have different code. So drop
+        # `rechecked`, which makes the job check for itself that it reproduces the stored results.
         return vars(self) | {"runs": [], "rechecked": None}
 
 

@@ -1,4 +1,4 @@
-"""Each study's keys with their types, and what builds it. The values are in conf/."""
+"""Each study's config keys, with their types, and its builder. The keys' defaults are in conf/."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field

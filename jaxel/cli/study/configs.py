@@ -24,9 +24,9 @@ _FileSource: Any = next(source for source in _SOURCES if source.scheme() == "fil
 
 
 class WorkingFolder(_FileSource):
-    """The working folder as a source of configs, in which only jaxel's group names are groups.
+    """The working folder as a source of configs, with no config groups but those in conf/.
 
-    Otherwise Hydra would read `out=x` as a choice of group whenever a folder is called out.
+    Hydra takes any subfolder for a group, so a folder named `out` would make it misread `out=x`.
     """
 
     @staticmethod

@@ -32,8 +32,9 @@ def place(
     if not swept_keys and folders.get(cells[0][0], root) == root and not wanted[cells[0][0]]:
         return []  # this run is in no sweep, though its `out` also holds a sweep's folders
 
-    # A key that is swept for the first time had one value in all earlier runs. A run that matches
-    # one of their folders reveals that value, which then labels the other folders too.
+    # A key that is swept for the first time had one value in all earlier runs. If a run of this
+    # command matches an earlier folder, it reveals that value. `constant` collects such values, to
+    # label the other earlier folders too.
     constant: Swept = {}
     for run, values in wanted.items():
         if run in folders:

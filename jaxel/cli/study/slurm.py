@@ -36,7 +36,7 @@ class QueueWatcher(SlurmInfoWatcher):
 
 
 def prepare(launcher: DictConfig) -> None:
-    """Set up this process to queue an array and to watch it. The jobs inherit its variables."""
+    """Set up this process to queue a job array and watch it. The jobs inherit its environment."""
     # squeue applies the filters in SQUEUE_* environment variables whatever its flags. A queued job
     # could then seem to be gone, so remove those variables.
     unwanted = ["SQUEUE_"]

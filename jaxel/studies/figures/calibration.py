@@ -38,7 +38,7 @@ def draw_calibration(summary: Sequence[Row], priors: str) -> dict[str, Figure]:
     }
     figures = {}
     for name, (measure, label) in measures.items():
-        # No verdict is right between equal policies, so leave them out of the figure "right".
+        # If the true difference is 0 no verdict can be right, so the figure "right" omits the case.
         if shown := [r for r in rows if measure in r and (name != "right" or r["true_value"])]:
             figures[name] = _panels(shown, methods, measure, label)
     notes = "Titles: environment, target and true value", f"Replicates: {rows[0]['replicates']:,}"

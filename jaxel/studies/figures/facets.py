@@ -35,8 +35,8 @@ def draw_facets(
     `facets` gets a panel.
     """
     rows = [row for row in rows if value in row]
-    # The leading facets vary across the grid's columns, as far as _MOST_COLUMNS allows. The other
-    # facets vary down its rows.
+    # The first keys in `facets` vary across the columns of panels, as far as _MOST_COLUMNS allows.
+    # The other keys vary down the rows of panels.
     first: list[str] = []
     for key in facets:
         fits = len(_settings(rows, [*first, key])) <= _MOST_COLUMNS

@@ -15,7 +15,7 @@ _LABELS = ("Trained on the lower bound", "Trained on IPS")
 
 @style()
 def draw_learning(arrays: Arrays, sizes: Sequence[int], logging: float, level: float) -> Figure:
-    """True values against the size of the log, and the held-out posteriors against true values."""
+    """Plot learned policies' true values by log size, and held-out intervals by true value."""
     figure = Figure(figsize=(9.5, 4.2))
     by_size, held_out = figure.subplots(1, 2)
     by_size.axhline(logging, color=GREY, linewidth=1, linestyle=":", label="Logging policy")

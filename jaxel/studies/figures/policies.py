@@ -1,4 +1,4 @@
-"""True values, over learning seeds."""
+"""A figure of how each policy's true value varies with the seed that it was learned from."""
 
 from collections.abc import Sequence
 
