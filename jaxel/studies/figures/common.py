@@ -22,7 +22,7 @@ _METHOD_NAMES = {
     "clusters_ignored": "DR, clusters ignored",
     "betting": "Guaranteed",
     "anytime": "Anytime",
-    "verdict": "Verdict (both priors)",
+    "verdict": "Verdict",
 }
 
 
