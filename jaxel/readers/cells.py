@@ -123,7 +123,7 @@ def is_missing(cell: Any) -> bool:
 
 
 def action_label(cell: Any) -> str | None:
-    """One spelling for an action, so that 1, 1.0, True and ' 1' agree. None for an empty cell."""
+    """One spelling for an action, so that 1, 1.0, True and ' 1' agree. None for a missing value."""
     if isinstance(cell, str) and cell.isascii() and cell.isdigit():  # a fast path for numeric ids
         return str(cell)
     cell = cell.decode(errors="replace") if isinstance(cell, bytes) else cell

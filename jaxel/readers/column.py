@@ -99,7 +99,7 @@ class Column:
 
 
 class Numbers(Column):
-    """A column that came as a numeric array. It becomes text only if it is used as labels."""
+    """A column that came as a numeric array. Its cells are turned into text on demand."""
 
     def __init__(self, values: np.ndarray) -> None:
         self._values, self.is_text = values, False

@@ -74,8 +74,8 @@ def screened_events(
         events["weight", policy.name] = weights
     if chunk.slates is not None:
         events["slate"] = whole_slates(screen, options)
-    # Only a fitted model needs each policy's chosen action ("pick") or its probability of every
-    # action ("chance"). Otherwise drop them, since they would stop equal rows from merging.
+    # Only models and --predictions need each policy's chosen action ("pick") or its probability of
+    # every action ("chance"). Otherwise drop them, since they would stop equal rows from merging.
     unneeded = () if options.is_modelled else ("pick", "chance")
     return {key: values for key, values in events.items() if key[0] not in unneeded}
 

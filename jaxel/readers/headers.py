@@ -23,6 +23,7 @@ def matches(wanted: str, names: Sequence[str]) -> list[int]:
     """The indices of the `names` that match `wanted`.
 
     Exact matches win. If there is none, letter case is ignored, and spaces, - and _ count as alike.
+    A `Pattern` matches every name that fits it.
     """
     if isinstance(wanted, Pattern):
         return [index for index, name in enumerate(names) if action_in(name, wanted)]
@@ -46,7 +47,10 @@ def words_of(name: str | None) -> list[str]:
 
 
 def likeness(names: Sequence[str], wanted: Wanted) -> int:
-    """How many of the wanted columns a row names. With `wanted` None, 1 if it has any text."""
+    """How many of the wanted columns a row names. A `Constant` always counts as named.
+
+    With `wanted` None, the result is 1 if the row has any text.
+    """
     if wanted is None:
         return any(name.strip() for name in names)
     return sum(isinstance(name, Constant) or bool(matches(name, names)) for name in wanted)

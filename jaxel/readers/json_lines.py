@@ -1,6 +1,7 @@
 """Read JSON Lines, which has one object on each line.
 
-No schema is inferred from the first lines, so a field that appears only later is still found.
+A field that is asked for by name is looked up in each object, so it is found even if the first
+object lacks it. A pattern such as `pi_*` is matched against the first object alone.
 """
 
 import json

@@ -1,4 +1,4 @@
-"""Handle the options that need a log's rows unmerged: clusters, models, segments, a guardrail."""
+"""Handle the options that need unmerged rows: clusters, models, ratios, segments, a guardrail."""
 
 import zlib
 from collections import defaultdict
@@ -90,6 +90,7 @@ class Kept:
         reader = deepcopy(screen.numbers)
         reader.observe([cells])
         # Quoted or text-typed cells mark a category, unless the source gives even rewards as text.
+        # ISO dates still become numbers, unless --categorical names the column.
         is_text = cells.is_text and not screen.chunk.cells[str(options.reward)].is_text
         is_named = bool(matches(name, options.categorical))
         numbers = np.full(len(cells), np.nan) if is_text or is_named else reader.read(cells)
@@ -167,8 +168,8 @@ class Kept:
         keys = np.zeros(len(events["reward"]), np.uint64)
         for key, values in events.items():
             if key == "by" and not self._options.estimate_propensity:
-                # Skip the segment column, so that a segment gets the same folds as it would if it
-                # were read as a log of its own.
+                # With known propensities, skip the segment column, so that a segment gets the same
+                # folds as it would if it were read as a log of its own.
                 continue
             if key in labels:
                 values = np.array(

@@ -20,7 +20,7 @@ class Log:
     """A log that has been read: its data, and an account of how it was read.
 
     Attributes:
-        data: The distinct rows and their counts. Where events were dropped from the log
+        data: The rows and their counts. Where events were dropped from the log at unequal rates
             (`pdrop`), the counts add up to an effective size, which is less than `events`.
         events: The number of events used.
         skipped: For each reason, how many lines or events were left out.
@@ -32,7 +32,7 @@ class Log:
         segments: For each value of the column `by`, a pair: the segment's number of events, and
             its own `Log` or the reason that it has no answer.
         overlap: With estimated propensities, for each policy, quantiles of the fitted propensity
-            of the policy's action.
+            of the policy's action, and under `thin` the share of events in which it is near 0.
         guardrail: The second outcome, with its `name`, `data` and `margin`.
         columns: For each column's name, a phrase that says how the column was read.
         assumed: The names of the checks given in `assume`, whose failure is not an error.
@@ -55,8 +55,8 @@ class Log:
     def _risks(self, level: float) -> tuple[float, float]:
         """Each comparison's allowed chance of a wrong verdict: in the whole log, and in a segment.
 
-        Over all comparisons these chances add up to 1 − `level`. If there are segments, the whole
-        log gets half of that total, and the segments that have an answer share the other half.
+        Over all comparisons these chances add up to at most 1 − `level`. If there are segments, the
+        whole log gets half of that, and the segments that have an answer share the other half.
         """
         whole = (1 - level) / max(self.data.policies - 1, 1) / (2 if self.segments else 1)
         answered = sum(isinstance(part, Log) for _, part in self.segments.values())

@@ -28,7 +28,7 @@ class PolicySpec:
     column: str | None = None
     # The number of actions, K, in the policy uniform:K.
     actions: int | None = None
-    source: Any = None  # a file's path, or an array that stands for the file
+    source: Any = None  # a file's path, or an array or data frame that stands for the file
     # What the user said that the column or file holds: "action" for chosen actions, "column" for
     # the probability of the logged action, or "weight". None if the user did not say.
     holds: str | None = None

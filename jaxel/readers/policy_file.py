@@ -39,8 +39,8 @@ def open_policy(policy: PolicySpec) -> AbstractContextManager[Opened]:
             "each row's action, as (rows,), or that of every action, as (rows, actions)."
         )
     # The check `two_readings` (checks/policies.py) judges by a column's name whether it may hold
-    # chosen actions. Only an array of integers or booleans could, so put "probability" in the name
-    # of any other array, which that check then accepts.
+    # chosen actions. Add "probability" to the name unless the array has integers or booleans, so
+    # that the check does not suspect an array of floats merely for holding only 0s and 1s.
     lone = policy.name + " probability" * (array.dtype.kind not in "biu")
     columns = {lone: array} if array.ndim == 1 else dict(enumerate(array.T))
     cells = {
@@ -67,9 +67,8 @@ class PolicyFile:
         self._names: list[str] = []
         self._chooses = self._vw_log = False
         self._from: int | None = None  # whether the file numbers actions from 0 or 1, once known
-        # If the file's only column is read as probabilities, this is its name, or "" if it has
-        # none. The check `two_readings` uses it to judge whether the column may hold something
-        # else.
+        # If the file's only column was guessed to hold probabilities, this is its name, or "" if it
+        # has none. The check `two_readings` uses the name to judge whether that guess is in doubt.
         self.header: str | None = None
         self._waiting = np.empty((0, 0))  # rows read from the file, but not yet taken
         self._taken = 0
@@ -306,7 +305,8 @@ def _are_actions(labels: set[str], logged: set[str], vw_log: bool) -> bool:
     """Guess whether a policy file's only column holds chosen actions, and not probabilities.
 
     It does if some value is an action that cannot be a probability, and none is a fraction that is
-    not an action. `labels` has the column's distinct values, and `logged` the logged actions.
+    not an action. For a Vowpal Wabbit log, it does if all values are whole and some are not 0 or 1.
+    `labels` has the column's distinct values, and `logged` the actions logged so far.
     """
     numbers = {label: label_number(label) for label in labels}
     if any(0 < number < 1 and label not in logged for label, number in numbers.items()):

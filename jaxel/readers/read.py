@@ -69,7 +69,7 @@ def read_log(
     categorical: Sequence[str] | None = None,
     assume: Sequence[str] | None = None,
 ) -> Log:
-    """Read a log. Each option is the flag of `jaxel evaluate` that has the same name.
+    """Read a log. Each option but `show_progress` is also a flag of `jaxel evaluate`.
 
     Args:
         source: A file or a Parquet folder, `"-"` for standard input, an open file, or a pandas or
@@ -190,7 +190,8 @@ def _read(
 
     A policy file's first line, such as `0,1`, may be a header or a row, so the reader guesses. If
     reading fails, and the opposite guess would give the file one row for each event, the log is
-    read again. `flipped` names the policies for which the guess is reversed.
+    read again, unless the log or that file is a pipe. `flipped` names the policies for which the
+    guess is reversed.
     """
     rewind = _rewinder(source)
     with open_log() as opened, ExitStack() as stack:

@@ -1,4 +1,4 @@
-"""Read bytes and numbered lines from a path or a stream, in any compression and encoding."""
+"""Read bytes and numbered lines from a path or a stream, detecting compression and encoding."""
 
 import io
 import os

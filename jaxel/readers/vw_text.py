@@ -69,7 +69,7 @@ def looks_like_vw(lines: list[str]) -> bool:
 
 
 def vw_kind(lines: list[str], name: str) -> str:
-    """Tell `cb` from `cb_adf` by how the labels fall between the blank lines."""
+    """Choose `slates`, `cb_adf` or `cb`, by first words or by how labels and blank lines fall."""
     heads = [line.partition("|")[0] if line.strip() else None for line in lines]
     if any(head.split()[:1] == ["slates"] for head in heads if head):
         return "slates"

@@ -1,4 +1,4 @@
-"""Test what the user's options claim against the whole log. `docs/logs.md` describes each test.
+"""Test what the user's options claim against the log. `docs/logs.md` describes each test.
 
 The thresholds are set so that all the checks together reject well under 1% of correct tables.
 """

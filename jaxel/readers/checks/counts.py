@@ -39,7 +39,7 @@ def misread_counts(seen: Evidence) -> Iterator[str]:
         lone = (counts >= 5) & (rewards % 1 != 0)
         are_lone = lone.mean() > 0.8 and len(np.unique(rewards)) > max(0.6 * len(rewards), 1)
         # Also suspect means if there is just one row for each action, or for each action and day
-        # (or other group), unless every reward is 0 or 1.
+        # (or other group), and every row counts 5 or more events, unless every reward is 0 or 1.
         is_one_each = len(rewards) == len(seen.logged_codes) > 1 or _is_grid(seen, most=1)
         are_lone |= is_one_each and (counts >= 5).all() and not np.isin(rewards, [0, 1]).all()
         if are_lone or _are_means(seen, counts):
@@ -83,7 +83,8 @@ def unused_counts(seen: Evidence) -> Iterator[str]:
 def _are_means(seen: Evidence, sizes: Floats, by_name: bool = True) -> bool:
     """Whether the rewards look like means over `sizes` events.
 
-    They do if the reward column is named like a mean, or if reward × size is nearly always whole.
+    If `by_name` is set and the reward column is named like a mean, they do unless all are 0 or 1.
+    Otherwise they do if reward × size is nearly always whole for the fractional rewards.
     """
     rewards = seen.rows["reward"]
     if by_name and _MEANS & set(words_of(seen.options.reward)):
@@ -100,7 +101,7 @@ def _are_means(seen: Evidence, sizes: Floats, by_name: bool = True) -> bool:
 
 
 def _is_grid(seen: Evidence, most: int = 12) -> bool:
-    """Whether the actions have equally many rows, up to `most`, in each day or other group.
+    """Whether the actions have equally many rows, up to `most`, in nearly every day or group.
 
     Randomised single events are almost never spread so evenly, so such rows are aggregates.
     """

@@ -21,7 +21,7 @@ SAMPLE_ROWS = 100_000
 # would then be correlated with its random draws. So the seed is a large, unusual number.
 SEED = 0x9E3779B97F4A7C15
 FEW_EVENTS = 30  # with fewer events than this, a standard error is unreliable
-FAR = 4  # a check fails at this many standard errors
+FAR = 4  # the usual number of standard errors at which a check fails
 DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _ANY_DATE = re.compile(rf"{DATE.pattern}|\d{{1,4}}[./]\d\d?[./]\d{{2,4}}")
 
@@ -108,9 +108,9 @@ class SampledRows:
 class Evidence:
     """What the checks are given about a log. They receive it under the name `seen`.
 
-    `events` is the whole log. `sampled` is a random sample of its rows, skipped ones included, and
-    `sampled_columns` has their covariates, segment and unused columns. `rows` and `columns` are the
-    same two without the skipped rows.
+    `events` has the log's usable rows. `sampled` is a random sample of those and of the rows
+    skipped for a bad value, and `sampled_columns` has their covariates, segment and unused columns.
+    `rows` and `columns` are the same two without the skipped rows.
     """
 
     options: Options
@@ -119,14 +119,15 @@ class Evidence:
     sampled: Events
     sampled_columns: dict[str, SampledColumn]
     share: float  # the fraction of the log's rows that was sampled
-    # For each policy that came as a file, the name of its only column if that was read as
+    # For each policy that came as a file, the name of its only column if that was guessed to hold
     # probabilities, and otherwise None.
     headers: dict[str, str | None]
 
     def __post_init__(self) -> None:
         used = ~self.sampled["skipped"]
-        # Events with no action would turn off the checks that compare actions. One of them, or up
-        # to √n / 10, is too few to move a test, so the checks leave those out and go on.
+        # Events with no action would turn off the checks that compare actions. In a log of more
+        # than `FEW_EVENTS`, one of them or up to √n / 10 is too few to move a test, so the checks
+        # leave those out and go on.
         if "action" in self.events:
             counts, lacking = self.events["count"], self.events["action"] == MISSING
             few = max(1, 0.1 * counts.sum() ** 0.5) if counts.sum() > FEW_EVENTS else 0
@@ -157,7 +158,7 @@ class Evidence:
         """The distinct codes of the logged actions.
 
         It is empty if more than a few events lack an action, or the logger dropped events
-        (`pdrop`). The checks that compare actions are then not run.
+        (`pdrop`). Most checks that compare actions are then not run.
         """
         codes = self.events.get("action", np.array([MISSING]))
         is_whole = codes.min() > MISSING and np.min(self.events.get("kept", 1)) == 1

@@ -139,7 +139,10 @@ def changing_split(seen: Evidence) -> Iterator[str]:
 
 
 def _has_one_split(seen: Evidence) -> bool:
-    """Whether the propensities, given or fitted, depend on the action alone and not on the row."""
+    """Whether the split can be tested, and the propensities depend on the action alone.
+
+    Propensities that are yet to be fitted count as such if no covariate shows an uneven split.
+    """
     options, chances = seen.options, seen.rows["propensity"]
     if not 1 < len(seen.logged_codes) <= 100 or len(seen.arms) < 4:
         return False

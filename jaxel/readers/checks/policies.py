@@ -33,9 +33,11 @@ def costs_as_rewards(seen: Evidence) -> Iterator[str]:
 
 
 def picks_never_logged(seen: Evidence) -> Iterator[str]:
-    """Find a policy that picks actions which the log never has, beyond what chance explains.
+    """Find a policy that picks actions which the log never has.
 
-    Among many actions, some go unlogged by chance. The weight bound allows for that.
+    Among many actions, some go unlogged by chance, so an unlogged pick is reported in three cases:
+    the policy and the log seem to count from different numbers (0 and 1), none of the policy's
+    picks is logged, or the action is picked too often to have gone unlogged by chance.
     """
     logged = seen.actions.logged
     for policy in seen.options.policies:
@@ -55,9 +57,9 @@ def picks_never_logged(seen: Evidence) -> Iterator[str]:
                     f"{found} The policy may count from {ours} and the log from {theirs}. "
                     "Number them alike."
                 )
-        # `least` is the smallest propensity, so an action that is picked k times goes unlogged with
-        # a chance of at most exp(−k × least). Allow a false alarm with a chance of 1e-4 over all
-        # the actions picked.
+        # `least` is 1 / --max-weight if that was given, and otherwise the smallest propensity. If
+        # no pick has a propensity below `least`, an action picked k times goes unlogged with a
+        # chance of at most exp(−k × least). The threshold allows 1e-4 over all the actions picked.
         if len(absent) == len(picks) or max(absent.values()) * least > np.log(1e4 * len(picks)):
             yield (
                 f"{found} Name actions as the log does. If they were never tried, the log says "
@@ -71,7 +73,8 @@ def two_readings(seen: Evidence) -> Iterator[str]:
     With two actions, the column may instead hold the policy's choice, or its chance of treating.
     Both are fixed before the action, and so have equal means under the two logged actions. The
     logged action's probability usually has unequal means, unless the policy favours neither action.
-    A column with equal means is therefore ambiguous, and is judged by its name and its mean weight.
+    A column with equal means is therefore ambiguous, and is judged by its name, its mean weight and
+    whether it holds only 0s and 1s. If the logged actions are unknown, the name alone is judged.
     """
     for policy in seen.options.policies:
         name = policy.column if policy.kind == "column" and not policy.holds else None

@@ -10,7 +10,7 @@ from jaxel.readers.checks.evidence import FAR, FEW_EVENTS, Evidence
 from jaxel.readers.chunks import Constant
 from jaxel.readers.rounding import SINGLE, decimal_places
 
-_NOTICEABLE = 1e-3  # an error in a mean weight that is smaller than this fails no check
+_NOTICEABLE = 1e-3  # a relative error that is smaller than this is usually let pass
 _COARSE_PLACES = 4
 
 
@@ -82,8 +82,9 @@ def wrong_shares(seen: Evidence) -> Iterator[str]:
         np.bincount(codes, seen.sizes / chances**k)[seen.logged_codes] for k in range(3)
     )
     is_fixed = all(isinstance(name, Constant) for name in given.values())
-    # Fixed chances, or an "always" policy, put each action on offer in every event. Only then is it
-    # a fault for an action to be logged too seldom.
+    # Each action is taken to be on offer in every event if the chances were given as numbers, or if
+    # there is an "always" policy and all propensities are equal. Only then is it a fault for an
+    # action to be logged too seldom.
     if is_fixed := is_fixed or (seen.options.has("always") and not np.ptp(chances)):
         # `misfit` is the binomial deviance of each action's count, divided by a threshold that
         # grows with the number of actions, since the largest deviance is the one tested.
@@ -122,8 +123,9 @@ def unexplored(seen: Evidence) -> Iterator[str]:
             cause = "Some propensities are 1: in those events the logging policy never explores"
         if is_certain.all():
             cause = "Every propensity in the log is 1: the logging policy never explores"
-        # `untried` is the policy's probability of actions that could not be logged. If its mean is
-        # below `least`, those actions move the value by only a small part of a standard error.
+        # `untried` is the policy's probability of actions that could not be logged. A mean below
+        # `least` is let pass, since those actions then move the value by at most that share of the
+        # reward range.
         least = SINGLE if is_certain.all() else np.clip(0.1 / seen.size**0.5, _NOTICEABLE, 0.01)
         if (share := seen.mean(untried)) > least:
             ends = (-np.inf, np.inf) if isinstance(limits, str) else limits
