@@ -2,7 +2,7 @@
 
 The mathematics asks `namespace(its arguments)` for `xp`, and then uses `xp.where`, `xp.while_loop`
 and so on. On NumPy arrays it runs at once. On JAX arrays it is a pure function that can be
-compiled. JAX is imported only when one of its arrays appears.
+compiled. Importing this package does not import JAX.
 """
 
 import sys

@@ -1,8 +1,8 @@
 """Whether work on NumPy arrays runs at once, or is handed to JAX to be compiled.
 
 Compiling costs seconds, so each kind of work stays on NumPy until its total time there passes the
-time to compile it. That total is estimated from array sizes and never measured, so a program with
-one thread makes the same choices on every run.
+time to compile it. That total is estimated from array sizes or a count of calls, and never
+measured, so a program with one thread makes the same choices on every run.
 """
 
 import os

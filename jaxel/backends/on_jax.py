@@ -36,7 +36,7 @@ def _jitted(function: Function, static: tuple[str, ...], _platform: str) -> Func
 
 
 def quick_options() -> dict[str, Any] | None:
-    """The options under which XLA compiles quickest for the present device."""
+    """XLA options that save time in compiling or running on a CPU. None on any other device."""
     return _options_for_a_cpu() if device.current().platform == "cpu" else None
 
 

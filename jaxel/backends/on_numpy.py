@@ -1,6 +1,7 @@
 """The NumPy back end: NumPy's own functions, and what the mathematics needs beyond them.
 
-Each method here has a twin in `on_jax.py`. A batch always lies along the last axis.
+Each method here has a twin in the JAX back end, `on_jax.py`. A batch of points lies along the last
+axis, unless a method says otherwise.
 """
 
 from collections.abc import Callable
@@ -66,7 +67,7 @@ class NumPy:
         return tree_map(lambda *parts: np.stack(parts), *map(function, *arrays))
 
     def in_blocks(self, function: Function, state: Any, todo: Array, lanes: int) -> Any:
-        """Update the points flagged in `todo` by `function(block, wanted)`, and return `state`.
+        """`state`, with the points flagged in `todo` updated by `function(block, wanted)`.
 
         A block is the state of up to `lanes` points. Points that are not flagged in `wanted` are
         only padding, and their results are discarded.

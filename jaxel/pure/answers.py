@@ -15,7 +15,7 @@ from jaxel.pure.maximum import flat_set, peak
 from jaxel.pure.mesh import Mesh, widths, wilks_frame
 from jaxel.pure.wilks import profiles
 
-# Under a Beta prior the grid spans the values whose log-likelihood is within this of the maximum.
+# In `beta_answers` the grid spans the values whose log-likelihood is within this of the maximum.
 _DROP_UNDER_A_BETA = 18.0
 # The most posterior mass that may lie outside that grid, and in its four cells at each end.
 _MOST_LEFT_OUT, _MOST_AT_THE_ENDS = 1e-6, 1e-3

@@ -24,7 +24,8 @@ from jaxel.backends import Array, namespace
 from jaxel.errors import InputError
 from jaxel.pure.box import Box
 
-# These constants affect only the interval's width: any choice keeps the guarantee.
+# The constants down to `_STEPS` affect only the interval's width, and not the guarantee, as long as
+# `_MOST_LOST` is below 1.
 # The best baseline c is near the unknown mean reward, so the baselines are spread over quantiles of
 # Jeffreys's prior for that mean.
 _BASELINES = np.sin(np.linspace(0, np.pi / 2, 13)) ** 2

@@ -22,7 +22,7 @@ from jaxel.solver.newton import MOST_STEPS, TOLERANCE, Limits
 FEW_UNKNOWNS = 4
 _MANY_ROWS = 128  # with more rows than this, NumPy sums over them quicker by matrix products
 # Summing by matrix products loses digits in proportion to |λ| times the number of events. Where
-# that number passes this limit, the point is solved again with direct sums over the rows.
+# |λ| times the events passes this limit, the point is solved again with direct sums over the rows.
 _MOST_FOR_PRODUCTS = 1e6
 # A block runs as long as its slowest point. So after each of these budgets of steps, the unfinished
 # points are gathered into blocks of their own.

@@ -23,7 +23,8 @@ def answer(
     """Call `function` in float64, on the back end that suits the call.
 
     It is compiled by JAX if an argument is a JAX array, inside a `jit`, or once the same call has
-    been made often enough to pay for compiling. Otherwise it runs at once on NumPy.
+    been made often enough to pay for compiling. Otherwise it runs at once on NumPy. For NumPy
+    arguments outside a `jit`, `use_backend` can force either back end.
     """
     leaves = jax.tree.leaves(arguments)
     plain = not is_being_traced(leaves) and not any(isinstance(leaf, jax.Array) for leaf in leaves)

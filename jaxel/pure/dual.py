@@ -4,8 +4,8 @@ A row has controls, whose mean is zero, and residuals, whose mean is zero at the
 targets are v = T u, for a contrast T, and the dual's terms are z = (controls, T · residuals). The
 dual's multipliers are λ = (β, τ): β for the controls, and τ for the targets.
 
-Only T differs between the problems. It is the identity for the policies' values, one row for a
-difference, and has no rows for the likelihood's maximum.
+The paper's three problems differ only in T. T is the identity for the policies' values, has one row
+for a difference, and has no rows for the likelihood's maximum.
 
 Points, values and directions come in batches, as (size, points).
 """

@@ -4,8 +4,9 @@ Along each axis some cells are chosen as "lines", and the likelihood is solved a
 lines cross. With one target, each line is itself a node. Every solve also gives the exact slopes
 nτ, which the interpolation uses.
 
-The first round's lines are evenly spaced. Each later round adds lines to the intervals in which
-interpolation may misplace too much of the posterior, and starts its solves from their neighbours.
+The first round spaces its lines evenly along each axis or, with one target, on each side of the
+maximum. Each later round adds lines to the intervals in which interpolation may misplace too much
+of the posterior, and starts each new solve from the neighbouring nodes.
 """
 
 from typing import Any, NamedTuple
@@ -58,8 +59,8 @@ class _Nodes(NamedTuple):
 def fill(moments: Moments, top: Peak, flat: Array, grid: Grid, effort: int) -> tuple[Array, Array]:
     """The log-likelihood minus its maximum at every grid point, and the error of interpolation.
 
-    The error is the share of the posterior that may be misplaced. Both results are NaN if a solve
-    failed. `flat` holds the ends of the set on which the likelihood is greatest, as (targets, 2).
+    The error is the share of the posterior that may be misplaced, or NaN if a solve failed.
+    `flat` holds the ends of the set on which the likelihood is greatest, as (targets, 2).
     """
     xp = moments.xp
     nodes = _solved_nodes(xp.frozen(moments), flat, xp.frozen(grid), effort)
@@ -97,7 +98,7 @@ def _solved_nodes(moments: Moments, flat: Array, grid: Grid, effort: int) -> _No
     def another_round(before: _Nodes) -> _Nodes:
         lines, solved = [], before.solved
         for axis, (old, cuts) in enumerate(zip(before.lines, before.cuts, strict=True)):
-            # Half of the spare lines are kept for the rounds to come.
+            # Before the last round, half of the spare lines are kept for the rounds to come.
             spare = (widths(old) == 0).sum() // xp.where(before.rounds < most_rounds - 1, 2, 1)
             new, parents, shares = _cut(xp, old, cuts, spare)
             solved = _spread(xp, solved, (room,) * targets, axis, parents, shares)

@@ -63,7 +63,9 @@ class Search(NamedTuple):
     gradings: Array
     rounds: Array
     settled: Array
-    empty: Array  # True if the prior was zero at every point, or NaN at some
+    # True if the prior's window misses the attainable range, or if the prior was zero at every
+    # point, or was NaN or infinite at some.
+    empty: Array
 
 
 def follow(moments: Moments, top: Peak, log_prior: LogPrior, hints: Hints) -> Search:
@@ -92,7 +94,7 @@ def follow(moments: Moments, top: Peak, log_prior: LogPrior, hints: Hints) -> Se
 def _around_a_ridge(
     moments: Moments, top: Peak, log_prior: LogPrior, whole: Frame, hints: Hints
 ) -> Frame:
-    """The first frame for two targets: `whole`, or a Wilks frame if that is far thinner.
+    """The first frame for two targets: `whole` or, with many events, a far thinner Wilks frame.
 
     With many events the likelihood can be a ridge that slips between the cells of `whole`. A Wilks
     frame covers the values whose log-likelihood is within some drop of the maximum. Here that drop
@@ -207,7 +209,7 @@ def _frame_around(xp: Any, alive: Array, search: Search) -> tuple[Frame, Array]:
         box = xp.stack([_span(xp, columns, across), _span(xp, columns, up)])
         bands = [_span(xp, columns, up - slope * across) for slope in diagonals(box)]
         spans, shear = frame_around(box, xp.stack(bands))
-        # Widen y by 5%: a column's straight floor or ceiling can cut off an attainable corner.
+        # Add 5% at each end of y: a column's straight floor or top can miss an attainable corner.
         frame = Frame(spans + widths(spans) * np.array([[0, 0], [-0.05, 0.05]]), shear)
     return frame, (widths(frame.spans) / widths(search.frame.spans)).min()
 

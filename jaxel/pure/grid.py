@@ -18,9 +18,9 @@ from jaxel.pure.maximum import Peak, flat_set
 from jaxel.pure.mesh import Frame, mesh_on, midpoints, wilks_frame
 from jaxel.pure.weigh import coarseness, misses_ridge, normalised, with_power_laws
 
-# How far the log-likelihood falls from its maximum before the grid ends, keyed by the number of
-# targets. Beyond a drop of D, a log-concave density has at most e⁻ᴰ of its mass with one target,
-# and (1 + D) e⁻ᴰ with two.
+# How far the log-likelihood falls from its maximum before a flat prior's grid ends, keyed by the
+# number of targets. Beyond a drop of D, a log-concave density has at most e⁻ᴰ of its mass with one
+# target, and (1 + D) e⁻ᴰ with two.
 DEFAULT_DROP = {1: 14.0, 2: 17.0}
 # The number of cells along each axis that suffices for a smooth density, keyed by the number of
 # targets.
@@ -29,8 +29,8 @@ CELLS_PER_AXIS = {1: 2048, 2: 256}
 # size of its cells (the second) may misplace more than this share of the posterior. Both estimates
 # are sums of absolute errors, most of which cancel.
 _MOST_MISPLACED, _MOST_ROUGHNESS = {1: 1e-4, 2: 1e-3}, 2e-3
-# Outside the outermost solved cells the likelihood is extrapolated. This share of the posterior
-# mass there counts as misplaced.
+# With two targets, the likelihood is extrapolated past the outermost solved cells of the second
+# axis. This share of the posterior mass there counts as misplaced.
 _DOUBT_ON_THE_RIM = 0.1
 _MOST_POINTS = 25_000_000
 _TAPERED = 0.1  # in a tapered grid, this share of the cells at each end narrows toward that end
@@ -43,7 +43,7 @@ class Weighed(NamedTuple):
     proper: Array  # False if the mass is infinite
     misplaced: Array  # the share of mass that interpolation may misplace; NaN if a solve failed
     # The share of mass that the cells' size may misplace. It is infinite if a thin ridge slips
-    # between the cells.
+    # between the cells of a flat prior's grid.
     roughness: Array
 
     @property

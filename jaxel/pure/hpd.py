@@ -47,7 +47,11 @@ def level_set(line: Line, level: Array, noise: Any, *, modes: int) -> Array:
         at = (xp.searchsorted(change, goal) - 1).clip(first, xp.maximum(last - 1, first))
         at = xp.minimum(at, len(rates) - 1)
         share = ((goal - change[at]) / (change[at + 1] - change[at] + 1e-300)).clip(0, 1)
-        # Allow for a gently curved log density, so that derivatives do not jump between cells.
+        # `share` is how far the crossing lies from point `at` to the next, on a straight line. Move
+        # it as a parabola would, so that an end follows the threshold with no kink at each point.
+        # `bend` is the relative change in the log density's slope between the two points, or 0 if
+        # the three slopes are not in order. The move is first order in `bend`, so it needs a gentle
+        # curve, and is skipped once |bend| reaches 0.1.
         before, step, after = (rates.take(at + shift, mode="clip") for shift in (-1, 0, 1))
         bend = xp.where((step - before) * (after - step) > 0, (after - before) / (2 * step), 0)
         share += share * (1 - share) * xp.where(abs(bend) < 0.1, bend, 0) / 2

@@ -170,7 +170,7 @@ class Means(Problem):
         centre = Rows(0.0, xp.frozen(rows.outcomes) @ shares)
 
         def scale_of(seen: Array, possible: Array, centre: Array) -> Array:
-            """Each column's standard deviation, with a floor set by the vertices if rows agree."""
+            """Each column's root mean square about `centre`, with a floor set by the vertices."""
             reach = abs(possible - centre).max(axis=1, keepdims=True)
             scale = xp.maximum(xp.sqrt((xp.frozen(seen) - centre) ** 2 @ shares), 1e-4 * reach)
             return xp.where(scale > 0, scale, 1)

@@ -16,13 +16,14 @@ _TOLERANCE = 1e-8
 def solve_from_lattice(moments: Moments, points: Floats, in_all: int) -> Solved:
     """Solve `points`, starting from a lattice that is solved by the same method in turn.
 
+    With few points, or more than two targets, there is no lattice and every solve starts cold.
     `in_all` counts all the points that the caller still has to solve, for the choice of back end.
     """
     (targets, count), possible = points.shape, attainable(moments, points)
     before = unsolved(moments, count)
     if count < _FEWEST_POINTS or targets > 2:
-        # These points start cold. The points to come will start near their solutions and take about
-        # a quarter of the steps, so each counts as a quarter.
+        # Count each point to come as a quarter: a solve that starts from a lattice takes about a
+        # quarter of the steps of a cold one.
         return solve(moments, points, before, possible, points_to_come=in_all // 4)
     side = int((count / _POINTS_A_NODE[targets]) ** (1 / targets))
     spacing = np.ptp(points, axis=1, keepdims=True) / side

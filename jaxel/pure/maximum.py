@@ -15,7 +15,7 @@ class Peak(NamedTuple):
 
     Here cᵢ is the row's count and n the total count. These masses may sum to less than 1. What is
     left over goes to unseen rows on the support's boundary, where it must bring the controls' mean
-    to zero. Those rows' outcomes are free, so a whole "flat set" of values reaches the maximum.
+    to zero. Those rows' outcomes are free, so a "flat set" of values may share the maximum.
     """
 
     log_likelihood: Array

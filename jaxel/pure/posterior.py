@@ -21,8 +21,8 @@ class PurePosterior:
     """The posterior of one target or two, on a grid. A pytree; `Problem.posterior` makes it.
 
     Attributes:
-        ok: False if the data is invalid, a solve failed or the grid failed its error check. Every
-            number is then NaN.
+        ok: False if the data is invalid, a solve failed, or no grid was found that passes the error
+            checks. Every number is then NaN.
         mean: A scalar for one target, else one number a target.
     """
 
@@ -38,7 +38,10 @@ class PurePosterior:
         return answer(_interval, self._one_target("hpd"), one_level(level))
 
     def hpd_pieces(self, level: Any = 0.95) -> Array:
-        """The same set, split or not, as rows of (low, high). Rows to spare are NaN."""
+        """The same set, split or not, as rows of (low, high). Rows to spare are NaN.
+
+        All rows are NaN if the density has more than 8 modes.
+        """
         return answer(_pieces, self._one_target("hpd_pieces"), one_level(level))
 
     def cdf(self, value: Any) -> Array:

@@ -188,7 +188,7 @@ def _prior_posterior(
 
 
 def _unseen_change(parameters: list[Any], jumps: Array, changes: list[Any]) -> Array:
-    """Make derivatives in a prior's parameters NaN if it jumps: cells cannot track a jump."""
+    """Make derivatives in the prior's parameters NaN if `has_jump`: cells cannot track a jump."""
     xp, real = namespace(jumps), (each for each in changes if each.dtype != jax.dtypes.float0)
     return sum((each.sum() for each in real), xp.zeros(())) * xp.where(jumps, xp.nan, 0)
 

@@ -21,7 +21,7 @@ Likelihood = Callable[[Array], tuple[Array, Array]]
 # Each attempt at a root multiplies the starting parameters by one of these. A start can fail, as
 # where exp overflows or a sigmoid is level, so later attempts begin nearer to zero.
 SHRINKAGES = np.array([1, 1, 1e-1, 1e-2, 1e-3, 0, 0])
-# A careful attempt keeps each parameter's step within its own size. That is slow, but does not
+# A careful attempt keeps each parameter's step within 1 + |parameter|. That is slow, but does not
 # leap across a bend, as the step of a variance would while the mean is still wrong.
 _IS_CAREFUL = np.array([False, True, False, False, False, False, True])
 _MOST_ROOT_STEPS, _MOST_STEPS = 100, 300
@@ -81,7 +81,7 @@ def least_squares_root(linearised: Linearised, counts: Array, start: Array) -> A
         curvature, errors = slopes.T @ slopes, whitening @ mean
         step = -_inverse(curvature) @ (slopes.T @ errors)
         decrement = xp.where(_is_identified(curvature), step @ curvature @ step, 1)
-        # A parameter that has drifted to where it has no effect goes back to zero.
+        # In a careful attempt, a parameter that has drifted to where it has no effect returns to 0.
         has_effect, one = curvature.diagonal() > 1e-20 / (1 + theta**2), xp.ones(())
         careful = xp.where(has_effect, xp.clip(step, -1 - abs(theta), 1 + abs(theta)), -theta)
         step = xp.where(is_careful, careful, step)
@@ -156,8 +156,9 @@ def _climbed(
     """Search for the point farthest along `direction` whose log-likelihood is `level`.
 
     Each step goes to where the quadratic model's contour at `level` reaches farthest. That is
-    Newton's step for the log-likelihood plus a linear tilt along `direction`, so a step is kept if
-    it raises this tilted function. While the model stays below `level`, there is no tilt.
+    Newton's step for the log-likelihood plus a linear tilt along `direction`, so a step is halved
+    if it raises this tilted function too little, or lands far below `level`. While the model stays
+    below `level`, there is no tilt.
     """
     xp = namespace(start)
 

@@ -40,7 +40,7 @@ def _shared_change(columns: Array, fixed: Any, changes: Array) -> Array:
 
 
 def in_whole_chunks(rows: Rows, counts: Array) -> tuple[Rows, Array]:
-    """Pad the rows to a multiple of the chunk size in which the solver visits them.
+    """Pad the rows to a multiple of the chunk size in which the compiled solver visits them.
 
     Each row with a count of 0 becomes a copy of a real row, so that its terms stay finite.
     """

@@ -126,7 +126,8 @@ def _search(line: Moments, top: Peak, drop: Array, start: Array, edge: Array) ->
         at_edge = short & (t >= farthest)
         logit = xp.where(at_edge, xp.inf, xp.minimum(logit, farthest))
         onward = _Search(logit, inner, outer, settled | at_edge, search.rounds + 1, t, solved)
-        # Where the likelihood drops sharply a solve can fail. If the bracket is tiny, accept it.
+        # Where the likelihood drops sharply a solve can fail. If the bracket is already tiny, take
+        # its outer end as the interval's end.
         bracket = _point(xp, search.outer, start, edge) - _point(xp, search.inner, start, edge)
         ended = search._replace(logit=search.outer, done=xp.ones_like(short))
         return xp.select(xp.isnan(fall) & (abs(bracket) < _BLUR), ended, onward)

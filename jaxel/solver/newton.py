@@ -29,7 +29,7 @@ _MOST_PIVOTS = 1000
 # would have.
 _RIDGE_OF_DIAGONAL = 1e-13
 _RIDGE_OF_TOTAL = 1e-12
-# A solve that is still running after this many steps had a bad start, and begins again from zero.
+# A solve that is still running after this many steps restarts from zero, in case it began badly.
 _RESTART = 60
 
 
@@ -123,7 +123,7 @@ def _lowest(problem: LogSum, multipliers: Vector) -> Vector:
 
 
 def _made_feasible(problem: LogSum, start: Iterate) -> Iterate:
-    """If λ breaks a constraint, shrink it toward 0 until it is as far inside as it was outside."""
+    """If the least slack 1 + λᵀz is −e < 0, shrink λ toward 0 until that slack is e / (1 + 2e)."""
     slack = 1 + problem.xp.inner(_lowest(problem, start.multipliers), start.multipliers)
     excess = problem.xp.maximum(1e-12 - slack, 0)
     return start._replace(multipliers=start.multipliers / (1 + 2 * excess))
@@ -193,7 +193,7 @@ def _quadratic_model(
 
     With sᵢ = 1 + λᵀzᵢ, the gradient is g = Σ cᵢzᵢ/sᵢ and the curvature is H = Σ
     cᵢzᵢzᵢᵀ/sᵢ² + ridge. Returns W with W H Wᵀ = I; the whitened gradient Wg; and R, which measures
-    the ridge's part in a step Δ = Wᵀy by Rᵀy = √ridge · Δ.
+    the ridge's part in a step Δ = Wᵀy by |Rᵀy|² = Δᵀ · ridge · Δ.
 
     The sums are taken in a basis in which λ replaces the axis closest to it: near a slanting edge
     of the attainable set λ is huge, and in the plain basis the small curvature along it is lost to
