@@ -87,7 +87,7 @@ def _writable(flag: str, given: str) -> Path:
 
 
 def _exists(path: Path) -> bool:
-    """Unlike `Path.exists`, this raises for a name that is too long or a loop of links."""
+    """False only if nothing is at `path`. Any other failure, such as a loop of links, raises."""
     try:
         path.stat()
     except FileNotFoundError:

@@ -15,7 +15,7 @@ from jaxel.backends.on_jax import quick_options
 from jaxel.backends.precision import float64
 from jaxel.errors import InputError, SolverError, warn
 
-# Rows are padded to a multiple of this, so that the fits of all arms share one compilation.
+# Rows are padded to a multiple of this, so that fits of similar sizes share one compilation.
 PADDED_ROWS = 256
 # A fit is accepted if its coefficients are within this many standard errors of the optimum.
 TOLERANCE = 1e-5

@@ -46,8 +46,8 @@ class PaperBandit:
         lengths = jax.random.exponential(common_key, (self.dimension,))
         common = lengths / lengths.sum()
         # Each arm's vector x_a is drawn in two parts: along the common vector x_c, and across it.
-        # Rewards depend only on the part along x_c, so unless a policy reads `by_arm`, the compiler
-        # drops the other part, which is most of the cost.
+        # Rewards depend only on the part along x_c, so where `by_arm` is neither read nor returned,
+        # the compiler drops the other part, which is most of the cost.
         norm = jnp.linalg.norm(common)
         direction = common / norm
         along = jax.random.normal(along_key, (self.arms,))

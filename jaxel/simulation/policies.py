@@ -50,7 +50,7 @@ class UpperBoundLearner:
 
     An arm's upper bound is its fitted chance of a reward, with the logit raised by `optimism`
     standard errors. The policy picks among the `top` arms by that bound, with chances in proportion
-    to bound**`sharpness`. These three settings are the paper's m, K′ and s, in that order. The
+    to bound**`sharpness`. The paper calls `optimism` m, `sharpness` s and `top` K′. The
     environment needs a method `features(context)`, of shape (arms, features).
     """
 

@@ -69,9 +69,9 @@ class Logs:
             reward_range=self.reward_range,
         )._split(len(self.rewards))
         for data, address in zip(datasets, self._addresses, strict=True):
-            # Tag the data set with its address: the study's seed and the replicate's index. A
-            # randomised interval method seeds itself from that pair, so that its draws are
-            # independent of the data, and the same however the replicates are split into shards.
+            # Tag the data set with its address: the study's seed and the replicate's index.
+            # `ClopperPearson` seeds itself from that pair, so that its draws are independent of the
+            # data, and the same however the replicates are split into shards.
             vars(data)["_address"] = address
         return datasets
 

@@ -186,7 +186,8 @@ class AdaptiveStudy:
         """After each event, whether the anytime interval misses the true value in `values`.
 
         The interval holds the values that a betting test does not reject. So it is enough to run
-        that test on the true value, without solving for the interval's ends.
+        that test on the true value, without solving for the interval's ends. Where the test rejects
+        every value this counts a miss, though `guaranteed_interval` then gives the whole range.
         """
         with float64():
             box = Box(*logs[0].weight_bounds.T)

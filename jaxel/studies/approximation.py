@@ -110,8 +110,8 @@ class ApproximationStudy:
 
     def _score(self, data: BanditData, seeds: list[int]) -> Floats:
         """Each method's scores on one log, as (scores, methods)."""
-        # The imports and the reference come first, so that no method's time includes loading
-        # modules or compiling the solver.
+        # The imports and the reference come first, to keep these imports, and whatever the
+        # reference compiles, out of the methods' times.
         for module in ("optax", "arviz_stats.base", "scipy.stats"):
             import_module(module)
         if on_a_grid := data.policies == 2:
@@ -151,9 +151,9 @@ class ApproximationStudy:
         return scores
 
     def tolerances(self, arrays: Arrays) -> dict[str, float]:
-        # A repeated run may make other draws, so allow four standard errors of the gap between two
-        # runs' errors. Each error compares a probability from `effective_size` draws with one from
-        # `reference_size` draws, and one draw's variance is at most 0.25.
+        # The draws are seeded. In case rounding changes them, allow four standard errors of the gap
+        # between two runs' errors. The noisiest error compares a probability from `effective_size`
+        # draws with one from `reference_size` draws, and one draw's variance is at most 0.25.
         error = 4 * np.sqrt(2 * 0.25 * (1 / self.effective_size + 1 / self.reference_size))
         of_sampler = dict.fromkeys(("pareto_k", "solves"), np.inf)
         return of_sampler | dict.fromkeys(("error_best", "error_cdf", "held"), error)

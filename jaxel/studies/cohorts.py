@@ -1,4 +1,4 @@
-"""The logs that an interval method is given at once, and the ways in which it is called."""
+"""Call an interval method on many logs, with the extra arguments that its signature names."""
 
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -85,14 +85,17 @@ def takes_case(method: IntervalMethod, is_contrast: bool) -> bool:
 
 
 def addressed_as(original: BanditData, derived: BanditData) -> BanditData:
-    """Copy `original`'s seed and replicate index to `derived`, for methods that draw at random."""
+    """Copy `original`'s seed and replicate index to `derived`, for `ClopperPearson`'s draws."""
     vars(derived)["_address"] = vars(original).get("_address")  # see Logs.datasets
     return derived
 
 
 @dataclass(frozen=True)
 class LooseBound:
-    """Runs `method` with each upper weight bound set to `factor` times the true one."""
+    """Runs `method` with each upper weight bound multiplied by `factor`.
+
+    The calibration study asks a `LooseBound` for policies' values only, and never for contrasts.
+    """
 
     method: IntervalMethod
     factor: float = 10.0

@@ -236,7 +236,8 @@ def _number(row: Row, column: str, whole: bool) -> str:
         return _ABSENT
     if not math.isfinite(value):
         return str(value)
-    # Show at least three decimals, and enough for two digits of the value and one of its error.
+    # A `whole` column has no decimals. Any other has at least three, and enough for two digits of
+    # the value and one of its error.
     size = min(filter(None, (abs(value), 10 * (error or 0))), default=1)
     digits = 0 if whole else max(3, 1 - math.floor(math.log10(size)))
     return f"{value:.{digits}f}" + ("" if error is None else f" ({error:.{digits}f})")

@@ -24,7 +24,7 @@ def core_count() -> int:
 
 
 def device_count() -> int:
-    """How many workers to start: one for each GPU, or else for each core, as memory allows."""
+    """How many workers to start: one a GPU, or else one a core, within Slurm's memory limit."""
     backend = jax.default_backend()
     if backend != "cpu":
         # An accelerator other than a GPU cannot be shared out among processes, so use one worker.
@@ -36,7 +36,10 @@ def device_count() -> int:
 
 
 def leave_gpus_to_workers() -> None:
-    """Start JAX without the 75% of a GPU's memory that it would reserve for this process."""
+    """Start JAX without the 75% of a GPU's memory that it would reserve for this process.
+
+    This changes nothing if JAX has started already, or if XLA_PYTHON_CLIENT_PREALLOCATE is set.
+    """
     chosen = _PREALLOCATE in os.environ
     os.environ.setdefault(_PREALLOCATE, "false")
     try:

@@ -35,11 +35,12 @@ class Inference:
     """How a study computes posteriors. The defaults are the paper's settings.
 
     Args:
-        method: "exact" solves every point. "grid" solves some and interpolates the rest. Under a
-            flat or a Beta prior, "grid" also cuts a larger grid to 2,048 cells (256² in two
-            dimensions), if a check finds that accurate enough.
+        method: "exact" solves every point. "grid" solves some and interpolates the rest. Where a
+            study computes many logs in a batch, under a flat or a Beta prior, "grid" also cuts a
+            larger grid to 2,048 cells (256² in two dimensions), if a check finds that accurate.
         grid_size, joint_grid_size: The grid's points in one dimension, and in two.
-        sub_support: The level of the Wilks region that the grid spans; None keeps the tails.
+        sub_support: The level of the Wilks region that a flat prior's grid spans; None keeps the
+            tails.
     """
 
     method: str = "grid"
@@ -63,7 +64,7 @@ class Inference:
     def posteriors(
         self, datasets: Sequence[BanditData], contrast: Any = None, prior: Any = None
     ) -> Iterator[Any]:
-        """The posterior of each data set, solved in batches."""
+        """The posterior of each data set, one at a time. Equal data sets share one posterior."""
         size, method, sub_support = self._grid(datasets, contrast)
         return grid_posteriors(
             datasets, contrast, prior, size, method=method, sub_support=sub_support
@@ -90,7 +91,7 @@ class HPDMethod:
     """The highest-posterior-density region, with the posterior mean as its point estimate.
 
     Args:
-        inference: The grid's settings.
+        inference: The grid's settings. A quantile's posterior does not use them.
         prior: As `jaxel.posterior` takes it, or "anchored" for each log's own `anchored_prior`. It
             is on the policies' values, also where a contrast is asked for.
         beta: In place of `prior`, the (a, b) of a Beta prior over each data set's own reward

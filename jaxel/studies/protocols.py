@@ -34,7 +34,7 @@ class IntervalMethod(Protocol):
 
 @dataclass(frozen=True, repr=False)
 class Results:
-    """Everything that a study's folder holds."""
+    """A study's stored numbers, with its settings and a record of the runs that computed them."""
 
     study: str
     replicates: int
@@ -44,7 +44,7 @@ class Results:
     # One record for each run that added results to the folder: its start, device, versions and cost
     # in core-seconds.
     runs: Sequence[Row]
-    summary: Sequence[Row] = ()  # the rows of summary.csv
+    summary: Sequence[Row] = ()  # the rows of summary.csv; `load_results` leaves this empty
 
     def __repr__(self) -> str:
         shapes = ", ".join(f"{name} {array.shape}" for name, array in self.arrays.items())

@@ -25,9 +25,9 @@ from jaxel.studies.swept import swept_caption, swept_values, value_text
 from jaxel.studies.workers import Recorder, compute_in_workers, method_axis
 
 LARGEST_DEFAULT_SHARD = 250
-ACCELERATOR_SHARD = 512  # replicates in a default shard on a GPU, enough to fill its batches
-# By default each worker gets this many shards: enough to keep all of them busy to the end, and to
-# lose little work if the study is killed.
+ACCELERATOR_SHARD = 512  # the most replicates in a default shard on a GPU
+# On a CPU, `_default_shard` aims at this many shards for each worker: enough to keep all workers
+# busy to the end, and to lose little work if the study is killed.
 SHARDS_A_WORKER = 10
 
 
@@ -60,7 +60,7 @@ def run_study(
 
 
 def load_results(out: PathLike, replicates: int | None = None) -> Results:
-    """Each replicate's stored results. It computes nothing, and names any that are missing."""
+    """Each replicate's stored results. It computes nothing, and raises if any is missing."""
     wanted = None if replicates is None else check_whole(replicates, "replicates")
     return Store.existing(out).results(wanted)
 

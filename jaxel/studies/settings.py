@@ -29,11 +29,12 @@ _FLAT_STUDIES = [
 
 
 def describe(value: Any, _within: tuple[int, ...] = ()) -> Any:
-    """`value` as JSON that is the same in every process, and changes when the value does.
+    """`value` as JSON that is the same in every process, for telling different settings apart.
 
-    An object is described by its class and its attributes. A user's own classes and functions also
-    get a digest of their source. A change to something that the source only refers to, such as a
-    global, does not show here: `studies/recheck.py` catches it by recomputing some results.
+    An object is described by its class and its attributes. A user's own functions and methods also
+    get a digest of their source, if the source can be read. A change to a lambda's body, or to a
+    global that a function reads, does not show here: `studies/recheck.py` looks for such changes by
+    recomputing some results.
     """
     if value is None or isinstance(value, bool | str):
         return value
@@ -185,7 +186,10 @@ def _unbound(member: Any) -> Any:
 
 
 def _is_written(name: str, member: Any) -> bool:
-    """Whether the class's author wrote this member, rather than Python or a decorator adding it."""
+    """Whether to record a class's member: not if Python or a decorator may have added it.
+
+    Of the names that start with two underscores, only `__call__` is recorded.
+    """
     if name.startswith("__"):
         return name == "__call__"
     return not name.startswith(

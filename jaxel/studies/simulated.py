@@ -1,4 +1,4 @@
-"""The settings that every study of simulated logs shares."""
+"""The settings that the coverage, comparison, calibration and policies studies share."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -24,6 +24,7 @@ class Scenario:
     Args:
         policies: Policies or learners, by name. Learners are fitted once, from `learning_seed`.
         true_value_points: The number of Monte Carlo draws from which each true value is estimated.
+            Means are exact instead if the environment has `all_contexts`.
     """
 
     environment: Environment = field(default_factory=PaperBandit)
@@ -52,7 +53,7 @@ class Scenario:
         }
 
     def __getstate__(self) -> dict[str, Any]:
-        # Pickle the simulator too, so that worker processes get fitted policies and fit none again.
+        # Pickle the simulator too, so that worker processes receive the fitted policies.
         return {**vars(self), "simulator": self.simulator}
 
 

@@ -20,8 +20,8 @@ from jaxel.storage import FORMAT_VERSION, PathLike, atomic_write
 from jaxel.studies.protocols import Arrays, Results, Row
 from jaxel.studies.settings import differences
 
-# How long to wait for a folder's lock before breaking it. The lock covers only two small writes, so
-# a process that has held it this long is taken to have died.
+# How long to wait for a folder's lock before breaking it. The lock covers only a check and two
+# small writes, so a process that has held it this long is taken to have died.
 LOCK_SECONDS = 10
 _PRODUCTS = ("summary.csv", "runs.json", "config.yaml")
 _RECORDED = ("run", "core_seconds", "warnings", "method_seconds")
@@ -116,7 +116,8 @@ class Store:
     def outdated(self) -> dict[str, str]:
         """The methods whose stored results an earlier release computed differently, each with why.
 
-        A method stays listed, and its old results in use, until all those replicates are redone.
+        A method stays listed until all those replicates are redone. Its old results stay in use
+        meanwhile, unless `replace_outdated` was called.
         """
         self._read_new_files()
         reasons = {name: why for each in self._outdated.values() for name, why in each.items()}
@@ -367,7 +368,7 @@ def _joined(pieces: Sequence[Arrays], axis: int) -> Arrays:
 
 
 def _is_damaged(path: Path) -> bool:
-    """Tell a broken file, which may be replaced, from one that is unreadable or of a newer kind."""
+    """Tell a broken file, which may be replaced, from an intact one or one barred to this user."""
     try:
         with zipfile.ZipFile(path) as archive:
             return archive.testzip() is not None

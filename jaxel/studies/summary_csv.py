@@ -33,7 +33,7 @@ def as_csv(rows: Sequence[Row], first: Sequence[str] = ()) -> str:
 
 
 def read_csv(path: Path) -> list[Row]:
-    """What `as_csv` wrote, less its empty cells. A column of numbers comes back as numbers."""
+    """What `as_csv` wrote, less its empty cells. Columns of numbers are parsed, except `_NAMES`."""
     try:
         with path.open(encoding="utf-8", newline="") as file:
             header, *lines = csv.reader(file)

@@ -48,7 +48,11 @@ class Sweep:
         return Table(columns, ([row.get(key) for key in columns] for row in self.rows)).to_frame()
 
     def plot(self, value: str | None = None, where: Mapping[str, Any] | None = None) -> Any:
-        """A Matplotlib figure of the column `value`, with a panel for each swept setting."""
+        """A Matplotlib figure of the column `value` against the sample size.
+
+        If the size does not vary, another setting takes the x axis. The remaining settings that
+        vary get curves or panels.
+        """
         import matplotlib.pyplot as plt
 
         return self._draw(plt.figure, value, where)

@@ -57,7 +57,7 @@ def find_runs(root: Path) -> dict[Path, Swept]:
 
 
 def sweep_runs(root: Path) -> dict[Path, Swept]:
-    """The runs of the sweep in `root`, each with a value for every swept key that it has."""
+    """Swept values by folder, filled in by `completed`, for the sweep or lone study in `root`."""
     found = find_runs(root)
     runs = {folder: swept for folder, swept in found.items() if recorded(folder) is not None}
     runs = runs or {folder: swept for folder, swept in found.items() if folder != root} or found
@@ -102,7 +102,7 @@ def saved_config(folder: Path) -> dict[str, Any] | None:
 
 
 def free_folder(root: Path, swept: Swept, taken: Collection[Path]) -> Path:
-    """An unused folder for a new run, named after its swept values.
+    """A folder for a new run, named after its swept values and unlike any in `taken`.
 
     The name has no character that a shell or Hydra would need quoted.
     """

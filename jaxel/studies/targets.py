@@ -67,7 +67,7 @@ class Ratio:
     """The mean of one `outcome` `per` that of another, as clicks are per view.
 
     Interval methods get data sets like those of `read_log(per=...)`. `reward_range` is the range in
-    which every single round's ratio lies.
+    which every single round's ratio lies, or "observed" to take each log's own range.
     """
 
     outcome: str

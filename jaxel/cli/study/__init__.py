@@ -1,4 +1,4 @@
-"""`jaxel study`: start, run, resume and collect studies. Only this package knows of Hydra."""
+"""`jaxel study`: start, run, resume and collect studies. Only this package imports Hydra."""
 
 import importlib.util
 import keyword

@@ -157,7 +157,7 @@ class App:
         for run in runs:
             run.store.check()
         if runs[0].computes:
-            # Before adding to a sweep, check that the code still reproduces one started run.
+            # Before writing, check that the code still reproduces one started run, if there is any.
             if started := next((run for run in (*runs, *others) if run.store.started), None):
                 runner.verify(started.study, started.store)
                 self.rechecked = started.store.folder

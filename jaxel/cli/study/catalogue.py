@@ -17,7 +17,11 @@ class RunStage(Enum):
 
 @dataclass(kw_only=True)
 class RunConfig:
-    """Which study runs, how and where. No key except `study` changes a replicate's numbers."""
+    """Which study runs, how and where.
+
+    Only `study` and `preset` bear on a replicate's numbers. `preset` holds values, such as the
+    sizes, to which the study's own keys refer.
+    """
 
     study: str
     out: str

@@ -11,7 +11,7 @@ from jaxel.errors import JaxelError
 
 
 def explain(error: BaseException) -> str:
-    """Hydra's, OmegaConf's or submitit's complaint, as one line that names the fix."""
+    """Hydra's, OmegaConf's or submitit's complaint, as one line. A known one also gets its fix."""
     text, cause = str(error), error.__cause__
     if isinstance(error, InstantiationException) and isinstance(cause, JaxelError):
         return f"{text.rpartition('full_key: ')[2]}: {cause}"

@@ -20,8 +20,8 @@ from jaxel.studies.store import read_json
 from jaxel.studies.swept import RECORD, Swept
 
 RUN_KEYS = [field.name for field in dataclasses.fields(RunConfig)]
-# These keys apply to one command only, such as how it was split into jobs. They are no part of the
-# study, so the saved config.yaml leaves them out.
+# The saved config.yaml leaves out these keys. The values of `preset` are already in the study's own
+# keys, and the others apply to one command only, such as how it was split into jobs.
 _PASSING = ("preset", "stage", "job", "jobs", "needs_gpu")
 
 
@@ -52,7 +52,7 @@ class Run:
         return self.config.stage is RunStage.all
 
     def save(self) -> None:
-        """Store all that `jaxel study resume` needs, before anything is computed."""
+        """Claim the folder, and store all that `jaxel study resume` needs."""
         self.store.claim()
         kept = {key: getattr(self.config, key) for key in RUN_KEYS if key not in _PASSING}
         saved = {"defaults": BARE_DEFAULTS, **kept, "out": str(self.store.folder), **self._settings}

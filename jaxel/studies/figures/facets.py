@@ -35,8 +35,8 @@ def draw_facets(
     `facets` gets a panel.
     """
     rows = [row for row in rows if value in row]
-    # The first keys in `facets` vary across the columns of panels, as far as _MOST_COLUMNS allows.
-    # The other keys vary down the rows of panels.
+    # Each key in `facets`, in turn, varies across the columns of panels if _MOST_COLUMNS allows.
+    # The other keys vary down the rows of panels. Of several keys, at least one is left for rows.
     first: list[str] = []
     for key in facets:
         fits = len(_settings(rows, [*first, key])) <= _MOST_COLUMNS
