@@ -18,7 +18,7 @@ def digits_for(low: float, high: float, least: int = 4) -> int:
 
 
 def format_number(value: float, digits: int = 4) -> str:
-    """`value` to `digits` significant digits, keeping every digit before the point."""
+    """`value` to `digits` significant digits. Below 1e15, every digit before the point stays."""
     if 10**digits - 1 <= abs(value) < 1e15:
         return f"{value:.0f}"
     return f"{value + 0.0:.{digits}g}"  # adding 0.0 drops the sign of -0.0

@@ -1,6 +1,6 @@
 """The assumptions ("claims") that jaxel checks a log against before it gives an answer.
 
-A failed check stops the analysis, unless the user has listed that check in `assume`.
+A failed check stops the analysis of that log or segment, unless the user lists it in `assume`.
 """
 
 from collections.abc import Iterable

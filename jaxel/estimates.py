@@ -27,7 +27,7 @@ class Interval(NamedTuple):
 class Maximum(NamedTuple):
     """Where the likelihood is greatest, which can be a whole set of values and not one point.
 
-    `low` and `high` bound that set in each target, and `value` is the point in its middle.
+    `low` and `high` bound that set in each target, and `value` lies midway between them.
     """
 
     value: Any

@@ -39,7 +39,8 @@ def log_likelihood(data: BanditData, values: ArrayLike, contrast: ArrayLike | No
     """The log empirical likelihood, solved exactly at each row of `values`.
 
     For counts c, weights w and rewards r, the result at the point v is the paper's dual without its
-    constant: the minimum over β and τ of −Σᵢ cᵢ log(1 + βᵀ(wᵢ − 1) + τᵀ(T wᵢrᵢ − v)). That is at
+    constant: the minimum over β and τ of −Σᵢ cᵢ log(1 + βᵀ(wᵢ − 1) + τᵀ(T wᵢrᵢ − v)), where the
+    logarithm's argument may not be negative at any possible weights and reward. The result is at
     most 0, and -inf only where the likelihood is zero. A failed solve raises `SolverError`.
 
     Args:
@@ -122,10 +123,11 @@ def posterior(
         contrast: As in `log_likelihood`.
         prior: A density over the targets, on their own scale: None (flat), an object with `logpdf`
             or `log_prob` (a univariate one applies to each target, and vector parameters to one
-            each), a list of such objects, or a function that takes one array a target and returns
-            a log density.
+            each), a list of such objects, an `anchored_prior`, or a function that takes one array a
+            target and returns a log density.
         grid_size: The total number of grid points: by default 10⁴ for one target and 10⁶ for two,
-            or 256² for two with clusters or predictions. At most 25,000,000.
+            or 256² for two with clusters, predictions, estimated propensities or signed weights. At
+            most 25,000,000.
         method: "grid" fills the grid from adaptively placed solves, and "exact" solves every grid
             point. "draws" samples, with a check against the exact likelihood. "variational" is the
             fit that "draws" starts from, uncorrected. "auto" is "grid" for one or two targets and
@@ -242,8 +244,9 @@ def posterior_answers(
 
     The first two are filled in only if there is one target. `grid` holds `posterior`'s `grid_size`,
     `method` and `sub_support`. A question is a weight for each target and a threshold, and asks for
-    P(weighted sum > threshold). Under a flat or a Beta prior the logs are computed in batches, and
-    a log is computed again on its own only if its grid fails the batch's checks.
+    P(weighted sum > threshold). With the method "grid", under a flat prior or a `beta_prior` over
+    the whole range of one value, the logs are first computed together. A log whose grid fails the
+    checks there, and every log in the other cases, is computed on its own.
     """
     settings = _grid_settings(datasets, contrast, prior, *grid)
     targets, count = settings.targets, len(settings.targets.names)
@@ -297,8 +300,8 @@ def _grid_settings(
     _require_interior(targets, first)
     _require_values_in_range(datasets)
     if dimensions == 2 and isinstance(first._atoms, Scores):
-        # With clusters or predictions the likelihood can have kinks, which rule out interpolation.
-        # Every grid point is then solved, so the default grid is smaller.
+        # The likelihood of `Scores` can have kinks. If they defeat interpolation, every grid point
+        # must be solved, so the default grid is smaller.
         side = CELLS_PER_AXIS[2]
     level = None if sub_support is None else check_level(sub_support, "sub_support")
     return GridSettings(

@@ -1,8 +1,8 @@
 """Convert what earlier releases stored into the form that the present code reads.
 
-Every such conversion is in this module. Files are never rewritten: missing fields are filled in as
-a file is read. `tests/promises/` holds a folder of each release's files. A pickled anytime interval
-needs no conversion, so long as the classes in it keep their modules and their fields.
+Every such conversion is in this module. None of them writes to a file: missing fields are filled in
+as the file is read. `tests/promises/` holds a folder of each release's files. A pickled anytime
+interval needs no conversion, so long as the classes in it keep their modules and their fields.
 """
 
 import re
@@ -60,7 +60,7 @@ def study_manifest(manifest: Json) -> Json:
 def shard_meta(meta: Json, first_settings: Mapping[str, Any]) -> Json:
     """The metadata of a shard (a stored batch of a study's replicates), with "outdated" added.
 
-    "outdated" maps each interval method whose stored results differ from what the present code
+    "outdated" maps each interval method whose stored results may differ from what the present code
     computes to the reason for that.
     """
     # A shard that records "method_seconds" is newer than every change that is looked for below.

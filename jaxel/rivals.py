@@ -1,8 +1,8 @@
-"""The classical intervals for one policy's value, batched over data sets in JAX.
+"""The classical intervals for one policy's value, over a list of data sets.
 
-Each is an interval method for the studies. Ends are cut to the reward range, which costs no
-coverage. Only `GaussianDR` takes clusters and estimated propensities. The others refuse them, and
-make no use of predictions.
+Each is an interval method for the studies. Ends are cut to the reward range, except that
+`GaussianDR` does not cut them to a range that was only observed. Only `GaussianDR` takes clusters
+and estimated propensities. The others refuse them, make no use of predictions, and run in JAX.
 
 >>> from jaxel import BanditData
 >>> data = BanditData([2, 2, 0], [1, 0, 0], (0, 2), counts=[71, 40, 99])

@@ -25,7 +25,10 @@ PathLike = str | os.PathLike[str]
 
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
-    """A binary file that replaces `path` when the block ends, and leaves it alone on failure."""
+    """A binary file that replaces `path` when the block ends, and leaves it alone on failure.
+
+    If `path` is a device or a pipe, the block writes straight to it.
+    """
     temporary = None
     try:
         target = Path(path)

@@ -20,7 +20,7 @@ from jaxel.pure.hull import CutHull
 from jaxel.pure.rows import FEW_ROWS, compiled_shape, padded, padded_rows, padded_vertices
 
 # NumPy computes about this many logs of one shape before compiling pays. The first number is for
-# posteriors (the functions that take a `side`), and the second for maxima and Wilks intervals.
+# posteriors (the functions that take a `side`), and the second for all other functions.
 _POSTERIORS_ON_NUMPY, _OTHERS_ON_NUMPY = 100, 500
 _ROWS_ON_NUMPY = 4_000_000  # compiling also pays once the logs have this many rows in all
 # Shorter logs are padded to this many rows, which costs less than compiling for each length.
@@ -97,7 +97,7 @@ def of_each_log(
 
 
 def originals(datasets: Sequence[BanditData]) -> list[int]:
-    """For each data set, the index of the first data set that equals it."""
+    """For each data set, the index of the first with equal `_atoms` and `lower_is_better`."""
     keys = ((data.lower_is_better, *[each.tobytes() for each in data._atoms]) for data in datasets)
     first: dict[Any, int] = {}
     return [first.setdefault(key, index) for index, key in enumerate(keys)]
@@ -133,7 +133,7 @@ def _in_batches(
 def _program(function: Callable[..., Any], static: Any, one: Any, _: Any) -> tuple[Any, int]:
     """`function` compiled for a batch, and the batch's size, from the array shapes of `one` log.
 
-    The batch size never depends on how many logs there are, so neither does any digit of a result.
+    The batch size never depends on how many logs there are, so the program's rounding does not.
     """
     from jaxel.backends import device
     from jaxel.backends.on_jax import compiled

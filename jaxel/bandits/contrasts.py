@@ -38,7 +38,7 @@ def targets_of(data: BanditData, contrast: ArrayLike | None) -> Targets:
 
 
 def picks_policies(matrix: Floats) -> bool:
-    """Whether every row of a contrast picks out one policy's value, and combines none."""
+    """Whether every row of a contrast gives one policy's value, or a positive multiple of it."""
     return bool(((np.count_nonzero(matrix, axis=-1) == 1) & (matrix.sum(axis=-1) > 0)).all())
 
 

@@ -26,9 +26,10 @@ _OUT_OF_REACH = 2.5
 class QuantileLikelihood:
     """The likelihood of the quantile `share`, in each gap between two logged rewards.
 
-    `ends` holds the lower end of the reward range, each distinct reward, and the upper end. Gap k
-    lies between `ends[k]` and `ends[k + 1]`. Its entry in `roots` is the signed root ±√(2 × the
-    fall of the log-likelihood from its maximum), which is negative below the maximum.
+    `ends` holds the lower end of the reward range, each distinct reward that has a positive weight,
+    and the upper end. Gap k lies between `ends[k]` and `ends[k + 1]`. Its entry in `roots` is the
+    signed root ±√(2 × the fall of the log-likelihood from its maximum), which is negative below the
+    maximum.
     """
 
     def __init__(self, data: BanditData, share: float) -> None:
@@ -67,7 +68,7 @@ class QuantileLikelihood:
         return float(self.ends[np.searchsorted(self._below, self.share * self._below[-1])])
 
     def refine(self, is_coarse: Callable[[np.ndarray, Floats], np.ndarray]) -> None:
-        """Solve more gaps, until `is_coarse` accepts every stretch between two solved gaps.
+        """Solve more gaps, until `is_coarse` flags no stretch of unsolved gaps between solved ones.
 
         `is_coarse` takes the indices of the solved gaps and their roots, and returns one flag for
         each stretch. Each flagged stretch is cut in two by solving its middle gap.

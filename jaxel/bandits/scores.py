@@ -1,8 +1,8 @@
-"""Turn a log with clusters or predictions into a problem of plain means.
+"""Turn a log with clusters, predictions, or fitted or signed weights into a problem of means.
 
-Each independent unit (an event, or a cluster) gives one row, with a "score" for each policy. The
-score is weight × reward, wr, less the part that the control variate wq − m explains. Here q is the
-predicted reward of the logged action, and m is its mean under the policy.
+Each independent unit (an event, or a cluster) gets a "score" for each policy. An event's score is
+weight × reward, wr, less the part that the control variate wq − m explains. Here q is the predicted
+reward of the logged action, and m is its mean under the policy. For a cluster's, see `_clusters`.
 
 With known propensities a regression finds that part, and w − 1 is kept as a control: a column whose
 mean is known to be zero. With fitted propensities neither wq − m nor w − 1 need have mean zero, so
@@ -33,14 +33,14 @@ _FADING = 3
 # A cluster that the log has not shown may also have unusual rewards under all policies alike. They
 # may lie this share of the way from the mean value to either end of the reward range.
 _LEVEL_REACH = 0.6
-_NOTHING = 1e-10  # a spread below this, with rewards on [0, 1], is taken to be rounding error
+_NOTHING = 1e-10  # with rewards on [0, 1], a spread or a sum of weights below this is rounding
 
 
 class Scores(NamedTuple):
     """The distinct rows of scores, one for each kind of independent unit (event or cluster).
 
     The mean of the `outcomes` is the policies' values, on [0, 1], and the mean of the `controls` is
-    zero. Any unit, logged or not, lies in the convex hull of the `vertices`.
+    zero. Any unit, logged or not, is taken to lie in the convex hull of the `vertices`.
     """
 
     controls: Floats  # (units, policies)
@@ -72,14 +72,14 @@ class Units(NamedTuple):
 def units_of(data: "BanditData", bounds: Floats) -> Units:
     """Score each independent unit of a log: each row or, if there are clusters, each cluster.
 
-    Without clusters and predictions, the result gives the paper's likelihood.
+    For a log that `_is_plain`, the result gives the paper's likelihood.
     """
     used, (low, high), fitted = data.counts > 0, data.reward_range, data._is_fitted
     w, counts = data.weights[used], data.counts[used]
     r = (data.rewards[used, None] - low) / (high - low)
 
     def under_policies(values: Floats) -> Floats:
-        # Use |w|, since signed weights may sum to 0. These means serve only to centre and scale.
+        # Use |w|, since signed weights may sum to 0.
         return counts @ (abs(w) * values) / np.maximum(counts @ abs(w), 1e-300)
 
     value = under_policies(r)
@@ -87,6 +87,7 @@ def units_of(data: "BanditData", bounds: Floats) -> Units:
     if data.predictions is not None:
         q, m = ((each[used] - low) / (high - low) for each in data.predictions)
     # Centre the predictions, so that adding a constant to all rewards leaves wq − m unchanged.
+    # With fitted weights and no clusters they stay uncentred, as the doubly robust score needs.
     centre = value * 0 if fitted and data.clusters is None else under_policies(q)
     # Where w is 0 the policy never takes the logged action, so m replaces that action's q.
     q, m = np.where(w != 0, q, m) - centre, m - centre
@@ -98,8 +99,8 @@ def units_of(data: "BanditData", bounds: Floats) -> Units:
 
     # The likelihood allows for units that the log has not shown, and gives them extreme weights. If
     # the reward range is known, they pair the highest and the lowest prediction with the rewards 0
-    # and 1. If it is only observed, they copy the two rows that the model missed by most. `likely`
-    # is each row's prediction, recalibrated against the rewards.
+    # and 1. If it is only observed, they copy the rows whose rewards lie farthest below and above
+    # `likely`, which is each row's prediction, recalibrated against the rewards.
     spread = q - under_policies(q)
     rise = under_policies(spread * r) / np.maximum(under_policies(spread**2), _NOTHING)
     likely = np.clip(value + rise * spread, 0, 1)

@@ -58,7 +58,7 @@ def anchored_prior(data: BanditData) -> AnchoredPrior:
 
 
 def default_prior(data: BanditData) -> AnchoredPrior:
-    """The prior behind `evaluate`'s probabilities: for each value, ⅛ anchored and ⅞ flat.
+    """The default prior of `evaluate`'s probabilities: `anchored_prior`, mixed ⅛ to ⅞ with flat.
 
     When rewards are rare, the anchored part is far denser than the flat part near the logging
     policy's value. A policy then cannot look good merely because the log may have missed events of

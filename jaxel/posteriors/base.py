@@ -32,7 +32,7 @@ class Posterior(ABC):
 
     kind: ClassVar[str]  # names the class in a saved file
     names: tuple[str, ...]
-    _of_values = True  # False if a target is a contrast, and not one policy's value
+    _of_values = True  # False if a target is a contrast or a transform, and not one policy's value
     _of_costs = False  # True if the rewards are costs, so that the lowest value is the best
 
     @property

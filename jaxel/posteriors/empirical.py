@@ -38,7 +38,10 @@ class Empirical:
 
     @cached_property
     def smoothed(self) -> LinePosterior:
-        """A kernel estimate of the density, with a bandwidth small enough for the sharpest mode."""
+        """A kernel estimate of the density, with a bandwidth set by the sharpest mode.
+
+        The spread taken for that mode is at least a tenth of the draws' standard deviation.
+        """
         starts = 0.75 * _POSITIONS
         quarter = (self.quantile(starts + 0.25) - self.quantile(starts)).min()
         return self._kernel_estimate(max(quarter / _NORMAL_QUARTER, self._spread / 10))

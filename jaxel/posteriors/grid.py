@@ -1,6 +1,6 @@
 """A posterior on a grid for the NumPy calls, under any prior that NumPy can evaluate.
 
-Where the grid's own check fails, this solves at more cells, and in the end at every one.
+If interpolation may misplace too much mass, this solves at more cells, and in the end at every one.
 """
 
 from typing import Any, NamedTuple

@@ -39,7 +39,7 @@ class SteppedPosterior(LinePosterior):
     kind = "stepped posterior"
 
     def plot(self, *arguments: Any, **options: Any) -> Any:
-        """Draw the density, and each point mass as a stem.
+        """Draw the density, and each point mass above 2% as a stem.
 
         A stem's height, as a share of the plot's height, is about its probability.
         """

@@ -64,7 +64,7 @@ class HPDRegion:
     level: float
     threshold: float  # the least density inside
     area: float
-    bounds: Floats  # (targets, 2): the box around the region
+    bounds: Floats  # (targets, 2): the box around the centres of the region's cells
     _mesh: Mesh = field(repr=False)
     _cells: np.ndarray = field(repr=False)
 

@@ -121,16 +121,16 @@ def adapt(
 ) -> None:
     """Append rounds of draws to `earlier`, each from a proposal fitted to the rounds before it.
 
-    It stops once the proposal is efficient, or has stopped improving. `cover` is blended into every
-    proposal, so that no mode that it holds is lost.
+    The rounds end once the proposal is efficient or has stopped improving, or after `_MOST_ROUNDS`.
+    `cover` is blended into every proposal, so that no mode that it holds is lost.
     """
     size = earlier[0].proposal.dimensions
     for _ in range(_MOST_ROUNDS):
         earlier.append(refitted(earlier, cover, generator).extend(1024 * (1 + size // 6)))
         last, best_before = earlier[-1], max(streams.efficiency for streams in earlier[:-1])
         spent = sum(streams.count for streams in earlier)
-        # Another round would save about a tenth of the draws still to be made, so stop when the
-        # efficiency has levelled off and the rounds so far have cost more than that.
+        # Adapting has stalled if the efficiency has levelled off, and the rounds so far have cost
+        # over an eighth of the draws that `wanted` needs at this efficiency.
         stalled = last.efficiency < 1.15 * best_before and spent * last.efficiency > wanted / 8
         if last.efficiency > _GOOD_EFFICIENCY or (stalled and last.efficiency > 0.1):
             return

@@ -27,9 +27,9 @@ class Ranges(NamedTuple):
 
     Arrays of points and of logits have the targets on their last axis.
 
-    Tight weight bounds leave only a thin band of attainable values. Under a flat prior the ranges
-    are then "nested": each target's range is what the values of the targets before it allow, by the
-    limits in `pure.box`.
+    Tight weight bounds leave only a thin band of attainable values. `around` may then "nest" the
+    ranges: the targets are taken from the tightest bounds to the loosest, and each one's range is
+    what the values of those before it allow, by the limits in `pure.box`.
     """
 
     low: Floats

@@ -97,7 +97,10 @@ def effective_size(log_weights: Floats) -> float:
 
 
 def greatest_power(log_weights: Floats, size: float, most: float = 1.0) -> float:
-    """The greatest power of the weights, up to `most`, that keeps an effective size of `size`."""
+    """The greatest power of the weights, up to `most`, that keeps an effective size of `size`.
+
+    `size` is first cut to 90% of the number of positive weights.
+    """
     finite = log_weights[np.isfinite(log_weights)]
     size = min(size, 0.9 * len(finite))
     if effective_size(most * finite) >= size:

@@ -31,13 +31,13 @@ from jaxel.posteriors.sampling.survey import Survey, survey_prior
 from jaxel.posteriors.sampling.variational import approach, first_guess, settle
 
 _PILOT = 1024
-# Efficiency is the effective sample size over the number of draws. Below this efficiency, Markov
-# chains need fewer solves than importance sampling does.
+# Efficiency is the effective sample size over the number of draws. Below this efficiency,
+# importance sampling gives way to Markov chains, and an uncorrected variational fit is refused.
 _LEAST_EFFICIENCY = 0.04
 _PARTICLES = 1024
 _LEAST_CHAIN_STEPS = 100
 _HOPELESS_R_HAT = 1.2
-_SLOW = 20_000  # a run shows a progress bar if its rows × targets² is roughly above this
+_SLOW = 20_000  # a run shows a progress bar if (rows + 500) × targets² is above this
 
 
 def draw_posterior(
@@ -108,8 +108,9 @@ def _first_rounds(
 ) -> tuple[Density, list[Streams]]:
     """Make pilot draws from the variational fit, and return them with the density that they use.
 
-    If the posterior is a thin ridge and the pilot is inefficient, begin again in the targets' own
-    coordinates. Logits bend a straight ridge, and a normal fit then covers only a piece of it.
+    If the prior is flat, the posterior is a thin ridge and the pilot is inefficient, begin again in
+    the targets' own coordinates. Logits bend a straight ridge, and a normal fit then covers only a
+    piece of it.
     """
     proposal = widened(fit).blended(survey.cover, 0.3) if survey else widened(fit)
     pilot = Streams(density, proposal, generator).extend(_PILOT)
@@ -131,7 +132,7 @@ def _corrected(
     generator: np.random.Generator,
     reached: Advance,
 ) -> tuple[Draws, SamplerReport]:
-    """Draw by importance sampling or, if that fails its checks, by Markov chains.
+    """Draw by importance sampling or, if its Pareto k or its efficiency is poor, by Markov chains.
 
     Only draws from the last proposal are kept, so that adapting it adds no bias.
     """

@@ -28,7 +28,7 @@ _FEWEST_DRAWS = 100
 class Survey(NamedTuple):
     start: Mixture  # where the variational fit starts
     cover: Mixture  # blended into every proposal, so that no mode found here is lost
-    # The next three fields are a rough sample of the posterior. It is drawn independently of the
+    # The next three fields are a rough sample of the posterior. That sample is not drawn from the
     # importance sampler's proposals, so it can check them.
     logits: Floats
     log_density: Floats

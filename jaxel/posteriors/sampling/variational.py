@@ -11,9 +11,9 @@ from jaxel.posteriors.sampling.mixture import Mixture
 
 _MOST_NEWTON_STEPS = 80
 _GRADIENT_STEPS = 30
-# The cap on the fit's standard deviation, in logits; a uniform posterior's is 1.8. Beside an edge
-# of the attainable set the usable draws may show no curvature, and without a cap the fit would
-# widen for ever.
+# `approach` caps the fit's standard deviation, in logits, at this or at the start's if that is
+# greater. A uniform posterior's is 1.8. Beside an edge of the attainable set the usable draws may
+# show no curvature, and without a cap the fit would widen for ever.
 _WIDEST = 2.5
 _STEP_SHARES = np.append(0, 2.0 ** np.arange(-13, 2))
 
@@ -24,8 +24,8 @@ def first_guess(density: Density, generator: np.random.Generator) -> Mixture:
     values, errors = _estimate(density.surface.atoms)
     spread = contrast @ errors.T
 
-    # Equal values for all policies are attainable under any weight bounds. So if the estimate is
-    # not attainable, try points on the way from it to equal values.
+    # For `Atoms`, equal values for all policies are attainable under any weight bounds. So if the
+    # estimate is not attainable, try points on the way from it to equal values.
     toward_equal = values + np.linspace(0, 1, 9)[:, None] * (values.mean() - values)
     equal = np.outer(np.linspace(0.01, 0.99, 99), np.ones(len(values)))
     points = np.vstack([toward_equal, equal]) @ contrast.T
