@@ -23,7 +23,8 @@ _MANY_STANDARD_ERRORS = 4
 _FEW_EVENTS = 30  # below this effective size, the mean weight's standard error is unreliable
 _ROUNDED_PROPENSITIES = 1e-3  # a mean weight this close to 1 can come from rounding alone
 _FEW_UNITS = 5
-_DOMINANT = 0.8  # Warn if one event or cluster holds more than this share of the variance.
+# With an observed reward range, warn if one event or cluster holds over this share of the variance.
+_DOMINANT = 0.8
 # If the likelihood's maximum is a flat stretch wider than this share of the Wilks interval, the
 # estimate is shown as the two ends of that stretch.
 _FLAT_SHARE = 0.05
@@ -32,8 +33,8 @@ _WEIGHT_ADVICE = (
     "action, that rounding has not moved them, and that the logging policy could take every "
     "action that this policy takes."
 )
-# Something is named as the cause of a wide interval only if it could move the value by more than
-# this share of the interval's width.
+# Events that the log may have missed are named as the cause of a wide interval only if they could
+# move the value by more than this share of the interval's width.
 _CAUSE_SHARE = 0.25
 WEIGHT_COLUMNS = ("effective size", "mean weight", "its s.e.", "largest", "bound")
 
@@ -49,8 +50,8 @@ class PolicyDiagnostics:
         largest_weight: The largest weight in the log. `weight_bound` is the largest one allowed.
         mle_set: The least and the greatest value at which the likelihood is at its maximum.
         flat_maximum: Whether `mle_set` is over 5% as wide as `wilks`, the Wilks interval.
-        notes: Why the interval is wide, if it is, and what would narrow it.
-        warnings: Signs that the log or the policy is wrong.
+        notes: Why a wide interval is wide and what would narrow it, and a note on a flat maximum.
+        warnings: Signs that the log or the policy is wrong, or that the log is too small.
     """
 
     name: str
@@ -286,8 +287,9 @@ def _is_wide(policy: PolicyDiagnostics, data: BanditData, level: float) -> bool:
     width = _width(policy, data.reward_range)
     mean, variance = logged_reward_moments(data)
     estimate = (sum(policy.mle_set) / 2 - low) / (high - low)
-    # Compare the width with the value's distance from the nearer end of the reward range. Skip that
-    # test if the range was read from the log, since its ends are then a matter of chance.
+    # `room` is the distance to the nearer end of the reward range, from the estimate or from the
+    # logged mean, whichever is larger. It is not used if the range was read from the log, since the
+    # ends are then a matter of chance.
     room = max(min(value, 1 - value) for value in (mean, estimate))
     if width > 0.5 * room and not data.observed_range:
         return True

@@ -100,8 +100,8 @@ def guaranteed_interval(
     seen, so give `read_log` a `max_weight`, or it will infer the bound from the log.
 
     Args:
-        data: The log. Clusters, an observed reward range, estimated propensities and fractional
-            counts are refused. Predictions are not used.
+        data: The log. Clusters, an observed reward range, estimated propensities, signed weights,
+            ratios and fractional counts are refused. Predictions are not used.
         contrast: One row, as in `log_likelihood`. None serves for a log of one policy.
         anytime: Whether the interval must hold at all sizes at once, so that you may look at will
             and stop when you like. Otherwise the size must have been chosen beforehand.

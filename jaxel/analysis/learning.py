@@ -90,7 +90,7 @@ def lower_bound(
     """The lower end of `wilks_interval` for one policy with rewards on [0, 1], in pure JAX.
 
     It works under `jit` and `vmap`, and is differentiable in `weights`, `rewards` and `counts`. Bad
-    input raises an error, except while JAX is tracing that input, when the result is NaN.
+    input raises an error, but if an argument is traced, bad weights, rewards or counts give NaN.
 
     >>> round(float(lower_bound([2, 2, 0], [1, 0, 0], (0, 2), counts=[71, 40, 99])), 4)
     0.5479

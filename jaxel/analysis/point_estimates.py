@@ -16,7 +16,7 @@ def ips(data: BanditData) -> Floats:
 
 
 def snips(data: BanditData) -> Floats:
-    """Self-normalised IPS: each policy's IPS over its mean weight, or NaN if every weight is 0."""
+    """Self-normalised IPS: each policy's IPS over its mean weight, or NaN if that mean is ≤ 0."""
     mean_weights = data.counts @ data.weights / data.events
     undefined = np.full(data.policies, np.nan)
     return np.divide(ips(data), mean_weights, out=undefined, where=mean_weights > 0)

@@ -18,7 +18,8 @@ _FEWEST_UNITS = 5
 def wrong_weights(data: BanditData) -> Iterator[Finding]:
     """Yield a finding for each policy whose mean weight is implausibly far from 1.
 
-    The test allows for events that the log may have missed, up to the weight bound.
+    The test allows for events that the log may have missed, up to the weight bound. Weights that
+    were fitted to the log are not tested.
     """
     for name, weights in zip(data.names, data.weights.T, strict=True):
         mean = np.average(weights, weights=data.counts)
@@ -31,8 +32,9 @@ def wrong_weights(data: BanditData) -> Iterator[Finding]:
 
 
 def too_few_units(data: BanditData, is_fitted: bool = False) -> Iterator[Finding]:
-    """Yield a finding if the log has too few clusters, or a policy too few effective events.
+    """Yield a finding for too few clusters, one dominant cluster, or too small an effective size.
 
+    With fewer than `_FEWEST_UNITS` clusters, this raises an error instead.
     Pass `is_fitted=True` if the propensities are yet to be estimated, which `data` cannot show.
     """
     if data.clusters is not None:
@@ -51,8 +53,8 @@ def too_few_units(data: BanditData, is_fitted: bool = False) -> Iterator[Finding
     # missed. The interval then relies on the sample variance, which needs enough events.
     for name in data.names if data.observed_range or data._is_fitted or is_fitted else ():
         one = data.select(name)
-        # A known weight bound already protects against uneven weights. So treat all nonzero weights
-        # as equal, and count only how many events or clusters have one.
+        # Treat all nonzero weights as equal, unless they were fitted. A known weight bound already
+        # protects against uneven weights, and with `is_fitted` the final weights are not yet known.
         if not data._is_fitted:
             one = one._with(weights=1.0 * (one.weights != 0), weight_bounds=(0, 2))
         if 0 < (size := effective_size(one)) < _FEWEST_UNITS:

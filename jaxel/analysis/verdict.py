@@ -1,4 +1,4 @@
-"""Better, worse or undecided: what a comparison supports under the default prior."""
+"""Better, worse or undecided: the verdict on a comparison, and the probabilities behind it."""
 
 from statistics import NormalDist
 from typing import Any, Literal
@@ -18,8 +18,8 @@ from jaxel.posteriors.plane import PlanePosterior
 Answer = Literal["better", "worse", "undecided"]
 
 _CELLS = 200**2
-# No verdict is given if the difference's posterior density at 0 is above this share of its peak.
-# That never blocks a normal posterior that would otherwise get a verdict, even at level 0.5.
+# `verdict` says "undecided" if the density of `difference` at 0 is above this share of its peak.
+# At a level of 0.5 or more, that never blocks a normal posterior that would get a verdict.
 _FITS_AS_WELL = 0.8
 _LEAST_TAIL = 1e-9
 
@@ -35,7 +35,7 @@ class DefaultJoint:
 
     def __init__(self, pair: BanditData, difference: LinePosterior) -> None:
         small, self._pair, self._shift = coarsen(pair), pair, 0.0
-        # Drop the grid's warnings: any error that they report is far below that from merging rows.
+        # Drop the warning that the grid is coarse. A grid that is far too coarse still raises.
         with collected_warnings():
             self._joint = posterior(small, prior=default_prior(pair), grid_size=_CELLS)
         if small is not pair:
@@ -92,10 +92,10 @@ def lift_interval(joint: PlanePosterior, level: float) -> tuple[float, float] | 
 def verdict(chance: float, risk: float, difference: LinePosterior | None) -> Answer:
     """The verdict when P(better) is `chance`: "undecided" unless within `risk` / 2 of 0 or 1.
 
-    `difference` is the posterior of the difference under the flat prior. If its density at 0 is
-    near its peak, the answer is "undecided" whatever `chance` is. That guards against a likelihood
-    with a flat maximum that ends at 0, where any smooth prior would be sure of the sign although no
-    logged event shows it.
+    `difference`, if given, is the posterior of the difference under the flat prior. If its density
+    at 0 is near its peak, the answer is "undecided" whatever `chance` is. That guards against a
+    likelihood with a flat maximum that ends at 0, where any smooth prior would be sure of the sign
+    although no logged event shows it.
     """
     if min(chance, 1 - chance) > risk / 2 or (difference is not None and fits_zero(difference)):
         return "undecided"

@@ -77,7 +77,7 @@ def _size_if_unknown() -> dict[str, int]:
 
 
 class _Lines:
-    """Prints progress as whole lines, ever less often. A redrawn bar would clutter a log file."""
+    """Prints progress as occasional whole lines. A redrawn bar would clutter a log file."""
 
     def __init__(self, label: str, total: float | None, unit: str, done: float) -> None:
         self._label, self._total, self._unit, self._done = label, total, unit, done

@@ -14,7 +14,7 @@ from jaxel._numbers import digits_for, format_number
 
 # These CSS classes keep a notebook from reading a name between dollar signs as a formula.
 NO_MATHJAX = "tex2jax_ignore mathjax_ignore"
-# Matches control characters, Unicode's line separators and text-direction marks, and the code
+# Matches control characters, Unicode's line separators and text-direction overrides, and the code
 # points that UTF-8 or XML cannot hold.
 _UNPRINTABLE = re.compile(
     r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
@@ -148,7 +148,7 @@ def format_interval(low: float, high: float, least: int = 4, brackets: str = "()
 
 
 def format_range(low: float, high: float) -> str:
-    """Format bounds that a user gave, such as the reward range, as "[low, high]"."""
+    """Format a range, such as that of the rewards, as "[low, high]"."""
     return format_interval(low, high, 6, "[]")
 
 

@@ -68,7 +68,8 @@ def evaluate(
     Intervals use the flat prior, with the likelihood of one policy's value or of a pair's
     difference. Probabilities and verdicts come from joint posteriors under a default prior: ⅞ flat,
     and ⅛ `anchored_prior`, which expects values near the logging policy's. A `prior` of your own
-    replaces both priors. The chance that any verdict of one run is wrong is at most 1 − `level`.
+    replaces both priors. The allowed chance of a wrong verdict, 1 − `level`, is divided among all
+    the comparisons of one run.
 
     Args:
         log_or_data: What `read_log` returns, or a `BanditData`.
@@ -83,7 +84,8 @@ def evaluate(
         anytime: Whether to add intervals that hold however often you look, as in
             `guaranteed_interval`. They then give the verdicts.
         on_pairs: A function, such as `print`, that is called with the evaluation so far, after the
-            pairwise comparisons and before the slower choice among three or more policies.
+            pairwise comparisons and before the slower choice among three or more policies. Where
+            that choice is not attempted, the function is not called.
         show_progress: Whether to show progress on standard error when the work takes a while.
         assume: The names of checks whose failure is to be noted, and not raised as an error. They
             add to those given to `read_log`.
@@ -466,8 +468,8 @@ def _change(pair: BanditData, hpd: tuple[float, float]) -> float:
     """The second policy's estimated value minus the first's, clipped to `hpd`.
 
     The estimator is self-normalised importance sampling (SNIPS) if the log has no clusters,
-    predictions, estimated propensities or negative weights, and otherwise the MLE. SNIPS is
-    preferred because the MLE also puts mass on weights that were never observed.
+    predictions, estimated propensities or signed weights, and each policy has a nonzero weight.
+    Otherwise it is the MLE. SNIPS is preferred because the MLE can put mass on unobserved weights.
     """
     first, second = snips(pair)
     if pair._is_plain and not np.isnan(second - first):

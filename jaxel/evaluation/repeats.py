@@ -13,7 +13,11 @@ _NUMBER = re.compile(r"-?\d+(?:[,.]\d+)*(?:e[+-]?\d+)?")
 
 
 def said_once(texts: Iterable[str], earlier: Iterable[str] = ()) -> list[str]:
-    """Remove from each text the sentences that were said before, but never its first sentence."""
+    """Remove from each text the sentences that `earlier` or a preceding text has already said.
+
+    Short sentences are always kept. So is each text's first sentence, which also does not count as
+    said for the texts that follow.
+    """
     said = {sentence for text in earlier for sentence in _SENTENCE_END.split(text)}
     kept = []
     for first, *rest in map(_SENTENCE_END.split, texts):
@@ -28,7 +32,8 @@ def grouped(
 ) -> list[str]:
     """Merge texts that differ only in their policy and figures: keep the first, and name the rest.
 
-    The later texts' figures are lost, so give only texts whose figures a table shows.
+    The later texts' figures are lost, so give only texts whose figures a table shows. The kept
+    texts then go through `said_once`, with `earlier`.
     """
     groups: dict[str, list[tuple[str | None, str]]] = {}
     for text in texts:

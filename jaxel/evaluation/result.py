@@ -26,8 +26,8 @@ class Evaluation(Displayed):
     It holds results and no rows of the log, so a saved one is small.
 
     Attributes:
-        warnings: Every doubt about the result, in sentences.
-        diagnostics: What `diagnose` gives for the same data.
+        warnings: Doubts about the result, in sentences. A segment's own are in `segments`.
+        diagnostics: What `diagnose` gives for the same data, but with no notes for a quantile.
         sensitivity: What `sensitivity` gives, or None if it was not asked for.
     """
 
@@ -67,11 +67,11 @@ class Evaluation(Displayed):
         return copy.deepcopy(self._record.get("segments", {}))
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw each comparison and verdict, overall and in any segments. Returns the Axes."""
+        """Draw the comparisons, or else the values, overall and by segment. Returns the Axes."""
         return segments.plot_answers(self._record, ax)
 
     def plot_segments(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw each segment's comparisons, or its one policy's value, and return the Axes."""
+        """The same as `plot`, but raises an error if the evaluation has no segments."""
         if "segments" not in self._record:
             raise InputError("This evaluation has no segments. Read the log with by=COLUMN.")
         return self.plot(ax)
@@ -118,7 +118,7 @@ class Evaluation(Displayed):
         """Whether to print the short form, which is used for the means of three or more policies.
 
         It folds the diagnostics into the table of values. The Wilks, IPS and SNIPS columns then
-        appear only in the HTML report and in `to_dict`.
+        appear only in the HTML report, `to_dict` and `to_frame`.
         """
         return len(self._record["policies"]) >= _MANY_POLICIES and "quantile" not in self._record
 

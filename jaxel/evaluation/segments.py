@@ -45,7 +45,7 @@ def _cells(entry: Record, record: Record) -> dict[str, Any]:
 
 
 def segment_notes(record: Record) -> Notes:
-    """The segments' warnings and failures. A sentence that several share is given once."""
+    """The segments' warnings and failures. A text that several segments share is given once."""
     values = defaultdict(list)
     for value, segment in record.get("segments", {}).items():
         for sentence in [segment["reason"]] if "reason" in segment else segment["warnings"]:

@@ -28,7 +28,7 @@ def heading(record: Record) -> str:
 
 
 def answers(record: Record, with_chances: bool = False) -> list[str]:
-    """The answer: each comparison's verdict and probability, or the one policy's interval."""
+    """The answer in sentences: the verdicts, or each policy's interval if nothing is compared."""
     level = format_level(record["level"])
     quantity = quantity_of(record)
     entries = record["comparisons"]
@@ -156,7 +156,7 @@ def _compared(entry: Record, record: Record, in_full: bool) -> list[str]:
 
 
 def remarks(record: Record, diagnostics: Diagnostics) -> tuple[list[str], list[str]]:
-    """The warnings and the diagnostics' notes, less the sentences that were shown above them."""
+    """The warnings and the diagnostics' notes, shortened by `said_once` and `grouped`."""
     warnings = said_once(record["warnings"], answers(record))
     return warnings, grouped(diagnostics.notes, record["policies"], [*answers(record), *warnings])
 

@@ -8,7 +8,8 @@ from jaxel._checks import Floats
 from jaxel.bandits.data import BanditData
 from jaxel.trials.features import Covariate, Features
 
-# A covariate with up to this many distinct values is cheap enough to add as categories untested.
+# A covariate with up to this many distinct values is added as categories untested, if the log has
+# at least 20 events or clusters for each value.
 _FEW_VALUES = 12
 _FAR = 3.5  # the threshold of `_is_rough`, in standard deviations of its statistic
 
@@ -19,14 +20,15 @@ def as_categories(
     """A categorical copy of each whole-number covariate whose numbers may be category codes.
 
     A covariate gets one if it has few distinct values. It also gets one if its values predict the
-    reward, or whether the commonest action was taken, better than a piecewise linear fit does.
+    reward, or whether the commonest action was taken, better than a piecewise linear fit does. It
+    gets none if it has under three distinct values, or more than one for every two events.
     """
     found = {}
     for name, covariate in covariates.items():
         known = covariate.words == 0
         if not known.any() or (covariate.numbers[known] % 1).any():
             continue
-        # The missing values, which are NaN, all share one code.
+        # Missing values and category labels are NaN in `numbers`, so they all share one code.
         values, codes = np.unique(covariate.numbers, return_inverse=True)
         values = values[~np.isnan(values)]
         if not 2 < len(values) <= data.events / 2:

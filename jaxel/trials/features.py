@@ -41,7 +41,8 @@ class Features:
     """The design matrix of the additive model.
 
     A covariate's numbers give a piecewise linear term, with knots at their quantiles. Each category
-    gives an indicator, and so does being missing.
+    gives an indicator, and so does being missing. If a covariate has more categories than its share
+    of `_MOST_FEATURES`, the rarest get none.
 
     The columns depend on the counts only through `shares`, each row's share of the events, so
     repeating the rows changes nothing. `blocks` builds the matrix a few rows at a time, which keeps
@@ -50,7 +51,8 @@ class Features:
 
     def __init__(self, covariates: Mapping[str, Covariate], shares: Floats, units: float) -> None:
         room = _MOST_FEATURES // len(covariates) - 1
-        # `scarce` holds, for each covariate, the share of events in categories too rare to learn.
+        # `scarce` holds, for each covariate, the share of events in categories that are too rare to
+        # learn or that get no indicator.
         self.size, self.scarce = len(shares), {}
         self._numbers, self._words, kinds = [], [], [INTERCEPT]
         for name, (given, words) in covariates.items():

@@ -1,4 +1,6 @@
-"""Cross-fitted models: no row's prediction comes from a fit that saw its fold.
+"""Cross-fitted models: each row is predicted by a model that was trained on the other folds.
+
+The features' scaling, and the mean and range of the rewards, do come from all the rows.
 
 The default models go through the rows a block at a time, and fit all the folds at once.
 scikit-learn would need the whole matrix of features and a copy for each fit, so it is imported only

@@ -17,7 +17,7 @@ from jaxel.trials.features import Covariate, Features
 from jaxel.trials.models import FOLDS, TrainingRows, fit_propensities, fit_rewards
 
 # With more actions than the first limit, or more rows × actions than the second, one reward model
-# serves all the actions.
+# serves all the actions. Estimated propensities and predictions by action are then refused.
 MOST_ACTIONS, _MOST_PREDICTIONS = 100, 50_000_000
 LOGGING = "logging"
 # Overlap is poor if, in more than this share of the events, a policy's action has a fitted
@@ -51,7 +51,7 @@ class Trial:
         predictions: The user's own predicted rewards, by action label. The label None serves
             every action that has no entry.
         estimate: Whether the propensities are to be estimated.
-        keys: A hash in [0, 1) of each row's content, which decides its cross-fitting fold.
+        keys: A hash in [0, 1) of each row's content, which orders the rows for cross-fitting.
     """
 
     data: BanditData
@@ -88,7 +88,10 @@ class Trial:
 
         A row that stands for several events may be split across folds. So this returns the trial
         after splitting, each of its rows' folds, and the row of `self` that each came from. A
-        cluster stays whole, and each fold gets its share of the units of every action.
+        cluster stays whole.
+
+        Rows or clusters are sorted by their rarest action and dealt to the folds in turn. But if
+        there are no clusters and any count is 2 or more, each whole event gets a random fold.
         """
         data, generator = self.data, np.random.default_rng(0)
         units = np.arange(len(data.counts)) if data.clusters is None else data.clusters
@@ -169,7 +172,7 @@ class _Fit:
         return Fitted(data, self._assumptions, self._findings, overlap)
 
     def _chances(self, policy: int) -> list[Any] | None:
-        """A policy's probability of each action, or None if the log does not tell it."""
+        """A policy's probability of each action, or None if unknown or one model serves all."""
         pick = self._trial.picks[policy] if self._trial.picks else None
         if not self._size or pick is LOGGING:
             return None
@@ -302,7 +305,10 @@ class _Fit:
                 yield from self._logged_codes
 
     def _refuse_leaks(self) -> None:
-        """Refuse a covariate or prediction that is the reward or the action by another name."""
+        """Refuse a covariate that copies the reward or the action.
+
+        A column of predictions that serves all actions is refused too, if it copies the reward.
+        """
         trial, rewards = self._trial, self._data.rewards
         if len(rewards) < _FEW_ROWS:
             return

@@ -15,7 +15,7 @@ from jaxel.posteriors.priors import BetaPrior, beta_prior
 
 @dataclass(frozen=True)
 class ValuePrior:
-    """Independent priors on the policies' values, which apply to any selection of the policies."""
+    """A prior for each policy's value, kept by name to serve any selection of the policies."""
 
     label: str
     by_name: dict[str, Any] | None  # each policy's prior by name, or None if all are flat
@@ -84,9 +84,9 @@ def logged_mean_prior(data: BanditData, times: float = 1) -> ValuePrior:
     """A weak Beta prior that says: policies earn roughly what the log earned.
 
     It is the widest Beta that has the mean logged reward as its mean, a finite density, and no more
-    variance than the rewards. Its strength a + b is capped at about a tenth of the log's events or
-    clusters, and is then multiplied by `times`. This prior is chosen from the data, so it is never
-    a default, and only `sensitivity` tries it.
+    variance than the rewards. But its strength a + b is capped at about a tenth of the log's events
+    or clusters, and a and b stay at least 1, which can move its mean toward the middle. Both are
+    then multiplied by `times`. This prior is chosen from the data, and only `sensitivity` tries it.
     """
     mean, variance = logged_reward_moments(data)
     tiny = 1e-300

@@ -22,7 +22,8 @@ def range_doubts(
     """Return a warning, in a list, if the answer changes much under the observed reward range.
 
     The answer is the value if `data` has one policy, and the difference if it has two. Both
-    posteriors are under the flat prior.
+    posteriors are under the flat prior. The check is made only if the rewards vary, and span less
+    than half of their range. If a posterior cannot be computed, the warning says so.
     """
     seen = data.rewards[data.counts > 0]
     if not 0 < np.ptp(seen) < np.ptp(data.reward_range) / 2:

@@ -121,7 +121,8 @@ def sensitivity(
     Args:
         prior: The prior in use, on each policy's value. None is flat.
         max_weights: Upper weight bounds to try, for every policy whose weight is not fixed at 1. By
-            default: each policy's largest weight in the log, and 2 and 10 times its bound.
+            default: each policy's largest weight in the log, and 2 and 10 times its bound; or none,
+            if the weights were fitted to the log.
         priors: Priors to try, as a list, or as a dictionary by label. By default: the flat one,
             Jeffreys's, a weak one centred on the logged mean reward, and one with the same centre
             that is ten times as strong.
@@ -129,7 +130,8 @@ def sensitivity(
         show_progress: Whether to show progress on standard error when the work takes a while.
         reward_ranges: Reward ranges to try, or "observed". By default, unless the rewards reach
             both ends of a known range: the observed range, and two wider ones whose ends lie 1 and
-            9 times that width further out, but within any known range.
+            9 times that width further out, but within any known range, and not below 0 if no reward
+            is negative.
 
     >>> data = BanditData([0, 2, 2], [1, 0, 1], (0, 2), counts=[99, 40, 71])
     >>> [round(row.mean, 3) for row in sensitivity(data, max_weights=[], priors=[]).rows]
