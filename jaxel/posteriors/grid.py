@@ -64,12 +64,14 @@ def grid_posterior(data: BanditData, settings: GridSettings) -> LinePosterior | 
         )
     _report_roughness(float(found.roughness), side, prior)
     mesh = mesh.stretched(targets.offset, targets.scale)
-    if len(targets.names) == 2:
-        return PlanePosterior(mesh, mass, targets.names, log_concave=prior is None)
-    line = line_of(mesh.edges[0], mass, found.density / targets.scale)
+    # A flat prior's grid stops at `drop`. For the mass past it, see `DEFAULT_DROP`.
+    left_out = 1e-6
     if prior is None:
-        return LinePosterior(line, targets.names[0], left_out=float(np.exp(-drop)))
-    return LinePosterior(line, targets.names[0])
+        left_out = float(np.exp(-drop) * (1 + drop) ** (len(targets.names) - 1))
+    if len(targets.names) == 2:
+        return PlanePosterior(mesh, mass, targets.names, prior is None, left_out)
+    line = line_of(mesh.edges[0], mass, found.density / targets.scale)
+    return LinePosterior(line, targets.names[0], left_out=left_out)
 
 
 def _report_roughness(roughness: float, side: int, prior: Prior | None) -> None:

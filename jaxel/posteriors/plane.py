@@ -23,9 +23,17 @@ class PlanePosterior(Posterior):
 
     kind = "plane posterior"
 
-    def __init__(self, mesh: Mesh, mass: Floats, names: tuple[str, ...], log_concave: bool) -> None:
+    def __init__(
+        self,
+        mesh: Mesh,
+        mass: Floats,
+        names: tuple[str, ...],
+        log_concave: bool,
+        left_out: float = 1e-6,
+    ) -> None:
+        """At most the share `left_out` of the posterior's mass lies outside the grid."""
         self.names, self._mesh, self._mass = names, mesh, mass
-        self._log_concave = log_concave
+        self._log_concave, self._left_out = log_concave, left_out
 
     @property
     def mean(self) -> Floats:
@@ -88,16 +96,16 @@ class PlanePosterior(Posterior):
         ripple = 1.0 if self._log_concave else 0.02
         if not weights[1]:
             line = line_of(self._mesh.edges[0], self._mass.sum(axis=1))
-            return LinePosterior(line, name, ripple)._combination(weights[:1], name)
+            return LinePosterior(line, name, ripple, self._left_out)._combination(weights[:1], name)
         (_, t), floor, height = self._mesh
         # If every column of the grid spans the same range of the second target, then summing each
         # row of cells gives that target's marginal.
         if not weights[0] and not np.ptp(floor) and not np.ptp(height):
             line = line_of(floor[0] + height[0] * t, self._mass.sum(axis=0))
-            return LinePosterior(line, name, ripple)._combination(weights[1:], name)
+            return LinePosterior(line, name, ripple, self._left_out)._combination(weights[1:], name)
         with np.errstate(all="ignore"):
             line = sum_line(self._mesh, self._columns, weights, _SHARES_OF_A_SUM)
-        return LinePosterior(line, name, ripple)
+        return LinePosterior(line, name, ripple, self._left_out)
 
     def _weighted_points(self) -> tuple[Floats, Floats]:
         """Points in the grid's cells, each weighted by its cell's mass.
@@ -118,12 +126,14 @@ class PlanePosterior(Posterior):
     def _contents(self) -> tuple[dict[str, Any], dict[str, Any]]:
         (x, t), floor, height = self._mesh
         arrays = {"x": x, "t": t, "floor": floor, "height": height, "mass": self._mass}
-        return {"log_concave": self._log_concave}, arrays
+        return {"log_concave": self._log_concave, "left_out": self._left_out}, arrays
 
     @classmethod
     def _restored(cls, meta: dict[str, Any], arrays: dict[str, Any]) -> "PlanePosterior":
         mesh = Mesh((arrays["x"], arrays["t"]), arrays["floor"], arrays["height"])
-        return cls(mesh, arrays["mass"], tuple(meta["names"]), meta["log_concave"])
+        return cls(
+            mesh, arrays["mass"], tuple(meta["names"]), meta["log_concave"], meta["left_out"]
+        )
 
     def _title(self) -> str:
         return "Joint posterior on a grid of {:,} × {:,} points".format(*self._mesh.shape)

@@ -18,7 +18,7 @@ from jaxel.readers.bounds import weight_bound
 from jaxel.readers.cells import NumberReader
 from jaxel.readers.checks.evidence import Evidence, SampledRows
 from jaxel.readers.chunks import Account, Chunk, Constant
-from jaxel.readers.events import screened_events
+from jaxel.readers.events import fill_empty_ratios, screened_events
 from jaxel.readers.headers import matches
 from jaxel.readers.kept import Kept
 from jaxel.readers.log import Log
@@ -56,6 +56,7 @@ def build_log(
             first_bad = f"{account.at(chunk.places[place], short=True)}: {message}"
     events = tally.whole()
     size = _size(events, account, first_bad)
+    fill_empty_ratios(events)
     notes = [file.finish(actions, account) for file in files.values()]
     doubts = [
         doubt for each in (account, *(f.account for f in files.values())) for doubt in each.doubts()

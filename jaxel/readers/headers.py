@@ -67,7 +67,7 @@ def best_header(rows: Iterable[Sequence[str]], wanted: Wanted) -> int:
         if scores[-1] == len(wanted or [None]):
             return len(scores) - 1
         widths.append(sum(bool(name.strip()) for name in row))
-    ranks = scores if any(scores) else widths
+    ranks = scores if max(scores) > likeness([], wanted) else widths
     return ranks.index(max(ranks))
 
 

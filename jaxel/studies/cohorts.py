@@ -78,6 +78,8 @@ def takes_case(method: IntervalMethod, is_contrast: bool) -> bool:
     A method takes contrasts if it has a parameter `contrast`. It takes single values unless that
     parameter has no default.
     """
+    if isinstance(method, LooseBound):
+        return not is_contrast and takes_case(method.method, is_contrast)
     contrast = _parameters(method).get("contrast")
     if contrast is None:
         return not is_contrast

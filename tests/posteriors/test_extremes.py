@@ -178,12 +178,13 @@ def test_an_event_thinner_than_a_cell_is_resolved():
     )
 
 
-def test_a_narrow_grid_still_warns_once_saved_or_rescaled(tmp_path):
-    narrow = jaxel.posterior(greedy_data(7, 3), sub_support=0.99)
+@pytest.mark.parametrize("data", [greedy_data(7, 3), BMI])
+def test_a_narrow_grid_still_warns_once_saved_or_rescaled(data, tmp_path):
+    narrow = jaxel.posterior(data, sub_support=0.99, grid_size=10_000)
     narrow.save(tmp_path / "narrow.npz")
-    for same in (narrow, narrow.combination([-2]), jaxel.load(tmp_path / "narrow.npz")):
+    for same in (narrow, narrow.marginal(0).combination([-2]), jaxel.load(tmp_path / "narrow.npz")):
         with pytest.warns(jaxel.JaxelWarning, match="sub_support"):
-            same.quantile(0.001)
+            same.marginal(0).quantile(0.001)
 
 
 def test_a_tail_past_the_grid_warns_and_a_wider_grid_has_it():

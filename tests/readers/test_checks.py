@@ -272,6 +272,14 @@ def test_one_missing_action_hides_no_wrong_split_in_a_short_table():
         jaxel.read_log(table, **ARMS | {"policy": "pi"})
 
 
+def test_an_action_too_rare_to_be_sampled_is_no_changing_split():
+    table = trial(np.random.default_rng(0), 0, size=400_000, part=np.arange(400_000) % 2)
+    options = ARMS | {"propensity": {"A": 1 - 3e-6, "B": 3e-6}, "policy": "always:A", "by": "part"}
+    for row in range(3):
+        rare = table.assign(arm=table.arm.mask(table.index == row, "B"))
+        assert jaxel.read_log(rare, **options).events == len(table)
+
+
 def test_empty_cells_stop_no_right_table():
     rng = np.random.default_rng(0)
     table = trial(rng, rate=lambda is_b: 0.2 + 0.2 * is_b, count=rng.integers(1, 5, SIZE))

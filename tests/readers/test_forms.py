@@ -16,7 +16,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from jaxel import InputError, JaxelError, JaxelWarning
+from jaxel import InputError, JaxelError, JaxelWarning, read_log
 
 BODY = "Orléans,1,0.25,0.5\nKöln,0,0.5,0.125\nOrléans,1,0.25,0.5\nYork,0,0.125,1\n" * 5
 HEADER = "city,click,p,new\n"
@@ -316,3 +316,10 @@ def test_many_distinct_numbers_are_read_as_a_few_are(mark, read):
 def test_a_word_in_another_encoding_far_below_the_head(read):
     text = ("a,click,p\n" + "x,1,0.5\ny,0,0.5\n" * 10_000 + "é,1,0.5\nè,0,0.5\n").encode("cp1252")
     assert len(read(text, policy="logging", by="a").segments) == 4
+
+
+def test_a_misspelt_column_is_looked_for_in_the_header_and_not_in_a_title(tmp_path):
+    path = tmp_path / "log.csv"
+    path.write_text("My title\nclick,arm,day\n1,A,1\n0,B,1\n")
+    with pytest.raises(InputError, match=r"line 2.*'click'"):
+        read_log(path, reward="clik", propensity=0.5, policy="uniform:2")

@@ -20,6 +20,7 @@ from jaxel.studies import (
     Inference,
     LearningStudy,
     LooseBound,
+    VerdictMethod,
     WilksMethod,
     run_study,
 )
@@ -107,6 +108,11 @@ def test_posteriors_and_estimates_match_the_beta_closed_form():
         np.testing.assert_allclose(exact.pdf(high), exact.pdf(low), rtol=5e-3)
     _, peaks = WilksMethod().intervals_and_estimates(datasets, [0.9])
     np.testing.assert_allclose(peaks, [-4 + 10 * wins / (wins + lost) for wins, lost in outcomes])
+
+
+def test_a_loose_bound_around_a_method_for_contrasts_is_refused():
+    with pytest.raises(InputError, match="takes none of the cases"):
+        CalibrationStudy(methods={"loose": LooseBound(VerdictMethod())})
 
 
 def test_a_loose_bound_reaches_the_method():

@@ -164,3 +164,11 @@ def test_costs_stay_costs(arms, tmp_path):
     assert jaxel.choose(post).best == "always:A"
     assert post.probability_best()[0] > 0.99
     assert jaxel.evaluate(data, draws=0).comparisons[0]["verdict"] == "worse"
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_rows_with_no_denominator_widen_no_observed_range(order):
+    views = np.repeat([2, 0], [1000, 120_000])[::order]  # so that whole chunks have no ratio
+    table = pd.DataFrame({"views": views, "total": views * (5 + np.arange(len(views)) % 2)})
+    options = {"propensity": 0.5, "policy": "logging", "reward_range": "observed"}
+    assert jaxel.read_log(table, reward="total", per="views", **options).data.reward_range == (5, 6)

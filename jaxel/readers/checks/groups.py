@@ -234,10 +234,9 @@ def _uneven_shares(seen: Evidence, groups: np.ndarray, least_bias: float) -> str
         statistic /= max((np.bincount(units, counts * gaps) ** 2).sum() / (counts @ gaps**2), 1)
     # The cube root of a χ² variable is nearly normal (Wilson and Hilferty), so test whether that
     # root lies `FAR` standard deviations above its mean.
-    if (
-        free < 1
-        or (statistic / free) ** (1 / 3) < 1 - 2 / (9 * free) + FAR * (2 / (9 * free)) ** 0.5
-    ):
+    if free < 1 or np.isnan(statistic):  # NaN if the sampled rows all have one action
+        return None
+    if (statistic / free) ** (1 / 3) < 1 - 2 / (9 * free) + FAR * (2 / (9 * free)) ** 0.5:
         return None
     means = np.nan_to_num(by_cell(counts * rewards) / table)
     pooled, fair = (

@@ -129,7 +129,7 @@ def _both_readings(policy: PolicySpec, treated: str, is_binary: bool) -> str:
             "one column for each action."
         )
     if policy.kind == "file":
-        return f"{found} chosen actions. If so, give one column an action; if not, give floats."
+        return f"{found} choices, or one action's chance. If so, give each action a column."
     other = (
         f"action:{policy.column}"
         if is_binary and treated == "1"
