@@ -129,7 +129,7 @@ class Posterior(ABC):
     ) -> Any:
         """Draw the density with its HPD set, or with `event` shaded. Returns the Axes.
 
-        `label` names one target's curve, in the place of its name, or heads a plot of several.
+        With one target, `label` replaces its name on the curve. With several, it is the title.
         """
         return _plot_one_target(self, ax, level, event, label)
 

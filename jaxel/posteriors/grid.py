@@ -64,12 +64,9 @@ def grid_posterior(data: BanditData, settings: GridSettings) -> LinePosterior | 
         )
     _report_roughness(float(found.roughness), side, prior)
     mesh = mesh.stretched(targets.offset, targets.scale)
-    # A flat prior's grid stops at `drop`. For the mass past it, see `DEFAULT_DROP`.
-    left_out = 1e-6
-    if prior is None:
-        left_out = float(np.exp(-drop) * (1 + drop) ** (len(targets.names) - 1))
+    left_out = float(np.exp(-drop)) if prior is None else 1e-6
     if len(targets.names) == 2:
-        return PlanePosterior(mesh, mass, targets.names, prior is None, left_out)
+        return PlanePosterior(mesh, mass, targets.names, prior is None, max(left_out, 1e-6))
     line = line_of(mesh.edges[0], mass, found.density / targets.scale)
     return LinePosterior(line, targets.names[0], left_out=left_out)
 
@@ -121,7 +118,7 @@ def _flat_grid(moments: Moments, drop: Any, side: int) -> tuple[Peak, Grid]:
 
 
 def _first_attempt(moments: Moments, drop: Any, *, side: int) -> tuple[Peak, Grid, Weighed]:
-    """A flat prior's posterior at the least effort, as one function that can be compiled whole."""
+    """A flat prior's posterior from the fewest solves, as one function that JAX can compile."""
     top, grid = _flat_grid(moments, drop, side)
     return top, grid, on_grid(moments, top, grid, _EFFORTS[0])
 

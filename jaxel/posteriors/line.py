@@ -30,7 +30,7 @@ class LinePosterior(Posterior):
         a two-target grid, whose small dips `hpd` fills in. The value 1 says that the true density
         has one mode, so that every dip is filled in.
 
-        At most the share `left_out` of the posterior's mass lies outside the grid.
+        About the share `left_out` of the posterior's mass, or less, lies outside the grid.
         """
         self.names, self._line, self._ripple = (name,), line, ripple
         self._left_out = left_out
@@ -108,6 +108,6 @@ class LinePosterior(Posterior):
         if (least := tails[tails > 0].min(initial=1)) < 9 * self._left_out:
             warn(
                 f"The grid may leave out {self._left_out:.0e} of the posterior, so a tail of "
-                f"{least:.0e} can come out too far in. For one target under a flat prior, "
+                f"{least:.0e} can come out too far in. Under a flat prior, "
                 "sub_support=1-1e-15 gives a wider grid."
             )

@@ -31,7 +31,7 @@ class PlanePosterior(Posterior):
         log_concave: bool,
         left_out: float = 1e-6,
     ) -> None:
-        """At most the share `left_out` of the posterior's mass lies outside the grid."""
+        """About the share `left_out` of the posterior's mass, or less, lies outside the grid."""
         self.names, self._mesh, self._mass = names, mesh, mass
         self._log_concave, self._left_out = log_concave, left_out
 

@@ -195,7 +195,10 @@ def _spread(xp: Any, flags: Array) -> Array:
 
 
 def _frame_around(xp: Any, alive: Array, search: Search) -> tuple[Frame, Array]:
-    """The tightest frame around the `alive` cells, and the least ratio of a new side to the old."""
+    """A region for the grid that just covers the `alive` cells, and how far it has shrunk.
+
+    The second result is the least ratio, over the axes, of the region's new width to its old one.
+    """
     (x, *t), floor, height = search.mesh
     if not t:
         frame = Frame(_span(xp, alive, xp.stack([x[:-1], x[1:]]))[None], xp.zeros(()))

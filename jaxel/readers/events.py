@@ -112,19 +112,28 @@ def _outcome(screen: Screen, options: Options, events: Events, name: str, goal: 
     screen.refuse(
         (sizes == 0) & (values != 0), f"{what} is not 0, but {shown(options.per)} is. Correct it."
     )
-    # A row whose denominator is 0 has no ratio. It gets one in range, until `fill_empty_ratios`.
-    ratios = np.where(sizes > 0, values / sizes, 0 if isinstance(limits, str) else limits[0])
+    ratios = values / sizes
+    # A row whose denominator is 0 has no ratio. It borrows one from its chunk, so that the checks
+    # see no outlier. `fill_empty_ratios` replaces that once the whole log has been read.
+    usual = [*ratios[screen.usable & (sizes > 0)][:1], 0 if isinstance(limits, str) else limits[0]]
+    ratios = np.where(sizes > 0, ratios, usual[0])
     return _within_range(screen, ratios, limits, f"{what} over {shown(options.per)}", goal)
 
 
 def fill_empty_ratios(events: Events) -> None:
-    """Give each row whose denominator is 0 the least ratio of the whole log's other rows.
+    """Give each row whose denominator is 0 the least ratio in its segment, or else in the log.
 
-    Such a row carries no weight, but any other number could widen an observed range.
+    Such a row carries no weight, but a ratio from elsewhere could widen an observed range.
     """
     has_ratio = events.get("denominator", np.zeros(1)) > 0
-    for key in events.keys() & {"reward", "guardrail"} if has_ratio.any() else ():
-        events[key] = np.where(has_ratio, events[key], events[key][has_ratio].min())
+    if not has_ratio.any():
+        return
+    segments = np.unique_inverse(events.get("by", np.zeros(len(has_ratio))))[1]
+    for key in events.keys() & {"reward", "guardrail"}:
+        least = np.full(segments.max() + 1, np.inf)
+        np.minimum.at(least, segments[has_ratio], events[key][has_ratio])
+        least[np.isinf(least)] = least.min()
+        events[key] = np.where(has_ratio, events[key], least[segments])
 
 
 def _not_negative(screen: Screen, name: str, role: str) -> Floats:

@@ -1,4 +1,4 @@
-"""Parse the options that specify a target policy, or give a column or number for each action."""
+"""Parse two kinds of option: target policies, and a column or number for each action."""
 
 import numbers
 import os

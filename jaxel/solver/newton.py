@@ -36,7 +36,8 @@ _RESTART = 60
 class Limits(NamedTuple):
     """The tolerance at which a solve has converged, and the limits at which it gives up."""
 
-    tolerance: Any = TOLERANCE  # bounds twice the error of the objective, to leading order
+    # Stop once twice the objective's estimated error is under this plus an allowance for rounding.
+    tolerance: Any = TOLERANCE
     steps: Any = MOST_STEPS
     pivots: Any = _MOST_PIVOTS  # the most changes of the active set in one Newton step
 

@@ -235,7 +235,10 @@ class CalibrationStudy:
         return {**dict(zip(IntervalScores._fields, scores, strict=True)), "estimate": estimates}
 
     def _cohorts(self, replicates: range) -> Iterator[tuple[int, int, int, Cohort]]:
-        """Yield a case's index, a size's index, that size, and the logs of the case's policies."""
+        """For each case and sample size n, yield both indices, n, and the case's logs.
+
+        A case is one policy's value, or one contrast, in one environment.
+        """
         for name, scenario in self._scenarios.items():
             logs = None if isinstance(scenario, TableScenario) else scenario.logs(replicates)
             for size, events in enumerate(scenario.sizes):

@@ -172,3 +172,11 @@ def test_rows_with_no_denominator_widen_no_observed_range(order):
     table = pd.DataFrame({"views": views, "total": views * (5 + np.arange(len(views)) % 2)})
     options = {"propensity": 0.5, "policy": "logging", "reward_range": "observed"}
     assert jaxel.read_log(table, reward="total", per="views", **options).data.reward_range == (5, 6)
+
+
+def test_a_row_with_no_denominator_brings_no_other_segments_ratio():
+    table = pd.DataFrame({"part": ["low"] * 40 + ["high"] * 41, "views": [1] * 80 + [0]})
+    table["total"] = [1, 2] * 20 + [5, 6] * 20 + [0]
+    options = {"propensity": 0.5, "policy": "logging", "reward_range": "observed", "by": "part"}
+    segments = jaxel.read_log(table, reward="total", per="views", **options).segments
+    assert segments["high"][1].data.reward_range == (5, 6)
