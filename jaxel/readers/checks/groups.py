@@ -167,7 +167,7 @@ def _groupings(seen: Evidence) -> Iterator[tuple[str, np.ndarray]]:
     for name, column in seen.columns.items():
         words = set(words_of(name))
         least = np.nan if column.numbers is None else np.fmin.reduce(column.numbers)  # skips NaN
-        is_stamp = column.is_date or least > _EPOCH
+        is_stamp = column.is_date or bool(least > _EPOCH)
         is_time = is_stamp or bool(words & _TIMES)
         words -= {"time"} if is_stamp else set()
         is_known = not words & _LATER and column.is_filled
