@@ -110,7 +110,8 @@ def _spacings(likelihood: QuantileLikelihood) -> Floats:
     if its events lay this far apart. A reward seen once gets none.
     """
     gaps = np.diff(likelihood.ends)
-    usual = np.maximum(np.median(gaps[gaps > 0]), midpoints(gaps))
+    median_gap = float(np.median(gaps[gaps > 0]))
+    usual = np.maximum(median_gap, midpoints(gaps))
     return usual * np.maximum(1 - 1 / likelihood.events, 0)
 
 

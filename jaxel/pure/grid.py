@@ -69,7 +69,8 @@ def flat_grid(moments: Moments, top: Peak, drop: Any, side: int, tapered: bool) 
     `tapered` cells narrow toward the ends, where a flat prior's posterior has any cliff or corner.
     """
     middles = midpoints(np.arange(side + 1)) / side
-    lengths = np.minimum(np.minimum(middles, 1 - middles), _TAPERED) if tapered else np.ones(side)
+    to_an_end = np.minimum(middles, 1 - middles)
+    lengths = np.minimum(to_an_end, _TAPERED) if tapered else np.ones(side)
     edges = np.append(0, lengths.cumsum())
     frame = wilks_frame(moments.xp.frozen(moments), moments.xp.frozen(top), drop)
     return grid_in(moments, frame, (edges / edges[-1],) * moments.targets)

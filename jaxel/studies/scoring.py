@@ -65,11 +65,12 @@ def score_intervals(
             "finite ends, the lower first, such as the reward range where the method has no answer."
         )
     true_value = np.reshape(true_values, (-1, 1, 1))
+    outside: Floats = np.maximum(low - true_value, true_value - high)  # negative inside a piece
     return IntervalScores(
         np.nanmin(low, axis=2),
         np.nanmax(high, axis=2),
         np.nansum(high - low, axis=2),
-        np.nanmin(np.maximum(0, np.maximum(low - true_value, true_value - high)), axis=2),
+        np.nanmin(outside.clip(min=0), axis=2),
     )
 
 
