@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
+from typing import Any
 
 from jaxel.display.quoting import listed, shown
 from jaxel.errors import InputError
@@ -59,15 +60,17 @@ def likeness(names: Sequence[str], wanted: Wanted) -> int:
 def best_header(rows: Iterable[Sequence[str]], wanted: Wanted) -> int:
     """The index of the likeliest header: the first row that names the most wanted columns.
 
-    If no row names any, it is the row with the most filled cells.
+    If no row names any, it is the row with the most filled cells after its first. pandas and R
+    leave a header's first cell empty, above their row labels.
     """
     scores, widths = [], []
     for row in rows:
         scores.append(likeness(row, wanted))
         if scores[-1] == len(wanted or [None]):
             return len(scores) - 1
-        widths.append(sum(bool(name.strip()) for name in row))
-    ranks = scores if max(scores) > likeness([], wanted) else widths
+        filled = [bool(name.strip()) for name in row]
+        widths.append((sum(filled[1:]), any(filled)))
+    ranks: list[Any] = scores if max(scores) > likeness([], wanted) else widths
     return ranks.index(max(ranks))
 
 

@@ -142,6 +142,7 @@ def test_a_missing_value_in_a_frame_gives_its_row(frame, read):
         ("", "is empty"),
         (HEADER, "no usable events"),
         ("clicks,p,new\n1,1,1\n", "no column 'click'.*Did you mean 'clicks'"),
+        (",clicks,prob,pi\n0,1,1,1\n", "line 1: there is no column 'click'.*mean 'clicks'"),
         ("slate_id," + HEADER + "1,1,1,1\n", "slates"),
         ('{"click": [1, 0], "p": [0.5, 0.5], "new": 1}\n', "slates"),
         ("[\n" + RECORD + "]\n", "JSON array"),
