@@ -18,7 +18,8 @@ from jaxel import BanditData, InputError, JaxelWarning, guaranteed_interval, pur
 from jaxel.display.plots.style import offscreen_axes
 from jaxel.studies import AdaptiveStudy, run_study
 
-DAY = BanditData([2, 2, 0], [1, 0, 0], (0, 2), counts=[71, 40, 99])
+day_with = partial(BanditData, [2, 2, 0], [1, 0, 0], (0, 2), counts=[71, 40, 99])
+DAY = day_with()
 PAIRS = [
     ([(0, 2), (0, 2)], [-1, 1]),
     ([(1, 1), (0, 1e9)], [-1, 1]),
@@ -121,7 +122,7 @@ def test_scales_reflections_and_levels():
     low, high = guaranteed_interval(DAY)
     costs = BanditData(DAY.weights, 7 - 10 * DAY.rewards, (0, 2), DAY.counts, reward_range=(-3, 7))
     assert guaranteed_interval(costs) == pytest.approx((7 - 10 * high, 7 - 10 * low), abs=1e-5)
-    assert guaranteed_interval(DAY._with(predictions=[0.9, 0.1, 0.5])) == (low, high)
+    assert guaranteed_interval(day_with(predictions=[0.9, 0.1, 0.5])) == (low, high)
     lows, highs = np.transpose([guaranteed_interval(DAY, level) for level in (0.5, 0.9, 0.999)])
     assert (np.diff(lows) < 0).all() and (np.diff(highs) > 0).all()
     silent = BanditData([0], [0.3], (0, 9), reward_range=(0.1, 0.7))
@@ -151,7 +152,7 @@ def test_a_log_that_refutes_every_value_is_doubted():
     ],
 )
 def test_what_voids_the_guarantee_is_refused(option, words):
-    data = DAY._with(**option)
+    data = day_with(**option)
     for call in (guaranteed_interval, guaranteed_interval(DAY, anytime=True).update):
         with pytest.raises(InputError, match=words):
             call(data)

@@ -68,12 +68,14 @@ def test_only_texts_that_differ_in_policy_and_figures_are_grouped():
     ]
 
 
-def test_warnings_that_came_with_the_pairs_are_not_repeated_after_them(evaluate_quietly):
-    data, pairs = jaxel.BanditData(np.ones((2, 3)), [0, 1], (1, 1), [30, 30]), []
-    result = evaluate_quietly(data, on_pairs=pairs.append)
-    first, rest = pairs[0]._pairwise(), result._after_pairs(len(pairs[0].warnings))
-    assert "fixed at 1" in first and "fixed at 1" not in rest
-    assert "left out" in rest
+def test_warnings_that_came_with_the_pairs_are_not_repeated_after_them(tmp_path, capsys):
+    (log := tmp_path / "log.csv").write_text("click,n,a,b,c\n0,30,1,1,1\n1,30,1,1,1\n")
+    weights = [word for name in "abc" for word in ("--weight", name)]
+    words = ["evaluate", str(log), "--reward", "click", "--count", "n", *weights]
+    assert main([*words, "--max-weight", "1", "--save", str(tmp_path / "saved")]) == 0
+    printed = " ".join(capsys.readouterr().out.split())
+    warnings = jaxel.load(tmp_path / "saved").warnings  # one for each pair, and one for the choice
+    assert [printed.count(warning.partition(". ")[0]) for warning in warnings] == [1, 1, 1]
 
 
 def test_anytime_verdicts_name_their_own_threshold(evaluate_quietly):

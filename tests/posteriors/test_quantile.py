@@ -12,10 +12,11 @@ from jaxel import BanditData, InputError
 from jaxel.cli import main
 
 
-def log(seed=0, size=150):
+def log(seed=0, size=150, **changes):
     generator = np.random.default_rng(seed)
     weights = generator.choice([0, 0.5, 3], size, p=[0.25, 0.5, 0.25])
-    return BanditData(weights, generator.beta(2, 3 + weights), (0, 3))
+    usual = {"weights": weights, "rewards": generator.beta(2, 3 + weights), "weight_bounds": (0, 3)}
+    return BanditData(**usual | changes)
 
 
 @pytest.mark.parametrize("share", [0.5, 0.9])
@@ -80,12 +81,12 @@ def test_copies_in_a_cluster_add_no_certainty():
         ({}, {"quantile": 0.5, "contrast": [1]}, "contrast has no meaning"),
         ({"weight_bounds": (-1, 3)}, {"quantile": 0.5}, "Signed"),
         ({"reward_range": "observed"}, {"quantile": 0.99}, "beyond every reward"),
-        ({"weights": np.ones((150, 2)), "names": None}, {"quantile": 0.5}, "one policy"),
+        ({"weights": np.ones((150, 2))}, {"quantile": 0.5}, "one policy"),
     ],
 )
 def test_what_has_no_quantile_is_refused(changes, options, message):
     with pytest.raises(InputError, match=message):
-        jaxel.posterior(log()._with(**changes), **options)
+        jaxel.posterior(log(**changes), **options)
 
 
 def test_the_command_gives_each_policys_quantile_in_each_segment(tmp_path, capsys):

@@ -226,7 +226,7 @@ def test_long_log_is_summed_in_chunks_to_the_same_answer():
         (0, 10),
         np.full(12000, 1 / 40),
     )
-    assert len(long._atoms.counts) > 2048
+    assert len(np.unique(long.weights)) > 2048  # too many distinct rows for one chunk
     assert_close(jaxel.wilks_interval(long), jaxel.wilks_interval(data), 1e-9)
 
 

@@ -49,8 +49,10 @@ def test_a_trial_has_the_stated_scores():
 def test_gaussian_dr_matches_statsmodels(modelled):
     sm = pytest.importorskip("statsmodels.api")
     trial = RandomisedTrial(rewards="normal", cluster_size=3, explained=0.5 * modelled)
-    (data,) = TableScenario(trial, [25], 0).cohort(range(1), 25).datasets
-    data = data._with(counts=1 + np.arange(len(data.counts)) % 3)
+    (drawn,) = TableScenario(trial, [25], 0).cohort(range(1), 25).datasets
+    kept = ("weights", "rewards", "weight_bounds", "reward_range", "clusters", "predictions")
+    counts = 1 + np.arange(len(drawn.counts)) % 3
+    data = BanditData(counts=counts, **{name: getattr(drawn, name) for name in kept})
     rows = np.repeat(np.arange(len(data.counts)), data.counts.astype(int))
     y, x = data.rewards, sm.add_constant(data.weights[:, 1] / 2)
     if modelled:
@@ -74,13 +76,15 @@ def test_gaussian_dr_is_snips_on_a_plain_log():
 
 
 def test_no_method_drops_clusters_in_silence():
-    data = BanditData([2, 0, 2, 0], [1, 0, 0, 1], (0, 2), clusters=[0, 0, 1, 2])
-    for each in (data, data._with(clusters=None, estimated_propensities=True)):
+    log = [2, 0, 2, 0], [1, 0, 0, 1], (0, 2)
+    data = BanditData(*log, clusters=[0, 0, 1, 2])
+    for each in (data, BanditData(*log, estimated_propensities=True)):
         with pytest.raises(InputError, match="GaussianIPS needs independent events"):
             GaussianIPS().intervals([each], [0.9])
     with pytest.raises(InputError, match="no clusters"):
         JaxMethod(print).intervals([data], [0.9])
-    assert LooseBound(GaussianDR())._loosened([data])[0].clusters.tolist() == [0, 0, 1, 2]
+    with pytest.raises(InputError, match="GaussianIPS needs independent events"):
+        LooseBound(GaussianIPS()).intervals([data], [0.9])
     with pytest.warns(JaxelWarning, match="no guarantee on an observed"):
         ClopperPearson().intervals(
             [BanditData([2, 0], [5, 1], (0, 2), None, None, "observed")], [0.9]

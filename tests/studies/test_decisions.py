@@ -101,13 +101,15 @@ def test_a_suite_builds_and_narrows(suite, kept, sizes):
     settings = compat.instantiate({key: config[key] for key in keys})
     assert len(CalibrationStudy(**settings).cases) == 2 * len(settings["environments"])
     study = STUDIES["calibration"][1](only=[kept], **settings)
-    assert list(study._scenarios[kept].sizes) == sizes and len(study.cases) == 2
+    assert list(study.sizes_in.get(kept, study.sizes)) == sizes and len(study.cases) == 2
 
 
 def test_a_click_log_has_the_stated_weights_and_values():
     environment = ClickLog(lift=0.4)
-    chances, rates = environment._items()
-    found = chances.sum(), 0.1 / chances.min(), chances @ rates, rates.mean()
-    np.testing.assert_allclose(found, [1, 200, 0.005, 0.007])
+    table = environment.table(np.random.default_rng(0), 10**18)
+    weights, shares = 0.1 / table["propensity"], table["count"] / 10**18
+    clicks = shares * table["click"]
+    found = shares @ weights, weights.max(), clicks.sum(), clicks @ weights
+    np.testing.assert_allclose(found, [1, 200, 0.005, 0.007], rtol=1e-6)  # sampling error: 1e-7
     with pytest.raises(jaxel.InputError, match="lift nearer 0"):
         ClickLog(lift=5)

@@ -16,7 +16,6 @@ from sklearn.preprocessing import StandardScaler
 import jaxel
 from jaxel.claims import CHECKS
 from jaxel.simulation import ManyArms
-from jaxel.trials.models import _fitted
 
 TWO_ARMS = ManyArms(arms=2, rewards="normal")
 
@@ -83,8 +82,8 @@ def test_misses_at_light_weights_do_not_vouch_for_the_model_at_heavy_ones():
         guess = 1.0 * (is_hard | (draws[1] < 0.5))
         weights = np.where(is_hard, 50 * (draws[2] < 0.02), 2 * (draws[2] < 0.5))
         rewards = np.where(is_hard, 0, abs(guess - (draws[3] < 0.15)))
-        data = jaxel.BanditData(weights, rewards, weight_bounds=(0, 50))
-        low, high = jaxel.wilks_interval(data._with(predictions=(guess[:, None],) * 2))
+        data = jaxel.BanditData(weights, rewards, weight_bounds=(0, 50), predictions=(guess,) * 2)
+        low, high = jaxel.wilks_interval(data)
         covered.append(low < 0.4 < high)
     assert np.mean(covered) > 0.92
 
@@ -110,8 +109,10 @@ def test_an_estimator_takes_counts_as_copied_rows(estimator, routing):
 
 
 def test_huge_counts_keep_their_proportions_for_an_estimator_with_no_weights():
-    model = _fitted(Mean(), np.zeros((2, 1)), np.array([0.0, 1]), np.array([1e12, 4e12]))
-    assert model.mean == pytest.approx(0.8)
+    drawn = table(TWO_ARMS)
+    rows = pd.concat([drawn.assign(reward=0, n=1e12), drawn.assign(reward=1, n=4e12)])
+    of_the_logged_action, _ = read(rows, count="n", reward_model=Mean()).predictions
+    np.testing.assert_allclose(of_the_logged_action, 0.8, atol=1e-3)
 
 
 def test_the_order_of_rows_does_not_move_a_forest():
