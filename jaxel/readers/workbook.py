@@ -1,6 +1,7 @@
 """Excel workbooks."""
 
 import re
+import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -68,7 +69,11 @@ def _choose_sheet(
             raise InputError(f"{account.name}: {absent(sheet, book.sheet_names, 'sheet')}")
     scores = {}
     for title in titles:
-        worksheet = book.get_sheet_by_name(title)
+        with warnings.catch_warnings():
+            # calamine 0.12 asks for an argument that older versions refuse. Its value does not
+            # matter here, since only the cells are read.
+            warnings.filterwarnings("ignore", ".*load_merged_cells", DeprecationWarning)
+            worksheet = book.get_sheet_by_name(title)
         top = _top(worksheet.to_python(skip_empty_area=False, nrows=HEADER_ROWS))
         if any(likeness(row, None) for row in top):
             scores[title] = max(likeness(row, wanted) for row in top), worksheet
@@ -119,7 +124,7 @@ def _cells(archive: zipfile.ZipFile, name: str) -> int:
 def _damage(account: Account) -> Iterator[None]:
     try:
         yield
-    except (InputError, KeyboardInterrupt, SystemExit, MemoryError):
+    except (InputError, KeyboardInterrupt, SystemExit, MemoryError, Warning):
         raise
     except BaseException as error:  # a panic in calamine's Rust code is not an Exception
         raise InputError(
